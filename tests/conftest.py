@@ -1,0 +1,39 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import xsbss
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real files, which is not part of the project."""
+    if not SHARED.is_dir():
+        reason = "the real data files are not in ../shared/data"
+        if os.environ.get("XSBSS_REQUIRE_SHARED"):
+            pytest.fail(reason)
+        pytest.skip(reason)
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def _coads():
+    return xsbss.tutorial.coads()
+
+
+@pytest.fixture
+def coads(_coads):
+    return _coads.copy(deep=True)

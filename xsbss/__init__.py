@@ -1,0 +1,32 @@
+"""Spatial and space-time blind source separation for xarray.
+
+Importing this package adds the accessor ``sbss`` to Datasets and DataArrays.
+Start with ``ds.sbss.fit()``.
+"""
+
+from xsbss import _accessor, simulate, tutorial  # noqa: F401
+from xsbss._kernels.spatial import Ball, Custom, Gauss, Ring, Shift
+from xsbss._kernels.temporal import Lag, LagBall, LagGauss, LagRing
+from xsbss._model.model import Model, load
+from xsbss._model.theory import asymptotic_covariance
+from xsbss._unmixing.mdi import mdi
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Ball",
+    "Custom",
+    "Gauss",
+    "Lag",
+    "LagBall",
+    "LagGauss",
+    "LagRing",
+    "Model",
+    "Ring",
+    "Shift",
+    "asymptotic_covariance",
+    "load",
+    "mdi",
+    "simulate",
+    "tutorial",
+]

@@ -1,0 +1,216 @@
+"""The ``sbss`` accessors, which only delegate."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+import xarray as xr
+
+from xsbss._field.channels import UNNAMED
+from xsbss._field.options import Anomalies, Distance, Names, Options, Weights
+from xsbss._model import fit as fitting
+from xsbss._model.model import Model
+from xsbss._model.settings import Kernels, Method, Robust, ScatterName, Settings
+from xsbss._moments.execute import Progress
+from xsbss._moments.rulers import BlockSize
+
+
+@xr.register_dataset_accessor("sbss")  # type: ignore[no-untyped-call]
+class DatasetAccessor:
+    """Blind source separation of a Dataset's variables, as ``ds.sbss``."""
+
+    def __init__(self, ds: xr.Dataset) -> None:
+        """Wrap a Dataset; xarray does this."""
+        self._ds = ds
+
+    def fit(
+        self,
+        variables: Names | None = None,
+        *,
+        kernels: Kernels | None = None,
+        method: Method = "sobi",
+        space: Names | None = None,
+        time: Hashable | None = None,
+        coords: Names | None = None,
+        distance: Distance | None = None,
+        periodic: Names | None = None,
+        stack: Names | None = None,
+        pool: Names | None = None,
+        anomalies: Anomalies | None = None,
+        weights: Weights | None = None,
+        scatter: ScatterName = "normalized",
+        rank: int | None = None,
+        robust: Robust | None = None,
+        block: BlockSize | None = None,
+        progress: bool | None = None,
+    ) -> Model:
+        """Find the uncorrelated latent fields that were mixed to make the variables.
+
+        A sample counts when all its variables are finite; nothing is filled in.
+        The data may be in memory or on dask, in any chunks. The model's ``repr``
+        shows what was detected.
+
+        Parameters
+        ----------
+        variables : list of str, optional
+            By default, the numeric variables on the field's dimensions.
+        kernels : kernel or list of kernels, optional
+            Which pairs of samples to compare. By default, near neighbours in space
+            and time.
+        method : {"sobi", "amuse", "adaptive", "nonstationary"}
+            Diagonalise several kernels' matrices jointly; exactly one; let each
+            component weigh the kernels for itself; or use variances that change
+            from ``block`` to block.
+        space : str or list of str, optional
+            The space dimensions, or ``()`` for none.
+        time : str or False, optional
+            The time dimension, or the time variable of a list of observations.
+        coords : list of str, optional
+            The variables that locate the sites, x or longitude first.
+        distance : {"great_circle", "euclidean"}, optional
+            In km, the default on longitude and latitude; or in the coordinates'
+            units, which are cells where there are none.
+        periodic : str or list of str, optional
+            The dimensions that wrap, or ``()`` for none. By default, a longitude
+            that closes the circle.
+        stack : str or list of str, optional
+            Dimensions, such as level or band, whose entries are variables.
+        pool : str or list of str, optional
+            Dimensions of independent replicates, such as ensemble members.
+        anomalies : {"mean", "season", "month", "dayofyear", "hour"}, optional
+            First subtract each site's own mean, overall or by calendar group. On
+            raw climate data the mean map and the seasons lead otherwise.
+        weights : "area" or xarray.DataArray, optional
+            Weights of the samples. A DataArray must align exactly with the data.
+        scatter : {"normalized", "plain", "difference"}
+            Scale each kernel's matrix to the same noise; divide it by n alone; or
+            build it from differences, which withstands a trend.
+        rank : int, optional
+            Unmix only this many principal components of the standardised data.
+        robust : {"sign", "winsor", "quadratic"}, optional
+            Shrink outlying samples first.
+        block : int or dict, optional
+            For ``method="nonstationary"``, as in :meth:`xsbss.Model.bootstrap`.
+        progress : bool, optional
+            Whether to show a progress bar, also in the model's later work. By
+            default, for long work in a terminal or notebook.
+
+        Returns
+        -------
+        xsbss.Model
+
+        Examples
+        --------
+        >>> import xsbss
+        >>> from xsbss import Lag, Ring
+        >>> ds = xsbss.tutorial.coads()
+        >>> model = ds.sbss.fit(anomalies="mean", weights="area")
+        >>> model.latent.sel(component=1).isel(TIME=0).shape
+        (90, 180)
+        >>> ds.sbss.fit(["SST", "SLP"], kernels=[Ring(0, 500), Lag(1)]).kernels
+        (Ring(0, 500), Lag(1))
+        """
+        options = Options.of(
+            variables=variables,
+            space=space,
+            time=time,
+            coords=coords,
+            distance=distance,
+            periodic=periodic,
+            stack=stack,
+            pool=pool,
+            anomalies=anomalies,
+            weights=weights,
+        )
+        settings = Settings(method, scatter, rank, robust, block)
+        record = fitting.fit(self._ds, options, settings, kernels, Progress(progress))
+        return Model(record, self._ds, progress)
+
+    def local_covariance(
+        self,
+        variables: Names | None = None,
+        *,
+        kernels: Kernels | None = None,
+        space: Names | None = None,
+        time: Hashable | None = None,
+        coords: Names | None = None,
+        distance: Distance | None = None,
+        periodic: Names | None = None,
+        stack: Names | None = None,
+        pool: Names | None = None,
+        anomalies: Anomalies | None = None,
+        weights: Weights | None = None,
+        scatter: ScatterName = "normalized",
+        progress: bool | None = None,
+    ) -> xr.DataArray:
+        """Return the matrices that :meth:`fit` would diagonalise, for the same arguments.
+
+        Returns
+        -------
+        xarray.DataArray
+            ``(kernel, variable, variable_other)``, in the data's units.
+
+        Examples
+        --------
+        >>> import xsbss
+        >>> ds = xsbss.tutorial.coads()
+        >>> ds.sbss.local_covariance(["SST", "AIRT"], kernels=xsbss.Lag(1)).shape
+        (1, 2, 2)
+        """
+        options = Options.of(
+            variables=variables,
+            space=space,
+            time=time,
+            coords=coords,
+            distance=distance,
+            periodic=periodic,
+            stack=stack,
+            pool=pool,
+            anomalies=anomalies,
+            weights=weights,
+        )
+        settings = Settings(scatter=scatter)
+        return fitting.local_covariance(
+            self._ds, options, settings, kernels, Progress(progress)
+        )
+
+
+@xr.register_dataarray_accessor("sbss")  # type: ignore[no-untyped-call]
+class DataArrayAccessor:
+    """Blind source separation of the bands of one array, as ``da.sbss``."""
+
+    def __init__(self, array: xr.DataArray) -> None:
+        """Wrap a DataArray; xarray does this."""
+        self._array = array
+
+    def fit(self, *, stack: Names | None = None, **arguments: Any) -> Model:
+        """Separate the entries along ``stack``, as if each were a variable.
+
+        It takes the other arguments of :meth:`xarray.Dataset.sbss.fit`.
+
+        Examples
+        --------
+        >>> import xsbss
+        >>> bands = xsbss.tutorial.coads().to_dataarray("band")
+        >>> bands.sbss.fit(stack="band").unmixing["variable"].values[:2].tolist()
+        ['SST', 'AIRT']
+        """
+        accessor, name = self._as_dataset(stack)
+        return accessor.fit([name], stack=stack, **arguments)
+
+    def local_covariance(
+        self, *, stack: Names | None = None, **arguments: Any
+    ) -> xr.DataArray:
+        """Do as :meth:`xarray.Dataset.sbss.local_covariance`, along ``stack``."""
+        accessor, name = self._as_dataset(stack)
+        return accessor.local_covariance([name], stack=stack, **arguments)
+
+    def _as_dataset(self, stack: Names | None) -> tuple[DatasetAccessor, Hashable]:
+        if stack is None:
+            raise ValueError(
+                "A DataArray is one variable, and separation needs several. Pass "
+                f"stack= the dimension that holds them, one of {self._array.dims}."
+            )
+        name = UNNAMED if self._array.name is None else self._array.name
+        return DatasetAccessor(self._array.to_dataset(name=name)), name

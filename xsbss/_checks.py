@@ -1,0 +1,99 @@
+"""Checks of arguments, and warnings that point at the caller's line."""
+
+import inspect
+import math
+import numbers
+import os
+import warnings
+from collections.abc import Collection
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from xsbss._typing import Floats
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+def whole_number(name: str, value: object, *, least: int) -> int:
+    """Return ``value`` as an int, or say why it is not one of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return int(value)
+
+
+def real_number(name: str, value: object, *, least: float = -math.inf) -> float:
+    """Return a finite ``value`` as a Python number; whole numbers stay ints."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    number = float(value)
+    if not math.isfinite(number):
+        raise ValueError(f"{name} must be finite, not {number}.")
+    if number < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return int(number) if number.is_integer() and abs(number) < 1e15 else number
+
+
+def probability(name: str, value: object) -> float:
+    """Return ``value`` if it lies strictly between 0 and 1."""
+    number = real_number(name, value)
+    if not 0 < number < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, not {value}.")
+    return number
+
+
+def one_of(name: str, value: object, choices: Collection[str | None]) -> None:
+    """Refuse a ``value`` that is not among ``choices``."""
+    if not isinstance(value, str | None) or value not in choices:
+        raise ValueError(f"{name}={value!r} is unknown; use one of {quoted(choices)}.")
+
+
+def site_array(sites: ArrayLike, *, most: int) -> Floats:
+    """Return coordinates as ``(n, d)``, for work that takes n × n matrices."""
+    points = np.asarray(sites, dtype=float)
+    points = points[:, None] if points.ndim == 1 else points
+    if (
+        points.ndim != 2
+        or not 1 <= points.shape[1] <= 3
+        or not np.isfinite(points).all()
+    ):
+        raise ValueError(
+            "sites must be finite coordinates, a row for each site and 1 to 3 columns, "
+            f"but has the shape {points.shape}."
+        )
+    if not 0 < len(points) <= most:
+        raise ValueError(
+            f"There are {len(points):,} sites, and the limit is {most:,}, because this "
+            "takes n × n matrices. Use part of the domain."
+        )
+    return points
+
+
+def mixing_matrix(mixing: ArrayLike | None, p: int) -> Floats:
+    """Return an invertible p × p matrix; by default the identity."""
+    matrix = np.eye(p) if mixing is None else np.array(mixing, dtype=float)
+    if (
+        matrix.shape != (p, p)
+        or not np.isfinite(matrix).all()
+        or not np.linalg.det(matrix)
+    ):
+        raise ValueError(
+            f"mixing must be an invertible {p} × {p} matrix, with a column for each "
+            f"field; this one has the shape {matrix.shape}."
+        )
+    return matrix
+
+
+def quoted(names: Collection[object]) -> str:
+    """List names for a message."""
+    return ", ".join(repr(name) for name in names)
+
+
+def warn(message: str) -> None:
+    """Issue a UserWarning, attributed to the first frame outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)

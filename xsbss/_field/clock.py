@@ -1,0 +1,180 @@
+"""Reading a time axis as whole steps."""
+
+from __future__ import annotations
+
+import contextlib
+import datetime
+import warnings
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import cftime
+import numpy as np
+import xarray as xr
+
+from xsbss._field.conventions import attribute, holds_dates
+from xsbss._field.lattice import find_lattice
+from xsbss._kernels.temporal import SECONDS_IN, format_duration
+from xsbss._typing import Array, Floats, Ints
+
+#: Stamps may stray by this share of a step, as months do in decimal years.
+_JITTER = 0.1
+
+#: If fewer successive times than this are one step apart, the step is an accident.
+_LEAST_ADJACENT = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Clock:
+    """The step at which each time lies."""
+
+    #: From 0, in the data's order. Equal times have equal steps.
+    steps: Ints
+    #: The step in words, and its length if that is known and fixed.
+    label: str
+    seconds: float | None = None
+    #: If the times have no regular step, why not; ``steps`` are then ranks.
+    irregular: str = ""
+
+
+def read_clock(name: Hashable, variable: xr.Variable) -> Clock:
+    """Find the step of a one-dimensional time variable."""
+    if variable.isnull().any():
+        raise ValueError(
+            f"{name!r} has missing times. Drop those samples first, as with "
+            f"ds.isel({{{variable.dims[0]!r}: ds[{name!r}].notnull().values}})."
+        )
+    dates = as_dates(variable)
+    values = variable.values if dates is None else dates
+    if dates is None and values.dtype.kind not in "iufm":
+        raise ValueError(
+            f"{name!r} holds {values.dtype} values, which are not times. Convert them "
+            f"to dates or numbers, or drop them to count entries: ds.drop_vars({name!r})."
+        )
+    distinct, rank = np.unique(values, return_inverse=True)
+    if len(distinct) == 1:
+        return Clock(rank, "one time")
+    found: Clock | None
+    if dates is not None and (months := _months(distinct)) is not None:
+        found = _in_months(months)
+    elif dates is not None or values.dtype.kind == "m":
+        found = _in_fixed_steps(_elapsed_seconds(distinct), 1.0, "")
+    else:
+        units = attribute(variable, "units").lower().split(" since ")[0].strip()
+        elapsed = (distinct - distinct[0]).astype(float)
+        found = _in_fixed_steps(elapsed, SECONDS_IN.get(units), units)
+    if found is not None:
+        return Clock(found.steps[rank], found.label, found.seconds)
+    gaps = np.diff(distinct)
+    shortest, longest = (_gap_in_words(gap) for gap in (gaps.min(), gaps.max()))
+    why = (
+        f"The times in {name!r} are irregular: they lie {shortest} to {longest} apart, "
+        "with no common step, so a lag has no meaning. Resample them to a regular "
+        "step, replace them by whole step numbers, or pass only spatial kernels=."
+    )
+    return Clock(rank, "irregular", irregular=why)
+
+
+def as_dates(variable: xr.Variable) -> Array | None:
+    """Return the times as datetime64 or cftime dates, or None if they are not dates."""
+    values = variable.values
+    if holds_dates(variable):
+        return values
+    if values.dtype.kind == "O" and isinstance(values.flat[0], datetime.date):
+        return values.astype("datetime64[us]")
+    if values.dtype.kind not in "iuf":
+        return None
+    units = attribute(variable, "units")
+    if " since " not in units.lower():
+        return _from_digits(values) if not units or "%Y" in units else None
+    with warnings.catch_warnings(), contextlib.suppress(ValueError, OverflowError):
+        warnings.simplefilter("ignore")  # cftime warns of year 0.
+        calendar = attribute(variable, "calendar") or "standard"
+        return np.asarray(cftime.num2date(values, units, calendar, has_year_zero=True))
+    return None
+
+
+def _from_digits(values: Array) -> Array | None:
+    """Read numbers such as 200112 and 20011231, in which a new year is a jump."""
+    for digits, scale in (6, 1), (8, 100):
+        whole = (values // 1).astype(np.int64)
+        year, month = whole // scale // 100, whole // scale % 100
+        day = whole % 100 if digits == 8 else np.ones_like(whole)
+        plausible = (year >= 1000) & (year < 3000) & (month >= 1) & (month <= 12)
+        if (plausible & (day >= 1) & (day <= 31)).all():
+            start = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
+            days = start.astype("datetime64[D]") + (day - 1)
+            if (days.astype("datetime64[M]") == start).all():
+                seconds = np.rint(values % 1 * 86400).astype("timedelta64[s]")
+                return np.asarray(days + seconds)
+    return None
+
+
+def calendar_field(dates: Array, field: str) -> Ints:
+    """Return the year, month, day, dayofyear or hour of each date."""
+    if dates.dtype.kind == "O":
+        name = "dayofyr" if field == "dayofyear" else field
+        return np.array([getattr(d, name) for d in dates.flat]).reshape(dates.shape)
+    unit, within, first = {
+        "year": ("Y", None, 1970),
+        "month": ("M", "Y", 1),
+        "day": ("D", "M", 1),
+        "dayofyear": ("D", "Y", 1),
+        "hour": ("h", "D", 0),
+    }[field]
+    counted = dates.astype(f"datetime64[{unit}]")
+    if within:
+        counted = counted - dates.astype(f"datetime64[{within}]")
+    return np.asarray(counted.astype(np.int64) + first)
+
+
+def _months(dates: Array) -> Ints | None:
+    """Return the month of each date, if they all mark the same point of a month."""
+    if np.diff(_elapsed_seconds(dates)).min() < 27 * 86400:
+        return None
+    months = 12 * calendar_field(dates, "year") + calendar_field(dates, "month")
+    days = calendar_field(dates, "day")
+    if days.min() <= 2 and days.max() >= 28:  # Stamps that straddle a month's start.
+        months, days = months + (days >= 28), np.where(days >= 28, 1, days)
+    if len(set(months.tolist())) == len(months) and np.ptp(days) <= 3:
+        return months - months[0]
+    return None
+
+
+def _in_months(months: Ints) -> Clock:
+    step = int(np.diff(months).min())
+    if (months % step).any():
+        step = 1
+    count, unit = (step // 12, "year") if step % 12 == 0 else (step, "month")
+    return Clock(months // step, f"{count} {unit}{'s' * (count > 1)}")
+
+
+def _in_fixed_steps(elapsed: Floats, seconds: float | None, units: str) -> Clock | None:
+    lattice = find_lattice(elapsed, _JITTER)
+    if lattice is None or lattice.adjacent_share < _LEAST_ADJACENT:
+        return None
+    if seconds is None:
+        return Clock(lattice.positions, f"{lattice.step:g} {units}".strip())
+    step = lattice.step * seconds
+    # Within the stamps' own jitter, the step is a round number.
+    error = 2 * lattice.residual * seconds / lattice.positions[-1] + 1e-9 * step
+    for unit in 86400, 3600, 60, 1:
+        if step > unit / 2 and abs(step - round(step / unit) * unit) <= 2 * error:
+            step = round(step / unit) * unit
+            break
+    return Clock(lattice.positions, format_duration(step), step)
+
+
+def _elapsed_seconds(times: Array) -> Floats:
+    elapsed = times - times[0]
+    if times.dtype.kind == "O":
+        return np.array([gap.total_seconds() for gap in elapsed])
+    return np.asarray(elapsed / np.timedelta64(1, "s"))
+
+
+def _gap_in_words(gap: object) -> str:
+    if isinstance(gap, np.timedelta64):
+        return format_duration(float(gap / np.timedelta64(1, "s")))
+    if isinstance(gap, datetime.timedelta):
+        return format_duration(gap.total_seconds())
+    return f"{gap:.6g}"

@@ -1,0 +1,295 @@
+"""Reading the space dimensions and their coordinates as a geometry."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+
+from xsbss._checks import quoted, warn
+from xsbss._field import conventions
+from xsbss._field.grid import GridAxis, read_axis, read_curvilinear_axis
+from xsbss._field.lattice import rounding_slack
+from xsbss._field.layout import Layout
+from xsbss._field.options import Options
+from xsbss._neighbours.axis import Axis
+from xsbss._neighbours.geometry import Coordinate, Geometry, Kind
+from xsbss._neighbours.metric import Euclidean, GreatCircle, Metric
+from xsbss._typing import Floats
+
+#: Km within which two places on the globe are one, such as the cells of a pole.
+_SAME_PLACE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Location:
+    """A coordinate of the sites, with angles in degrees."""
+
+    name: Hashable
+    variable: xr.Variable
+    #: "lon", "lat", "x", "y", "z", or "" for any other.
+    role: str
+    units: str
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """A geometry, and how it was read from the data."""
+
+    geometry: Geometry
+    locations: list[Location]
+    #: The dimensions that are axes of a grid.
+    grid: dict[Hashable, GridAxis]
+
+
+def read_space(ds: xr.Dataset, layout: Layout, options: Options) -> Space:
+    """Read the geometry of the sites."""
+    if stray := set(options.periodic or ()) - set(layout.space):
+        raise ValueError(
+            f"periodic= names {quoted(stray)}, but only space dimensions can wrap: "
+            f"{quoted(layout.space) or 'there are none'}."
+        )
+    if not layout.space:
+        return Space(Geometry("point", (Axis.counting(1),), (_CELLS,)), [], {})
+    locations = read_locations(ds, layout, options)
+    along = [location.variable.dims for location in locations if location.variable.ndim]
+    if any(len(dims) > 1 for dims in along):
+        return _curvilinear(ds, layout, options, locations)
+    first = layout.space[0]
+    own_coordinate = len(along) == 1 and locations[0].name == first
+    if len(layout.space) == 1 and not own_coordinate:
+        if along or conventions.is_site_dimension(first):
+            return _sites(ds, layout, options, locations)
+    if len(set(along)) < len(along):
+        other = next(dim for dim in layout.space if (dim,) not in along)
+        raise ValueError(
+            f"Sites along {along[0][0]!r} cannot be combined with a second space "
+            f"dimension. Pass stack={other!r} or pool={other!r}."
+        )
+    return _rectilinear(ds, layout, options, locations)
+
+
+_CELLS = Coordinate(np.zeros(1), 0, 1.0)
+
+
+def read_locations(ds: xr.Dataset, layout: Layout, options: Options) -> list[Location]:
+    """Load the variables that locate the sites."""
+    roles = [(role or "").removeprefix("rotated ") for role in layout.roles]
+    if roles[:2] == ["lat", "lon"] or roles[:2] == ["y", "x"]:
+        raise ValueError(
+            f"coords= takes x or longitude first: pass coords={layout.locations[::-1]!r}."
+        )
+    if options.distance == "great_circle" and roles != ["lat"]:
+        lengths = {"m", "km"} & {
+            conventions.length_units(ds.variables[n]) for n in layout.locations
+        }
+        if len(roles) != 2 or lengths:
+            raise ValueError(
+                "distance='great_circle' needs a longitude and a latitude. Name them "
+                "with coords=, or pass distance='euclidean'."
+            )
+        roles = ["lon", "lat"]
+    locations = []
+    for name, role in zip(layout.locations, roles, strict=True):
+        variable = _fixed_in_space(name, ds.variables[name], layout)
+        values, units = (
+            variable.values.astype(float),
+            conventions.length_units(variable),
+        )
+        if role in ("lon", "lat") and options.distance != "euclidean":
+            values = np.degrees(values) if conventions.in_radians(variable) else values
+            units = "degrees"
+            if np.nanmax(np.abs(values)) > (90.001 if role == "lat" else 1080):
+                raise ValueError(
+                    f"{name!r} reaches {np.nanmax(np.abs(values)):g}, which is no "
+                    f"{role} in degrees. Mask any fill values, or pass "
+                    "distance='euclidean' if it is not an angle."
+                )
+        locations.append(
+            Location(name, xr.Variable(variable.dims, values), role, units)
+        )
+    return locations
+
+
+def _fixed_in_space(
+    name: Hashable, variable: xr.Variable, layout: Layout
+) -> xr.Variable:
+    """Drop the time axis that concatenating files gives to a location."""
+    for dim in [dim for dim in variable.dims if dim not in layout.space]:
+        first = variable.isel({dim: 0}).compute()
+        if not (variable.fillna(0) == first.fillna(0)).all():
+            raise ValueError(
+                f"The location {name!r} changes along {dim!r}. For moving sites, pass "
+                "a list of observations, as from ds.stack(obs=[...]).reset_index('obs')."
+            )
+        variable = first
+    return variable
+
+
+def _metric(locations: list[Location], options: Options) -> tuple[Metric, str]:
+    """Return the metric and, if it cannot be used, the reason."""
+    roles = [location.role for location in locations]
+    names = quoted([location.name for location in locations])
+    if options.distance != "euclidean" and "lat" in roles:
+        why = (
+            f"great circles cannot span {names}. Use Shift, or pass stack= for the "
+            "vertical dimension, or distance='euclidean'."
+        )
+        usable = roles in (["lon", "lat"], ["lat"])
+        return GreatCircle(_SAME_PLACE, "km"), "" if usable else why
+    units = {location.units for location in locations} - {""}
+    slack = math.hypot(*(rounding_slack(x.variable.values) for x in locations))
+    why = f"{names} have different units, {quoted(sorted(units))}. Convert them to one."
+    if options.distance == "euclidean" and len(units) > 1:
+        units = set()
+    return Euclidean(slack, "".join(units)), why if len(units) > 1 else ""
+
+
+def _geometry(
+    kind: Kind,
+    axes: list[Axis],
+    coordinates: list[Coordinate],
+    locations: list[Location],
+    options: Options,
+) -> Geometry:
+    metric, why = _metric(locations, options)
+    if isinstance(metric, GreatCircle) and len(coordinates) == 1:
+        coordinates = [Coordinate(np.zeros(1)), *coordinates]  # Along a meridian.
+    return Geometry(kind, tuple(axes), tuple(coordinates), metric, why)
+
+
+def _is_periodic(dim: Hashable, options: Options) -> bool | None:
+    return None if options.periodic is None else dim in options.periodic
+
+
+def _own_coordinate(ds: xr.Dataset, dim: Hashable) -> Location:
+    """Return a dimension's coordinate, or a count of its cells if it has none."""
+    variable = ds.variables.get(dim)
+    role = conventions.role_of_dimension(dim)
+    role_name = role if role in ("x", "y", "z") else ""
+    if variable is None or variable.dtype.kind not in "iuf":
+        cells = np.arange(ds.sizes[dim], dtype=float)
+        return Location(dim, xr.Variable([dim], cells), role_name, "cells")
+    units = conventions.length_units(variable)
+    return Location(
+        dim, xr.Variable([dim], variable.values.astype(float)), role_name, units
+    )
+
+
+def _rectilinear(
+    ds: xr.Dataset, layout: Layout, options: Options, locations: list[Location]
+) -> Space:
+    covered = {dim for location in locations for dim in location.variable.dims}
+    locations = locations + [
+        _own_coordinate(ds, dim) for dim in reversed(layout.space) if dim not in covered
+    ]
+    if options.coords is None:
+        places = {"lon": 0, "x": 0, "lat": 2, "y": 2, "z": 4}
+        filler = 3 if any(places.get(x.role) == 0 for x in locations) else 1
+        locations.sort(key=lambda location: places.get(location.role, filler))
+    grid, coordinates = {}, []
+    for location in locations:
+        values = location.variable.values
+        if not location.variable.ndim:
+            coordinates.append(Coordinate(values.reshape(1)))
+            continue
+        (dim,) = location.variable.dims
+        grid[dim] = axis = read_axis(
+            location.name,
+            values,
+            longitude=location.role == "lon" and location.units == "degrees",
+            periodic=_is_periodic(dim, options),
+        )
+        shape = [-1 if other == dim else 1 for other in layout.space]
+        coordinates.append(
+            Coordinate(axis.values.reshape(shape), shape.index(-1), axis.step)
+        )
+    axes = [grid[dim].axis for dim in layout.space]
+    kind: Kind = "grid" if len(axes) > 1 or grid[layout.space[0]].even else "transect"
+    return Space(
+        _geometry(kind, axes, coordinates, locations, options), locations, grid
+    )
+
+
+def _curvilinear(
+    ds: xr.Dataset, layout: Layout, options: Options, locations: list[Location]
+) -> Space:
+    metric, _ = _metric(locations, options)
+    covered = [d for d in layout.space if any(d in x.variable.dims for x in locations)]
+    sizes = {dim: ds.sizes[dim] for dim in covered}
+    points = [x.variable.set_dims(sizes).transpose(*covered).values for x in locations]
+    if not np.isfinite(points).all():
+        warn(
+            f"{quoted(layout.locations)} are missing at some cells, which kernels of "
+            "distance will leave without neighbours."
+        )
+    grid = {}
+    for dim in layout.space:
+        periodic = _is_periodic(dim, options)
+        own = _own_coordinate(ds, dim)
+        counted = read_axis(
+            dim, own.variable.values, longitude=False, periodic=periodic
+        )
+        grid[dim] = counted
+        if dim in covered:
+            if not isinstance(metric, GreatCircle):
+                periodic = bool(periodic)
+            ordered = [np.take(x, counted.order, covered.index(dim)) for x in points]
+            measured = read_curvilinear_axis(
+                ordered, covered.index(dim), metric, periodic
+            )
+            grid[dim] = _stricter(counted, measured)
+
+    def on_grid(location: Location) -> Floats:
+        variable = location.variable
+        variable = variable.isel({dim: grid[dim].order for dim in variable.dims})
+        return variable.set_dims(layout.space).transpose(*layout.space).values
+
+    coordinates = [Coordinate(on_grid(location)) for location in locations]
+    axes = [grid[dim].axis for dim in layout.space]
+    geometry = _geometry("curvilinear grid", axes, coordinates, locations, options)
+    if len(covered) < len(layout.space):
+        why = f"{quoted(layout.locations)} do not span all of space=. Use Shift, or stack=."
+        geometry = replace(geometry, no_distance=why)
+    return Space(geometry, locations, grid)
+
+
+def _stricter(counted: GridAxis, measured: GridAxis) -> GridAxis:
+    """Keep a gap that either the index coordinate or the distances reveal."""
+    size = len(measured.order)
+    cells = np.maximum(*(np.diff(x.axis.positions[:size]) for x in (counted, measured)))
+    positions = np.concatenate([[0], np.cumsum(cells)]).astype(np.int64)
+    period = int(positions[-1]) + 1 if measured.axis.period else None
+    return replace(measured, axis=Axis(positions, period), order=counted.order[:size])
+
+
+def _sites(
+    ds: xr.Dataset, layout: Layout, options: Options, locations: list[Location]
+) -> Space:
+    (dim,) = layout.space
+    if options.periodic:
+        raise ValueError(
+            f"periodic= needs a grid, but {dim!r} lists scattered sites. Leave it out: "
+            "great-circle distances already wrap."
+        )
+    if len(locations) > 3:
+        raise ValueError("coords= can name at most three coordinates.")
+    for location in locations:
+        if not np.isfinite(location.variable.values).all():
+            raise ValueError(
+                f"{location.name!r} is missing at some sites. Drop them first, as with "
+                f"ds.isel({{{dim!r}: ds[{location.name!r}].notnull().values}})."
+            )
+    axes = [Axis.counting(ds.sizes[dim], ordered=False)]
+    coordinates = [Coordinate(location.variable.values) for location in locations]
+    geometry = _geometry("sites", axes, coordinates, locations, options)
+    if not locations:
+        why = (
+            f"the sites along {dim!r} have no known locations. Name them with coords=, "
+            f"or pass pool={dim!r} to pair each site only with itself."
+        )
+        geometry = replace(geometry, no_distance=why)
+    return Space(geometry, locations, {})

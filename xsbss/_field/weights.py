@@ -1,0 +1,65 @@
+"""Weights of the samples."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+
+from xsbss._checks import quoted
+from xsbss._field.conventions import cell_area_name
+from xsbss._field.layout import Layout
+from xsbss._field.space import Space
+
+
+def area_weights(ds: xr.Dataset, layout: Layout, space: Space) -> xr.Variable:
+    """Return the cells' areas, up to a factor."""
+    angles = [
+        x for x in space.locations if x.role in ("lon", "lat") and x.variable.ndim
+    ]
+    rectilinear = space.geometry.kind in ("grid", "transect")
+    if rectilinear and any(x.role == "lat" and x.units == "degrees" for x in angles):
+        weights = xr.Variable((), 1.0)
+        for location in angles:
+            (dim,) = location.variable.dims
+            axis, widths = space.grid[dim], np.zeros(ds.sizes[dim])
+            widths[axis.order] = axis.widths()
+            if location.role == "lat":
+                widths *= np.maximum(np.cos(np.radians(location.variable.values)), 0)
+            if location.role == "lat" or axis.step is None:
+                weights = weights * xr.Variable([dim], widths)
+        return weights
+    name = cell_area_name(ds, ds.variables[layout.variables[0]])
+    if name not in ds.variables:
+        named = (
+            "name no cell areas" if name is None else f"lack their cell areas {name!r}"
+        )
+        raise ValueError(
+            f"weights='area' needs a longitude/latitude grid or the cells' areas, but "
+            f"these data {named}. Pass the areas as a DataArray in weights=, or leave "
+            "weights= out if they are all equal."
+        )
+    return given_weights(ds, layout, ds[name])
+
+
+def given_weights(ds: xr.Dataset, layout: Layout, weights: xr.DataArray) -> xr.Variable:
+    """Check that weights lie exactly on the data's samples."""
+    if weights.dtype.kind not in "iufb":
+        raise ValueError(f"weights= must be real numbers, not {weights.dtype}.")
+    if stray := [dim for dim in weights.dims if dim not in layout.dims]:
+        raise ValueError(
+            f"weights= has the dimension {quoted(stray)}, but a sample's weight can "
+            f"vary only along {quoted(layout.dims)}."
+        )
+    for dim in weights.dims:
+        indexed = dim in weights.indexes and dim in ds.indexes
+        if weights.sizes[dim] != ds.sizes[dim] or (
+            indexed and not weights.indexes[dim].equals(ds.indexes[dim])
+        ):
+            raise ValueError(
+                f"weights= does not align exactly with the data along {dim!r} "
+                f"({weights.sizes[dim]} {weights[dim].dtype} labels against "
+                f"{ds.sizes[dim]} {ds[dim].dtype} ones). Derive the weights from the "
+                f"data's own coordinate or, if only rounding differs, pass "
+                f"weights.assign_coords({{{dim!r}: ds[{dim!r}]}})."
+            )
+    return weights.variable.to_base_variable()

@@ -1,0 +1,66 @@
+"""Estimating the number of signals by a series of tests."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from xsbss._checks import real_number
+from xsbss._inference.signals import Outcome, SignalTests
+
+#: Says whether there are more than q signals.
+_Exceeds = Callable[[int], bool]
+
+
+def _bisect(exceeds: _Exceeds, p: int) -> int:
+    low, high = 0, p
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if exceeds(middle) else (low, middle)
+    return low
+
+
+def _forward(exceeds: _Exceeds, p: int) -> int:
+    return next((q for q in range(p) if not exceeds(q)), p)
+
+
+def _backward(exceeds: _Exceeds, p: int) -> int:
+    return next((q + 1 for q in reversed(range(p)) if exceeds(q)), 0)
+
+
+SEARCHES = {
+    "bisect": _bisect,
+    "forward": _forward,
+    "backward": _backward,
+    "threshold": _forward,
+}
+
+
+def estimate(
+    tests: SignalTests,
+    run: Callable[[int], Outcome],
+    search: str,
+    alpha: float,
+    threshold: float | None,
+) -> tuple[int, list[Outcome]]:
+    """Return the number of signals, and the tests made on the way."""
+    if threshold is not None:
+        threshold = real_number("threshold", threshold, least=0)
+        if search != "threshold":
+            raise ValueError(
+                "threshold= serves only search='threshold'. Add that, or drop it."
+            )
+    elif search == "threshold":
+        # Proposition 4 asks for a bound that grows, but more slowly than n.
+        threshold = math.log(tests.study.n_samples) * tests.null_mean(0)
+    made: list[Outcome] = []
+
+    def exceeds(q: int) -> bool:
+        made.append(run(q))
+        return (
+            made[-1].pvalue < alpha
+            if threshold is None
+            else made[-1].statistic > threshold
+        )
+
+    return SEARCHES[search](exceeds, tests.rank), made

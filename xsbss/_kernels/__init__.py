@@ -1,0 +1,1 @@
+"""Kernels: values that say which pairs of samples enter a local covariance."""

@@ -1,0 +1,68 @@
+"""Read a kernel from the code that makes it, without running that code."""
+
+import ast
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+from xsbss._kernels.base import Kernel
+from xsbss._kernels.spatial import Ball, Custom, Gauss, Ring, Shift
+from xsbss._kernels.temporal import Lag, LagBall, LagGauss, LagRing
+
+_KERNELS = {
+    kernel.__name__: kernel
+    for kernel in (Shift, Ring, Ball, Gauss, Lag, LagRing, LagBall, LagGauss)
+}
+
+
+@dataclass(frozen=True)
+class _Unsaved:
+    """Stands in for the function of a stored custom kernel."""
+
+    __name__: str
+
+    def __call__(self, *_: object) -> NoReturn:
+        raise ValueError(
+            f"The function {self.__name__!r} of a Custom kernel is not saved with a "
+            "model. Fit again with the kernel itself to test or bootstrap."
+        )
+
+
+def parse_kernel(text: str, *, stored: bool = False) -> Kernel:
+    """Return the kernel that ``text`` spells, such as ``"Ring(0, 300) * Lag(1)"``.
+
+    ``Custom`` is accepted only in ``stored`` text, and loses its function.
+    """
+    try:
+        return _build(ast.parse(text.strip(), mode="eval").body, stored)
+    except (SyntaxError, RecursionError, MemoryError):
+        raise ValueError(
+            f"Cannot read the kernel {text!r}. Write it as in Python, with plain "
+            f"values, such as 'Ring(0, 300) * Lag(1)'; there are {', '.join(_KERNELS)}."
+        ) from None
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"Cannot read the kernel {text!r}: {error}") from None
+
+
+def _build(node: ast.expr, stored: bool) -> Kernel:
+    match node:
+        case ast.BinOp(left, ast.Mult(), right):
+            return _build(left, stored) * _build(right, stored)
+        case ast.Call(ast.Name("Custom"), [ast.Name(name)], keywords) if stored:
+            return Custom(_Unsaved(name), **_named(keywords))
+        case ast.Call(ast.Name(name), arguments, keywords) if name in _KERNELS:
+            kernel: Kernel = _KERNELS[name](*map(_value, arguments), **_named(keywords))
+            return kernel
+    raise SyntaxError
+
+
+def _named(keywords: list[ast.keyword]) -> dict[str, Any]:
+    return {str(keyword.arg): _value(keyword.value) for keyword in keywords}
+
+
+def _value(node: ast.expr) -> Any:
+    match node:
+        case ast.Constant(value):
+            return value
+        case ast.UnaryOp(ast.USub(), ast.Constant(int() | float() as value)):
+            return -value
+    raise SyntaxError

@@ -1,0 +1,1 @@
+"""Labelled results: fitting a model, using it, showing it and storing it."""

@@ -1,0 +1,1 @@
+"""Sums over pairs of samples, taken block by block and merged."""

@@ -1,0 +1,73 @@
+"""How a source is cut into blocks."""
+
+from __future__ import annotations
+
+import math
+from typing import TypeAlias
+
+import dask.array as da
+
+from xsbss._moments.source import REPLICATE, TIME, AnyArray, Source
+from xsbss._neighbours.operator import Terms
+
+Chunks: TypeAlias = tuple[tuple[int, ...], ...]
+
+#: Chunks with fewer values than this, over all variables, are joined.
+SMALLEST = 2**21
+#: Data in memory are cut into blocks of about this many values.
+LARGEST = 2**24
+
+
+def choose(source: Source, terms: Terms) -> Chunks:
+    """Return the blocks' lengths along each dimension."""
+    longest_lag = max((abs(lag) for term in terms for lag, _ in term.lags), default=0)
+    lazy = [array for array in source.values if isinstance(array, da.Array)]
+    if not lazy:
+        return _split(source.shape, LARGEST // len(source.values), longest_lag)
+    chunks = list(max(lazy, key=lambda array: array.npartitions).chunks)
+
+    def join(dim: int, values: int, most: float = math.inf) -> None:
+        across = math.prod(max(c) for i, c in enumerate(chunks) if i != dim)
+        length = values // (across * len(source.values))
+        chunks[dim] = _joined(chunks[dim], min(length, most))
+
+    for dim in TIME, *reversed(range(2, len(chunks))), REPLICATE:
+        join(dim, SMALLEST)
+    # A block much shorter than its halo would mostly repeat its neighbours' work.
+    join(TIME, LARGEST, most=4 * longest_lag)
+    return tuple(chunks)
+
+
+def apply(array: AnyArray, chunks: Chunks) -> da.Array:
+    """Give an array these chunks, but along dimensions where it is broadcast."""
+    sizes = zip(chunks, array.shape, strict=True)
+    wanted = tuple(lengths if size > 1 else (1,) for lengths, size in sizes)
+    if not isinstance(array, da.Array):
+        array = da.from_array(array, chunks=wanted, name=False)
+    rechunked: da.Array = array.rechunk(wanted, method="tasks")
+    return rechunked
+
+
+def even(size: int, longest: float) -> tuple[int, ...]:
+    """Split ``size`` into the fewest nearly equal parts of at most ``longest``."""
+    count = math.ceil(size / max(int(longest), 1))
+    return tuple((size + i) // count for i in range(count))
+
+
+def _joined(lengths: tuple[int, ...], most: float) -> tuple[int, ...]:
+    joined = [0]
+    for length in filter(None, lengths):
+        if joined[-1] and joined[-1] + length > most:
+            joined.append(0)
+        joined[-1] += length
+    return tuple(joined)
+
+
+def _split(shape: tuple[int, ...], samples: int, longest_lag: int) -> Chunks:
+    replicates, steps, first, *others = shape
+    row = math.prod(others)
+    # Blocks are long in time, so that they spread the cost of halos and operators.
+    time = even(steps, max(samples // (first * row), 32 * max(longest_lag, 1)))
+    rows = even(first, max(samples // (max(time) * row), 32))
+    pool = even(replicates, samples // (max(time) * max(rows) * row))
+    return (pool, time, rows, *((size,) for size in others))

@@ -1,0 +1,138 @@
+"""The samples as plain arrays: whole, and in blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from xsbss._neighbours.axis import Axis
+from xsbss._typing import Array, Bools, Floats, Ints
+
+#: A NumPy or a dask array.
+AnyArray: TypeAlias = Any
+
+#: The first two dimensions of every array. The space axes follow.
+REPLICATE, TIME = 0, 1
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Variables as arrays ``(replicate, time, *space)``, in memory or lazy."""
+
+    names: tuple[str, ...]
+    values: tuple[AnyArray, ...]
+    #: Of the same dimensions, each of full length or of length 1.
+    weights: AnyArray | None
+    time: Axis
+    space: tuple[Axis, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of each variable."""
+        return tuple(self.values[0].shape)
+
+    @property
+    def is_lazy(self) -> bool:
+        """Whether any array is a dask array."""
+        arrays = (*self.values, self.weights)
+        return any(hasattr(array, "__dask_graph__") for array in arrays)
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Part of a source, in memory."""
+
+    #: Which entries it holds along each dimension, in increasing order.
+    index: tuple[Ints, ...]
+    values: Sequence[Array]
+    weights: Array | None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of each variable."""
+        return tuple(map(len, self.index))
+
+    def complete(self) -> Bools:
+        """Return where every variable is finite."""
+        complete = np.ones(self.shape, dtype=bool)
+        for variable in self.values:
+            complete &= np.isfinite(variable)
+        return complete
+
+    def sample_weights(self) -> Floats:
+        """Return a usable weight for every sample, complete or not."""
+        weights = np.ones(1) if self.weights is None else usable(self.weights)
+        return np.broadcast_to(weights, self.shape)
+
+    def mapped(self, matrix: Floats, center: Floats) -> Floats:
+        """Return ``matrix @ (x - center)``, NaN where a sample is incomplete."""
+        return linear_map(self.values, matrix, center)
+
+    def with_values(self, values: Sequence[Array] | Array) -> Block:
+        """Return the block with other variables on the same samples."""
+        return replace(self, values=list(values))
+
+    def cut(self, index: tuple[Ints, ...]) -> Block:
+        """Copy out some entries, so that the rest can be freed."""
+        pairs = zip(self.index, index, strict=True)
+        local = [np.searchsorted(held, wanted) for held, wanted in pairs]
+        weights = self.weights
+        if weights is not None:
+            sizes = zip(local, weights.shape, strict=True)
+            weights = weights[
+                outer([i if n > 1 else i[:1] * 0 for i, n in sizes])
+            ].copy()
+        key = outer(local)
+        return Block(index, [variable[key].copy() for variable in self.values], weights)
+
+
+def usable(weights: Array) -> Floats:
+    """Return weights as float64, with 0 for the negative and the undefined."""
+    return np.where(np.isfinite(weights) & (weights > 0), weights, 0).astype(float)
+
+
+def as_slice(index: Ints) -> slice | Ints:
+    """Return a slice for consecutive indices, and other indices as they are."""
+    first, last = int(index[0]), int(index[-1])
+    if first >= 0 and last - first == len(index) - 1 and (np.diff(index) == 1).all():
+        return slice(first, last + 1)
+    return index
+
+
+def outer(indices: Sequence[Ints]) -> tuple[slice | Ints, ...]:
+    """Return a key for the outer product of indices: a view, if that can be."""
+    key = tuple(map(as_slice, indices))
+    if sum(not isinstance(index, slice) for index in key) > 1:
+        return np.ix_(*indices)
+    return key
+
+
+def linear_map(
+    values: Sequence[Array],
+    matrix: Floats,
+    center: Floats,
+    dtype: type[np.floating] | np.dtype[Any] = np.float64,
+) -> Array:
+    """Return ``matrix @ (x - center)`` along a new first axis, computed in float64.
+
+    The result is NaN wherever a variable is not finite.
+    """
+    shape = np.broadcast_shapes(*(variable.shape for variable in values))
+    flat = [np.broadcast_to(variable, shape).reshape(-1) for variable in values]
+    result = np.empty((len(matrix), flat[0].size), dtype=dtype)
+    step = max(2**17 // len(flat), 256)  # Keeps the float64 copy in the cache.
+    for start in range(0, flat[0].size, step):
+        part = slice(start, start + step)
+        x = np.array([variable[part] for variable in flat], dtype=np.float64)
+        x -= center[:, None]
+        if not (finite := np.isfinite(x)).all():
+            x += np.where(finite.all(axis=0), 0.0, np.nan)
+        result[:, part] = matrix @ x
+    return result.reshape(len(matrix), *shape)
+
+
+#: A change to the variables that needs no neighbours.
+Transform: TypeAlias = Callable[[Block], Block]

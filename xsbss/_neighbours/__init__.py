@@ -1,0 +1,1 @@
+"""A kernel and a geometry make an operator, which sums each site's neighbours."""

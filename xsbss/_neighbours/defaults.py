@@ -1,0 +1,63 @@
+"""The kernels used when none are given, and why a kernel may find no pairs."""
+
+import math
+
+from xsbss._kernels.base import Kernel, Part, Shape, Timing
+from xsbss._kernels.spatial import Ring, Shift
+from xsbss._kernels.temporal import Lag
+from xsbss._neighbours.geometry import Geometry
+
+#: The first ring holds about this many neighbours, as Shift(1) does on a map.
+_NEIGHBOURS = 4
+
+
+def default_kernels(geometry: Geometry, timing: Timing) -> list[Kernel]:
+    """Return kernels that suit the data, share no pair and omit the self pair."""
+    shapes = _default_shapes(geometry, timing)
+    lags = [Lag(k) for k in range(1, min(3 if shapes else 12, timing.span) + 1)]
+    if geometry.kind == "observations":  # A site is seldom visited twice.
+        return [*shapes, *(shape * lag for shape in shapes[:1] for lag in lags)]
+    return [*shapes, *lags, *(shape * lag for shape in shapes[:1] for lag in lags[:1])]
+
+
+def _default_shapes(geometry: Geometry, timing: Timing) -> list[Shape]:
+    if max(geometry.shape) == 1:
+        return []
+    if geometry.kind in ("grid", "curvilinear grid"):
+        corners = [Shift(1, m=2)] if len(geometry.axes) > 1 else []
+        return [Shift(1), *corners, Shift(2)]
+    if geometry.no_distance:
+        raise ValueError(f"Cannot choose kernels, because {geometry.no_distance}")
+    steps = 1 if geometry.steps is None else len(set(geometry.steps.tolist()))
+    spacing = geometry.spacing(_NEIGHBOURS * steps)
+    if spacing == 0:
+        return []
+    # Rounded up to two digits, to be easy to read and to type.
+    digits = 1 - math.floor(math.log10(spacing))
+    width = math.ceil(spacing * 10.0**digits - 1e-6) / 10.0**digits
+    radii = [round(i * width, digits) for i in range(4)]
+    return [Ring(radii[i], radii[i + 1]) for i in range(3)]
+
+
+def why_no_pairs(
+    kernel: Kernel, parts: list[Part], geometry: Geometry, timing: Timing
+) -> str:
+    """Explain that a kernel pairs no two complete samples."""
+    start = f"The kernel {kernel!r} finds no pair of complete samples"
+    if not any(lags for _, lags in parts):
+        if timing.span == 0:
+            return f"{start}: the data have no time, or one step. Use spatial kernels."
+        return (
+            f"{start}: the record's longest lag is {timing.span} steps. "
+            "Use a shorter lag."
+        )
+    if parts[0].shape._radius() is not None and max(geometry.shape) > 1:
+        units = geometry.metric.units or "the coordinates' units"
+        return (
+            f"{start}. Distances are in {units}, and the nearest other site is "
+            f"typically {geometry.spacing():.4g} away. Choose radii to suit that."
+        )
+    return (
+        f"{start} on a domain of {' × '.join(map(str, geometry.shape))} sites and "
+        f"{timing.span + 1} steps. Leave it out, or use a shorter shift or lag."
+    )

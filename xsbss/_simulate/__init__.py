@@ -1,0 +1,1 @@
+"""Gaussian fields with known covariances, mixed by a known matrix."""

@@ -1,0 +1,59 @@
+"""Whitening through the correlation matrix, so that units lose no precision."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from xsbss._checks import quoted
+from xsbss._typing import Floats
+
+
+def deviations(covariance: Floats) -> Floats:
+    """Return the standard deviations."""
+    return np.sqrt(np.maximum(np.einsum("...ii->...i", covariance), 0))
+
+
+def principal_axes(covariance: Floats) -> tuple[Floats, Floats]:
+    """Return the correlation matrix's eigenvalues, falling, and its vectors as rows."""
+    scale = deviations(covariance)
+    values, vectors = np.linalg.eigh(
+        covariance / scale[..., None] / scale[..., None, :]
+    )
+    return values[..., ::-1], vectors.mT[..., ::-1, :]
+
+
+def whitener(covariance: Floats, rank: int) -> Floats:
+    """Return ``(..., rank, p)``: the leading principal components, of variance 1."""
+    values, vectors = principal_axes(covariance)
+    axes = vectors[..., :rank, :] / np.sqrt(values[..., :rank, None])
+    return axes / deviations(covariance)[..., None, :]
+
+
+def refuse_degenerate(
+    names: Sequence[str], covariance: Floats, rounding: Floats, rank: int
+) -> None:
+    """Raise unless ``rank`` directions vary by more than the variables' ``rounding``."""
+    scale = deviations(covariance)
+    if constant := [
+        n for n, flat in zip(names, scale <= 4 * rounding, strict=True) if flat
+    ]:
+        raise ValueError(
+            f"{quoted(constant)} is constant over the complete samples (after any "
+            "anomalies=), to within rounding. Leave it out with variables=."
+        )
+    values, vectors = principal_axes(covariance)
+    noise = 1e-13 * values[0] + vectors**2 @ (rounding / scale) ** 2
+    real = values > noise
+    if not real[:rank].all():
+        first = int(np.argmin(real))
+        weights = np.abs(vectors[first:]).max(axis=0)
+        involved = [
+            n for n, weight in zip(names, weights, strict=True) if weight > 1e-3
+        ]
+        raise ValueError(
+            f"The variables are collinear: {len(names)} span only {first} dimensions, "
+            f"because {quoted(involved)} depend on each other. Pass rank={first}, or "
+            "leave some out with variables=."
+        )
