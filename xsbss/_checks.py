@@ -5,7 +5,8 @@ import math
 import numbers
 import os
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -48,6 +49,12 @@ def one_of(name: str, value: object, choices: Collection[str | None]) -> None:
     """Refuse a ``value`` that is not among ``choices``."""
     if not isinstance(value, str | None) or value not in choices:
         raise ValueError(f"{name}={value!r} is unknown; use one of {quoted(choices)}.")
+
+
+def one_or_many(value: object) -> list[Any]:
+    """Return the items of an argument for which one item may stand alone."""
+    many = isinstance(value, Iterable) and not isinstance(value, str)
+    return list(cast(Iterable[Any], value)) if many else [value]
 
 
 def site_array(sites: ArrayLike, *, most: int) -> Floats:

@@ -167,7 +167,10 @@ class Channels:
             if not sizes:
                 return next(remaining)
             (dim, size), *inner = sizes
-            return xr.Variable.concat([stacked(inner) for _ in range(size)], dim)
+            whole: xr.Variable = xr.Variable.concat(
+                [stacked(inner) for _ in range(size)], dim
+            )
+            return whole
 
         variables = {}
         for original in self.originals:

@@ -137,7 +137,7 @@ def _months(dates: Array) -> Ints | None:
     if days.min() <= 2 and days.max() >= 28:  # Stamps that straddle a month's start.
         months, days = months + (days >= 28), np.where(days >= 28, 1, days)
     if len(set(months.tolist())) == len(months) and np.ptp(days) <= 3:
-        return months - months[0]
+        return months - int(months[0])
     return None
 
 

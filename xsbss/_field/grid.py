@@ -116,7 +116,7 @@ def _cells_in_circle(rising: Floats, positions: Ints, step: float | None) -> int
     )
     if not step:
         return int(positions[-1]) + 1 if closing < 1.5 else None
-    cells = round(closing)
+    cells = round(float(closing))
     if abs(closing - cells) < 0.02 or (cells == 1 and closing < 1.05):
         return int(positions[-1]) + cells
     return None

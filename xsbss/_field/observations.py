@@ -38,7 +38,8 @@ class Table:
         table = xr.Variable(
             (*others, *dims), flat.reshape(flat.shape[:-1] + self.index.shape)
         )
-        return table.where(xr.Variable(dims, self.index >= 0))
+        table = table.where(xr.Variable(dims, self.index >= 0))
+        return table
 
 
 def tabulate(

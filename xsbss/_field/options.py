@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeAlias
 
 import xarray as xr
 
-from xsbss._checks import one_of
+from xsbss._checks import one_of, one_or_many
 
 Names: TypeAlias = Hashable | Iterable[Hashable]
 Distance: TypeAlias = Literal["great_circle", "euclidean"]
@@ -38,7 +38,8 @@ class Options:
     @classmethod
     def of(cls, **arguments: Any) -> Options:
         """Take the arguments as users give them: one name may stand for a list."""
-        return cls(**arguments | {a: _names(a, arguments[a]) for a in _LISTS})
+        arguments.update({name: _names(name, arguments[name]) for name in _LISTS})
+        return cls(**arguments)
 
     def __post_init__(self) -> None:
         if self.time is True or isinstance(self.time, tuple | list | xr.DataArray):
@@ -61,8 +62,7 @@ def _names(argument: str, value: object) -> tuple[Hashable, ...] | None:
         raise TypeError(
             f"{argument}= takes a name or a list of names, or () for none; not {value!r}."
         )
-    many = isinstance(value, Iterable) and not isinstance(value, str)
-    items = list(value) if many else [value]  # type: ignore[call-overload]
+    items = one_or_many(value)
     names = tuple(str(item) if isinstance(item, str) else item for item in items)
     if not all(isinstance(name, Hashable) for name in names):
         raise TypeError(f"{argument}= takes names, not arrays.")

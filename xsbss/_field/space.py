@@ -246,7 +246,7 @@ def _curvilinear(
     def on_grid(location: Location) -> Floats:
         variable = location.variable
         variable = variable.isel({dim: grid[dim].order for dim in variable.dims})
-        return variable.set_dims(layout.space).transpose(*layout.space).values
+        return np.asarray(variable.set_dims(layout.space).transpose(*layout.space))
 
     coordinates = [Coordinate(on_grid(location)) for location in locations]
     axes = [grid[dim].axis for dim in layout.space]

@@ -35,7 +35,7 @@ def choose_variables(
         return options.variables
 
     skipped = {*grid_variables(ds), *(options.coords or ()), options.time}
-    skipped.update(n for n in roles if not _may_be_data(ds, n, roles[n], options))
+    skipped.update(n for n in roles if not _may_be_data(ds, n, roles, options))
     groups: dict[frozenset[Hashable], list[Hashable]] = defaultdict(list)
     for name, variable in ds.data_vars.variables.items():
         if name not in skipped and variable.dtype.kind in "iuf" and dims(name):
@@ -65,9 +65,11 @@ def choose_variables(
     return tuple(groups[best])
 
 
-def _may_be_data(ds: xr.Dataset, name: Hashable, role: Role, options: Options) -> bool:
+def _may_be_data(
+    ds: xr.Dataset, name: Hashable, roles: Mapping[Hashable, Role], options: Options
+) -> bool:
     """Whether a variable is called x or y, yet lies on axes that are already known."""
-    if role not in ("x", "y") or "standard_name" in ds.variables[name].attrs:
+    if roles[name] not in ("x", "y") or "standard_name" in ds.variables[name].attrs:
         return False
     if options.coords is not None or options.space == ():
         return True

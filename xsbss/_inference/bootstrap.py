@@ -90,11 +90,10 @@ def bootstrap(
         member = scipy.sparse.csr_array(
             (np.ones(len(labels)), (labels, np.arange(len(labels))))
         )
-        by_block = [
-            None if c is None else c.sums.combined(member) for c in (cells, products)
-        ]
+        sums = cells.sums.combined(member)
+        operators = None if products is None else products.sums.combined(member)
         refit = _Refit(
-            solution, problem.scatter, by_block[0], by_block[1], weights, (seed, level)
+            solution, problem.scatter, sums, operators, weights, (seed, level)
         )
         step = max(min(_PER_TASK, _VALUES // size), 1)
         items = [range(i, min(i + step, count)) for i in range(0, count, step)]
@@ -170,7 +169,7 @@ class _Refit:
         counts = rng.multinomial(blocks, np.full(blocks, 1 / blocks), len(resamples))
         counts = counts[counts @ self.sums.weight > 0]
         covariance, local = self.scatter.matrices(self.sums.combined(counts))
-        sound = (deviations(covariance) > 0).all(axis=1)
+        sound = deviations(covariance).min(axis=1) > 0
         sound[sound] = principal_axes(covariance[sound])[0][:, rank - 1] > 1e-14
         counts, covariance, local = counts[sound], covariance[sound], local[sound]
         errors = _flat(self.fit)[:0]

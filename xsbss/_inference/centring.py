@@ -43,6 +43,7 @@ def find_groups(study: Study) -> Ints | None:
         return None
     job = Job(partial(_sums_at_probes, sites, candidates, study.solution.center))
     found = reduce(source, job, study.problem.progress.of("Site means"))
+    assert found is not None
     variances = np.diag(study.solution.covariance)
     centred = []
     for groups, (total, count) in zip(candidates, found, strict=True):
@@ -106,6 +107,8 @@ def centre(study: Study, groups: Ints) -> Centred:
     sums, bias, squares, by_group = reduce(
         source, second, problem.progress.of("Testing")
     )
+
+    assert sums is not None
 
     # E[(A P e)ᵀ P (B P e)] = tr(P A P B) for random signs e, where P centres.
     scaled = by_group.dense(source.shape, n_groups) * np.sqrt(inverse)

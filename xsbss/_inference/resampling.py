@@ -212,7 +212,7 @@ class _Resampler:
         sums = fields.sums(summation, np.concatenate([fields.values[:fixed], *rows]))
         varying = np.arange(fixed, p) + (p - fixed) * np.arange(len(rows))[:, None]
         picks = [np.r_[:fixed, pick, -1] for pick in varying]
-        products = np.array([sums.products[:, *np.ix_(pick, pick)] for pick in picks])
+        products = np.array([sums.products[:, pick[:, None], pick] for pick in picks])
         norms, count = (
             np.tile(sums.norms, (len(rows), 1)),
             np.full(len(rows), sums.count),

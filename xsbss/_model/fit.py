@@ -59,6 +59,7 @@ def fit(
         )
     covariance, _ = problem.scatter.matrices(sums)
     first = solution.unmixing[0]
+    first = first / np.sqrt(first @ covariance @ first)
     return Record(
         solution=solution,
         channels=field.channels,
@@ -71,8 +72,7 @@ def fit(
         time=field.layout.time,
         detected=field.describe(),
         null_variances=sums.count * sums.norms / problem.scatter.divisors(sums) ** 2,
-        map_share=probe
-        and probe.map_share(first / np.sqrt(first @ covariance @ first)),
+        map_share=None if probe is None else probe.map_share(first),
         maybe_centred=probe is not None and probe.may_be_centred(np.diag(covariance)),
     )
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
-from xsbss._checks import one_of, whole_number
+from xsbss._checks import one_of, one_or_many, whole_number
 from xsbss._kernels.base import Kernel
 from xsbss._moments.rulers import BlockSize
 from xsbss._moments.scatter import SCATTERS
@@ -89,8 +89,7 @@ class Settings:
         """Return the kernels as a tuple, if they suit the method."""
         listed = None
         if kernels is not None:
-            many = isinstance(kernels, Iterable) and not isinstance(kernels, str)
-            listed = tuple(kernels) if many else (kernels,)  # type: ignore[arg-type]
+            listed = tuple(one_or_many(kernels))
             if others := [
                 kernel for kernel in listed if not isinstance(kernel, Kernel)
             ]:

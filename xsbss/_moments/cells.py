@@ -121,12 +121,12 @@ class CellTotals:
         right = np.empty((len(rights), len(left), len(order)))
         for out, rows in zip(right, rights, strict=True):
             rows.reshape(len(left), -1).take(order, axis=1, out=out, mode="clip")
-        right = right.reshape(-1, len(order))
+        rows = right.reshape(-1, len(order))
         flat = np.array([scalar.ravel()[order] for scalar in scalars])
         totals = np.add.reduceat(flat, starts, axis=1).T
         bounds = itertools.pairwise([*starts.tolist(), len(order)])
         for cell, (a, b), total in zip(present.tolist(), bounds, totals, strict=True):
-            product = right[:, a:b] @ left[:, a:b].T
+            product = rows[:, a:b] @ left[:, a:b].T
             self._products[cell] = self._products.get(cell, 0) + product
             self._scalars[cell] = self._scalars.get(cell, 0) + total
 

@@ -64,7 +64,7 @@ def execute(
     graph: Graph,
     total: Any,
     steps: Sequence[Any],
-    arrays: Sequence[da.Array] | None,
+    arrays: Sequence[Any] | None,
     progress: Progress,
 ) -> Any:
     """Compute the key ``total``, counting the keys ``steps`` as progress.

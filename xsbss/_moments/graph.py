@@ -129,7 +129,7 @@ def _gather(ranges: list[range], shared: _Shared, *arrays: Array) -> Block:
 
 def _plain(array: Array) -> Array:
     if isinstance(array, np.ma.MaskedArray):
-        return np.asarray(array.astype(float).filled(np.nan))
+        return np.asarray(np.ma.filled(array.astype(float), np.nan))
     return np.asarray(array)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from xsbss._moments.audit import refuse_fill_values
 from xsbss._moments.source import TIME, Block
 from xsbss._moments.tiles import Patch
-from xsbss._typing import Array, Floats, Ints
+from xsbss._typing import Array, Floats, Ints, Key
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,8 @@ class GroupSums:
         for starts, part in self.parts.items():
             part = part[:, :, None]
             sizes = zip(starts, part.shape[1:], strict=True)
-            result[(..., *(slice(start, start + n) for start, n in sizes))] = part
+            key: Key = tuple(slice(start, start + n) for start, n in sizes)
+            result[:, *key] = part
         return result
 
 

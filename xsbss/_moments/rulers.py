@@ -39,7 +39,7 @@ class Ruler:
         return int(furthest) + 1 if self.counts else float(furthest)
 
     def blocks(self, size: float) -> Ints:
-        """Number the blocks of this size, from the first cell."""
+        """Return the block of each entry, counted from the first cell."""
         if size >= self.extent:
             return np.zeros(len(self.values), dtype=np.int64)
         last = math.ceil(self.extent / size - 1e-9) - 1

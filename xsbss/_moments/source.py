@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from xsbss._neighbours.axis import Axis
-from xsbss._typing import Array, Bools, Floats, Ints
+from xsbss._typing import Array, Bools, Floats, Ints, Key
 
 #: A NumPy or a dask array.
 AnyArray: TypeAlias = Any
@@ -102,7 +102,7 @@ def as_slice(index: Ints) -> slice | Ints:
     return index
 
 
-def outer(indices: Sequence[Ints]) -> tuple[slice | Ints, ...]:
+def outer(indices: Sequence[Ints]) -> Key:
     """Return a key for the outer product of indices: a view, if that can be."""
     key = tuple(map(as_slice, indices))
     if sum(not isinstance(index, slice) for index in key) > 1:

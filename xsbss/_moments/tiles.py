@@ -16,7 +16,7 @@ import numpy as np
 
 from xsbss._moments.chunks import even
 from xsbss._moments.source import TIME, Block, Transform, as_slice, outer, usable
-from xsbss._neighbours.axis import Axis, Box, Span, Window, window_shape
+from xsbss._neighbours.axis import Axis, Box, Span, Window, core_key, window_shape
 from xsbss._neighbours.operator import Operator, Summer, Term, Terms
 from xsbss._typing import Floats, Ints
 
@@ -76,7 +76,7 @@ class Tile:
         """Cut an array ``(..., time slot, *window)`` to the tile's own samples."""
         first = int(self.slots[0][0])
         times = slice(first, first + len(self.times))
-        return array[(..., times, *(span.core for span in self.window))]
+        return array[..., times, *core_key(self.window)[1:]]
 
     def with_rows(self, u: Floats) -> Tile:
         """Return the tile with other rows on the same slots."""
@@ -102,7 +102,7 @@ class Tile:
 
     def lagged(self, lag: int) -> Floats:
         """Return each own site's sample ``lag`` steps later."""
-        return self._at(lag)[(..., *(span.core for span in self.window))]
+        return self._at(lag)[core_key(self.window)]
 
     def products(self, kernels: Sequence[Terms]) -> Floats:
         """Return ``Σᵢ Σⱼ f(i, j) uᵢ uⱼᵀ`` over own samples i, for each kernel."""

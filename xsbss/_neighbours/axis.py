@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from xsbss._typing import Ints
+from xsbss._typing import Ints, Key
 
 #: Indices along each space axis; the sites are their outer product.
 Box: TypeAlias = tuple[Ints, ...]
@@ -109,6 +109,11 @@ Window: TypeAlias = Sequence[Span]
 def window_shape(window: Window) -> tuple[int, ...]:
     """Return the number of slots along each axis."""
     return tuple(len(span.index) for span in window)
+
+
+def core_key(window: Window) -> Key:
+    """Return the index that cuts a window's core out of the last axes of an array."""
+    return (..., *(span.core for span in window))
 
 
 def core_shape(window: Window) -> tuple[int, ...]:

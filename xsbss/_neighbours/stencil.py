@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.fft
 
-from xsbss._neighbours.axis import Axis, Box, Need, Window, window_shape
+from xsbss._neighbours.axis import Axis, Box, Need, Window, core_key, window_shape
 from xsbss._neighbours.operator import Operator, Summer
 from xsbss._typing import Floats, Ints
 
@@ -58,10 +58,10 @@ class Stencil(Operator):
         """Return the offsets within a flattened window."""
         shape = window_shape(window)
         strides = [math.prod(shape[i + 1 :]) for i in range(len(shape))]
-        return self.offsets @ np.array(strides)
+        return np.asarray(self.offsets @ strides)
 
     def bind(self, window: Window) -> Summer:
-        core = (..., *(span.core for span in window))
+        core = core_key(window)
         if self.is_identity:
             return lambda values: values[core]
         if self.is_empty:

@@ -147,7 +147,7 @@ def space_time(
         maps = domain.draw(covariance, count + 1, generator)
         series = generator.standard_normal((count, *[1] * len(domain.shape)))
         parts = _autoregressive(maps[1:], phi), maps[0], _autoregressive(series, phi)
-        latent.append(sum(math.sqrt(s) * x for s, x in zip(shares, parts, strict=True)))
+        latent.append(np.tensordot(np.sqrt(shares), np.broadcast_arrays(*parts), 1))
     return _mixed(latent, domain, mixing, generator)
 
 

@@ -103,7 +103,7 @@ def survey(problem: Problem, *, drop_empty: bool = False) -> Survey:
 
     # Sums by FFT leave rounding where 0 and 1 would cancel exactly.
     rounding = 1e-13 * sums.weight**2 / sums.count
-    floors = [0 if pairing.squared else rounding for pairing in problem.pairings]
+    floors = rounding * np.array([not pairing.squared for pairing in problem.pairings])
     paired = sums.norms > floors
     if not paired.all() and not (drop_empty and paired.any()):
         raise _no_pairs(problem, int(np.argmin(paired)))

@@ -12,7 +12,7 @@ from xsbss._typing import Floats
 
 def deviations(covariance: Floats) -> Floats:
     """Return the standard deviations."""
-    return np.sqrt(np.maximum(np.einsum("...ii->...i", covariance), 0))
+    return np.sqrt(np.maximum(covariance.diagonal(0, -2, -1), 0))
 
 
 def principal_axes(covariance: Floats) -> tuple[Floats, Floats]:
