@@ -187,7 +187,7 @@ class _Refit:
             )
         else:
             sums = self.products.combined(counts)
-            matrices = sums.about(sums.mean).products[..., :-1, :-1]
+            matrices = sums.centred()[..., :-1, :-1]
             matrices /= sums.weight[:, None, None, None]
             change, sound = adaptive.solve(matrices, self.weights, tolerance=1e-7)
             refit = Solution.of(change @ fit.unmixing, fit.center, covariance, local)

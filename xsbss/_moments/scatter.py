@@ -36,7 +36,7 @@ class Scatter:
         self, sums: Sums, center: Floats | None = None
     ) -> tuple[Floats, Floats]:
         """Return the covariance and the local covariances, by default about the mean."""
-        products = sums.about(sums.mean if center is None else center).products
+        products = sums.centred() if center is None else sums.about(center).products
         covariance = products[..., 0, :-1, :-1] / sums.weight[..., None, None]
         divisors = self.divisors(sums)[..., None, None]
         # A kernel without pairs has a matrix of zeros.

@@ -37,17 +37,28 @@ class Sums:
     @property
     def mean(self) -> Floats:
         """The weighted mean; the centre where there is no weight."""
+        return self.center + self._drift
+
+    @property
+    def _drift(self) -> Floats:
         weight = np.where(self.weight > 0, self.weight, 1.0)
-        return self.center + self.products[..., 0, -1, :-1] / weight[..., None]
+        return self.products[..., 0, -1, :-1] / weight[..., None]
 
     def about(self, center: Floats) -> Sums:
         """Return the sums as if they had been taken about ``center``."""
-        move = (self.center - center)[..., None, :]
-        products = self.products.copy()
-        products[..., :-1, :] += move[..., :, None] * products[..., -1:, :]
-        products[..., :, :-1] += move[..., None, :] * products[..., :, -1:]
+        products = self._moved(center - self.center)
         center = np.broadcast_to(center, self.center.shape)
         return Sums(center, products, self.norms, self.count)
+
+    def centred(self) -> Floats:
+        """Return the products about the mean, which a large centre does not round."""
+        return self._moved(self._drift)
+
+    def _moved(self, by: Floats) -> Floats:
+        products = self.products.copy()
+        products[..., :-1, :] -= by[..., None, :, None] * products[..., -1:, :]
+        products[..., :, :-1] -= by[..., None, None, :] * products[..., :, -1:]
+        return products
 
     def __add__(self, other: Sums) -> Sums:
         # The joint mean as centre keeps the sums small, so that nothing cancels.

@@ -18,7 +18,7 @@ from xsbss._moments.chunks import even
 from xsbss._moments.source import TIME, Block, Transform, as_slice, outer, usable
 from xsbss._neighbours.axis import Axis, Box, Span, Window, core_key, window_shape
 from xsbss._neighbours.operator import Operator, Summer, Term, Terms
-from xsbss._typing import Floats, Ints
+from xsbss._typing import Floats, Ints, Key
 
 #: Values in a tile, and in the part of it that one array operation covers.
 TILE_VALUES = 2**21
@@ -76,7 +76,8 @@ class Tile:
         """Cut an array ``(..., time slot, *window)`` to the tile's own samples."""
         first = int(self.slots[0][0])
         times = slice(first, first + len(self.times))
-        return array[..., times, *core_key(self.window)[1:]]
+        key: Key = (..., times, *(span.core for span in self.window))
+        return array[key]
 
     def with_rows(self, u: Floats) -> Tile:
         """Return the tile with other rows on the same slots."""

@@ -63,4 +63,4 @@ class WhiteNoise:
 
     def __call__(self, distance: ArrayLike) -> Floats:
         """Return the covariance at some distances."""
-        return np.where(np.equal(distance, 0), 1.0, 0.0)
+        return np.array(np.equal(distance, 0), dtype=np.float64)

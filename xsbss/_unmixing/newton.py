@@ -18,7 +18,8 @@ class _Quadratic:
     """The gradient G and Hessian H at some matrices D."""
 
     def __init__(self, matrices: Floats) -> None:
-        self.matrices = matrices
+        # Exact symmetry keeps every step exactly skew, and so a rotation.
+        self.matrices = matrices = (matrices + matrices.mT) / 2
         self.diagonals = np.einsum("kii->ki", matrices)
         self.value = float((self.diagonals**2).sum())
         self.gaps = self.diagonals[:, :, None] - self.diagonals[:, None, :]

@@ -1,0 +1,59 @@
+"""Random data, and ways to make the engine split small data as it would large."""
+
+from contextlib import ExitStack, contextmanager
+from unittest import mock
+
+import numpy as np
+import xarray as xr
+
+from xsbss._moments import backend, chunks, tiles
+
+
+def random_dataset(sizes, *, p=3, missing=0.0, seed=0, **coords):
+    """Return correlated variables with some structure along every dimension."""
+    rng = np.random.default_rng(seed)
+    latent = rng.standard_normal((p, *sizes.values()))
+    for axis in range(1, latent.ndim):
+        share = rng.uniform(-1, 1, p).reshape(-1, *[1] * len(sizes))
+        latent = latent + share * np.roll(latent, 1, axis)
+    values = np.tensordot(rng.standard_normal((p, p)) + 2 * np.eye(p), latent, 1) + 5
+    values[rng.random(values.shape) < missing / p] = np.nan
+    return xr.Dataset({f"v{i}": (list(sizes), x) for i, x in enumerate(values)}, coords)
+
+
+@contextmanager
+def tiny_blocks(*, tile=600, piece=100, compiled=False):
+    """Keep dask's chunks as they are, and cut them into many tiles."""
+    changes = [
+        (chunks, "SMALLEST", 0),
+        (chunks, "LARGEST", 0),
+        (tiles, "TILE_VALUES", tile),
+        (tiles, "PIECE_VALUES", piece),
+    ]
+    if compiled:
+        changes += [(backend, "WORTH_COMPILING", 0), (tiles, "SHORT_LINE", 0)]
+    with ExitStack() as stack:
+        for module, name, value in changes:
+            stack.enter_context(mock.patch.object(module, name, value))
+        yield
+
+
+def must_not_compute(*args, **kwargs):
+    """A dask scheduler for code that must stay lazy."""
+    raise AssertionError("dask computed something")
+
+
+def counting_reads(ds, chunk_sizes):
+    """Return the Dataset on dask, and a list that grows with each chunk read."""
+    reads = []
+
+    def read(block, name, block_id=None):
+        reads.append((name, block_id))
+        return block
+
+    lazy = ds.chunk(chunk_sizes)
+    for name, array in lazy.data_vars.items():
+        lazy[name] = array.copy(
+            data=array.data.map_blocks(read, name, meta=array.data._meta)
+        )
+    return lazy, reads
