@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cache
 from types import ModuleType
 
-from xsbss._moments import tiles
+from xsbss._moments import loader, tiles
 from xsbss._moments.source import Source
 from xsbss._neighbours.operator import Terms
 from xsbss._typing import Floats
@@ -34,10 +34,10 @@ class Backend:
 
     compile: bool
 
-    def clean(self, u: Floats, center: Floats) -> None:
-        """Do as :func:`tiles.clean`."""
+    def subtract(self, row: Floats, value: float) -> bool:
+        """Do as :func:`loader.subtract`."""
         module = self.compile and _compiled()
-        (module or tiles).clean(u, center)
+        return bool((module or loader).subtract(row, value))
 
     def products(self, tile: tiles.Tile, kernels: Sequence[Terms]) -> Floats:
         """Do as :meth:`tiles.Tile.products`."""

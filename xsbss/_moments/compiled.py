@@ -10,7 +10,8 @@ import numba
 import numpy as np
 
 from xsbss._moments import tiles
-from xsbss._neighbours.axis import core_shape, window_shape
+from xsbss._moments.simd import WIDTH, add_product, load, repeat, store
+from xsbss._neighbours.axis import core_key, core_shape, window_shape
 from xsbss._neighbours.operator import Terms
 from xsbss._neighbours.stencil import MOST_SHIFTS, Stencil
 from xsbss._typing import Floats, Ints
@@ -18,79 +19,104 @@ from xsbss._typing import Floats, Ints
 F = TypeVar("F", bound=Callable[..., Any])
 
 #: Samples at a time: their rows and their neighbour sums fit the first cache.
-_RUN = 384
+_RUN = 120
 
 
 def _jit(function: F) -> F:
-    # Sums may be reordered, but NaN and infinity must keep their meaning.
-    options: Any = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}}
+    # Nothing here allocates, so arrays need no reference counts, which are slow.
+    options: Any = {"nogil": True, "_nrt": False, "error_model": "numpy"}
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # There is no writable place for the cache.
         return cast(F, numba.njit(**options)(function))
 
 
+def _inline(function: F) -> F:
+    return cast(F, numba.njit(inline="always")(function))
+
+
 @_jit
-def clean(u: Floats, center: Floats) -> None:
-    """Do as :func:`tiles.clean`."""
-    for start in range(0, u.shape[1], _RUN):
-        valid = u[-1, start : start + _RUN]
-        valid[:] = 1.0
-        for a in range(len(center)):
-            row = u[a, start : start + _RUN]
-            for i in range(len(row)):
-                valid[i] = valid[i] if abs(row[i]) < np.inf else 0.0
-        for a in range(len(center)):
-            row, value = u[a, start : start + _RUN], center[a]
-            for i in range(len(row)):
-                row[i] = row[i] - value if valid[i] > 0 else 0.0
+def subtract(row: Floats, value: float) -> bool:
+    """Do as :func:`loader.subtract`."""
+    finite = 0
+    for i in range(len(row)):
+        finite += abs(row[i]) < np.inf
+        row[i] -= value
+    return finite == len(row)
 
 
 def suits(tile: tiles.Tile, kernels: Sequence[Terms]) -> bool:
     """Whether the kernels are small stencils, on lines long enough to vectorise."""
-    return core_shape(tile.window)[-1] >= tiles.SHORT_LINE and all(
-        isinstance(term.operator, Stencil) and len(term.operator.weights) <= MOST_SHIFTS
-        for terms in kernels
-        for term in terms
+    # The empty time slot at a tile's end absorbs a vector that overruns a line.
+    return (
+        core_shape(tile.window)[-1] >= tiles.SHORT_LINE
+        and tile.u[0, -1].size >= WIDTH
+        and all(
+            isinstance(term.operator, Stencil)
+            and len(term.operator.weights) <= MOST_SHIFTS
+            for terms in kernels
+            for term in terms
+        )
     )
 
 
 def products(tile: tiles.Tile, kernels: Sequence[Terms]) -> Floats:
     """Do as :meth:`tiles.Tile.products`."""
-    shape, lags = window_shape(tile.window), list(tile.slots)
+    shape, lags, rows = window_shape(tile.window), list(tile.slots), len(tile.u)
     taps = [
         (k, lags.index(lag), offset, term.scale * lag_weight * weight)
         for k, terms in enumerate(kernels)
         for term in terms
-        for lag, lag_weight in term.lags
         for offset, weight in zip(
             cast(Stencil, term.operator).flat_offsets(tile.window).tolist(),
             cast(Stencil, term.operator).weights.tolist(),
             strict=True,
         )
+        for lag, lag_weight in term.lags
     ]
-    kernel, lag, offset, weight = np.array(taps).reshape(-1, 4).T.copy()
-    steps = np.array([tile.slots[k] for k in lags]) % tile.u.shape[1] * math.prod(shape)
-    cells = np.arange(math.prod(shape)).reshape(shape)
-    lines = cells[tuple(span.core for span in tile.window)]
-    total = np.zeros((len(kernels), len(tile.u), len(tile.u)))
+    kernel, lag, offset = (
+        np.array([tap[:3] for tap in taps], dtype=np.int64).reshape(-1, 3).T
+    )
+    weight = np.array([tap[3] for tap in taps], dtype=float)
+    first_tap = np.searchsorted(kernel, np.arange(len(kernels) + 1))
+    tapped = np.array([tile.slots[k] for k in lags])[lag].T
+    lines = np.arange(math.prod(shape)).reshape(shape)[core_key(tile.window)]
+    padded = 3 * math.ceil(rows / 3)
+    totals = _aligned(len(kernels) * padded**2 * WIDTH)
     _products(
-        total,
-        tile.u.reshape(len(tile.u), -1),
-        steps[lags.index(0)],
+        totals,
+        _aligned(2 * padded * _RUN),
+        tile.u.reshape(-1),
+        rows,
+        tile.slots[0] * math.prod(shape),
         lines[..., 0].flatten(),
         lines.shape[-1],
-        np.searchsorted(kernel, np.arange(len(kernels) + 1)),
-        np.ascontiguousarray(steps[lag.astype(np.int64)].T + offset.astype(np.int64)),
-        weight,
+        first_tap,
+        # A tap on the empty slot has weight 0, and reads the first one instead.
+        np.ascontiguousarray(np.maximum(tapped, 0) * math.prod(shape) + offset),
+        np.ascontiguousarray(weight * (tapped >= 0)),
     )
-    return total
+    total = totals.reshape(-1, padded, padded, WIDTH)[:, :rows, :rows].sum(axis=-1)
+    for k in np.flatnonzero(np.diff(first_tap) == 1):
+        tap = first_tap[k]
+        if lags[lag[tap]] == offset[tap] == 0:
+            total[k] = np.triu(total[k]) + np.triu(total[k], 1).T
+        total[k] *= weight[tap]
+    return np.asarray(total)
+
+
+def _aligned(size: int) -> Floats:
+    """Return zeros that start on a cache line."""
+    buffer = np.zeros(size + 8)
+    return buffer[-buffer.ctypes.data % 64 // 8 :][:size]
 
 
 @_jit
 def _products(
-    total: Floats,
+    totals: Floats,
+    scratch: Floats,
     u: Floats,
+    rows: int,
     steps: Ints,
     lines: Ints,
     length: int,
@@ -98,65 +124,121 @@ def _products(
     taps: Ints,
     weights: Floats,
 ) -> None:
-    """Add up products line by line; kernel k has the taps from ``first_tap[k]``."""
-    sums = np.empty((len(u), _RUN + 8))
+    """Add up products run by run; kernel k has the taps from ``first_tap[k]``.
+
+    The scratch holds a run's own rows, then their neighbour sums. A kernel with one
+    tap is read in place and left unweighted; of i = j, only the upper half is summed.
+    """
+    stride, half = len(u) // rows, len(scratch) // 2
     for line in lines:
         for t in range(len(steps)):
             for start in range(line, line + length, _RUN):
                 n = min(_RUN, line + length - start)
-                for k in range(len(total)):
+                _copy(scratch, u, rows, steps[t] + start, n)
+                for k in range(len(first_tap) - 1):
                     first, stop = first_tap[k], first_tap[k + 1]
-                    own = steps[t] + start
-                    if stop - first == 1:
-                        other = taps[t, first] + start
-                        _cross(total[k], u, own, u, other, n, weights[first])
-                    elif stop > first:
-                        _gather(sums, u, start, n, taps[t, first:stop], weights[first:])
-                        _cross(total[k], u, own, sums, 0, n, 1.0)
+                    if stop - first > 1:
+                        _gather(
+                            scratch,
+                            u,
+                            rows,
+                            start,
+                            n,
+                            taps[t, first:stop],
+                            weights[t, first:],
+                        )
+                        _cross(totals, k, scratch, scratch, half, _RUN, rows, n, False)
+                    elif (
+                        stop > first
+                        and taps[t, first] == steps[t]
+                        and weights[t, first]
+                    ):
+                        _cross(totals, k, scratch, scratch, 0, _RUN, rows, n, True)
+                    elif stop > first and weights[t, first]:
+                        at = taps[t, first] + start
+                        _cross(totals, k, scratch, u, at, stride, rows, n, False)
 
 
-@_jit
+@_inline
+def _copy(scratch: Floats, u: Floats, rows: int, start: int, n: int) -> None:
+    stride = len(u) // rows
+    for a in range(rows):
+        for i in range(0, n, WIDTH):
+            store(scratch, a * _RUN + i, load(u, a * stride + start + i))
+        for i in range(n, n + -n % WIDTH):
+            scratch[a * _RUN + i] = 0.0
+
+
+@_inline
 def _gather(
-    sums: Floats, u: Floats, start: int, n: int, taps: Ints, weights: Floats
+    scratch: Floats,
+    u: Floats,
+    rows: int,
+    start: int,
+    n: int,
+    taps: Ints,
+    weights: Floats,
 ) -> None:
-    """Set ``sums`` to the weighted sum of ``u`` at the taps, two taps at a time."""
-    for a in range(len(u)):
-        out = sums[a]
-        for j in range(0, len(taps), 2):
-            k = min(j + 1, len(taps) - 1)
-            x, y = u[a, start + taps[j] :], u[a, start + taps[k] :]
-            v, w = weights[j], weights[k] if k > j else 0.0
-            if j == 0:
-                for i in range(n):
-                    out[i] = v * x[i] + w * y[i]
-            else:
-                for i in range(n):
-                    out[i] += v * x[i] + w * y[i]
+    """Sum the neighbours, two taps at a time to halve the traffic to the scratch."""
+    stride = len(u) // rows
+    for tap in range(0, len(taps), 2):
+        second = min(tap + 1, len(taps) - 1)
+        v, w = repeat(weights[tap]), repeat(weights[second] if second > tap else 0.0)
+        for a in range(rows):
+            x, y = a * stride + start + taps[tap], a * stride + start + taps[second]
+            out = len(scratch) // 2 + a * _RUN
+            for i in range(0, n, WIDTH):
+                total = load(scratch, out + i) if tap else repeat(0.0)
+                total = add_product(total, v, load(u, x + i))
+                store(scratch, out + i, add_product(total, w, load(u, y + i)))
 
 
 @_jit
 def _cross(
-    total: Floats, x: Floats, at_x: int, y: Floats, at_y: int, n: int, scale: float
+    totals: Floats,
+    kernel: int,
+    own: Floats,
+    other: Floats,
+    at: int,
+    stride: int,
+    rows: int,
+    n: int,
+    upper: bool,
 ) -> None:
-    """Add ``scale · x yᵀ`` over n samples, in 3 × 3 blocks that stay in registers."""
-    last = len(x) - 1
-    for a in range(0, len(x), 3):
-        x0, x1, x2 = x[a, at_x:], x[min(a + 1, last), at_x:], x[min(a + 2, last), at_x:]
-        for b in range(0, len(x), 3):
-            y0, y1 = y[b, at_y:], y[min(b + 1, last), at_y:]
-            y2 = y[min(b + 2, last), at_y:]
-            s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = 0.0
-            for i in range(n):
-                s00 += x0[i] * y0[i]
-                s01 += x0[i] * y1[i]
-                s02 += x0[i] * y2[i]
-                s10 += x1[i] * y0[i]
-                s11 += x1[i] * y1[i]
-                s12 += x1[i] * y2[i]
-                s20 += x2[i] * y0[i]
-                s21 += x2[i] * y1[i]
-                s22 += x2[i] * y2[i]
-            block = (s00, s01, s02, s10, s11, s12, s20, s21, s22)
-            for i in range(min(3, len(x) - a)):
-                for j in range(min(3, len(x) - b)):
-                    total[a + i, b + j] += scale * block[3 * i + j]
+    """Add the own rows times the others, in 3 × 3 blocks that stay in registers."""
+    padded = len(own) // 2 // _RUN
+    for b in range(0, rows, 3):
+        y0 = at + b * stride
+        y1, y2 = at + min(b + 1, rows - 1) * stride, at + min(b + 2, rows - 1) * stride
+        for a in range(0, b + 1 if upper else rows, 3):
+            t0 = ((kernel * padded + a) * padded + b) * WIDTH
+            t1, t2 = t0 + padded * WIDTH, t0 + 2 * padded * WIDTH
+            s00, s01, s02 = _load_three(totals, t0, WIDTH)
+            s10, s11, s12 = _load_three(totals, t1, WIDTH)
+            s20, s21, s22 = _load_three(totals, t2, WIDTH)
+            for i in range(0, n, WIDTH):
+                x0, x1, x2 = _load_three(own, a * _RUN + i, _RUN)
+                ys = load(other, y0 + i), load(other, y1 + i), load(other, y2 + i)
+                s00, s01, s02 = _add_three(s00, s01, s02, x0, ys)
+                s10, s11, s12 = _add_three(s10, s11, s12, x1, ys)
+                s20, s21, s22 = _add_three(s20, s21, s22, x2, ys)
+            _store_three(totals, t0, s00, s01, s02)
+            _store_three(totals, t1, s10, s11, s12)
+            _store_three(totals, t2, s20, s21, s22)
+
+
+@_inline
+def _load_three(array: Floats, at: int, step: int) -> tuple[Any, Any, Any]:
+    return load(array, at), load(array, at + step), load(array, at + 2 * step)
+
+
+@_inline
+def _add_three(a: Any, b: Any, c: Any, x: Any, ys: Any) -> tuple[Any, Any, Any]:
+    return add_product(a, x, ys[0]), add_product(b, x, ys[1]), add_product(c, x, ys[2])
+
+
+@_inline
+def _store_three(array: Floats, at: int, a: Any, b: Any, c: Any) -> None:
+    store(array, at, a)
+    store(array, at + WIDTH, b)
+    store(array, at + 2 * WIDTH, c)

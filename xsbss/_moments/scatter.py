@@ -92,7 +92,7 @@ class Summation:
         center = rough_center(patch.block)
         if center is None:
             return None
-        tiles = patch.tiles(self.terms, center, cleaner=self.backend.clean)
+        tiles = patch.tiles(self.terms, center, subtract=self.backend.subtract)
         return self.over(tiles, center)
 
     def over(self, tiles: Iterable[Tile], center: Floats) -> Sums:

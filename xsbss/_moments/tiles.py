@@ -10,12 +10,12 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TypeAlias
 
 import numpy as np
 
 from xsbss._moments.chunks import even
-from xsbss._moments.source import TIME, Block, Transform, as_slice, outer, usable
+from xsbss._moments.loader import Loader, Subtract, subtract
+from xsbss._moments.source import TIME, Block, Transform, as_slice, outer
 from xsbss._neighbours.axis import Axis, Box, Span, Window, core_key, window_shape
 from xsbss._neighbours.operator import Operator, Summer, Term, Terms
 from xsbss._typing import Floats, Ints, Key
@@ -26,22 +26,6 @@ PIECE_VALUES = 2**17
 
 #: Shorter lines than this are joined before a matrix product.
 SHORT_LINE = 48
-
-#: Turns raw values into ``u``, in place.
-Cleaner: TypeAlias = Callable[[Floats, Floats], None]
-
-_Run: TypeAlias = tuple[Ints, Ints]
-
-
-def clean(u: Floats, center: Floats) -> None:
-    """Centre the rows of ``u``, zero incomplete samples, and fill in the last row."""
-    valid = np.ones(u.shape[1], dtype=bool)
-    for row, value in zip(u[:-1], center, strict=True):
-        row -= value
-        valid &= np.isfinite(row)
-    u[-1] = valid
-    # Masking bits is several times faster than assigning under a random mask.
-    u.view(np.int64)[:-1] &= -valid.astype(np.int64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,7 +151,7 @@ class Patch:
         center: Floats,
         *,
         core: Sequence[Ints] | None = None,
-        cleaner: Cleaner = clean,
+        subtract: Subtract = subtract,
     ) -> Iterator[Tile]:
         """Cover the block, or the entries ``core`` of it, with tiles.
 
@@ -182,7 +166,7 @@ class Patch:
             window = _window(self.space, part, operators)
             shape = window_shape(window)
             summers: dict[Operator, Summer] = {}
-            sources = self._sources(window)
+            loader = Loader((self.block, *self.halo), window, center, subtract)
             longest = max(
                 TILE_VALUES // (rows * math.prod(shape)) - len(lags), len(lags)
             )
@@ -192,8 +176,7 @@ class Patch:
                 size = rows * (len(held) + 1) * math.prod(shape)
                 buffer = buffer if len(buffer) >= size else np.empty(size)
                 u = buffer[:size].reshape(rows, len(held) + 1, *shape)
-                weights = _fill(u, sources, replicate, held)
-                cleaner(u.reshape(rows, -1), center)
+                weights = loader.fill(u, replicate, held)
                 yield Tile(u, weights, window, replicate, held, own, slots, summers)
 
     def collect(self, terms: Terms, func: Callable[[Tile], Floats]) -> Floats:
@@ -215,16 +198,6 @@ class Patch:
         """Return the patch with other variables."""
         halo = [transform(block) for block in self.halo]
         return replace(self, block=transform(self.block), halo=halo)
-
-    def _sources(self, window: Window) -> list[tuple[Block, list[list[_Run]]]]:
-        """Return the blocks that fill a window, and where each goes along each axis."""
-        sources = []
-        for block in self.block, *self.halo:
-            pairs = zip(window, block.index[2:], strict=True)
-            runs = [_runs(span.index, held) for span, held in pairs]
-            if all(runs):
-                sources.append((block, runs))
-        return sources
 
 
 def reach_in_time(time: Axis, own: Ints, terms: Terms) -> Ints:
@@ -278,38 +251,3 @@ def _boxes(
         parts.insert(0, np.split(box[i], np.flatnonzero(np.diff(where // length)) + 1))
         cells /= length
     yield from itertools.product(*parts)
-
-
-def _runs(wanted: Ints, held: Ints) -> list[_Run]:
-    """Match slots to entries of a block, in a few runs that can be sliced."""
-    at = np.minimum(np.searchsorted(held, wanted), len(held) - 1)
-    slots = np.flatnonzero(held[at] == wanted)
-    if not len(slots):
-        return []
-    at = at[slots]
-    breaks = np.flatnonzero((np.diff(slots) != 1) | (np.diff(at) != 1)) + 1
-    if not 0 < len(breaks) < 5:
-        return [(slots, at)]
-    return list(zip(np.split(slots, breaks), np.split(at, breaks), strict=True))
-
-
-def _fill(
-    u: Floats,
-    sources: list[tuple[Block, list[list[_Run]]]],
-    replicate: int,
-    times: Ints,
-) -> Floats | None:
-    """Copy raw values into ``u``, and return their weights."""
-    u[0] = np.nan  # Marks the slots that no block fills.
-    weights = None if sources[0][0].weights is None else np.zeros(u.shape[1:])
-    for block, runs in sources:
-        local = replicate - block.index[0][0]
-        for parts in itertools.product(_runs(times, block.index[TIME]), *runs):
-            target, origin = (outer(index) for index in zip(*parts, strict=True))
-            for row, variable in zip(u, block.values, strict=False):
-                row[target] = variable[local][origin]
-            if weights is not None and block.weights is not None:
-                weights[target] = np.broadcast_to(block.weights, block.shape)[local][
-                    origin
-                ]
-    return None if weights is None else usable(weights)

@@ -1,0 +1,103 @@
+"""Copying samples from blocks into a tile."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from xsbss._moments.source import TIME, Block, as_slice, usable
+from xsbss._neighbours.axis import Window
+from xsbss._typing import Floats, Ints, Key
+
+#: Slots along one axis, and the entries of a block that go there.
+_Run: TypeAlias = tuple[slice | Ints, slice | Ints]
+
+#: Subtracts a number from a row in place, and says whether the row is all finite.
+Subtract: TypeAlias = Callable[[Floats, float], bool]
+
+
+def subtract(row: Floats, value: float) -> bool:
+    """Subtract a number from a row in place, and say whether the row is all finite."""
+    row -= value
+    return bool(np.isfinite(row).all())
+
+
+class Loader:
+    """Fills tiles on one window of space, at any times."""
+
+    def __init__(
+        self,
+        blocks: Sequence[Block],
+        window: Window,
+        center: Floats,
+        subtract: Subtract,
+    ) -> None:
+        self._center, self._subtract = center, subtract
+        self._weighted = blocks[0].weights is not None
+        self._sources = []
+        for block in blocks:
+            pairs = zip(window, block.index[TIME + 1 :], strict=True)
+            runs = [_runs(span.index, held) for span, held in pairs]
+            if all(runs):
+                self._sources.append((block, runs))
+        self._empty: list[Key] = [(-1,)] + [
+            (slice(None),) * axis + (np.flatnonzero(span.index < 0),)
+            for axis, span in enumerate(window, start=1)
+            if (span.index < 0).any()
+        ]
+
+    def fill(self, u: Floats, replicate: int, times: Ints) -> Floats | None:
+        """Set ``u`` to ``(x - center, 1)``, or 0 for no sample. Return the weights."""
+        copies = [
+            (block, replicate - block.index[0][0], *map(_key, zip(*runs, strict=True)))
+            for block, in_space in self._sources
+            for runs in itertools.product(_runs(times, block.index[TIME]), *in_space)
+        ]
+        u[-1] = 1
+        for key in self._empty:
+            u[-1][key] = 0
+        # Row by row, so that each is still in the cache when it is centred.
+        gappy = []
+        for i, (row, value) in enumerate(zip(u, self._center.tolist(), strict=False)):
+            for block, local, target, origin in copies:
+                row[target] = block.values[i][local][origin]
+            for key in self._empty:
+                row[key] = value
+            if not self._subtract(row.reshape(-1), value):
+                gappy.append(np.isfinite(row))
+        if gappy:
+            # Masking bits is several times faster than assigning under a random mask.
+            u.view(np.int64)[...] &= -np.all(gappy, axis=0).astype(np.int64)
+        if not self._weighted:
+            return None
+        weights = np.zeros(u.shape[1:])
+        for block, local, target, origin in copies:
+            assert block.weights is not None
+            weights[target] = np.broadcast_to(block.weights, block.shape)[local][origin]
+        return usable(weights)
+
+
+def _runs(wanted: Ints, held: Ints) -> list[_Run]:
+    """Match slots to entries of a block, in a few runs that can be sliced."""
+    at = np.minimum(np.searchsorted(held, wanted), len(held) - 1)
+    slots = np.flatnonzero(held[at] == wanted)
+    if not len(slots):
+        return []
+    at = at[slots]
+    breaks = np.flatnonzero((np.diff(slots) != 1) | (np.diff(at) != 1)) + 1
+    if len(breaks) > 4:
+        return [(as_slice(slots), as_slice(at))]
+    return [
+        (slice(slots[a], slots[b - 1] + 1), slice(at[a], at[b - 1] + 1))
+        for a, b in itertools.pairwise([0, *breaks, len(slots)])
+    ]
+
+
+def _key(indices: Sequence[slice | Ints]) -> Key:
+    """Return the key for an outer product."""
+    if sum(not isinstance(index, slice) for index in indices) < 2:
+        return tuple(indices)
+    return np.ix_(*(np.r_[index] for index in indices))
