@@ -16,12 +16,13 @@ from xsbss._inference.search import SEARCHES, estimate
 from xsbss._inference.signals import SignalTests
 from xsbss._inference.study import Study
 from xsbss._kernels.base import Kernel
-from xsbss._model import display, storage, transform
+from xsbss._model import display, html, storage, transform
 from xsbss._model.record import Record
 from xsbss._model.results import BootstrapResult, SignalEstimate, SignalTestResult
 from xsbss._model.study import labelled_uncertainty, study_of
 from xsbss._moments.execute import Progress
 from xsbss._moments.rulers import BlockSize
+from xsbss._plot.plotter import Plotter
 from xsbss._typing import Seed
 
 TestMethod = Literal["asymptotic", "parametric", "permute"]
@@ -58,6 +59,9 @@ class Model:
 
     def __repr__(self) -> str:
         return display.as_text(self._record)
+
+    def _repr_html_(self) -> str:
+        return html.model(self._record)
 
     @cached_property
     def latent(self) -> xr.DataArray:
@@ -121,6 +125,11 @@ class Model:
     def n_samples(self) -> int:
         """The number of complete samples that were used."""
         return self._record.n_samples
+
+    @property
+    def plot(self) -> Plotter:
+        """The figures: maps, loadings, scree, series, hovmoller and variogram."""
+        return Plotter(self._record, lambda: self._data)
 
     def transform(self, ds: xr.Dataset | xr.DataArray) -> xr.DataArray:
         """Return the latent fields of other data, on that data's own coordinates.

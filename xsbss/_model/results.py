@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import xarray as xr
 
+from xsbss._model import html
 from xsbss._typing import Floats
 
 
@@ -45,6 +46,9 @@ class SignalTestResult:
             f"statistic={self.statistic:.6g}, pvalue={self.pvalue:.3g}, df={self.df})"
         )
 
+    def _repr_html_(self) -> str:
+        return html.signal_test(self)
+
 
 @dataclass(frozen=True, eq=False)
 class SignalEstimate:
@@ -67,6 +71,9 @@ class SignalEstimate:
             for t in self.tests
         ]
         return "\n".join([f"<SignalEstimate: n_signals={self.n_signals}>", *rows])
+
+    def _repr_html_(self) -> str:
+        return html.signal_estimate(self)
 
 
 class ConfidenceInterval(NamedTuple):
@@ -111,3 +118,6 @@ class BootstrapResult:
             "  largest standard error of a correlation, by component:\n    "
             + "  ".join(f"{error:.2g}" for error in largest)
         )
+
+    def _repr_html_(self) -> str:
+        return html.bootstrap(self)

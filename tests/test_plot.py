@@ -1,0 +1,481 @@
+import subprocess
+import sys
+
+import dask.array
+import matplotlib as mpl
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import xsbss
+from xsbss import Ring, simulate
+from xsbss._plot import survey
+from xsbss.simulate import Matern, WhiteNoise
+
+mpl.use("Agg")
+
+TRUTH = [Matern(1, 2), Matern(0.5, 1), WhiteNoise()]
+WITH_DATA = ["maps", "series", "hovmoller", "variogram"]
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+def mixed(shape=None, n_times=24, **options):
+    phi = 0 if n_times is None else [0.8, 0.4, 0]
+    return simulate.fields(
+        TRUTH, shape=shape, n_times=n_times, autocorrelation=phi, rng=0, **options
+    ).drop_vars("mixing")
+
+
+def stations(count=30, n_times=24):
+    sites = np.random.default_rng(1).uniform(0, 10, (count, 2))
+    return mixed(sites=sites, n_times=n_times)
+
+
+def on_globe(lon, lat=(-20, -10, 0, 10, 20)):
+    ds = mixed((len(lat), len(lon))).rename(x="lon", y="lat")
+    return ds.assign_coords(lon=np.array(lon, float), lat=np.array(lat, float))
+
+
+def curvilinear(west=0):
+    ds = mixed((8, 10))
+    lon, lat = (west + 3 * ds.x + ds.y) % 360, 2 * ds.y - 0.5 * ds.x + 40
+    return ds.assign_coords(lon=lon * 1.0, lat=lat).drop_vars(["x", "y"])
+
+
+def listed(ds):
+    return ds.stack(obs=["time", "site"]).reset_index("obs").drop_vars("site")
+
+
+def drifters():
+    times = np.arange(400) % 5
+    return stations(400, None).rename(site="obs").assign_coords(time=("obs", times))
+
+
+def dated(ds, **options):
+    times = xr.date_range("2000-01-01", periods=ds.sizes["time"], freq="MS", **options)
+    return ds.assign_coords(time=times)
+
+
+def members():
+    ds = mixed((6, 8))
+    halves = ds.isel(time=slice(12)), ds.isel(time=slice(12, 24))
+    return xr.concat([half.drop_vars("time") for half in halves], "member")
+
+
+def cells(figure, panel=0):
+    """The values that a panel shows in colour."""
+    values = figure.axes[panel].collections[0].get_array()
+    return np.ma.filled(values.astype(float), np.nan)
+
+
+def corners(figure):
+    return np.moveaxis(figure.axes[0].collections[0].get_coordinates(), -1, 0)
+
+
+def line(figure, panel=0):
+    return figure.axes[panel].lines[0].get_data()
+
+
+def same(actual, expected):
+    np.testing.assert_allclose(actual, expected, rtol=1e-6, atol=1e-9)
+
+
+# The data, the arguments of fit, and the plots that make no sense there.
+NO_TIME, NO_SPACE = ["series", "hovmoller"], ["maps", "hovmoller"]
+GEOMETRIES = {
+    "line": (lambda: mixed(30), {}, []),
+    "grid": (lambda: mixed((6, 8)), {}, []),
+    "cube": (lambda: mixed((4, 5, 6)), {}, []),
+    "image": (lambda: mixed((20, 20), None).drop_vars(["x", "y"]), {}, NO_TIME),
+    "one step": (lambda: mixed((20, 20), 1), {}, NO_TIME),
+    "one row": (lambda: mixed((1, 30)), {}, []),
+    "meridian": (lambda: on_globe([0, 10], range(30)).isel(lon=0), {}, []),
+    "levels": (
+        lambda: mixed((3, 5, 6)).rename(x="lon", y="lat", z="level"),
+        {"space": ("level", "lat", "lon")},
+        [],
+    ),
+    "curvilinear": (curvilinear, {"anomalies": "mean"}, []),
+    "stations": (lambda: dated(stations()), {"anomalies": "season"}, []),
+    "multi-index": (lambda: mixed((6, 8)).stack(site=["y", "x"]), {}, []),
+    "unlocated": (
+        lambda: stations().drop_vars(["x", "y"]),
+        {"kernels": xsbss.Lag(1), "anomalies": "mean"},
+        ["maps"],
+    ),
+    "sites": (lambda: stations(200, None), {}, NO_TIME),
+    "sites on a line": (lambda: stations().drop_vars("y"), {"coords": "x"}, []),
+    "table": (lambda: listed(stations()), {"anomalies": "mean"}, []),
+    "drifters": (drifters, {}, []),
+    "time series": (lambda: mixed(1, 200).isel(x=0, drop=True), {}, NO_SPACE),
+    "pool": (members, {"pool": "member", "anomalies": "mean"}, []),
+    "stack": (lambda: mixed((2, 6, 8)), {"stack": "z", "anomalies": "mean"}, []),
+    "cftime": (
+        lambda: dated(mixed((6, 8)), calendar="360_day"),
+        {"anomalies": "season"},
+        [],
+    ),
+    "durations": (
+        lambda: mixed((6, 8)).assign_coords(time=pd.to_timedelta(range(24), "h")),
+        {},
+        [],
+    ),
+    "rank": (lambda: mixed((6, 8)), {"rank": 2}, []),
+}
+
+
+@pytest.mark.parametrize("name", GEOMETRIES)
+def test_every_geometry_is_drawn_or_refused(name):
+    make, options, refused = GEOMETRIES[name]
+    ds = make()
+    model = ds.sbss.fit(**options)
+    latent = model.latent.sel(component=1).values.ravel()
+    for plot in WITH_DATA:
+        if plot in refused:
+            with pytest.raises(ValueError, match=f"{plot} needs .* plot\\."):
+                getattr(model.plot, plot)()
+            continue
+        figure = getattr(model.plot, plot)()
+        assert figure.axes[0].get_title() == "Component 1"
+        if plot != "variogram":
+            shown = line(figure)[1] if figure.axes[0].lines else cells(figure)
+            assert shown.size > 1
+            assert np.abs(shown.reshape(-1, 1) - latent).min(axis=1).max() < 1e-9
+    assert len(plt.get_fignums()) == len(WITH_DATA) - len(refused)
+
+
+def test_maps_show_the_chosen_components_and_time(coads):
+    model = coads.sbss.fit(anomalies="mean", weights="area")
+    figure = model.plot.maps([3, 1], at={"TIME": "2001-07"})
+    expected = model.latent.isel(TIME=6)
+    same(cells(figure, 0), expected.sel(component=3))
+    same(cells(figure, 1), expected.sel(component=1))
+    x, y = corners(figure)
+    same(x[0], np.arange(20, 381, 2))
+    same(y[:, 0], np.arange(-90, 91, 2))
+    low, high = figure.axes[0].collections[0].get_clim()
+    assert low == -high
+    assert figure.axes[1].collections[0].get_clim() == (low, high)
+    assert figure.axes[0].get_xlabel() == "COADSX [degrees_east]"
+    assert figure.get_suptitle() == "TIME = 2001-07-15"
+
+
+def test_order_of_dimensions_and_entries_does_not_matter():
+    ds = mixed((6, 8))
+    jumbled = ds.transpose("x", "time", "y").isel(
+        y=slice(None, None, -1), time=np.random.default_rng(0).permutation(24)
+    )
+    model = ds.sbss.fit(anomalies="mean")
+    for plot, at in ("maps", None), ("hovmoller", {"y": 2}):
+        expected = cells(getattr(model.plot, plot)(1, at=at))
+        same(cells(getattr(model.with_data(jumbled).plot, plot)(1, at=at)), expected)
+
+
+@pytest.mark.parametrize("lon", [[340, 350, 0, 10, 20], [0, 10, 20, 340, 350]])
+def test_a_region_across_the_seam_is_one_piece(lon):
+    model = on_globe(lon).sbss.fit()
+    figure = model.plot.maps(1)
+    same(np.diff(corners(figure)[0][0]), [10] * 5)
+    same(cells(figure), model.latent[0, 0].sel(lon=[340, 350, 0, 10, 20]))
+
+
+def test_a_slice_may_cross_the_seam():
+    model = on_globe(range(0, 360, 10)).sbss.fit()
+    figure = model.plot.maps(1, at={"lon": slice(-20, 10), "lat": slice(10, -10)})
+    same(corners(figure)[0][0], [-25, -15, -5, 5, 15])
+    same(cells(figure), model.latent[0, 0, 1:4].sel(lon=[340, 350, 0, 10]))
+
+
+def test_curvilinear_cells_surround_their_centres_across_the_seam():
+    ds = curvilinear(west=345)
+    model = ds.sbss.fit()
+    figure = model.plot.maps(1)
+    x, y = ((z[1:, 1:] + z[:-1, :-1]) / 2 for z in corners(figure))
+    np.testing.assert_allclose(x, (ds.lon.T + 180) % 360 - 180, atol=0.1)
+    np.testing.assert_allclose(y, ds.lat, atol=0.1)
+    same(cells(figure), model.latent[0, 0])
+
+
+def test_stations_are_dots_at_their_places():
+    ds = stations()
+    model = ds.sbss.fit()
+    figure = model.plot.maps(2, at={"time": 5})
+    same(figure.axes[0].collections[0].get_offsets(), np.c_[ds.x, ds.y])
+    same(cells(figure), model.latent[1, 5])
+
+
+def test_a_section_through_a_cube():
+    model = mixed((4, 5, 6)).sbss.fit()
+    figure = model.plot.maps(1, at={"y": 3})
+    same(cells(figure), model.latent[0, 0].sel(y=3))
+    assert figure.axes[0].get_ylabel() == "z"
+
+
+def test_nothing_is_drawn_across_a_gap():
+    model = mixed((6, 8)).drop_sel(time=[3, 4, 5], x=[2, 3]).sbss.fit()
+    full = model.latent[0].sel(y=1).reindex(x=[0, 1, 2, 4, 5, 6, 7])
+    full = full.reindex(time=[0, 1, 2, 3, *range(6, 24)])
+    figure = model.plot.hovmoller(1, at={"y": 1})
+    same(cells(figure), full)
+    same(corners(figure)[0][0], [-0.5, 0.5, 1.5, 3.5, 4.5, 5.5, 6.5, 7.5])
+    same(line(model.plot.series(1, at={"y": 1, "x": 5}))[1], full.sel(x=5))
+
+
+def test_defaults_avoid_empty_times_and_places():
+    ds = mixed((7, 7))
+    model = ds.where((ds.time > 1) & (ds.y != 3) & (ds.y != 2)).sbss.fit()
+    assert model.plot.maps(1).get_suptitle() == "time = 2"
+    assert model.plot.series(1).get_suptitle() == "y = 4, x = 3"
+    assert model.plot.hovmoller(1).get_suptitle() == "y = 4"
+    with pytest.raises(ValueError, match="no complete sample to show at time = 0"):
+        model.plot.maps(at={"time": 0})
+
+
+def test_series_at_the_nearest_site():
+    ds = stations().assign_coords(site=[f"s{i}" for i in range(30)])
+    model = ds.sbss.fit()
+    for at in {"site": "s7"}, {"x": ds.x[7] + 0.01, "y": ds.y[7]}:
+        same(line(model.plot.series(2, at=at))[1], model.latent[1, :, 7])
+    ds = curvilinear(west=345)
+    model = ds.sbss.fit(anomalies="mean")
+    figure = model.plot.series(1, at={"lon": -4.1, "lat": 42.4})
+    same(line(figure)[1], model.latent[0].isel(y=2, x=3))
+
+
+@pytest.mark.parametrize("calendar", ["standard", "360_day"])
+def test_dates(calendar):
+    model = dated(mixed((6, 8)), calendar=calendar).sbss.fit()
+    at = {"time": slice("2000-03", "2000-06"), "x": 0, "y": 0}
+    figure = model.plot.series(1, at=at)
+    same(line(figure)[1], model.latent[0, 2:6, 0, 0])
+    if calendar == "standard":
+        assert line(figure)[0][0] == mpl.dates.date2num(np.datetime64("2000-03-01"))
+    else:
+        ticks = [tick.get_text() for tick in figure.axes[0].get_xticklabels()]
+        assert ticks == ["2000-03", "2000-04", "2000-05", "2000-06"]
+    nearest = model.plot.maps(1, at={"time": "2000-04-28"})
+    assert nearest.get_suptitle() == "time = 2000-05-01"
+
+
+def test_one_time_of_a_list():
+    model = drifters().sbss.fit()
+    figure = model.plot.maps(1, at={"time": 2})
+    same(cells(figure), model.latent[0, 2::5])
+    assert figure.get_suptitle() == "time = 2"
+
+
+def test_only_the_slice_is_computed():
+    ds, read = dated(mixed((6, 8), 120)), set()
+
+    def spy(block, block_id=None):
+        read.add(block_id)
+        return block
+
+    def watched(variable):
+        array = dask.array.from_array(variable.values, (12, 2, 4))
+        return variable.copy(data=array.map_blocks(spy, meta=array._meta))
+
+    def chunks_read(plot, **arguments):
+        read.clear()
+        getattr(model.plot, plot)(1, **arguments)
+        return read
+
+    model = ds.sbss.fit(anomalies="month").with_data(ds.map(watched))
+    assert chunks_read("maps", at={"time": "2003-05"}) == {
+        (3, y, x) for y in range(3) for x in range(2)
+    }
+    assert chunks_read("series") == {(t, 1, 0) for t in range(10)}
+    assert chunks_read("hovmoller") == {(t, 1, x) for t in range(10) for x in range(2)}
+    chunks_read("variogram", at={"time": slice("2001", "2002")})
+    assert {t for t, _, _ in read} == {1, 2}
+    assert "latent" not in vars(model)
+
+
+def all_pairs(values, distances, steps, max_distance, max_lag):
+    """The variogram of flat samples; column 0 is for distance 0."""
+    half_squares = (values[:, None] - values) ** 2 / 2
+    bins = np.ceil(distances / max_distance * 15 - 1e-9)
+    lags, known = np.abs(steps[:, None] - steps), np.isfinite(half_squares)
+    table = np.full((max_lag + 1, 16), np.nan)
+    for lag, k in np.ndindex(table.shape):
+        if (pairs := (lags == lag) & (bins == k) & known).any():
+            table[lag, k] = half_squares[pairs].mean()
+    return table
+
+
+def flat(latent, *names):
+    return [
+        x.values.ravel() for x in xr.broadcast(latent, *map(latent.coords.get, names))
+    ]
+
+
+@pytest.mark.parametrize("name", ["grid", "stations", "table", "globe", "drifters"])
+def test_variograms_equal_those_of_all_pairs(name):
+    ds = {
+        "grid": lambda: mixed((6, 8)).drop_sel(time=[4, 5], x=[3]),
+        "stations": stations,
+        "table": lambda: listed(stations()),
+        "globe": lambda: on_globe(range(0, 360, 40), [-80, -40, 0, 40, 80]),
+        "drifters": drifters,
+    }[name]()
+    holes = np.random.default_rng(2).random(ds.v1.shape) < 0.2
+    model = ds.assign(v1=ds.v1.where(~holes)).sbss.fit()
+    if name == "globe":
+        z, t, lon, lat = flat(model.latent[1], "time", "lon", "lat")
+        lon, lat = np.radians([lon, lat])
+        unit = np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+        chords = np.linalg.norm(unit[:, None] - unit, axis=-1)
+        distances, reach = 2 * 6371 * np.arcsin(chords.clip(max=2) / 2), 9000
+    else:
+        z, t, x, y = flat(model.latent[1], "time", "x", "y")
+        distances, reach = np.hypot(x[:, None] - x, y[:, None] - y), 5
+    expected = all_pairs(z, distances, t, reach, 3)
+    expected = expected[:, np.isfinite(expected).any(axis=0)]
+    figure = model.plot.variogram(2, max_distance=reach, max_lag=3)
+    same(cells(figure), expected)
+    same(line(figure, 1)[1], expected[0, 1:][np.isfinite(expected[0, 1:])])
+    if name != "drifters":
+        same(line(figure, 2), [[1, 2, 3], expected[1:, 0]])
+    if name == "grid":
+        same(line(figure, 1)[0][:3], [1, 2**0.5, 2])
+
+
+@pytest.mark.parametrize("chunks", [None, {"time": 20, "y": 25}])
+def test_a_sampled_variogram_is_stated_and_near_the_truth(monkeypatch, chunks):
+    monkeypatch.setattr(survey, "_MOST_VALUES", 40_000)
+    ds = mixed((50, 50), 120)
+    model = ds.sbss.fit(anomalies="mean").with_data(ds.chunk(chunks) if chunks else ds)
+    figure = model.plot.variogram(2, max_distance=5, max_lag=4)
+    assert figure.get_suptitle() == (
+        "the first 50 of 120 time steps; 800 of 2,500 sites, drawn at random"
+    )
+    distances, spatial = line(figure, 1)
+    lags, temporal = line(figure, 2)
+    np.testing.assert_allclose(spatial, 1 - TRUTH[1](distances), atol=0.06)
+    np.testing.assert_allclose(temporal, 1 - 0.4**lags, atol=0.06)
+
+
+def test_irregular_times_have_only_a_spatial_variogram():
+    times = np.cumsum(np.random.default_rng(0).exponential(size=24))
+    model = stations().assign_coords(time=times).sbss.fit(kernels=Ring(0, 2))
+    assert [a.get_xlabel() for a in model.plot.variogram(1).axes] == ["distance"]
+    same(line(model.plot.series(1))[0], times)
+    with pytest.raises(ValueError, match="irregular"):
+        model.plot.variogram(kind="temporal")
+
+
+def test_loadings_and_their_intervals():
+    model = mixed((20, 20), 60).sbss.fit()
+    result = model.bootstrap(block={"time": 3}, rng=0)
+    (axes,) = model.plot.loadings(2, intervals=result).axes
+    same([bar.get_width() for bar in axes.patches], model.correlation[:, 1])
+    assert [tick.get_text() for tick in axes.get_yticklabels()] == ["v1", "v2", "v3"]
+    ends = np.array(axes.collections[0].get_segments())[..., 0].T
+    same(ends, [end["correlation"][:, 1] for end in result.confidence_interval])
+    other = mixed((20, 20), 60, mixing=np.eye(3)).sbss.fit()
+    with pytest.raises(ValueError, match="another model"):
+        other.plot.loadings(intervals=result)
+
+
+def test_scree_marks_the_signals():
+    model = mixed((20, 20)).sbss.fit()
+    estimate = model.estimate_n_signals()
+    figure = model.plot.scree(n_signals=estimate)
+    same(line(figure), [[1, 2, 3], model.strength])
+    assert figure.axes[0].lines[1].get_xdata()[0] == estimate.n_signals + 0.5
+
+
+def test_a_loaded_model_plots_what_needs_no_data(tmp_path):
+    ds = mixed((6, 8))
+    model = ds.sbss.fit(anomalies="mean", weights=1.0 + ds.time)
+    model.save(tmp_path / "model.nc")
+    loaded = xsbss.load(tmp_path / "model.nc")
+    same(line(loaded.plot.scree())[1], model.strength)
+    assert len(loaded.plot.loadings().axes) == 3
+    for plot in WITH_DATA:
+        with pytest.raises(ValueError, match="with_data"):
+            getattr(loaded.plot, plot)()
+    same(cells(loaded.with_data(ds).plot.maps()), model.latent[0, 0])
+
+
+def test_given_axes():
+    model = mixed((6, 8)).sbss.fit()
+    figure, axes = plt.subplots(2, 2)
+    assert model.plot.maps(ax=axes[0]) is figure
+    assert model.plot.scree(ax=axes[1, 0]) is figure
+    assert model.plot.variogram(kind="spatial", ax=axes[1, 1]) is figure
+    same(cells(figure, 1), model.latent[1, 0])
+    assert axes[0, 1].get_title() == "Component 2\ntime = 0"
+    assert not figure.get_suptitle()
+    assert len(plt.get_fignums()) == 1
+    with pytest.raises(ValueError, match="2 panels, but ax= holds 1"):
+        model.plot.maps([1, 2], ax=axes[0, 0])
+
+
+def test_cartopy_axes():
+    crs = pytest.importorskip("cartopy.crs")
+    projection = crs.Mercator()
+    _, axes = plt.subplots(subplot_kw={"projection": projection})
+    on_globe([10, 20, 30]).sbss.fit().plot.maps(1, ax=axes)
+    to_data = axes.collections[0].get_transform() - axes.transData
+    expected = projection.transform_point(20, 10, crs.PlateCarree())
+    same(to_data.transform((20, 10)), expected)
+
+
+def test_names_are_not_formulas():
+    text = r"$\nonsense{$"
+    ds = stations().assign_coords(site=[f"{text}{i}" for i in range(30)])
+    ds = ds.rename(v1=text, x=text + "x", time=text + "t", site=text + "s")
+    ds[text + "t"].attrs["units"] = text
+    model = ds.sbss.fit(coords=[text + "x", "y"], time=text + "t")
+    for plot in *WITH_DATA, "loadings":
+        figure = getattr(model.plot, plot)(1)
+        figure.canvas.draw()  # Fails on a malformed formula.
+    assert figure.axes[0].get_yticklabels()[0].get_text() == r"\$\nonsense{\$"
+
+
+@pytest.mark.parametrize(
+    ("plot", "arguments", "error", "message"),
+    [
+        ("maps", {"components": 0}, ValueError, "at least 1"),
+        ("maps", {"components": [1, 4]}, ValueError, "from 1 to 3"),
+        ("maps", {"at": "2000"}, TypeError, "takes a dict"),
+        ("maps", {"at": {"depth": 1}}, ValueError, "'depth'; use any of 'time'"),
+        ("maps", {"at": {"time": "1990"}}, ValueError, "runs from 2000-01-01"),
+        ("maps", {"at": {"time": 3}}, ValueError, "no 'time' at 3"),
+        ("maps", {"at": {"x": slice(50, 60)}}, ValueError, "no 'x'"),
+        ("maps", {"ax": "left"}, TypeError, "matplotlib Axes"),
+        ("series", {"at": {"site": 2.5}}, ValueError, "no 'site' at 2.5"),
+        ("series", {"at": {"x": 1}}, ValueError, "also takes 'y'"),
+        ("series", {"at": {"time": "2000-01"}}, ValueError, "takes a slice"),
+        ("hovmoller", {"at": {"site": 1}}, ValueError, "at= fixes the site"),
+        ("variogram", {"kind": "both"}, ValueError, "'spatial'"),
+        ("variogram", {"max_distance": 0}, ValueError, "above 0"),
+        ("variogram", {"kind": "spatial", "max_distance": 1e-6}, ValueError, "no pair"),
+        ("loadings", {"intervals": 0.95}, TypeError, "bootstrap"),
+        ("scree", {"n_signals": 4}, ValueError, "exceeds"),
+    ],
+)
+def test_bad_arguments(plot, arguments, error, message):
+    model = dated(stations()).sbss.fit()
+    with pytest.raises(error, match=message):
+        getattr(model.plot, plot)(**arguments)
+    assert not plt.get_fignums()
+
+
+def test_matplotlib_is_optional(monkeypatch):
+    code = "import sys, xsbss; sys.exit('matplotlib' in sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
+    model = mixed((6, 8)).sbss.fit()
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    for plot in *WITH_DATA, "loadings", "scree":
+        with pytest.raises(ImportError, match=r'pip install "\.\[plot\]"'):
+            getattr(model.plot, plot)()

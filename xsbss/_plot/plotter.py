@@ -1,0 +1,210 @@
+"""``model.plot``, which only delegates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Literal, TypeAlias
+
+import xarray as xr
+
+from xsbss._checks import one_or_many, quoted, whole_number
+from xsbss._model.record import Record
+from xsbss._model.results import BootstrapResult, SignalEstimate
+from xsbss._plot import canvas, maps, summaries, timelines, variogram
+from xsbss._plot.canvas import Target
+from xsbss._plot.scene import Scene
+from xsbss._plot.selection import At, select
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Components: TypeAlias = int | Iterable[int]
+
+_SHOWN_BY_DEFAULT = 4
+
+
+class Plotter:
+    """Figures of a model, as ``model.plot``.
+
+    Each method works without arguments, computes only the slice that it shows, names
+    that slice on the figure and returns the matplotlib ``Figure``. They share these:
+
+    components : int or list of int
+        Counted from 1. By default the first four, or as many as ``ax`` holds.
+    at : dict
+        Where to look: ``{name: label or slice}``, for any dimension, time or
+        location. The nearest time or place is taken.
+    ax : matplotlib Axes, or a list of them
+        One for each panel. By default a new figure is made.
+    """
+
+    def __init__(self, _record: Record, _data: Callable[[], xr.Dataset]) -> None:
+        """Not for users: write ``model.plot``."""
+        self._record = _record
+        self._data = _data
+
+    def __repr__(self) -> str:
+        return "<xsbss plots: maps, loadings, scree, series, hovmoller, variogram>"
+
+    def maps(
+        self,
+        components: Components | None = None,
+        *,
+        at: At | None = None,
+        ax: Target | None = None,
+    ) -> Figure:
+        """Map the latent fields at one time: by default, the first with data.
+
+        Grids are drawn as cells, scattered sites as dots, and a line of sites as a
+        curve. The axes may be cartopy's.
+
+        Examples
+        --------
+        >>> import xsbss
+        >>> model = xsbss.tutorial.coads().sbss.fit(anomalies="mean")
+        >>> figure = model.plot.maps([1, 2], at={"TIME": "2001-07"})
+        >>> figure.get_suptitle()
+        'TIME = 2001-07-15'
+        """
+        return maps.maps(self._scene(at), self._chosen(components, ax), ax)
+
+    def loadings(
+        self,
+        components: Components | None = None,
+        *,
+        intervals: BootstrapResult | None = None,
+        ax: Target | None = None,
+    ) -> Figure:
+        """Show what each component is made of: its correlation with each variable.
+
+        Pass the result of :meth:`xsbss.Model.bootstrap` as ``intervals`` to add
+        error bars.
+
+        Examples
+        --------
+        >>> import xsbss
+        >>> model = xsbss.simulate.space_time(3, shape=(9, 9), n_times=99).sbss.fit()
+        >>> figure = model.plot.loadings(intervals=model.bootstrap(block={"time": 9}))
+        """
+        return summaries.loadings(
+            self._record, self._chosen(components, ax), intervals, ax
+        )
+
+    def scree(
+        self, *, n_signals: SignalEstimate | int | None = None, ax: Target | None = None
+    ) -> Figure:
+        """Plot each component's strength, which levels off where the noise begins.
+
+        Pass a number or the result of :meth:`xsbss.Model.estimate_n_signals` as
+        ``n_signals`` to mark that place.
+
+        Examples
+        --------
+        >>> from xsbss import simulate
+        >>> truth = [simulate.Matern(1, 2), simulate.WhiteNoise(), simulate.WhiteNoise()]
+        >>> model = simulate.fields(truth, shape=(50, 50), rng=0).sbss.fit()
+        >>> figure = model.plot.scree(n_signals=model.estimate_n_signals())
+        """
+        return summaries.scree(self._record, n_signals, ax)
+
+    def series(
+        self,
+        components: Components | None = None,
+        *,
+        at: At | None = None,
+        ax: Target | None = None,
+    ) -> Figure:
+        """Plot the latent fields over time at one site: by default, a central one.
+
+        Examples
+        --------
+        >>> import xsbss
+        >>> model = xsbss.tutorial.coads().sbss.fit(anomalies="mean")
+        >>> model.plot.series(1, at={"COADSX": -29, "COADSY": 45}).get_suptitle()
+        'COADSY = 45, COADSX = 331'
+        """
+        return timelines.series(self._scene(at), self._chosen(components, ax), ax)
+
+    def hovmoller(
+        self,
+        components: Components | None = None,
+        *,
+        at: At | None = None,
+        ax: Target | None = None,
+    ) -> Figure:
+        """Show the latent fields over time, along one grid line or at all stations.
+
+        By default the line runs along x or longitude, through the middle of the
+        grid. Fix x with ``at`` for a line along y.
+
+        Examples
+        --------
+        >>> import xsbss
+        >>> model = xsbss.tutorial.coads().sbss.fit(anomalies="mean")
+        >>> model.plot.hovmoller(1, at={"COADSX": 331}).axes[0].get_xlabel()
+        'COADSY [degrees_north]'
+        """
+        return timelines.hovmoller(self._scene(at), self._chosen(components, ax), ax)
+
+    def variogram(
+        self,
+        components: Components | None = None,
+        *,
+        kind: Literal["surface", "spatial", "temporal"] | None = None,
+        max_distance: float | None = None,
+        max_lag: int | None = None,
+        at: At | None = None,
+        ax: Target | None = None,
+    ) -> Figure:
+        """Show how far, and for how long, each latent field stays alike.
+
+        The semivariance is half the mean squared difference of the pairs at some
+        distance and lag. It is near 0 where the field hardly changes, and reaches
+        the field's variance, 1, where the correlation ends. Large data are cut to
+        their first time steps and a random sample of sites, as the title then says.
+
+        Parameters
+        ----------
+        kind : {"surface", "spatial", "temporal"}, optional
+            Over distance and lag; over distance at the same time; or over lag at
+            the same site. By default, all that the data allow.
+        max_distance : float, optional
+            It is divided into 15 bins. By default, 15 times the spacing of the
+            sites, but at most half the width of the domain.
+        max_lag : int, optional
+            In time steps. By default 12, but at most half the record.
+
+        Examples
+        --------
+        >>> import xsbss
+        >>> model = xsbss.simulate.space_time(3, shape=(9, 9), n_times=99).sbss.fit()
+        >>> figure = model.plot.variogram(1, kind="temporal", max_lag=3)
+        >>> lags, semivariances = figure.axes[0].lines[0].get_data()
+        >>> lags
+        array([1, 2, 3])
+        """
+        chosen = self._chosen(components, ax if kind else None)
+        return variogram.variogram(
+            self._scene(at), chosen, kind, max_distance, max_lag, ax
+        )
+
+    def _scene(self, at: At | None) -> Scene:
+        canvas.require_matplotlib()  # Before any data are read.
+        return select(Scene.of(self._record, self._data()), at)
+
+    def _chosen(self, components: Components | None, ax: Target | None) -> list[int]:
+        count = len(self._record.components)
+        if components is None:
+            most = _SHOWN_BY_DEFAULT if ax is None else len(canvas.given(ax))
+            return list(range(1, min(most, count) + 1))
+        if isinstance(components, xr.DataArray):
+            components = components.values.tolist()
+        chosen = [
+            whole_number("components", c, least=1) for c in one_or_many(components)
+        ]
+        if not chosen or max(chosen) > count:
+            raise ValueError(
+                f"components= takes numbers from 1 to {count}, but got "
+                f"{quoted(chosen) or 'none'}."
+            )
+        return chosen

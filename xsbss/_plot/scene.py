@@ -1,0 +1,160 @@
+"""A part of a model's data, narrowed by position before anything is computed."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsbss._field.field import Field, read_field
+from xsbss._field.layout import Layout
+from xsbss._field.space import Location
+from xsbss._model.record import Record
+from xsbss._model.transform import to_latent
+from xsbss._moments.source import as_slice
+from xsbss._plot.words import in_words
+from xsbss._typing import Floats, Ints
+
+#: The dimension along which single sites are picked out.
+_PICKED = "__picked__"
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """The entries of each dimension that a plot may show."""
+
+    record: Record
+    field: Field
+    ds: xr.Dataset
+    #: Positions in the data, in order along each axis.
+    index: Mapping[Hashable, Ints]
+    #: The dimensions of which one entry was chosen.
+    pinned: frozenset[Hashable] = frozenset()
+
+    @classmethod
+    def of(cls, record: Record, ds: xr.Dataset) -> Scene:
+        """Start from all the data. This reads only coordinates."""
+        field = read_field(ds, replace(record.options, weights=None))
+        layout = field.layout
+        ds = field.frame
+        if layout.variables[0] not in ds:
+            # A list of observations that was found to be stations over time.
+            ds = field.channels.assemble(field.values, ds.variables)
+        named = [name for name in (*layout.locations, layout.clock) if name is not None]
+        ds = ds.set_coords(named)[list(layout.variables)]
+        index = {dim: np.arange(ds.sizes[dim]) for dim in layout.dims}
+        index |= {dim: axis.order for dim, axis in field.space.grid.items()}
+        if layout.time is not None:
+            index[layout.time] = np.argsort(field.clock.steps)
+        return cls(record, field, ds, index)
+
+    @property
+    def layout(self) -> Layout:
+        """What each dimension means."""
+        return self.field.layout
+
+    @property
+    def locations(self) -> list[Location]:
+        """The coordinates of the sites, x or longitude first."""
+        return self.field.space.locations
+
+    @property
+    def open_space(self) -> list[Hashable]:
+        """The space dimensions that are not pinned, x first."""
+        space = self.layout.space[::-1]
+        along = [d for x in self.locations for d in space if d in x.variable.dims]
+        dims = dict.fromkeys([*along, *space])
+        return [dim for dim in dims if dim not in self.pinned]
+
+    def narrowed(self, dim: Hashable, entries: Ints) -> Scene:
+        """Keep these entries of a dimension, in this order."""
+        return replace(self, index={**self.index, dim: entries})
+
+    def pin(self, entries: Mapping[Hashable, Any]) -> Scene:
+        """Keep one entry of each of some dimensions."""
+        index = {dim: np.array([entry]) for dim, entry in entries.items()}
+        return replace(
+            self, index={**self.index, **index}, pinned=self.pinned.union(entries)
+        )
+
+    def pin_all_but(self, dims: Collection[Hashable]) -> Scene:
+        """Keep the first entry of every other dimension."""
+        return self.pin({d: at[0] for d, at in self.index.items() if d not in dims})
+
+    def place(self, location: Location, dims: Sequence[Hashable]) -> Floats:
+        """Return one coordinate of each site, laid out along ``dims``."""
+        variable = location.variable
+        variable = variable.isel({dim: self.index[dim] for dim in variable.dims})
+        variable = variable.squeeze([d for d in variable.dims if d not in dims])
+        return np.asarray(variable.set_dims({d: len(self.index[d]) for d in dims}))
+
+    def latent(self, components: Sequence[int], dims: Sequence[Hashable]) -> Floats:
+        """Compute ``(component, *dims)``. Every other dimension must be pinned."""
+        keys = {dim: as_slice(entries) for dim, entries in self.index.items()}
+        return self._compute(components, keys, dims)
+
+    def latent_at(
+        self, components: Sequence[int], dims: Sequence[Hashable], sites: Ints
+    ) -> Floats:
+        """Compute ``(component, time, site)`` at some sites, counted flat on ``dims``."""
+        keys: dict[Hashable, Any] = {d: as_slice(at) for d, at in self.index.items()}
+        shape = [len(self.index[dim]) for dim in dims]
+        time = [] if self.layout.time is None else [self.layout.time]
+        if len(sites) == np.prod(shape):
+            values = self._compute(components, keys, [*time, *dims])
+        else:
+            for dim, at in zip(dims, np.unravel_index(sites, shape), strict=True):
+                keys[dim] = xr.Variable(_PICKED, self.index[dim][at])
+            values = self._compute(components, keys, [*time, _PICKED])
+        return values.reshape(len(components), -1, len(sites))
+
+    def _compute(
+        self,
+        components: Sequence[int],
+        keys: Mapping[Hashable, Any],
+        dims: Sequence[Hashable],
+    ) -> Floats:
+        solution, climatology = self.record.solution, self.record.climatology
+        solution = replace(solution, unmixing=solution.unmixing[np.add(components, -1)])
+        if climatology is not None:
+            # Cut by position too, since sites need have no labels to be matched by.
+            means = climatology.means
+            alike = {d: key for d, key in keys.items() if _alike(means, self.ds, d)}
+            climatology = replace(climatology, means=means.isel(alike))
+        record = replace(self.record, solution=solution, climatology=climatology)
+        # Slices go first: picking sites from a whole record would read all of it.
+        slices = {d: key for d, key in keys.items() if not isinstance(key, xr.Variable)}
+        picks = {dim: key for dim, key in keys.items() if dim not in slices}
+        latent = to_latent(record, self.ds.isel(slices).isel(picks)).variable
+        latent = latent.squeeze([dim for dim in latent.dims[1:] if dim not in dims])
+        return np.asarray(latent.transpose("component", *dims), dtype=float)
+
+    def caption(self) -> str:
+        """Say where the pinned dimensions are pinned."""
+        at = {dim: self.index[dim][0] for dim in self.layout.dims if dim in self.pinned}
+        placed = {x.name: x.variable for x in self.locations}
+        words = {}
+        for dim in at:
+            name = self.layout.clock if dim == self.layout.time else dim
+            name = dim if name is None else name
+            words[name] = in_words(self.ds[name].variable[at[dim]].values)
+        for name, variable in placed.items():
+            if variable.ndim and set(variable.dims) <= set(at):
+                words[name] = in_words(variable.isel(at, missing_dims="ignore").values)
+        if self.layout.is_list:
+            (dim,) = self.layout.space
+            times = self.ds.variables[self.layout.clock].values[self.index[dim]]
+            ends = dict.fromkeys(in_words(end) for end in (times.min(), times.max()))
+            words[self.layout.clock] = " to ".join(ends)
+        return ", ".join(f"{name} = {text}" for name, text in words.items())
+
+
+def _alike(means: xr.Dataset, ds: xr.Dataset, dim: Hashable) -> bool:
+    """Whether a climatology has the same entries along a dimension as the data."""
+    labels = [n for n, x in means.coords.items() if x.dims == (dim,) and n in ds.coords]
+    return means.sizes.get(dim) == ds.sizes[dim] and all(
+        means.variables[name].equals(ds.variables[name]) for name in labels
+    )

@@ -1,0 +1,70 @@
+"""Choosing the slice to show where the user has not."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Sequence
+
+import numpy as np
+
+from xsbss._plot.scene import Scene
+from xsbss._typing import Array, Floats, Ints
+
+#: So many times are tried before giving up, since each costs reading a map.
+_MOST_TRIES = 12
+
+
+def slice_with_data(
+    scene: Scene, components: Sequence[int], dims: Sequence[Hashable]
+) -> tuple[Scene, Floats]:
+    """Pin all dimensions but ``dims``, and compute ``(component, *dims)`` there."""
+    for candidate in _candidates(scene, dims):
+        values = candidate.latent(components, dims)
+        if np.isfinite(values).any():
+            return candidate, values
+    raise ValueError(
+        f"Found no complete sample to show at {scene.caption() or 'the places tried'}. "
+        "Choose another time or place with at=."
+    )
+
+
+def _candidates(scene: Scene, dims: Sequence[Hashable]) -> Iterator[Scene]:
+    """Offer the first time or the central site; only then look further."""
+    hidden = [dim for dim in scene.open_space if dim not in dims]
+    if scene.layout.time not in dims:
+        yield from (moment.pin_all_but(dims) for moment in _moments(scene))
+        return
+    space = scene.open_space
+    offsets = _off_centre(scene, space)
+
+    def through(site: np.intp) -> Scene:
+        at = dict(zip(space, np.unravel_index(site, offsets.shape), strict=True))
+        return scene.pin({d: scene.index[d][at[d]] for d in hidden}).pin_all_but(dims)
+
+    yield through(np.argmin(offsets))
+    for moment in _moments(scene) if hidden else ():
+        complete = np.isfinite(moment.pin_all_but(space).latent([1], space)[0])
+        if complete.any():
+            yield through(np.argmin(np.where(complete, offsets, np.inf)))
+
+
+def _moments(scene: Scene) -> Iterator[Scene]:
+    time = scene.layout.time
+    if time is None:
+        yield scene
+    else:
+        yield from (scene.pin({time: t}) for t in _spread(scene.index[time]))
+
+
+def _spread(entries: Ints) -> Ints:
+    """Take the first few entries, then ever fewer up to the last."""
+    places = np.geomspace(1, len(entries), _MOST_TRIES).round().astype(int) - 1
+    return entries if len(entries) <= _MOST_TRIES else entries[np.unique(places)]
+
+
+def _off_centre(scene: Scene, dims: Sequence[Hashable]) -> Floats:
+    """Return how far each site lies from the middle, squared."""
+    shape = [len(scene.index[dim]) for dim in dims]
+    places: list[Array] = list(np.indices(shape, sparse=True))
+    if dims and not scene.field.space.grid:
+        places = [scene.place(x, dims) for x in scene.locations]
+    return sum(((x - np.median(x)) ** 2 for x in places), start=np.zeros(shape))
