@@ -419,6 +419,13 @@ def test_given_axes():
         model.plot.maps([1, 2], ax=axes[0, 0])
 
 
+def test_given_axes_take_a_row_of_variograms_for_each_component():
+    _, axes = plt.subplots(2, 3)
+    mixed((6, 8)).sbss.fit().plot.variogram(ax=axes)
+    assert [a.get_title() for a in axes[1]] == ["Component 2"] * 3
+    assert axes[1, 2].get_xlabel() == "lag [steps]"
+
+
 def test_cartopy_axes():
     crs = pytest.importorskip("cartopy.crs")
     projection = crs.Mercator()

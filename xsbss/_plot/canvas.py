@@ -77,7 +77,10 @@ class Panels:
                     "one for each, or choose what to show, as with components=."
                 )
             return cls(axes, ours=False)
-        columns = min(columns, count)
+        # Three narrow panels sit better in a row than two above one.
+        columns = (
+            3 if (count, columns) == (3, 2) and size[0] < 4.8 else min(columns, count)
+        )
         rows = math.ceil(count / columns)
         inches = size[0] * columns + 1, size[1] * rows + 0.6
         figure = _pyplot().figure(figsize=inches, layout="constrained")

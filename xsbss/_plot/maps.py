@@ -42,6 +42,8 @@ def maps(scene: Scene, components: Sequence[int], ax: Target | None) -> Figure:
         axes.set_facecolor(canvas.NO_DATA)
         axes.set_xlabel(canvas.plain(sheet.labels[0]))
         axes.set_ylabel(canvas.plain(sheet.labels[1]))
+        if not sheet.labels[1]:  # The sites lie on a line.
+            axes.set_yticks([])
         if aspect and not hasattr(axes, "projection"):
             axes.set_aspect(aspect)
     panels.add_colorbar(drawn)

@@ -183,19 +183,23 @@ class Plotter:
         >>> lags
         array([1, 2, 3])
         """
-        chosen = self._chosen(components, ax if kind else None)
-        return variogram.variogram(
-            self._scene(at), chosen, kind, max_distance, max_lag, ax
-        )
+        scene = self._scene(at)
+        kinds = variogram.kinds_of(scene, kind)
+        chosen = self._chosen(components, ax, panels_each=len(kinds))
+        return variogram.variogram(scene, chosen, kinds, max_distance, max_lag, ax)
 
     def _scene(self, at: At | None) -> Scene:
         canvas.require_matplotlib()  # Before any data are read.
         return select(Scene.of(self._record, self._data()), at)
 
-    def _chosen(self, components: Components | None, ax: Target | None) -> list[int]:
+    def _chosen(
+        self, components: Components | None, ax: Target | None, panels_each: int = 1
+    ) -> list[int]:
         count = len(self._record.components)
         if components is None:
-            most = _SHOWN_BY_DEFAULT if ax is None else len(canvas.given(ax))
+            most = _SHOWN_BY_DEFAULT
+            if ax is not None:
+                most = max(len(canvas.given(ax)) // panels_each, 1)
             return list(range(1, min(most, count) + 1))
         if isinstance(components, xr.DataArray):
             components = components.values.tolist()

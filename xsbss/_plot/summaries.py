@@ -41,6 +41,7 @@ def loadings(
         if ends is not None:
             low, high = ends[..., component - 1]
             axes.hlines(rows, low, high, color="0.15", linewidth=1.5)
+            axes.plot(low, rows, "|", high, rows, "|", color="0.15", markersize=5)
         axes.axvline(0, color="0.6", linewidth=0.6)
         axes.set_yticks(rows[::stride], labels[::stride])
         axes.set(xlim=(-1, 1), ylim=(len(rows) - 0.4, -0.6), xlabel="correlation")

@@ -27,13 +27,12 @@ _USUAL_LAGS = 12
 def variogram(
     scene: Scene,
     components: Sequence[int],
-    kind: str | None,
+    kinds: list[str],
     max_distance: float | None,
     max_lag: int | None,
     ax: Target | None,
 ) -> Figure:
     """Draw a row of panels for each component."""
-    kinds = _kinds(scene, kind)
     if max_distance is not None and real_number("max_distance", max_distance) <= 0:
         raise ValueError(f"max_distance must be above 0, not {max_distance}.")
     found = survey(
@@ -66,7 +65,7 @@ def variogram(
     return panels.titled([c for c in components for _ in kinds], found.caption)
 
 
-def _kinds(scene: Scene, kind: str | None) -> list[str]:
+def kinds_of(scene: Scene, kind: str | None) -> list[str]:
     """Return the variograms that are wanted, or say why the data allow none."""
     one_of("kind", kind, (*_KINDS, None))
     no_space = no_time = ""
