@@ -16,7 +16,7 @@ from xsbss._moments.execute import Progress
 from xsbss._moments.rulers import BlockSize
 
 
-@xr.register_dataset_accessor("sbss")  # type: ignore[no-untyped-call]
+@xr.register_dataset_accessor("sbss")
 class DatasetAccessor:
     """Blind source separation of a Dataset's variables, as ``ds.sbss``."""
 
@@ -176,7 +176,7 @@ class DatasetAccessor:
         )
 
 
-@xr.register_dataarray_accessor("sbss")  # type: ignore[no-untyped-call]
+@xr.register_dataarray_accessor("sbss")
 class DataArrayAccessor:
     """Blind source separation of the bands of one array, as ``da.sbss``."""
 

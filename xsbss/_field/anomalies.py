@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,10 +10,11 @@ import numpy as np
 import xarray as xr
 
 from xsbss._checks import quoted
-from xsbss._field.arrays import as_array, pointwise
+from xsbss._field.arrays import as_array, plain, pointwise
 from xsbss._field.channels import Channels
 from xsbss._field.clock import as_dates, calendar_field
 from xsbss._field.layout import Layout
+from xsbss._field.space import fixed_in_space
 from xsbss._moments.execute import Progress
 from xsbss._moments.graph import Job, reduce
 from xsbss._moments.groups import own_sums
@@ -44,6 +45,29 @@ def _labels(grouping: str, ds: xr.Dataset, clock: Hashable | None) -> xr.Variabl
     return xr.Variable(times.dims, labels)
 
 
+def _groups(
+    grouping: str, ds: xr.Dataset, layout: Layout, sizes: Mapping[Hashable, int]
+) -> tuple[Array, Ints]:
+    """Return the groups' labels and the group of each time, if means make sense."""
+    if layout.time is None:
+        lack = "are seldom observed twice" if layout.is_list else "have no time"
+        raise ValueError(
+            f"anomalies= subtracts each site's mean over time, but the sites {lack}. "
+            "Leave it out."
+        )
+    labels = np.zeros(sizes[layout.time])
+    if grouping != "mean":
+        labels = _labels(grouping, ds, layout.clock).values
+    names, groups = np.unique(labels, return_inverse=True)
+    if len(names) == len(groups):
+        instead = "anomalies='mean'" if len(groups) > 1 else "leave it out"
+        raise ValueError(
+            f"anomalies={grouping!r} would leave nothing, because each of its means is "
+            f"over a single time ({len(groups)} in all). Use a longer record, or {instead}."
+        )
+    return names, groups
+
+
 @dataclass(frozen=True, eq=False)
 class Climatology:
     """The means that ``anomalies=`` subtracts."""
@@ -65,26 +89,7 @@ class Climatology:
     ) -> Climatology:
         """Make one pass for each channel's means. ``frame`` holds the coordinates."""
         sizes = values[0].sizes
-        if layout.time is None:
-            lack = "are seldom observed twice" if layout.is_list else "have no time"
-            raise ValueError(
-                f"anomalies= subtracts each site's mean over time, but the sites {lack}. "
-                "Leave it out."
-            )
-        names, groups = np.zeros(1), np.zeros(sizes[layout.time], dtype=np.int64)
-        if grouping != "mean":
-            labels = _labels(grouping, frame, layout.clock).values
-            names, groups = np.unique(labels, return_inverse=True)
-        if len(names) == len(groups):
-            raise ValueError(
-                f"anomalies={grouping!r} would leave nothing, because each of its means "
-                f"is over a single time ({len(groups)} in all). Use a longer record"
-                + (
-                    ", or anomalies='mean'."
-                    if len(groups) > 1
-                    else ", or leave it out."
-                )
-            )
+        names, groups = _groups(grouping, frame, layout, sizes)
         arrays = tuple(as_array(variable, layout, sizes, {}) for variable in values)
         time, *space = (Axis.counting(size) for size in arrays[0].shape[1:])
         source = Source(channels.labels, arrays, None, time, tuple(space))
@@ -103,11 +108,7 @@ class Climatology:
         variables = [
             xr.Variable(list(shape), m.reshape(list(shape.values()))) for m in means
         ]
-        coords = {
-            name: _plain(frame.variables[name], layout.time)
-            for name in (*layout.pool, *layout.space, *layout.locations)
-            if name in frame.variables and not _is_multi_index(frame, name)
-        }
+        coords = _coordinates_of_sites(frame, layout)
         coords |= {name: xr.Variable([name], names) for name in group}
         dataset = channels.assemble(variables, coords).transpose(*group, ...)
         return cls(dataset, grouping, layout.clock)
@@ -151,33 +152,30 @@ class Climatology:
         """Find the data's sites among those of the means, where they differ."""
         sites = {}
         for dim in set(self.means.dims) - {self.grouping, *channels.levels}:
-            along = [n for n, x in self.means.coords.items() if dim in x.dims]
-            shared = [name for name in along if name in frame.variables]
-            ours = [self.means.variables[name] for name in shared]
-            theirs = [
-                _plain(frame.variables[n], *self._times(frame, n)) for n in shared
-            ]
-            same = all(
-                set(a.dims) == set(b.dims) and a.equals(b.transpose(*a.dims))
-                for a, b in zip(ours, theirs, strict=True)
-            )
-            if same and value.sizes.get(dim) == self.means.sizes[dim]:
+            theirs = {
+                name: _comparable(name, frame.variables[name], ours.variable)
+                for name, ours in self.means.coords.items()
+                if dim in ours.dims and name in frame.variables
+            }
+            size = self.means.sizes[dim]
+            if value.sizes.get(dim) == size and all(
+                self.means.variables[name].broadcast_equals(x) and dim in x.dims
+                for name, x in theirs.items()
+            ):
                 continue
-            keys = [n for n in shared if self.means[n].ndim == 1]
-            if not keys:
+            keys = [name for name in theirs if self.means[name].ndim == 1]
+            if keys:
+                wanted = [theirs[name] for name in keys]
+                sites[dim] = xr.Variable(wanted[0].dims, self._find(keys, wanted))
+            elif size == 1 and dim not in value.dims:
+                sites[dim] = xr.Variable((), 0)
+            else:
                 raise ValueError(
-                    f"The model's climatology has {self.means.sizes[dim]} entries along "
-                    f"{dim!r}, and these data cannot be matched to them. Pass data on "
-                    "the same sites, and select afterwards."
+                    f"The model's climatology has {size} entries along {dim!r}, and "
+                    "these data cannot be matched to them. Pass data on the same "
+                    "sites, and select afterwards."
                 )
-            wanted = [theirs[shared.index(name)] for name in keys]
-            sites[dim] = xr.Variable(wanted[0].dims, self._find(keys, wanted))
         return sites
-
-    def _times(self, frame: xr.Dataset, name: Hashable) -> tuple[Hashable, ...]:
-        """Return the time dimension, if a location has one that it does not need."""
-        dims = frame.variables[name].dims
-        return (self.clock,) if len(dims) > 1 and self.clock in dims else ()
 
     def _find(self, keys: list[Hashable], wanted: list[xr.Variable]) -> Ints:
         def rows(variables: Sequence[xr.Variable]) -> list[tuple[object, ...]]:
@@ -197,13 +195,25 @@ class Climatology:
         return np.array([index[row] for row in rows(wanted)]).reshape(wanted[0].shape)
 
 
-def _plain(variable: xr.Variable, *dropped: Hashable) -> xr.Variable:
-    variable = variable.isel(dict.fromkeys(dropped, 0), missing_dims="ignore")
-    return xr.Variable(variable.dims, variable.values, variable.attrs)
+def _coordinates_of_sites(
+    ds: xr.Dataset, layout: Layout
+) -> dict[Hashable, xr.Variable]:
+    """Return the coordinates by which other data's sites can be recognised."""
+    dims = (*layout.pool, *layout.space)
+    labelled = [d for d in dims if d in ds.variables and ds.get_index(d).nlevels == 1]
+    coords = {
+        dim: plain(fixed_in_space(dim, ds.variables[dim], dims)) for dim in labelled
+    }
+    for name in layout.locations:
+        coords[name] = fixed_in_space(name, ds.variables[name], layout.space)
+    return coords
 
 
-def _is_multi_index(ds: xr.Dataset, name: Hashable) -> bool:
-    return name in ds.dims and name in ds.indexes and ds.indexes[name].nlevels > 1
+def _comparable(name: Hashable, theirs: xr.Variable, ours: xr.Variable) -> xr.Variable:
+    """Return a coordinate of other data in the form in which the means hold it."""
+    if set(ours.dims) < set(theirs.dims):
+        return fixed_in_space(name, theirs, ours.dims)
+    return plain(theirs).to_base_variable()
 
 
 def _add_by_group(

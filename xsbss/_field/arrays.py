@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xsbss._field.clock import as_dates
+from xsbss._field.conventions import holds_dates
 from xsbss._field.layout import Layout
 from xsbss._moments.source import AnyArray, as_slice
 from xsbss._typing import Array, Ints
@@ -45,6 +47,17 @@ def _key(order: Ints) -> slice | Ints:
     if len(order) > 1 and np.array_equal(order, np.arange(len(order))[::-1]):
         return slice(None, None, -1)
     return as_slice(order)
+
+
+def plain(variable: xr.Variable) -> xr.Variable:
+    """Replace objects that NetCDF cannot hold by dates, numbers or text."""
+    if variable.dtype.kind != "O" or not variable.size or holds_dates(variable):
+        return variable
+    values = variable.values
+    dates = None if isinstance(values.flat[0], str | bytes) else as_dates(variable)
+    values = np.array(values.tolist()) if dates is None else dates
+    values = values.astype(str) if values.dtype.kind == "O" else values
+    return xr.Variable(variable.dims, values, variable.attrs)
 
 
 def pointwise(

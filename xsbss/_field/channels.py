@@ -175,8 +175,10 @@ class Channels:
         variables = {}
         for original in self.originals:
             whole = stacked(list(self._stacked(original).items()))
-            known = [dim for dim in original.dims if dim in whole.dims]
-            whole = whole.transpose(..., *known)
+            # Dimensions that the original lacked stay where they are.
+            known = (dim for dim in original.dims if dim in whole.dims)
+            order = [next(known) if d in original.dims else d for d in whole.dims]
+            whole = whole.transpose(*order)
             variables[original.name] = (whole.dims, whole.data, dict(original.attrs))
         return xr.Dataset(variables, {**coords, **self.levels})
 

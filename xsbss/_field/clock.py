@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import datetime
+import re
 import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ import cftime
 import numpy as np
 import xarray as xr
 
-from xsbss._field.conventions import attribute, holds_dates
+from xsbss._field.conventions import attribute
 from xsbss._field.lattice import find_lattice
 from xsbss._kernels.temporal import SECONDS_IN, format_duration
 from xsbss._typing import Array, Floats, Ints
@@ -70,7 +71,8 @@ def read_clock(name: Hashable, variable: xr.Variable) -> Clock:
     why = (
         f"The times in {name!r} are irregular: they lie {shortest} to {longest} apart, "
         "with no common step, so a lag has no meaning. Resample them to a regular "
-        "step, replace them by whole step numbers, or pass only spatial kernels=."
+        "step, replace them by whole step numbers, pass only spatial kernels=, or, "
+        "to ignore the times of a list of observations, pass time=False."
     )
     return Clock(rank, "irregular", irregular=why)
 
@@ -78,24 +80,49 @@ def read_clock(name: Hashable, variable: xr.Variable) -> Clock:
 def as_dates(variable: xr.Variable) -> Array | None:
     """Return the times as datetime64 or cftime dates, or None if they are not dates."""
     values = variable.values
-    if holds_dates(variable):
-        return values
-    if values.dtype.kind == "O" and isinstance(values.flat[0], datetime.date):
-        return values.astype("datetime64[us]")
-    if values.dtype.kind not in "iuf":
-        return None
-    units = attribute(variable, "units")
-    if " since " not in units.lower():
+    if values.dtype.kind in "iuf":
+        units = attribute(variable, "units")
+        if " since " in units.lower():
+            return _from_offsets(values, units, attribute(variable, "calendar"))
         return _from_digits(values) if not units or "%Y" in units else None
+    if values.dtype.kind == "M" or isinstance(values.flat[0], cftime.datetime):
+        return values
+    dates = [_as_datetime64(value) for value in values.flat]
+    return None if None in dates else np.array(dates).reshape(values.shape)
+
+
+def _as_datetime64(value: object) -> np.datetime64 | None:
+    """Read a date of Python's or pandas', a period, or text as ISO 8601 or WRF has it."""
+    value = getattr(value, "start_time", value)
+    if isinstance(value, bytes | str):
+        text = (value.decode("latin-1") if isinstance(value, bytes) else value).strip()
+        month = re.fullmatch(r"\d{4}-\d\d", text)
+        with contextlib.suppress(ValueError):
+            value = datetime.datetime.fromisoformat(f"{text}-01" if month else text)
+    if isinstance(value, datetime.datetime) and value.tzinfo:
+        value = value.astimezone(datetime.UTC).replace(tzinfo=None)
+    return np.datetime64(value, "us") if isinstance(value, datetime.date) else None
+
+
+def _from_offsets(values: Array, units: str, calendar: str) -> Array | None:
+    """Decode times that xarray was not asked to, or could not."""
+    if start := re.match(r"months? since (\d+)-(\d+)", units.lower()):
+        months = 12 * (int(start[1]) - 1970) + int(start[2]) - 1 + (values + 0.01) // 1
+        if len(np.unique(months)) < len(np.unique(values)):
+            return None
+        dates = np.asarray(months).astype(np.int64).astype("datetime64[M]")
+        return dates.astype("datetime64[D]")
     with warnings.catch_warnings(), contextlib.suppress(ValueError, OverflowError):
         warnings.simplefilter("ignore")  # cftime warns of year 0.
-        calendar = attribute(variable, "calendar") or "standard"
+        calendar = calendar or "standard"
         return np.asarray(cftime.num2date(values, units, calendar, has_year_zero=True))
     return None
 
 
 def _from_digits(values: Array) -> Array | None:
-    """Read numbers such as 200112 and 20011231, in which a new year is a jump."""
+    """Read numbers such as 200112 and 2001123118, in which a new year is a jump."""
+    if (values >= 1e9).all() and (values % 100 < 24).all():
+        values = values // 100 + values % 100 / 24
     for digits, scale in (6, 1), (8, 100):
         whole = (values // 1).astype(np.int64)
         year, month = whole // scale // 100, whole // scale % 100

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable
-from typing import Literal
+from collections.abc import Hashable, Mapping
+from typing import Literal, TypeAlias
 
 import cftime
 import xarray as xr
 
 Role = Literal["lon", "lat", "rotated lon", "rotated lat", "x", "y", "z", "time"]
+Roles: TypeAlias = Mapping[Hashable, Role]
 
 _STANDARD_NAMES: dict[str, Role] = {
     "longitude": "lon",
@@ -30,11 +31,11 @@ _UNITS: dict[str, Role] = {
 _NAMES: dict[str, Role] = {
     r"rlon": "rotated lon",
     r"rlat": "rotated lat",
-    r"(nav_|geo|[xtug])?(lon|long|longitude|lng)s?(_?[12]d)?": "lon",
-    r"(nav_|geo|[xtug])?(lat|latitude)s?(_?[12]d)?": "lat",
-    r"x|easting|[xe]_?coord|utm_?[xe]": "x",
-    r"y|northing|[yn]_?coord|utm_?[yn]": "y",
-    r"times?|time_?(step|stamp|counter)s?|valid_time|date|datetime": "time",
+    r"(nav_|geo|[xtugc])?(lon|long|longitude|lng)s?(_?[12]d|cell|edge|vertex)?": "lon",
+    r"(nav_|geo|[xtugc])?(lat|latitude)s?(_?[12]d|cell|edge|vertex)?": "lat",
+    r"x|x_rho|easting|[xe]_?coord|utm_?[xe]": "x",
+    r"y|y_rho|northing|[yn]_?coord|utm_?[yn]": "y",
+    r"x?times?|time_?(step|stamp|counter)s?|valid_time|date|datetime": "time",
 }
 
 # These only of coordinates: as data, "z" is geopotential and "t" temperature.
@@ -43,30 +44,39 @@ _COORDINATE_NAMES: dict[str, Role] = {
     r"t|steps?|years?|months?|weeks?|days?|dayofyear|hours?": "time",
 }
 
-# Longer names that hold these words count if the units are angles.
+# Longer names that hold these words count of coordinates, and of angles.
 _WORDS: dict[str, Role] = {
     r"(.*_)?(lon|longitude)(_.*)?": "lon",
     r"(.*_)?(lat|latitude)(_.*)?": "lat",
 }
 
-_AXES: dict[str, Role] = {"x": "x", "y": "y", "z": "z", "t": "time"}
+_AXES: dict[str, Role] = {"x": "x", "y": "y", "t": "time"}
 
 _DEGREES = r"deg(ree)?s?([ _]?[enw](ast|orth|est)?)?|decimal[ _]degrees|°.?"
 _RADIANS = r"rad(ian)?s?([ _]?(east|north))?"
 _LENGTHS = r"k?m|(kilo)?met(er|re)s?|ft|feet"
 
-_GRID_DIMENSIONS = r"n?[ij]|rows?|col(umn)?s?|n(x|y|lat|lon)|south_north|west_east"
+# MPAS keeps these in radians, and does not always say so.
+_NAMES_IN_RADIANS = r"(lon|lat)(cell|edge|vertex)"
+
+_GRID_DIMENSIONS = (
+    r"n?[ij]|rows?|col(umn)?s?|n(x|y|lat|lon)"
+    r"|(south_north|west_east)(_stag)?|(eta|xi)_(rho|u|v|psi)"
+)
 _SITE_DIMENSIONS = r"n?_?(station|site|point|cell|location|node|col|ob)s?(_?id)?|index"
 
-# Variables that describe the grid, and the attributes that point to such.
-_GRID_VARIABLES = r".*_(bnds|bounds|vertices)|(bounds|vertices)_.*|crs|spatial_ref"
+# Variables that describe the grid or number the sites, and attributes that point to such.
+_AREAS = r"area_?cell[ao]?|cell_area"
+_GRID_VARIABLES = (
+    rf".*_(bnds|bounds|vertices)|(bounds|vertices)_.*|crs|spatial_ref|{_AREAS}"
+)
+_IDENTIFIERS = r"(station|site)(_?(id|no|number))?|id|index"
 _POINTERS = (
     "bounds",
     "climatology",
     "grid_mapping",
     "cell_measures",
     "ancillary_variables",
-    "formula_terms",
 )
 _MARKERS = ("grid_mapping_name", "flag_values", "flag_masks", "cf_role")
 
@@ -91,30 +101,42 @@ def holds_dates(variable: xr.Variable) -> bool:
     return isinstance(variable[(0,) * variable.ndim].values.item(), cftime.datetime)
 
 
-def role_of(
+def roles_in(ds: xr.Dataset) -> dict[Hashable, Role]:
+    """Say which coordinate each variable is, if any. Bounds are none."""
+    bounds = grid_variables(ds) - set(ds.dims)
+    roles = {
+        name: _role_of(name, variable, is_coordinate=name in ds.coords)
+        for name, variable in ds.variables.items()
+        if name not in bounds
+    }
+    return {name: role for name, role in roles.items() if role}
+
+
+def _role_of(
     name: Hashable, variable: xr.Variable, *, is_coordinate: bool
 ) -> Role | None:
-    """Say which coordinate a variable is, if any."""
     units = attribute(variable, "units")
     if holds_dates(variable) or " since " in units.lower():
         return "time"
     if variable.dtype.kind == "m":
         return "time" if is_coordinate else None
+    is_angle = _matches(f"{_DEGREES}|{_RADIANS}", units)
     role = (
         _STANDARD_NAMES.get(attribute(variable, "standard_name").lower())
         or _look_up(_UNITS, units)
         or _look_up(_NAMES, name)
-        or (
-            _look_up(_WORDS, name)
-            if _matches(f"{_DEGREES}|{_RADIANS}", units)
-            else None
-        )
+        or (_look_up(_WORDS, name) if is_angle or is_coordinate else None)
         or _AXES.get(attribute(variable, "axis").lower())
         or (_look_up(_COORDINATE_NAMES, name) if is_coordinate else None)
     )
+    if role != "time" and variable.dtype.kind not in "iuf":
+        return None
+    # The units overrule the name. Nothing says where the pole of x and y lies.
     if role in ("lon", "lat") and _matches(_LENGTHS, units):
         return "x" if role == "lon" else "y"
-    return role if role == "time" or variable.dtype.kind in "iuf" else None
+    if role in ("x", "y") and _matches(_DEGREES, units):
+        return "rotated lon" if role == "x" else "rotated lat"
+    return role
 
 
 def role_of_dimension(name: Hashable) -> Role | None:
@@ -133,9 +155,15 @@ def is_site_dimension(name: Hashable) -> bool:
     return _matches(_SITE_DIMENSIONS, name) and not _matches("cols?", name)
 
 
-def in_radians(variable: xr.Variable) -> bool:
+def in_radians(name: Hashable, variable: xr.Variable) -> bool:
     """Whether an angle is in radians."""
-    return _matches(_RADIANS, attribute(variable, "units"))
+    units = attribute(variable, "units")
+    return _matches(_RADIANS, units) if units else _matches(_NAMES_IN_RADIANS, name)
+
+
+def may_be_length(variable: xr.Variable) -> bool:
+    """Whether the units are those of a length, or are not given."""
+    return _matches(f"({_LENGTHS})?", attribute(variable, "units"))
 
 
 def length_units(variable: xr.Variable) -> str:
@@ -155,8 +183,8 @@ def grid_variables(ds: xr.Dataset) -> set[Hashable]:
         for pointer in _POINTERS:
             found.update(set(attribute(variable, pointer).split()) - {name})
         marked = any(marker in variable.attrs for marker in _MARKERS)
-        area = attribute(variable, "standard_name") == "cell_area"
-        if marked or area or _matches(_GRID_VARIABLES, name):
+        marked |= variable.ndim == 1 and _matches(_IDENTIFIERS, name)
+        if marked or _is_area(name, variable) or _matches(_GRID_VARIABLES, name):
             found.add(name)
     return found
 
@@ -166,8 +194,12 @@ def cell_area_name(ds: xr.Dataset, variable: xr.Variable) -> Hashable | None:
     if named := re.search(r"area:\s*(\S+)", attribute(variable, "cell_measures")):
         return named[1]
     areas = (
-        n
-        for n, v in ds.variables.items()
-        if attribute(v, "standard_name") == "cell_area"
+        name
+        for name, other in ds.variables.items()
+        if _is_area(name, other) and set(other.dims) <= set(variable.dims)
     )
     return next(areas, None)
+
+
+def _is_area(name: Hashable, variable: xr.Variable) -> bool:
+    return attribute(variable, "standard_name") == "cell_area" or _matches(_AREAS, name)

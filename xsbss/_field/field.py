@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +16,7 @@ from xsbss._field.layout import Layout, find_layout
 from xsbss._field.observations import tabulate
 from xsbss._field.options import GROUPINGS, Options
 from xsbss._field.space import Space, read_space
+from xsbss._field.tidy import tidied
 from xsbss._field.weights import area_weights, given_weights
 from xsbss._kernels.base import Timing
 from xsbss._moments.execute import Progress
@@ -85,13 +85,12 @@ class Field:
         if self.layout.time is None:
             return {}
         found = {"mean": np.zeros(len(self.clock.steps), dtype=np.int64)}
-        times = self.frame.variables.get(self.layout.clock)
-        for grouping in GROUPINGS[1:] if times is not None else ():
-            assert times is not None
+        if self.layout.clock is None:
+            return found
+        times = self.frame.variables[self.layout.clock][self._time_order]
+        for grouping in GROUPINGS[1:]:
             if (labels := group_labels(grouping, times)) is not None:
-                found[grouping] = np.unique(
-                    labels[self._time_order], return_inverse=True
-                )[1]
+                found[grouping] = np.unique(labels, return_inverse=True)[1]
         return found
 
     def climatology(self, grouping: str, progress: Progress) -> Climatology:
@@ -143,6 +142,7 @@ class Field:
 
 def read_field(ds: xr.Dataset, options: Options) -> Field:
     """Read a Dataset's layout, coordinates and weights."""
+    ds = tidied(ds)
     layout = find_layout(ds, options)
     channels = Channels.of(ds, layout.variables, layout.stack)
     space = read_space(ds, layout, options)
@@ -183,7 +183,7 @@ def _read_clock(ds: xr.Dataset, layout: Layout) -> Clock:
 
 def _from_list(field: Field, options: Options) -> Field:
     if field.geometry.kind != "sites" or not field.space.locations:
-        dims: list[Hashable] = list(field.layout.space)
+        dims = field.layout.space
         raise ValueError(
             f"{field.layout.clock!r} varies along {quoted(dims)} as in a list of "
             "observations, which needs location variables: name them with coords=. "

@@ -147,6 +147,6 @@ def read_curvilinear_axis(
     if periodic is None and size > 3:
         ends = np.fmax(apart(0, 1), apart(size - 2, size - 1))
         closing = apart(0, size - 1)
-        periodic = bool((closing < 1.5 * ends).sum() > 0.9 * np.isfinite(closing).sum())
+        periodic = bool((closing < 1.5 * ends).sum() > 0.9 * (closing + ends > 0).sum())
     axis = Axis(positions, int(positions[-1]) + 1 if periodic else None)
     return GridAxis(axis, np.arange(size), positions.astype(float), None)

@@ -46,14 +46,16 @@ def stretched_positions(gaps: Floats) -> Ints:
     """Count cells on an uneven axis, allowing for cells that were plainly left out."""
     cells = np.ones(len(gaps), dtype=np.int64)
     if len(gaps) > 2:
-        # The spacing that the smaller steps on either side lead one to expect.
+        # (side, neighbour, gap): the two steps before each gap, and the two after.
         padded = np.pad(gaps, 2, mode="reflect")
-        before = np.minimum(padded[:-4], padded[1:-3])
-        after = np.minimum(padded[3:-1], padded[4:])
-        expected = np.maximum(before, after)
-        smooth = expected < 1.5 * np.minimum(before, after)
-        left_out = smooth & (gaps > 1.7 * expected)
-        cells[left_out] = np.rint(gaps[left_out] / expected[left_out])
+        sides = np.array([[padded[:-4], padded[1:-3]], [padded[3:-1], padded[4:]]])
+        least = sides.min(axis=1)  # The larger may be a gap itself.
+        # The two sides agree with each other, or each at least with itself.
+        smooth = least.max(axis=0) < 1.5 * least.min(axis=0)
+        smooth |= (sides.max(axis=1) < 1.5 * least).all(axis=0)
+        ratio = gaps / np.sqrt(least.prod(axis=0))
+        left_out = smooth & (ratio > 1.7) & (gaps > 1.4 * least.max(axis=0))
+        cells[left_out] = np.rint(ratio[left_out])
     return np.concatenate([[0], np.cumsum(cells)]).astype(np.int64)
 
 

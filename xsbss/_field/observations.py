@@ -33,13 +33,15 @@ class Table:
         if self.listed not in variable.dims:
             return variable
         *others, _ = (variable := variable.transpose(..., self.listed)).dims
+        if variable.chunks is not None:  # Shuffling n chunks would take n² tasks.
+            variable = variable.chunk({self.listed: -1})
         flat = variable.data[..., np.maximum(self.index, 0).ravel()]
         dims = (self.layout.time, *self.layout.space)
         table = xr.Variable(
             (*others, *dims), flat.reshape(flat.shape[:-1] + self.index.shape)
         )
-        table = table.where(xr.Variable(dims, self.index >= 0))
-        return table
+        observed: xr.Variable = table.where(xr.Variable(dims, self.index >= 0))
+        return observed
 
 
 def tabulate(

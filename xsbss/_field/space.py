@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -53,7 +53,8 @@ def read_space(ds: xr.Dataset, layout: Layout, options: Options) -> Space:
             f"{quoted(layout.space) or 'there are none'}."
         )
     if not layout.space:
-        return Space(Geometry("point", (Axis.counting(1),), (_CELLS,)), [], {})
+        origin = Coordinate(np.zeros(1), 0, 1.0)
+        return Space(Geometry("point", (Axis.counting(1),), (origin,)), [], {})
     locations = read_locations(ds, layout, options)
     along = [location.variable.dims for location in locations if location.variable.ndim]
     if any(len(dims) > 1 for dims in along):
@@ -70,9 +71,6 @@ def read_space(ds: xr.Dataset, layout: Layout, options: Options) -> Space:
             f"dimension. Pass stack={other!r} or pool={other!r}."
         )
     return _rectilinear(ds, layout, options, locations)
-
-
-_CELLS = Coordinate(np.zeros(1), 0, 1.0)
 
 
 def read_locations(ds: xr.Dataset, layout: Layout, options: Options) -> list[Location]:
@@ -92,41 +90,50 @@ def read_locations(ds: xr.Dataset, layout: Layout, options: Options) -> list[Loc
                 "with coords=, or pass distance='euclidean'."
             )
         roles = ["lon", "lat"]
-    locations = []
-    for name, role in zip(layout.locations, roles, strict=True):
-        variable = _fixed_in_space(name, ds.variables[name], layout)
-        values, units = (
-            variable.values.astype(float),
-            conventions.length_units(variable),
-        )
-        if role in ("lon", "lat") and options.distance != "euclidean":
-            values = np.degrees(values) if conventions.in_radians(variable) else values
+    return [
+        _location(name, ds.variables[name], role, layout, options)
+        for name, role in zip(layout.locations, roles, strict=True)
+    ]
+
+
+def _location(
+    name: Hashable, variable: xr.Variable, role: str, layout: Layout, options: Options
+) -> Location:
+    fixed = fixed_in_space(name, variable, layout.space)
+    values, units = fixed.values.astype(float), conventions.length_units(variable)
+    if role in ("lon", "lat"):
+        spherical = options.distance != "euclidean"
+        if spherical and conventions.in_radians(name, variable):
+            values, units = np.degrees(values), "degrees"
+        largest = np.fmax.reduce(np.abs(values), None)
+        # Only a longitude that states its units is believed far past a full turn.
+        limit = 90.001 if role == "lat" else 1080 if units else 400
+        if largest <= limit and (spherical or not units):
             units = "degrees"
-            if np.nanmax(np.abs(values)) > (90.001 if role == "lat" else 1080):
-                raise ValueError(
-                    f"{name!r} reaches {np.nanmax(np.abs(values)):g}, which is no "
-                    f"{role} in degrees. Mask any fill values, or pass "
-                    "distance='euclidean' if it is not an angle."
-                )
-        locations.append(
-            Location(name, xr.Variable(variable.dims, values), role, units)
-        )
-    return locations
-
-
-def _fixed_in_space(
-    name: Hashable, variable: xr.Variable, layout: Layout
-) -> xr.Variable:
-    """Drop the time axis that concatenating files gives to a location."""
-    for dim in [dim for dim in variable.dims if dim not in layout.space]:
-        first = variable.isel({dim: 0}).compute()
-        if not (variable.fillna(0) == first.fillna(0)).all():
+        elif spherical:
             raise ValueError(
-                f"The location {name!r} changes along {dim!r}. For moving sites, pass "
-                "a list of observations, as from ds.stack(obs=[...]).reset_index('obs')."
+                f"{name!r} reaches {largest:g}, which is no {role} in degrees. Mask "
+                "any fill values, or pass distance='euclidean' if it is not an angle."
             )
-        variable = first
-    return variable
+    return Location(name, xr.Variable(fixed.dims, values), role, units)
+
+
+def fixed_in_space(
+    name: Hashable, variable: xr.Variable, space: Collection[Hashable]
+) -> xr.Variable:
+    """Drop the other dimensions that concatenating or unstacking gives a location."""
+    others = [dim for dim in variable.dims if dim not in space]
+    if not others:
+        return xr.Variable(variable.dims, variable.values, variable.attrs)
+    # These skip the NaN that unstacking leaves where a site was not observed.
+    whole, axes = variable.values, variable.get_axis_num(others)
+    low, high = np.fmin.reduce(whole, axes), np.fmax.reduce(whole, axes)
+    if (low < high).any():
+        raise ValueError(
+            f"The location {name!r} changes along {quoted(others)}. For moving sites, "
+            f"pass a list of observations: ds.stack(sample={list(variable.dims)!r})."
+        )
+    return xr.Variable([d for d in variable.dims if d in space], low, variable.attrs)
 
 
 def _metric(locations: list[Location], options: Options) -> tuple[Metric, str]:
@@ -220,12 +227,19 @@ def _curvilinear(
     metric, _ = _metric(locations, options)
     covered = [d for d in layout.space if any(d in x.variable.dims for x in locations)]
     sizes = {dim: ds.sizes[dim] for dim in covered}
+    if sum(size > 1 for size in sizes.values()) > len(locations):
+        raise ValueError(
+            f"{quoted(layout.locations)} lie along {quoted(covered)}, which are too "
+            "many for one grid. If these are tiles, as of a cubed sphere, make their "
+            f"cells a list of sites: ds.stack(cell={covered!r})."
+        )
     points = [x.variable.set_dims(sizes).transpose(*covered).values for x in locations]
     if not np.isfinite(points).all():
         warn(
             f"{quoted(layout.locations)} are missing at some cells, which kernels of "
             "distance will leave without neighbours."
         )
+    points = _without_placeholders(points)
     grid = {}
     for dim in layout.space:
         periodic = _is_periodic(dim, options)
@@ -255,6 +269,14 @@ def _curvilinear(
         why = f"{quoted(layout.locations)} do not span all of space=. Use Shift, or stack=."
         geometry = replace(geometry, no_distance=why)
     return Space(geometry, locations, grid)
+
+
+def _without_placeholders(points: list[Floats]) -> list[Floats]:
+    """Mask the (0, 0) or (-1, -1) that ocean models give to the land they skip."""
+    skipped = np.isin(points[0], (0, -1)) & (points[0] == points[-1])
+    if len(points) != 2 or skipped.sum() <= 2:
+        return points
+    return [np.where(skipped, np.nan, x) for x in points]
 
 
 def _stricter(counted: GridAxis, measured: GridAxis) -> GridAxis:

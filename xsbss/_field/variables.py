@@ -4,58 +4,73 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 
 import xarray as xr
 
 from xsbss._checks import quoted, warn
-from xsbss._field.conventions import Role, grid_variables
+from xsbss._field.conventions import Roles, grid_variables, role_of_dimension
 from xsbss._field.options import Options
 
 
 def choose_variables(
-    ds: xr.Dataset, options: Options, roles: Mapping[Hashable, Role]
+    ds: xr.Dataset, options: Options, roles: Roles
 ) -> tuple[Hashable, ...]:
     """Return the names of the variables, which share all but the stacked dimensions."""
-    stack = set(options.stack or ())
+    names = options.variables
+    if names is None:
+        names = _largest_group(ds, options, roles)
+    if not names:
+        raise ValueError(
+            "Separation needs at least two variables, but the data have no numeric "
+            "field. Name them with variables=."
+        )
+    require(ds, names, "variables=")
+    for name in names:
+        if _unstacked(ds, name, options) != _unstacked(ds, names[0], options):
+            raise ValueError(
+                f"{name!r} has dimensions {ds[name].dims}, but {names[0]!r} has "
+                f"{ds[names[0]].dims}. Leave one out of variables=, or fold a level "
+                "or band into the variables with stack=."
+            )
+    return names
 
-    def dims(name: Hashable) -> frozenset[Hashable]:
-        return frozenset(ds.variables[name].dims) - stack
 
-    if options.variables is not None:
-        require(ds, options.variables, "variables=")
-        for name in options.variables:
-            if dims(name) != dims(options.variables[0]):
-                first = options.variables[0]
-                raise ValueError(
-                    f"{name!r} has dimensions {ds[name].dims}, but {first!r} has "
-                    f"{ds[first].dims}. Leave one out of variables=, or fold a level "
-                    "or band into the variables with stack=."
-                )
-        return options.variables
+def _unstacked(ds: xr.Dataset, name: Hashable, options: Options) -> frozenset[Hashable]:
+    return frozenset(ds.variables[name].dims) - set(options.stack or ())
 
+
+def _largest_group(
+    ds: xr.Dataset, options: Options, roles: Roles
+) -> tuple[Hashable, ...]:
+    """Group the fields by their dimensions, and return the most promising group."""
     skipped = {*grid_variables(ds), *(options.coords or ()), options.time}
-    skipped.update(n for n in roles if not _may_be_data(ds, n, roles, options))
+    skipped.update(name for name in roles if not _is_misnamed(ds, name, roles, options))
     groups: dict[frozenset[Hashable], list[Hashable]] = defaultdict(list)
     for name, variable in ds.data_vars.variables.items():
-        if name not in skipped and variable.dtype.kind in "iuf" and dims(name):
-            groups[dims(name)].append(name)
+        dims = _unstacked(ds, name, options)
+        if dims and name not in skipped and variable.dtype.kind in "iuf":
+            groups[dims].append(name)
     if not groups:
         return ()
 
-    def merit(key: frozenset[Hashable]) -> tuple[bool, int, int]:
-        names = groups[key]
-        enough = len(names) > 1 or bool(stack & set(ds.variables[names[0]].dims))
+    def size(dims: frozenset[Hashable]) -> int:
+        return math.prod(ds.sizes[dim] for dim in dims)
+
+    def merit(dims: frozenset[Hashable]) -> tuple[bool, bool, int, int]:
+        names = groups[dims]
+        several = len(names) > 1 or ds[names[0]].ndim > len(dims)
         # One variable on more dimensions outranks any number of static ones.
-        enough |= any(other < key for other in groups)
-        return enough, math.prod(ds.sizes[dim] for dim in key), len(names)
+        enough = several or any(other < dims for other in groups)
+        timed = len(dims) > 1 and any(_role(dim, roles) == "time" for dim in dims)
+        return enough, timed, size(dims), len(names)
 
     best = max(groups, key=merit)
     rivals = [
-        n
-        for key in groups
-        if key != best and len(key) >= len(best)
-        for n in groups[key]
+        name
+        for dims, names in groups.items()
+        if dims != best and (len(dims) >= len(best) or size(dims) == size(best))
+        for name in names
     ]
     if rivals and len(groups[best]) > 1:
         warn(
@@ -65,22 +80,23 @@ def choose_variables(
     return tuple(groups[best])
 
 
-def _may_be_data(
-    ds: xr.Dataset, name: Hashable, roles: Mapping[Hashable, Role], options: Options
+def _role(dim: Hashable, roles: Roles) -> str | None:
+    return roles.get(dim) or role_of_dimension(dim)
+
+
+def _is_misnamed(
+    ds: xr.Dataset, name: Hashable, roles: Roles, options: Options
 ) -> bool:
     """Whether a variable is called x or y, yet lies on axes that are already known."""
-    if roles[name] not in ("x", "y") or "standard_name" in ds.variables[name].attrs:
+    variable = ds.variables[name]
+    if str(name).lower() not in ("x", "y") or "standard_name" in variable.attrs:
         return False
     if options.coords is not None or options.space == ():
         return True
-    dims = ds.variables[name].dims
-    if len(dims) == 1 and roles.get(dims[0]) == "time":
-        return bool(ds.get_index(dims[0]).is_unique) and _all_on(ds, dims)
-    return False
-
-
-def _all_on(ds: xr.Dataset, dims: tuple[Hashable, ...]) -> bool:
-    return all(set(v.dims) <= set(dims) for v in ds.data_vars.variables.values())
+    kinds = [_role(dim, roles) for dim in variable.dims]
+    if kinds == ["time"]:  # Repeated times mark a list of observations.
+        return bool(ds.get_index(variable.dims[0]).is_unique)
+    return len(kinds) > 1 and all(dim in roles for dim in variable.dims)
 
 
 def require(ds: xr.Dataset, names: tuple[Hashable, ...], argument: str) -> None:

@@ -9,6 +9,7 @@ from xsbss._checks import quoted
 from xsbss._field.conventions import cell_area_name
 from xsbss._field.layout import Layout
 from xsbss._field.space import Space
+from xsbss._field.tidy import tidied
 
 
 def area_weights(ds: xr.Dataset, layout: Layout, space: Space) -> xr.Variable:
@@ -50,10 +51,11 @@ def given_weights(ds: xr.Dataset, layout: Layout, weights: xr.DataArray) -> xr.V
             f"weights= has the dimension {quoted(stray)}, but a sample's weight can "
             f"vary only along {quoted(layout.dims)}."
         )
+    indexes = tidied(weights.coords.to_dataset()).indexes
     for dim in weights.dims:
-        indexed = dim in weights.indexes and dim in ds.indexes
+        indexed = dim in indexes and dim in ds.indexes
         if weights.sizes[dim] != ds.sizes[dim] or (
-            indexed and not weights.indexes[dim].equals(ds.indexes[dim])
+            indexed and not indexes[dim].equals(ds.indexes[dim])
         ):
             raise ValueError(
                 f"weights= does not align exactly with the data along {dim!r} "

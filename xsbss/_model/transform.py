@@ -10,7 +10,9 @@ import numpy as np
 import xarray as xr
 
 from xsbss._checks import quoted
-from xsbss._field.arrays import pointwise
+from xsbss._field.arrays import plain, pointwise
+from xsbss._field.conventions import roles_in
+from xsbss._field.tidy import tidied
 from xsbss._model.record import Record
 from xsbss._moments.audit import refuse_fill_values
 from xsbss._moments.source import linear_map
@@ -19,6 +21,7 @@ from xsbss._typing import Array, Floats
 
 def to_latent(record: Record, ds: xr.Dataset) -> xr.DataArray:
     """Return the latent fields of a Dataset."""
+    ds = _with_coordinates(record, tidied(ds))
     values = record.channels.split(ds)
     dims = values[0].dims
     if "component" in dims:
@@ -85,6 +88,14 @@ def from_latent(record: Record, latent: xr.DataArray) -> xr.Dataset:
     return record.channels.assemble(values, coords)
 
 
+def _with_coordinates(record: Record, ds: xr.Dataset) -> xr.Dataset:
+    """Make coordinates of the places and times that are stored as data variables."""
+    options = record.options
+    locating = {*roles_in(ds), *(options.coords or ()), options.time}
+    locating -= {original.name for original in record.channels.originals}
+    return ds.set_coords([name for name in ds.data_vars if name in locating])
+
+
 def _float_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return dtype if dtype.kind == "f" else np.dtype(float)
 
@@ -118,7 +129,7 @@ def _coords(
     """Return the coordinates on some dimensions, in a form that NetCDF can hold."""
     stacked = [d for d in dims if d in ds.indexes and ds.indexes[d].nlevels > 1]
     return {
-        name: variable
+        name: plain(variable)
         for name, variable in ds.reset_index(stacked).coords.variables.items()
         if set(variable.dims) <= set(dims) and name not in ("component", *omit)
     }

@@ -13,10 +13,10 @@ from xsbss._moments.source import TIME, Block, Source
 from xsbss._typing import Array, Bools, Floats, Ints
 
 #: Values that files commonly use for "missing". The signs of the large ones vary.
-_FILL_VALUES = np.array([1e20, 1e30, 1e33, 1e34, 1e35, 1e36, 9.96921e36, 1e37, 1e38])
-_FILL_VALUES = np.concatenate(
-    [_FILL_VALUES, -_FILL_VALUES, [-999, -999.9, -9999, -99999, -32767, -9.99e8, -9e33]]
-)
+_LARGE = [1e15, 1e20, 9.999e20, 1e30, 9e33, 9.99e33, 9.96921e36, 3.402823e38]
+_LARGE += [1e33, 1e34, 1e35, 1e36, 1e37, 1e38]
+_NEGATIVE = [999, 999.9, 999.99, 9999, 9999.9, 99999, 32767, 32768, 9.99e8, 2147483647]
+_FILL_VALUES = np.concatenate([_LARGE, np.negative(_LARGE + _NEGATIVE)])
 
 _PROBES = 512
 

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from xsbss._kernels.base import Kernel, Part, Shape, Timing
 from xsbss._kernels.spatial import Ring, Shift
 from xsbss._kernels.temporal import Lag
@@ -24,6 +26,7 @@ def _default_shapes(geometry: Geometry, timing: Timing) -> list[Shape]:
     if max(geometry.shape) == 1:
         return []
     if geometry.kind in ("grid", "curvilinear grid"):
+        _refuse_unstacked_sites(geometry)
         corners = [Shift(1, m=2)] if len(geometry.axes) > 1 else []
         return [Shift(1), *corners, Shift(2)]
     if geometry.no_distance:
@@ -37,6 +40,19 @@ def _default_shapes(geometry: Geometry, timing: Timing) -> list[Shape]:
     width = math.ceil(spacing * 10.0**digits - 1e-6) / 10.0**digits
     radii = [round(i * width, digits) for i in range(4)]
     return [Ring(radii[i], radii[i + 1]) for i in range(3)]
+
+
+def _refuse_unstacked_sites(geometry: Geometry) -> None:
+    """Refuse the "grid" of all x by all y that unstacking scattered sites makes."""
+    lines = [c.values.ravel() for c in geometry.coordinates if c.axis is not None]
+    changes = [np.diff(np.log(np.abs(np.diff(x)))) for x in lines if len(x) > 8]
+    # A real grid's spacing changes little from most cells to the next.
+    if sum(np.median(np.abs(change)) > math.log(1.5) for change in changes) > 1:
+        raise ValueError(
+            "Cannot choose kernels, because the coordinates are spaced too erratically "
+            "for a grid. If these are scattered sites, pass them as a list, as from "
+            "frame.reset_index().to_xarray(). Otherwise name the kernels=."
+        )
 
 
 def why_no_pairs(
