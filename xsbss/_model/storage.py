@@ -27,6 +27,10 @@ UNSTORED = xr.DataArray(np.nan, name="unstored")
 _VERSION, _METADATA = "xsbss_format_version", "xsbss_metadata"
 
 
+class NotAModelError(ValueError):
+    """A file is something else than a stored model."""
+
+
 def to_dataset(record: Record) -> xr.Dataset:
     """Lay a record out as a Dataset."""
     solution, options = record.solution, record.options
@@ -88,11 +92,11 @@ def read(path: str | os.PathLike[str]) -> Record:
     except (FileNotFoundError, PermissionError):
         raise
     except (OSError, TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(
+        raise NotAModelError(
             f"{name!r} is not an xsbss model: it cannot be read as one. {remedy}"
         ) from error
     if version is None:
-        raise ValueError(f"{name!r} is not an xsbss model. {remedy}")
+        raise NotAModelError(f"{name!r} is not an xsbss model. {remedy}")
     if version > FORMAT_VERSION:
         raise ValueError(
             f"{name!r} has the newer model format {version}, and this xsbss reads up to "

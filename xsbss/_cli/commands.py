@@ -1,0 +1,170 @@
+"""The commands."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+import xarray as xr
+
+import xsbss
+from xsbss._checks import quoted
+from xsbss._cli.messages import concerning, for_shell, warnings_last
+from xsbss._cli.options import PATH, fit_options, job_options
+from xsbss._cli.reading import find_files, opened
+from xsbss._cli.running import (
+    Commands,
+    cleaning_up_if_terminated,
+    computing_on,
+    history,
+)
+from xsbss._cli.writing import check_outputs, latent_dataset, write_all
+from xsbss._model.storage import NotAModelError
+
+_OUTPUT = "Write the latent fields here: Zarr if the name ends in .zarr, else NetCDF."
+
+_BEFORE_DEMO = """\
+Separating the COADS climatology of the ocean surface: 12 months on a global 2° grid
+of sea and air temperature (SST, AIRT), humidity (SPEH), wind (WSPD, UWND, VWND) and
+pressure (SLP). Each cell's annual mean is removed, which leaves the seasonal cycle.
+
+    model = xsbss.tutorial.coads().sbss.fit(anomalies="mean", weights="area")
+"""
+
+_AFTER_DEMO = """
+Each component is a whole field over space and time, as uncorrelated with the others
+as can be, even between neighbouring cells and months. Its strength says how coherent
+it is, its variance what share of the variables it explains, and its correlations
+which variables it shows in.
+
+Now on your own files:
+
+    xsbss fit FILES... --anomalies month --weights area -o latent.nc --model model.nc"""
+
+
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="xsbss")
+def main() -> None:
+    """Separate the variables of NetCDF or Zarr files into uncorrelated latent fields.
+
+    Start with: xsbss demo
+    """
+
+
+@main.command()
+@click.argument("files", nargs=-1, required=True)
+@click.option("-o", "--output", type=PATH, help=_OUTPUT)
+@click.option("-m", "--model", "saved", type=PATH, help="Write the model here.")
+@fit_options
+@job_options
+def fit(
+    files: Sequence[str],
+    output: Path | None,
+    saved: Path | None,
+    weights: str | None,
+    chunks: Mapping[str, int] | None,
+    scheduler: str | None,
+    overwrite: bool,
+    **arguments: Any,
+) -> None:
+    """Fit a model to FILES and print it.
+
+    The files may differ by variable or by time. Space and time are detected, and
+    what is printed shows how. On raw climate data, the usual options are
+    --anomalies month --weights area.
+    """
+    paths = find_files(files)
+    check_outputs([p for p in (output, saved) if p], paths, overwrite=overwrite)
+    if saved and saved.suffix.lower() == ".zarr":
+        raise click.ClickException(f"{saved}: A model is a NetCDF file. Name it .nc.")
+    with _job(paths, chunks, scheduler, arguments["time"]) as ds:
+        ds, arguments["weights"] = _weights(ds, weights)
+        model = ds.sbss.fit(**arguments)
+        results = {}
+        if saved:
+            results[saved] = model.to_dataset().assign_attrs(history=history())
+        if output:
+            results[output] = latent_dataset(model.latent, ds, history())
+        write_all(results)
+        _show(model)
+
+
+@main.command()
+@click.argument("saved", metavar="MODEL", type=PATH)
+@click.argument("files", nargs=-1, required=True)
+@click.option("-o", "--output", type=PATH, required=True, help=_OUTPUT)
+@job_options
+def transform(
+    saved: Path,
+    files: Sequence[str],
+    output: Path,
+    chunks: Mapping[str, int] | None,
+    scheduler: str | None,
+    overwrite: bool,
+) -> None:
+    """Write the latent fields of FILES under a saved MODEL."""
+    paths = find_files(files)
+    check_outputs([output], [saved, *paths], overwrite=overwrite)
+    model = _load(saved)
+    with _job(paths, chunks, scheduler, model._record.options.time) as ds:
+        write_all({output: latent_dataset(model.transform(ds), ds, history())})
+
+
+@main.command()
+@click.argument("saved", metavar="MODEL", type=PATH)
+def info(saved: Path) -> None:
+    """Print a saved MODEL."""
+    _show(_load(saved))
+
+
+@main.command()
+def demo() -> None:
+    """Fit the tutorial data and explain the result."""
+    click.echo(_BEFORE_DEMO)
+    _show(xsbss.tutorial.coads().sbss.fit(anomalies="mean", weights="area"))
+    click.echo(_AFTER_DEMO)
+
+
+@contextmanager
+def _job(
+    paths: Sequence[Path],
+    chunks: Mapping[str, int] | None,
+    scheduler: str | None,
+    time: Hashable | None,
+) -> Iterator[xr.Dataset]:
+    with (
+        cleaning_up_if_terminated(),
+        warnings_last(),
+        concerning(*paths),
+        computing_on(scheduler),
+        opened(paths, chunks, time) as ds,
+    ):
+        yield ds
+
+
+def _weights(ds: xr.Dataset, name: str | None) -> tuple[xr.Dataset, object]:
+    """Return ``weights=`` for a name, and data in which that variable is no field."""
+    if name in (None, "area"):
+        return ds, name
+    if name not in ds.variables:
+        raise ValueError(
+            f"weights= takes area or one of {quoted(list(ds.variables))}, not {name!r}."
+        )
+    return ds.set_coords([name]), ds[name]
+
+
+def _load(path: Path) -> xsbss.Model:
+    with concerning(path):
+        try:
+            return xsbss.load(path)
+        except NotAModelError:
+            raise ValueError(
+                "This is not an xsbss model. Pass a file written by xsbss fit --model."
+            ) from None
+
+
+def _show(model: xsbss.Model) -> None:
+    click.echo(for_shell(repr(model)))

@@ -1,0 +1,141 @@
+"""The options of the commands, which mirror the arguments of ``ds.sbss.fit``."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+import click
+
+from xsbss._field.options import Anomalies, Distance
+from xsbss._kernels.base import Kernel
+from xsbss._kernels.parse import parse_kernel
+from xsbss._model.settings import Method, Robust, ScatterName
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+PATH = click.Path(path_type=Path)
+
+
+def _names(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> object:
+    names = [name.strip() for text in texts for name in text.split(",")]
+    return () if names == ["none"] else names or None
+
+
+def _time(_: click.Context, __: click.Parameter, text: str | None) -> object:
+    return False if text == "none" else text
+
+
+def _kernels(
+    _: click.Context, __: click.Parameter, texts: tuple[str, ...]
+) -> list[Kernel] | None:
+    try:
+        return [parse_kernel(text) for text in texts] or None
+    except ValueError as error:
+        raise click.ClickException(str(error)) from error
+
+
+def _sizes(_: click.Context, option: click.Parameter, text: str | None) -> object:
+    """Read ``time=12,lat=5``; for a block, also one number."""
+    if text is None:
+        return None
+    try:
+        if option.name == "block" and "=" not in text:
+            return _number(text)
+        pairs = (item.split("=") for item in text.split(","))
+        number = _number if option.name == "block" else int
+        return {dim.strip(): number(size) for dim, size in pairs}
+    except ValueError:
+        raise click.ClickException(
+            f"Cannot read --{option.name} {text!r}. Write it as time=120,lat=90."
+        ) from None
+
+
+def _number(text: str) -> float:
+    return int(text) if text.strip().isdigit() else float(text)
+
+
+def _list(*flags: str, help: str) -> Callable[[Command], Command]:
+    return click.option(
+        *flags, multiple=True, callback=_names, metavar="A,B", help=help
+    )
+
+
+def _choice(
+    flag: str, choices: object, **settings: Any
+) -> Callable[[Command], Command]:
+    kind = click.Choice(get_args(choices))
+    return click.option(flag, type=kind, show_default=True, **settings)
+
+
+def _together(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:
+    def decorate(command: Command) -> Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+#: One for each argument of ``ds.sbss.fit``, under that argument's name.
+fit_options = _together(
+    _list("-v", "--variables", help="Variables to separate. By default, all fields."),
+    click.option(
+        "-k",
+        "--kernel",
+        "kernels",
+        multiple=True,
+        callback=_kernels,
+        metavar="KERNEL",
+        help="As in Python: 'Ring(0,300)*Lag(1)'. Repeat it for several.",
+    ),
+    _choice("--method", Method, default="sobi", help="How to separate."),
+    _choice("--anomalies", Anomalies, help="First subtract each site's own means."),
+    click.option(
+        "--weights",
+        metavar="area|NAME",
+        help="Weigh the samples by their cell's area, or by a variable of the files.",
+    ),
+    _list("--stack", help="Dimensions whose entries are variables: levels, bands."),
+    _list("--pool", help="Dimensions of independent replicates: ensemble members."),
+    _list("--space", help="The space dimensions, or 'none'."),
+    click.option(
+        "--time",
+        callback=_time,
+        metavar="NAME",
+        help="The time dimension or variable, or 'none'.",
+    ),
+    _list("--coords", help="The sites' coordinates, x or longitude first."),
+    _choice("--distance", Distance, help="In km, or in the coordinates' units."),
+    _list("--periodic", help="The dimensions that wrap, or 'none'."),
+    _choice("--scatter", ScatterName, default="normalized", help="The kind of matrix."),
+    click.option("--rank", type=int, help="Unmix only this many principal components."),
+    _choice("--robust", Robust, help="Shrink outlying samples first."),
+    click.option(
+        "--block",
+        callback=_sizes,
+        metavar="N|DIM=N,...",
+        help="The size of the blocks of --method nonstationary.",
+    ),
+    click.option(
+        "--progress/--no-progress",
+        default=None,
+        help="Show a progress bar. By default, for long work in a terminal.",
+    ),
+)
+
+job_options = _together(
+    click.option(
+        "--chunks",
+        callback=_sizes,
+        metavar="DIM=N,...",
+        help="Read the files in pieces of this size, such as time=120.",
+    ),
+    click.option(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="Compute on this dask cluster, whose workers must see the same files.",
+    ),
+    click.option("--overwrite", is_flag=True, help="Replace outputs that exist."),
+)
