@@ -86,7 +86,7 @@ def on_small_workers(folder):
                 )
                 write = part.to_zarr(path, mode="a", consolidated=False, compute=False)
                 write.compute(scheduler="threads")
-            store = xr.open_zarr(path, consolidated=False)
+            store = xr.open_zarr(path, consolidated=False)[list(ds.data_vars)]
             again = step(f"fit of Zarr chunked by {name}", store.sbss.fit)
             print(
                 f"  differs by {float(abs(again.unmixing - model.unmixing).max()):.0e}"

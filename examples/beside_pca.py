@@ -21,7 +21,7 @@ truth = xsbss.simulate.fields(
     mixing=np.eye(3),
     rng=0,
 )
-truth = truth.drop_vars("mixing").to_dataarray("process").rename(y="lat", x="lon")
+truth = truth.to_dataarray("process").rename(y="lat", x="lon")
 truth = truth.assign_coords(
     time=xr.date_range("2001-01-01", periods=240, freq="MS"),
     lat=20.0 + 2 * truth["lat"],

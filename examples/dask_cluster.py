@@ -17,9 +17,9 @@ def write_archive(folder):
     """Stand in for an archive with a file a year; return its true mixing matrix."""
     ds = xsbss.simulate.space_time(3, shape=(30, 40), n_times=4 * 365, rng=0)
     ds["time"] = xr.date_range("2001-01-01", periods=4 * 365, calendar="noleap")
-    for year, part in ds.drop_vars("mixing").groupby("time.year"):
+    for year, part in ds.groupby("time.year"):
         part.to_netcdf(folder / f"data_{year}.nc")
-    return ds["mixing"]
+    return xsbss.simulate.true_mixing(ds)
 
 
 def separate(folder):

@@ -35,7 +35,7 @@ model.plot.loadings(signals, intervals=intervals)
 denoised = model.inverse_transform(model.latent.sel(component=signals))
 
 # Here we know the true matrix, and so what the data would be without noise.
-mixing, values = ds["mixing"].values, ds.to_dataarray()
+mixing, values = xsbss.simulate.true_mixing(ds).values, ds.to_dataarray()
 projection = mixing[:, :2] @ np.linalg.inv(mixing)[:2]
 clean = values.copy(data=np.tensordot(projection, values.values, 1))
 error_before = float(np.sqrt(((values - clean) ** 2).mean()))

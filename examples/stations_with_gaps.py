@@ -35,7 +35,7 @@ print(model, end="\n\n")
 
 # The minimum distance index is 0 for a perfect separation, and at most 1.
 share = model.n_samples / complete["ozone"].size
-error = xsbss.mdi(model.unmixing, complete["mixing"])
+error = xsbss.mdi(model.unmixing, xsbss.simulate.true_mixing(complete))
 print(f"With {share:.0%} of the samples complete, the MDI is {error:.3f}.")
 
 model.plot.maps(at={"time": "2021-07-01"})

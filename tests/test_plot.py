@@ -30,7 +30,7 @@ def mixed(shape=None, n_times=24, **options):
     phi = 0 if n_times is None else [0.8, 0.4, 0]
     return simulate.fields(
         TRUTH, shape=shape, n_times=n_times, autocorrelation=phi, rng=0, **options
-    ).drop_vars("mixing")
+    )
 
 
 def stations(count=30, n_times=24):

@@ -56,7 +56,7 @@ def _named(rulers: list[Ruler], sizes: list[float]) -> dict[Hashable, float]:
     return named
 
 
-def prime_below(limit: int) -> int:
+def _prime_below(limit: int) -> int:
     """Return a prime, by which to fold numbers that have regular strides."""
     return next(
         n
@@ -80,7 +80,7 @@ class GivenBlocks:
                 halves.append((ruler.dim, second.astype(np.int64)))
         self._halves = math.prod(int(half.max()) + 1 for _, half in halves)
         self._sizes = _named(rulers, sizes)
-        pooled = prime_below(max(_budget(values_per_cell) // self._halves, 100))
+        pooled = _prime_below(max(_budget(values_per_cell) // self._halves, 100))
         self.partition: Partition = replace(
             partition(shape, labels + halves), modulus=pooled * self._halves
         )
@@ -98,31 +98,7 @@ class ChosenBlocks:
         rulers, shape = study.rulers, study.problem.source.shape
         budget = min(_budget(values_per_cell), max(study.n_samples // 4, 1))
         replicates = np.arange(shape[0]) % budget
-        longest = {
-            r.name: max(o.extent for o in rulers if o.name == r.name) for r in rulers
-        }
-        cuts = dict.fromkeys(longest, 1)
-
-        def sizes(cuts: dict[Hashable, int]) -> list[float]:
-            exact = (longest[ruler.name] / cuts[ruler.name] for ruler in rulers)
-            return [
-                math.ceil(x) if r.counts else x
-                for r, x in zip(rulers, exact, strict=True)
-            ]
-
-        def fits(cuts: dict[Hashable, int]) -> bool:
-            pairs = list(zip(rulers, sizes(cuts), strict=True))
-            cells = math.prod(math.ceil(r.extent / s) for r, s in pairs if r.extent)
-            thin = any(r.counts and s < min(2, r.extent) for r, s in pairs)
-            return not thin and cells * (replicates.max() + 1) <= budget
-
-        growing = [name for name, extent in longest.items() if extent > 0]
-        while growing:
-            name = growing.pop(0)
-            if cuts[name] < budget and fits(finer := cuts | {name: 2 * cuts[name]}):
-                cuts = finer
-                growing.append(name)
-        self._cell = sizes(cuts)
+        self._cell = _finest(rulers, budget // (int(replicates.max()) + 1))
         labels = [(r.dim, r.blocks(s)) for r, s in zip(rulers, self._cell, strict=True)]
         labels.insert(0, (0, replicates))
         self._shape = tuple(int(label.max()) + 1 for _, label in labels)
@@ -173,7 +149,8 @@ class ChosenBlocks:
 
     def _features(self, found: CellSums) -> Floats:
         """Return ``(cell, 1 + operators, component)``: sums that have mean 0."""
-        unmixing, products = self._study.solution.unmixing, found.sums.products
+        unmixing = self._study.solution.unmixing
+        products = found.sums.about(self._study.solution.center).products
         means = products[:, 0, -1, :-1] @ unmixing.T
         cross = unmixing @ products[:, :, :-1, :-1] @ unmixing.T
         # Products of each component with the next, about their overall rate.
@@ -181,6 +158,35 @@ class ChosenBlocks:
         weights = found.sums.weight[:, None, None]
         cross = cross - weights * cross.sum(axis=0) / weights.sum()
         return np.concatenate([means[:, None], cross], axis=1)
+
+
+def _finest(rulers: list[Ruler], budget: int) -> list[float]:
+    """Halve the rulers in turn, for at most ``budget`` cells of a few samples each."""
+    longest = _named(rulers, [ruler.extent for ruler in rulers])
+
+    def sizes(cuts: dict[Hashable, int]) -> list[float]:
+        exact = ((ruler, longest[ruler.name] / cuts[ruler.name]) for ruler in rulers)
+        return [math.ceil(size) if ruler.counts else size for ruler, size in exact]
+
+    def fits(cuts: dict[Hashable, int]) -> bool:
+        cells, of_sites = 1, 1
+        for ruler, size in zip(rulers, sizes(cuts), strict=True):
+            count = math.ceil(ruler.extent / size) if ruler.extent else 1
+            cells, of_sites = cells * count, of_sites * (1 if ruler.counts else count)
+            if count > 1 and (
+                size < 2 if ruler.counts else of_sites > len(ruler.values) / 2
+            ):
+                return False
+        return cells <= budget
+
+    cuts = dict.fromkeys(longest, 1)
+    growing = [name for name, extent in longest.items() if extent > 0]
+    while growing:
+        name = growing.pop(0)
+        if cuts[name] < budget and fits(finer := cuts | {name: 2 * cuts[name]}):
+            cuts = finer
+            growing.append(name)
+    return sizes(cuts)
 
 
 def _excess(features: Floats, labels: Ints, shape: tuple[int, ...], axis: int) -> float:

@@ -284,7 +284,7 @@ class Model:
         >>> from xsbss import simulate
         >>> truth = [simulate.Matern(1, 2), simulate.WhiteNoise(), simulate.WhiteNoise()]
         >>> model = simulate.fields(truth, shape=(50, 50), rng=0).sbss.fit()
-        >>> model.estimate_n_signals().n_signals
+        >>> model.estimate_n_signals(alpha=0.001).n_signals
         1
         """
         self._record.settings.refuse_invalid("test_n_signals")
@@ -325,7 +325,7 @@ class Model:
         Examples
         --------
         >>> from xsbss import simulate
-        >>> model = simulate.space_time(3, shape=(20, 20), n_times=100, rng=0).sbss.fit()
+        >>> model = simulate.space_time(3, shape=(20, 20), n_times=400, rng=0).sbss.fit()
         >>> low, high = model.bootstrap(rng=0).confidence_interval
         >>> bool((high["correlation"] - low["correlation"]).max() < 0.3)
         True

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,11 +15,10 @@ from xsbss._moments.sums import CellSums, symmetric
 from xsbss._moments.tiles import Patch, Tile, cross
 from xsbss._neighbours.geometry import Geometry
 from xsbss._neighbours.operator import Pairing, Terms
-from xsbss._typing import Floats
+from xsbss._typing import Bools, Floats, Ints
 
-#: Samples that suffice to choose the weights, and steps in each sampled run of times.
-ENOUGH = 2**15
-_RUN = 4
+#: Samples that suffice to choose the weights, and the fewest in a sampled slab.
+ENOUGH, _SLAB = 2**15, 2**11
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +33,8 @@ class Basis:
     products_of: tuple[Pairing, ...]
     #: Pairs ``(a, b)``: the neighbour count under product a, times product b.
     counted: tuple[tuple[int, int], ...]
-    #: One in so many runs of times serves to choose the weights.
-    stride: int
+    #: A dimension, and which of its entries serve to choose the weights.
+    sampled: tuple[int, Bools]
 
     @classmethod
     def of(cls, source: Source, geometry: Geometry, kernels: list[list[Part]]) -> Basis:
@@ -51,9 +50,7 @@ class Basis:
         spatial = range(len(lags), len(products), len(lags))
         counted = [(a, b) for a in spatial for b in range(len(lags))]
         counted += [(a, 0) for a in range(1, len(lags))]
-        runs = math.ceil(source.shape[TIME] / _RUN)
-        stride = min(math.prod(source.shape) // ENOUGH, runs // 3)
-        return cls(products, tuple(counted), max(stride, 1))
+        return cls(products, tuple(counted), _sample(source.shape))
 
     @property
     def terms(self) -> Terms:
@@ -63,19 +60,31 @@ class Basis:
     def __len__(self) -> int:
         return len(self.products_of) + len(self.counted)
 
-    def _applied(self, tile: Tile) -> list[Floats]:
-        sums = [tile.neighbours(pairing.terms) for pairing in self.products_of]
-        return sums + [sums[a][-1] * sums[b] for a, b in self.counted]
+    def _applied(self, tile: Tile) -> Iterator[Floats]:
+        """Yield each operator's sums in turn, keeping few, so that they stay in the cache."""
+        counts, kept = {}, {}
+        for i, pairing in enumerate(self.products_of):
+            sums = tile.neighbours(pairing.terms)
+            if any(i == a for a, _ in self.counted):
+                counts[i] = sums[-1].copy()
+            if any(i == b for _, b in self.counted):
+                kept[i] = sums
+            yield sums
+        for a, b in self.counted:
+            yield counts[a] * kept[b]
 
-    def _pieces(self, tiles: Iterator[Tile]) -> Iterator[Tile]:
-        for tile in tiles:
-            yield from tile.pieces(rows=4 * len(tile.u))
+    def _pieces(
+        self, patch: Patch, core: Sequence[Ints] | None = None
+    ) -> Iterator[Tile]:
+        center = np.zeros(len(patch.block.values))
+        for tile in patch.tiles(self.terms, center, core=core):
+            yield from tile.pieces(rows=3 * len(tile.u))
 
     def products(self, patch: Patch) -> Floats:
         """Return ``Σ w z (F z)ᵀ``, symmetrised, for each operator F."""
         p = len(patch.block.values)
         total = np.zeros((len(self), p, p))
-        for piece in self._pieces(patch.tiles(self.terms, np.zeros(p))):
+        for piece in self._pieces(patch):
             own = _weighted(piece)[:-1]
             total += [cross(own, sums[:-1]) for sums in self._applied(piece)]
         return symmetric(total)
@@ -86,35 +95,50 @@ class Basis:
         totals = CellTotals(partition)
         for tile in patch.tiles(self.terms, center):
             for piece in tile.pieces():
-                totals.add(
-                    piece, _weighted(piece), self._applied(piece), [piece.own[-1]]
-                )
+                applied = list(self._applied(piece))
+                totals.add(piece, _weighted(piece), applied, [piece.own[-1]])
         return totals.result(center)
 
     def scores(self, patch: Patch) -> tuple[Floats, Floats]:
         """Return ``Σ w (F z)(F z)ᵀ`` over operators for each variable, and ``tr F``."""
         p = len(patch.block.values)
-        gram, traces = np.zeros((p, len(self), len(self))), np.zeros(len(self))
-        replicates, times, *box = patch.block.index
-        times = times[times // _RUN % self.stride == 0]
-        if not len(times):
-            return gram, traces
+        gram, counts = np.zeros((p, len(self), len(self))), np.zeros(len(self))
+        buffer = np.empty(0)
+        for core in self._slabs(patch.block.index):
+            for piece in self._pieces(patch, core):
+                size = len(self) * piece.own.size
+                buffer = buffer if len(buffer) >= size else np.empty(size)
+                sums = buffer[:size].reshape(len(self), *piece.own.shape)
+                for row, values in zip(sums, self._applied(piece), strict=True):
+                    row[...] = values
+                weights = _weighted(piece)[-1].ravel()
+                flat = sums.reshape(len(self), p + 1, -1).swapaxes(0, 1)
+                counts += flat[-1] @ weights
+                for start in range(0, len(weights), _SLAB // 4):
+                    part = slice(start, start + _SLAB // 4)
+                    gram += (flat[:-1, :, part] * weights[part]) @ flat[:-1, :, part].mT
         diagonal = [pairing.self_weight for pairing in self.products_of]
-        for run in np.split(times, np.flatnonzero(np.diff(times) > 1) + 1):
-            tiles = patch.tiles(self.terms, np.zeros(p), core=(replicates, run, *box))
-            for piece in self._pieces(tiles):
-                weights = _weighted(piece)[-1]
-                sums = np.stack(self._applied(piece), axis=1).reshape(
-                    p + 1, len(self), -1
-                )
-                totals = sums[-1] @ weights.ravel()
-                traces[: len(diagonal)] += totals[0] * np.array(diagonal)
-                traces[len(diagonal) :] += [
-                    totals[a] * diagonal[b] for a, b in self.counted
-                ]
-                sums *= np.sqrt(weights).ravel()
-                gram += sums[:-1] @ sums[:-1].mT
-        return gram, traces
+        traces = [counts[0] * weight for weight in diagonal]
+        return gram, np.array(
+            traces + [counts[a] * diagonal[b] for a, b in self.counted]
+        )
+
+    def _slabs(self, index: tuple[Ints, ...]) -> Iterator[tuple[Ints, ...]]:
+        dim, chosen = self.sampled
+        entries = index[dim][chosen[index[dim]]]
+        if len(entries):
+            for run in np.split(entries, np.flatnonzero(np.diff(entries) > 1) + 1):
+                yield (*index[:dim], run, *index[dim + 1 :])
+
+
+def _sample(shape: tuple[int, ...]) -> tuple[int, Bools]:
+    """Choose slabs of time or, if that is short, of the first space axis."""
+    dim = TIME if shape[TIME] >= min(16, shape[TIME + 1]) else TIME + 1
+    size = math.prod(shape)
+    slabs = np.arange(shape[dim]) // math.ceil(_SLAB * shape[dim] / size)
+    share = max(ENOUGH / size, 6 / (slabs[-1] + 1))
+    # Multiples of the golden ratio fall in step with no season.
+    return dim, slabs * 0.6180339887498949 % 1 < share
 
 
 def _weighted(tile: Tile) -> Floats:

@@ -52,7 +52,7 @@ class Loader:
     def fill(self, u: Floats, replicate: int, times: Ints) -> Floats | None:
         """Set ``u`` to ``(x - center, 1)``, or 0 for no sample. Return the weights."""
         copies = [
-            (block, replicate - block.index[0][0], *map(_key, zip(*runs, strict=True)))
+            (block, replicate - block.index[0][0], *_keys(runs))
             for block, in_space in self._sources
             for runs in itertools.product(_runs(times, block.index[TIME]), *in_space)
         ]
@@ -94,6 +94,11 @@ def _runs(wanted: Ints, held: Ints) -> list[_Run]:
         (slice(slots[a], slots[b - 1] + 1), slice(at[a], at[b - 1] + 1))
         for a, b in itertools.pairwise([0, *breaks, len(slots)])
     ]
+
+
+def _keys(runs: Sequence[_Run]) -> tuple[Key, Key]:
+    slots, entries = zip(*runs, strict=True)
+    return _key(slots), _key(entries)
 
 
 def _key(indices: Sequence[slice | Ints]) -> Key:

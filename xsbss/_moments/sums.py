@@ -74,11 +74,13 @@ class Sums:
         return Sums(*(getattr(self, item.name)[key] for item in fields(self)))
 
     def combined(self, counts: Array) -> Sums:
-        """Add up a batch of sums with one centre, once for each row of ``counts``."""
+        """Add up a batch of sums, once for each row of ``counts``."""
         center = np.broadcast_to(
             self.center[0], (counts.shape[0], self.center.shape[1])
         )
-        products = counts @ self.products.reshape(len(self.count), -1)
+        products = counts @ self.about(self.center[0]).products.reshape(
+            len(self.count), -1
+        )
         products = products.reshape(-1, *self.products.shape[1:])
         return Sums(center, products, counts @ self.norms, counts @ self.count)
 

@@ -54,7 +54,8 @@ class Matern:
                 * 2 ** (1 - nu)
                 / scipy.special.gamma(nu)
             )
-        return np.where(np.isfinite(value), value, h < 1)
+        covariance: Floats = np.where(np.isfinite(value), value, h < 1)
+        return covariance
 
 
 @dataclass(frozen=True)
@@ -63,4 +64,4 @@ class WhiteNoise:
 
     def __call__(self, distance: ArrayLike) -> Floats:
         """Return the covariance at some distances."""
-        return np.array(np.equal(distance, 0), dtype=np.float64)
+        return np.where(np.equal(distance, 0), 1.0, 0.0)

@@ -69,8 +69,7 @@ def fields(
     Returns
     -------
     xarray.Dataset
-        The variables ``v1``, ``v2``, …, with the true matrix as the coordinate
-        ``mixing``.
+        The variables ``v1``, ``v2``, …; :func:`true_mixing` returns their matrix.
 
     Examples
     --------
@@ -78,7 +77,7 @@ def fields(
     >>> from xsbss.simulate import Matern, WhiteNoise
     >>> truth = [Matern(1, 3), Matern(0.5, 1), WhiteNoise()]
     >>> ds = xsbss.simulate.fields(truth, shape=(100, 100), rng=0)
-    >>> xsbss.mdi(ds.sbss.fit().unmixing, ds["mixing"]) < 0.1
+    >>> xsbss.mdi(ds.sbss.fit().unmixing, xsbss.simulate.true_mixing(ds)) < 0.1
     True
     """
     domain, generator = _domain(shape, sites), np.random.default_rng(rng)
@@ -151,6 +150,29 @@ def space_time(
     return _mixed(latent, domain, mixing, generator)
 
 
+def true_mixing(ds: xr.Dataset) -> xr.DataArray:
+    """Return the matrix ``(variable, component)`` that made simulated data.
+
+    Each variable carries its row as the attribute ``mixing``.
+
+    Examples
+    --------
+    >>> from xsbss import simulate
+    >>> ds = simulate.fields([simulate.WhiteNoise()] * 2, shape=5, mixing=[[1, 2], [0, 1]])
+    >>> simulate.true_mixing(ds).sel(variable="v1").values
+    array([1., 2.])
+    """
+    rows = {name: x.attrs["mixing"] for name, x in ds.items() if "mixing" in x.attrs}
+    if not rows:
+        raise ValueError(
+            "No variable has the attribute 'mixing'. Call true_mixing on the Dataset as "
+            "it was simulated: arithmetic may drop attributes."
+        )
+    matrix = np.array(list(rows.values())).reshape(len(rows), -1)
+    coords = {"variable": list(rows), "component": np.arange(1, matrix.shape[1] + 1)}
+    return xr.DataArray(matrix, coords, name="mixing")
+
+
 def _gneiting(
     alpha: float, r1: float, r2: float, distance: Floats, lag: Floats
 ) -> Floats:
@@ -200,10 +222,12 @@ def _mixed(
         }
     values = np.tensordot(matrix, np.array(latent), 1)
     return xr.Dataset(
-        {f"v{i}": (["time", *dims], x) for i, x in enumerate(values, start=1)},
+        {
+            f"v{i + 1}": (["time", *dims], values[i], {"mixing": matrix[i]})
+            for i in range(p)
+        },
         {
             "time": np.arange(len(latent[0])),
             **coords,
-            "mixing": (("mixed", "source"), matrix),
         },
     )

@@ -42,7 +42,7 @@ def warn_if_alike(found: Survey, solution: Solution) -> None:
     """Warn of components that have structure, but the same under every kernel.
 
     The standard errors are rough: Bartlett's for one field, with its squared
-    correlations summed over the kernels' lags alone.
+    correlations summed over the kernels' lags, and doubled for all other lags.
     """
     problem, sums, _ = found
     if problem.scatter.differences:
@@ -55,7 +55,7 @@ def warn_if_alike(found: Survey, solution: Solution) -> None:
     pairs = np.abs(sums.products[1:, -1, -1] - itself)
     correlation = np.minimum(np.abs(totals) / np.maximum(pairs, 1e-300), 0.99)
     spread = 1 + 2 / sums.count * (scores**2).sum(axis=1, keepdims=True)
-    variance = spread * (1 - correlation**2) ** 2
+    variance = 2 * spread * (1 - correlation**2) ** 2
 
     k = len(problem.kernels)
     real = (scores**2).sum(axis=1) > scipy.special.chdtri(k, 1e-6) + 8 * problem.rank

@@ -40,8 +40,9 @@ def refuse_degenerate(
         n for n, flat in zip(names, scale <= 4 * rounding, strict=True) if flat
     ]:
         raise ValueError(
-            f"{quoted(constant)} is constant over the complete samples (after any "
-            "anomalies=), to within rounding. Leave it out with variables=."
+            f"{quoted(constant)} {'is' if len(constant) == 1 else 'are'} constant over the "
+            "complete samples (after any anomalies=), to within rounding. Choose "
+            "others with variables=."
         )
     values, vectors = principal_axes(covariance)
     noise = 1e-13 * values[0] + vectors**2 @ (rounding / scale) ** 2

@@ -1,0 +1,208 @@
+"""On dask.distributed, with workers in processes of their own."""
+
+import os
+import signal
+import threading
+import time
+
+import dask
+import numpy as np
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster, get_task_stream
+from distributed.protocol.pickle import dumps
+
+from tests.helpers import random_dataset, tiny_blocks
+from tests.reference import assert_close, assert_same_model
+from xsbss import Lag, Ring, Shift
+from xsbss._moments import graph
+
+KERNELS = [Shift(1), Ring(0, 2500), Lag(2), Shift(1) * Lag(1)]
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    arguments = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, processes=True, **arguments
+    ) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster) as client, tiny_blocks(tile=2**21, piece=2**17):
+        client.wait_for_workers(2, timeout=120)
+        yield client
+
+
+@pytest.fixture(scope="module")
+def ds():
+    coords = {
+        "time": xr.date_range("2000", periods=48, freq="MS"),
+        "lat": np.linspace(-75, 75, 11),
+        "lon": np.arange(0, 360, 20.0),
+    }
+    sizes = {dim: len(values) for dim, values in coords.items()}
+    return random_dataset(sizes, missing=0.1, **coords).astype("float32")
+
+
+@pytest.fixture(scope="module")
+def expected(ds):
+    return ds.sbss.fit(kernels=KERNELS)
+
+
+@pytest.fixture
+def files(ds, tmp_path):
+    paths = [tmp_path / f"part{i}.nc" for i in range(6)]
+    for i, path in enumerate(paths):
+        encoding = {name: {"zlib": True} for name in ds.data_vars}
+        ds.isel(time=slice(8 * i, 8 * i + 8)).to_netcdf(path, encoding=encoding)
+    return paths
+
+
+def test_many_files_in_and_latent_fields_out(ds, client, files, expected, tmp_path):
+    with xr.open_mfdataset(files) as lazy:
+        model = lazy.sbss.fit(kernels=KERNELS)
+        assert_same_model(model, expected)
+        model.latent.to_netcdf(tmp_path / "latent.nc")
+        model.latent.to_zarr(tmp_path / "latent.zarr", consolidated=False)
+    assert_close(xr.load_dataarray(tmp_path / "latent.nc"), expected.latent, 1e-6)
+    written = xr.open_zarr(tmp_path / "latent.zarr", consolidated=False)
+    assert_close(written["latent"], expected.latent, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "chunks", [{"time": 7}, {"lat": 4, "lon": 7}, {"time": 20, "lon": 7}]
+)
+def test_zarr_in_any_chunks(ds, client, chunks, tmp_path):
+    arguments = {"kernels": KERNELS, "anomalies": "month", "weights": "area"}
+    ds.chunk(chunks).to_zarr(tmp_path / "data.zarr", consolidated=False)
+    lazy = xr.open_zarr(tmp_path / "data.zarr", consolidated=False)[list(ds.data_vars)]
+    assert_same_model(lazy.sbss.fit(**arguments), ds.sbss.fit(**arguments))
+
+
+def test_inference_spreads_over_the_workers_and_gives_the_same_answer(
+    ds, cluster, expected
+):
+    def run(model):
+        errors = model.bootstrap(block={"time": 3}, rng=0).standard_error
+        return errors, model.test_n_signals(
+            1, "permute", block=4, n_resamples=60, rng=0
+        )
+
+    errors, test = run(expected)
+    with Client(cluster), get_task_stream() as stream:
+        found = run(ds.chunk(time=16).sbss.fit(kernels=KERNELS))
+    xr.testing.assert_allclose(found[0], errors, rtol=1e-6)
+    assert_close(found[1].null_distribution, test.null_distribution, 1e-6)
+    assert (
+        len({task["worker"] for task in stream.data if "batch" in str(task["key"])})
+        == 2
+    )
+
+
+def through(ds, func):
+    """Put the data on dask, with ``func`` standing between one variable and its reader."""
+    lazy = ds.chunk(time=4)
+    data = lazy["v0"].data
+    return lazy.assign(v0=lazy["v0"].copy(data=data.map_blocks(func, meta=data._meta)))
+
+
+def test_a_worker_that_dies_mid_fit_changes_nothing(ds, client, expected, tmp_path):
+    def die_once(block, block_id=None):
+        if block_id[0] == 7 and not (tmp_path / "died").exists():
+            (tmp_path / "died").touch()
+            os._exit(1)
+        return block
+
+    assert_same_model(through(ds, die_once).sbss.fit(kernels=KERNELS), expected)
+    assert (tmp_path / "died").exists()
+
+
+@pytest.mark.parametrize("progress", [False, True])
+def test_an_unreadable_file_gives_the_readers_error(client, files, progress):
+    with xr.open_mfdataset(files) as lazy:
+        pass
+    files[3].write_bytes(b"not NetCDF")
+    with pytest.raises(OSError, match="part3.nc"):
+        lazy.sbss.fit(progress=progress)
+
+
+def test_the_progress_bar(ds, client, expected, capsys):
+    assert_same_model(
+        ds.chunk(time=4).sbss.fit(kernels=KERNELS, progress=True), expected
+    )
+    assert "Fitting: 100%" in capsys.readouterr().err
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+@pytest.mark.parametrize("progress", [False, True])
+@pytest.mark.parametrize("scheduler", [None, "threads"], ids=["cluster", "threads"])
+def test_ctrl_c_returns_while_tasks_still_run(
+    ds, client, progress, scheduler, tmp_path
+):
+    def wait_for_release(block):
+        (tmp_path / "started").touch()
+        for _ in range(600):
+            if (tmp_path / "released").exists():
+                return block
+            time.sleep(0.05)
+        (tmp_path / "gave up").touch()
+        return block
+
+    def interrupt():
+        while not (tmp_path / "started").exists():
+            time.sleep(0.05)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    threading.Thread(target=interrupt, daemon=True).start()
+    try:
+        with (
+            dask.config.set(scheduler=scheduler or client),
+            pytest.raises(KeyboardInterrupt),
+        ):
+            through(ds, wait_for_release).sbss.fit(progress=progress)
+        assert not (tmp_path / "gave up").exists()
+    finally:
+        (tmp_path / "released").touch()
+        signal.signal(signal.SIGINT, handler)
+
+
+def graph_of(ds, monkeypatch, **arguments):
+    graphs, execute = [], graph.execute
+    monkeypatch.setattr(
+        graph, "execute", lambda g, *a: graphs.append(dict(g)) or execute(g, *a)
+    )
+    with tiny_blocks(tile=2**21, piece=2**17):
+        ds.sbss.fit(**arguments)
+    return graphs[0]
+
+
+def test_the_graph_is_linear_and_halos_are_thin(monkeypatch):
+    ds = random_dataset({"time": 400, "y": 8, "x": 3})
+    kernels = [Shift(1), Lag(2)]
+    short, long = (
+        graph_of(
+            ds.isel(time=slice(n)).chunk(time=10, y=4), monkeypatch, kernels=kernels
+        )
+        for n in (40, 400)
+    )
+    assert len(long) < 12 * len(short)
+    halos = [
+        task[0].keywords["index"] for key, task in long.items() if "halo" in key[0]
+    ]
+    assert {tuple(map(len, index[1:])) for index in halos} == {
+        (2, 4, 3),
+        (10, 1, 3),
+        (2, 1, 3),
+    }
+
+
+def test_operators_enter_the_graph_once(monkeypatch):
+    x, y = np.random.default_rng(0).random((2, 500))
+    ds = random_dataset({"time": 80, "site": 500}, x=("site", x), y=("site", y))
+    tasks = graph_of(ds.chunk(time=2), monkeypatch, kernels=Ring(0, 0.5))
+    *others, largest = sorted(len(dumps(task)) for task in tasks.values())
+    assert largest > 10 * sum(others)

@@ -1,0 +1,309 @@
+"""Tests for the number of signals. The long studies are in validation/."""
+
+import dask
+import numpy as np
+import pytest
+import scipy.integrate
+import scipy.stats
+import xarray as xr
+
+from tests.helpers import must_not_compute, random_dataset, tiny_blocks
+from tests.reference import Samples, assert_close
+from xsbss import Ball, Custom, Lag, LagBall, LagRing, Ring, Shift, simulate
+from xsbss._inference import resampling
+from xsbss._inference.blocks import scheme_for
+from xsbss._inference.weighted_chi2 import upper_tail
+from xsbss.simulate import Matern, WhiteNoise
+
+FIELDS = [Matern(1, 2), Matern(0.5, 1), WhiteNoise(), WhiteNoise()]
+MONTHS = xr.date_range("2000", periods=36, freq="MS")
+
+
+def cube(seed, gaps=0.05):
+    rng = np.random.default_rng(seed)
+    ds = simulate.fields(
+        FIELDS, shape=(9, 10), n_times=36, autocorrelation=[0.6, 0.3, 0, 0], rng=rng
+    )
+    ds = ds.assign_coords(time=MONTHS).where(ds["x"] + ds["y"] > 3)
+    return ds.map(lambda x: x.where(rng.random(x.shape) >= gaps))
+
+
+def scattered(seed, **arguments):
+    sites = np.random.default_rng(seed).uniform(0, 18, (324, 2))
+    return simulate.fields(FIELDS, sites=sites, rng=seed, **arguments)
+
+
+def assert_uniform(pvalues):
+    assert scipy.stats.kstest(pvalues, "uniform").pvalue > 0.001
+    rejected = int(np.sum(np.array(pvalues) <= 0.05))
+    assert scipy.stats.binomtest(rejected, len(pvalues), 0.05).pvalue > 0.001
+
+
+@pytest.mark.parametrize("df", [1, 3, 465])
+@pytest.mark.parametrize("share", [0.01, 0.8, 1, 1.3, 4])
+def test_the_weighted_chi2_tail(df, share):
+    weights = np.array([1, 0.2])
+    x = share * df * weights.sum()
+    chi2 = scipy.stats.chi2(df)
+    inside = scipy.integrate.quad(
+        lambda y: chi2.pdf(y) * chi2.sf(x - 0.2 * y),
+        0,
+        x / 0.2,
+        epsabs=0,
+        points=[min(df, x)],
+        limit=500,
+    )[0]
+    assert upper_tail(x, weights, df) == pytest.approx(
+        inside + chi2.sf(x / 0.2), rel=1e-6, abs=0
+    )
+    assert upper_tail(x, np.array([2, 2 + 1e-10]), df) == pytest.approx(
+        scipy.stats.chi2.sf(x / 2, 2 * df), rel=1e-6, abs=0
+    )
+
+
+def test_the_weighted_chi2_tail_at_its_ends():
+    assert upper_tail(1e12, np.array([1, 0.3]), 3) == 0
+    assert upper_tail(0, np.array([1, 0.3]), 3) == 1
+
+
+@pytest.mark.parametrize("scatter", ["normalized", "plain"])
+@pytest.mark.parametrize(
+    "kernels",
+    [
+        [Shift(1), Ring(1, 2), Lag(1)],
+        [Shift(1), Ring(0, 2), Lag(1), LagRing(0, 2), Ball(1) * Lag(1)],
+        [Ring(0, 2), Custom(lambda d, lag: (d > 0) / (1 + d + lag), 3, max_lag=1)],
+    ],
+)
+def test_the_asymptotic_test_is_proposition_2(kernels, scatter):
+    ds = random_dataset({"time": 6, "y": 6, "x": 7}, missing=0.2)
+    ds = ds.copy(
+        data={
+            name: np.random.default_rng(0)
+            .permutation(x.values.ravel())
+            .reshape(x.shape)
+            for name, x in ds.items()
+        }
+    )
+    weights = xr.DataArray(np.linspace(1, 4, 6), dims="y")
+    model = ds.sbss.fit(kernels=kernels, scatter=scatter, weights=weights)
+    samples = Samples.of(ds, space=["y", "x"], time="time", weights=weights)
+    w, n = model.unmixing.values[1:], len(samples.x)
+    statistic = n / 2 * ((w @ samples.local(kernels, scatter) @ w.T) ** 2).sum()
+    f = np.array([samples.kernel(kernel).ravel() for kernel in kernels])
+    f /= np.sqrt(n) if scatter == "plain" else np.linalg.norm(f, axis=1, keepdims=True)
+    result = model.test_n_signals(1)
+    assert result.statistic == pytest.approx(statistic, rel=1e-10)
+    assert result.pvalue == pytest.approx(
+        upper_tail(statistic, np.linalg.eigvalsh(f @ f.T), 3)
+    )
+    assert (result.df, result.null_distribution) == (3 * len(kernels), None)
+
+
+def test_the_usual_test_reads_no_data():
+    model = cube(0).chunk(time=12).sbss.fit()
+    with dask.config.set(scheduler=must_not_compute):
+        result = model.test_n_signals(2)
+    assert result.pvalue == pytest.approx(scipy.stats.chi2.sf(result.statistic, 21))
+
+
+def test_the_effects_of_centring_match_dense_algebra():
+    ds = random_dataset({"time": 36, "x": 12}, missing=0.3, time=MONTHS)
+    weights = xr.DataArray(
+        np.random.default_rng(0).uniform(1, 3, (36, 12)), dims=["time", "x"]
+    )
+    kernels = [Shift(1), Lag(1), Lag(12), Ball(1) * LagRing(0, 3)]
+    found = ds.sbss.fit(
+        kernels=kernels, anomalies="season", weights=weights
+    )._tests._centred
+    samples = Samples.of(ds, space=["x"], time="time", weights=weights)
+    group = samples.cell[:, 0] * 4 + (samples.step + 1) % 12 // 3
+    same = group[:, None] == group
+    centre = np.eye(len(group)) - same / same.sum(axis=0)
+    mass = np.diag(samples.weight)
+    variance = np.trace(mass @ centre) / len(group)
+    bias = np.array([np.trace(samples.kernel(k) @ centre) for k in kernels]) / variance
+    forms = [
+        centre @ (samples.kernel(k) - b / len(group) * mass)
+        for k, b in zip(kernels, bias, strict=True)
+    ]
+    gram = np.einsum("kij,lji->kl", forms, forms) / variance**2
+    scale = found.sums.weight / len(group)
+    assert_close(found.bias / scale, bias)
+    assert_close(found.gram / scale**2, gram, 0.05)  # Estimated from 64 random vectors.
+
+
+YEARLY = [Shift(1), Lag(1), Lag(12)]
+
+
+@pytest.mark.parametrize(
+    ("prepare", "arguments"),
+    [
+        (None, {}),
+        (None, {"kernels": [Ring(0, 1), Ring(0, 1.5), Ring(0, 2)], "scatter": "plain"}),
+        (None, {"kernels": YEARLY, "anomalies": "month"}),
+        (lambda ds: ds - ds.mean("time"), {"kernels": YEARLY}),
+        (
+            lambda ds: ds.groupby("time.month") - ds.groupby("time.month").mean(),
+            {"kernels": YEARLY},
+        ),
+    ],
+    ids=["raw", "overlapping", "our anomalies", "user's means", "user's monthly means"],
+)
+def test_the_level_of_the_asymptotic_test(prepare, arguments):
+    datasets = (cube(seed) for seed in range(40))
+    models = [(prepare(ds) if prepare else ds).sbss.fit(**arguments) for ds in datasets]
+    assert_uniform([model.test_n_signals(2).pvalue for model in models])
+    assert max(model.test_n_signals(1).pvalue for model in models) < 1e-6
+
+
+RESAMPLED = {
+    "grid": (lambda: cube(0), {}, {"time": 10, "x": 4}),
+    "anomalies": (lambda: cube(0), {"kernels": YEARLY, "anomalies": "month"}, 4),
+    "sites": (lambda: scattered(0), {}, {"space": 7}),
+    "stations": (
+        lambda: scattered(0, n_times=8),
+        {"anomalies": "mean", "kernels": [Ring(0, 1), Lag(1)]},
+        {"space": 7, "time": 3},
+    ),
+}
+
+
+@pytest.mark.parametrize("case", RESAMPLED)
+@pytest.mark.parametrize("method", ["parametric", "permute"])
+@pytest.mark.parametrize("blocks", [False, True])
+def test_resampled_statistics_follow_the_limiting_distribution(case, method, blocks):
+    make, arguments, block = RESAMPLED[case]
+    model = make().sbss.fit(**arguments)
+    result = model.test_n_signals(
+        2, method, block=block if blocks else None, n_resamples=100, rng=0
+    )
+    assert result.statistic == model.test_n_signals(2).statistic
+    null = result.null_distribution
+    assert result.pvalue == (1 + (null >= result.statistic).sum()) / 101
+    assert_uniform([upper_tail(t, model._tests._null_weights, 3) for t in null])
+
+
+def test_moving_blocks_keep_their_shape_and_skip_gaps():
+    ds = random_dataset({"time": 5, "x": 11}, time=[0, 1, 2, 4, 5])
+    study = ds.sbss.fit()._study
+    moving = scheme_for(study.problem.source, study.rulers, [3, 4]).moving
+    steps, starts = ds["time"].values, set()
+    for seed in range(50):
+        source = moving.draw(np.random.default_rng(seed))[0]
+        for t, x in np.ndindex(2, 3):
+            times, cells = np.nonzero(
+                (steps[:, None] // 3 == t) & (np.arange(11) // 4 == x) & (source >= 0)
+            )
+            from_time, from_cell = np.divmod(source[times, cells], 11)
+            (move,) = set(
+                zip(steps[from_time] - steps[times], from_cell - cells, strict=True)
+            )
+            starts.add((move[0] + 3 * t, move[1] + 4 * x))
+    assert starts == set(np.ndindex(4, 8))
+
+
+def test_scattered_blocks_draw_about_as_many_sites_as_there_are():
+    study = scattered(0).sbss.fit()._study
+    scheme = scheme_for(study.problem.source, study.rulers, [7, 7]).scattered
+    copies = np.array([scheme.draw(np.random.default_rng(seed)) for seed in range(200)])
+    assert copies.min() == 0
+    assert copies.mean() == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("method", ["asymptotic", "permute"])
+def test_the_answer_is_the_same_on_any_scheduler_and_chunking(method):
+    ds, arguments = cube(1), {"kernels": YEARLY, "anomalies": "season"}
+    block = None if method == "asymptotic" else 5
+    options = {"block": block, "n_resamples": 30, "rng": 7}
+    expected = ds.sbss.fit(**arguments).test_n_signals(2, method, **options)
+    with tiny_blocks(tile=10**6, piece=10**5), dask.config.set(scheduler="synchronous"):
+        result = (
+            ds.chunk(time=13, x=4)
+            .sbss.fit(**arguments)
+            .test_n_signals(2, method, **options)
+        )
+    assert (result.statistic, result.pvalue) == pytest.approx(
+        (expected.statistic, expected.pvalue)
+    )
+    if block:
+        assert_close(result.null_distribution, expected.null_distribution, 1e-6)
+
+
+@pytest.mark.parametrize("search", ["bisect", "forward", "backward", "threshold"])
+@pytest.mark.parametrize("q", [0, 1, 2, 4])
+def test_every_search_can_return_any_count(search, q):
+    fields = [Matern(0.5, scale) for scale in (4, 2, 1, 0.7)][:q] + [WhiteNoise()] * (
+        4 - q
+    )
+    model = simulate.fields(fields, shape=(60, 60), rng=q).sbss.fit()
+    estimate = model.estimate_n_signals(0.001, search=search)
+    assert estimate.n_signals == q
+    assert {test.q for test in estimate.tests} >= {q - 1, q} & set(range(4))
+
+
+def test_estimating_by_resampling_and_by_a_given_threshold():
+    model = simulate.fields(FIELDS, shape=(40, 40), rng=0).sbss.fit()
+    estimate = model.estimate_n_signals(0.004, "permute", n_resamples=499, rng=3)
+    assert estimate.n_signals == 2
+    again = model.test_n_signals(2, "permute", n_resamples=499, rng=3)
+    assert estimate.tests[0].pvalue == again.pvalue
+    between = model.test_n_signals(1).statistic + 1
+    assert (
+        model.estimate_n_signals(search="threshold", threshold=between).n_signals == 1
+    )
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda m: m.test_n_signals(4), "from 0 to 3"),
+        (lambda m: m.test_n_signals(-1), "at least 0"),
+        (lambda m: m.test_n_signals(1, "exact"), "unknown"),
+        (lambda m: m.test_n_signals(1, block=3), "method='permute'"),
+        (
+            lambda m: m.test_n_signals(1, "permute", block=11),
+            "no larger than the domain.*Try block=",
+        ),
+        (
+            lambda m: m.test_n_signals(1, "permute", block={"space": 3}),
+            "must name some of 'time'",
+        ),
+        (lambda m: m.estimate_n_signals(5), "between 0 and 1"),
+        (
+            lambda m: m.estimate_n_signals(0.01, "permute", n_resamples=50),
+            "at least 101",
+        ),
+        (lambda m: m.estimate_n_signals(threshold=3), "search='threshold'"),
+    ],
+)
+def test_bad_arguments(call, message):
+    with pytest.raises(ValueError, match=message):
+        call(cube(0).sbss.fit())
+
+
+@pytest.mark.parametrize("kernel", [Ball(2), LagBall(1), Lag(0)])
+def test_the_self_pair_is_refused(kernel):
+    with pytest.raises(
+        ValueError, match=r"pairs each sample with itself.*Ring\(0, r\)"
+    ):
+        cube(0).sbss.fit(kernels=[Shift(1), kernel]).test_n_signals(1)
+
+
+def test_too_much_to_resample_is_refused_at_once(monkeypatch):
+    model = cube(0).chunk().sbss.fit(anomalies="mean")
+    monkeypatch.setattr(resampling, "MOST_VALUES", 1000)
+    with (
+        dask.config.set(scheduler=must_not_compute),
+        pytest.raises(ValueError, match="asymptotic"),
+    ):
+        model.test_n_signals(1, "permute")
+
+
+def test_other_data_are_noticed():
+    model = cube(0, gaps=0).sbss.fit().with_data(cube(1, gaps=0))
+    for call in lambda: model.test_n_signals(1, "permute"), model.bootstrap:
+        with pytest.raises(
+            ValueError, match="not the data that the model was fitted to"
+        ):
+            call()

@@ -1,0 +1,225 @@
+"""Level and power of the tests for the number of signals.
+
+The first four studies repeat section 4 of Muehlmann and others (2024).
+"""
+
+import itertools
+
+import matplotlib.pyplot as plt
+import numpy as np
+import scipy.stats
+import xarray as xr
+from common import main, progress, save_figure, write_table
+
+from xsbss import Lag, LagRing, Ring, Shift, simulate
+from xsbss.simulate import Matern, WhiteNoise
+
+SIGNALS = [Matern(3, 2), Matern(2, 1.5), Matern(1, 1)]
+NOISE = [WhiteNoise()] * 2
+KERNELS = {1: [Ring(0, 2)], 2: [Ring(0, 2), Ring(2, 4), Ring(4, 6)]}
+
+# With 59 resamples a p-value can be exactly 0.05, so their number adds no bias.
+RESAMPLES = 59
+TESTS = {
+    "asymptotic": ("asymptotic", None),
+    "parametric, blocks": ("parametric", {"space": 10}),
+    "permute, blocks": ("permute", {"space": 10}),
+    "parametric": ("parametric", None),
+    "permute": ("permute", None),
+}
+
+# The paper's rates for q = 3, in the order of TESTS.
+TABLE_1 = {
+    (30, "uniform", 1): [0.041, 0.048, 0.050, 0.042, 0.045],
+    (30, "uniform", 2): [0.042, 0.058, 0.059, 0.044, 0.051],
+    (30, "skew", 1): [0.042, 0.059, 0.058, 0.050, 0.049],
+    (30, "skew", 2): [0.029, 0.051, 0.052, 0.039, 0.035],
+    (40, "uniform", 1): [0.055, 0.056, 0.063, 0.052, 0.056],
+    (40, "uniform", 2): [0.048, 0.066, 0.061, 0.055, 0.052],
+    (40, "skew", 1): [0.045, 0.056, 0.055, 0.050, 0.048],
+    (40, "skew", 2): [0.040, 0.064, 0.065, 0.048, 0.050],
+}
+TABLE_3 = {1: [0.044, 0.056, 0.040], 2: [0.043, 0.059, 0.048]}
+
+
+def samples(fields, side, pattern, runs, rng):
+    """Yield independent Datasets; the sites are drawn anew for every 100."""
+    for _ in range(runs // 100):
+        sites = rng.uniform(0, side, (side**2, 2))
+        if pattern == "skew":
+            sites[:, 0] = side * rng.beta(2, 5, side**2)
+        ds = simulate.fields(
+            fields, sites=sites, n_times=100, mixing=np.eye(len(fields)), rng=rng
+        )
+        yield from (ds.isel(time=t, drop=True) for t in range(100))
+
+
+def rejects(model, q, method, block, rng):
+    test = model.test_n_signals(q, method, block=block, n_resamples=RESAMPLES, rng=rng)
+    return test.pvalue <= 0.05
+
+
+def rates(datasets, kernels, tests, rng, resampled=300, others=30):
+    """Return {(test, q): rate}. Resampling tests run on the first datasets only."""
+    found = {}
+    for run, ds in enumerate(datasets):
+        model = ds.sbss.fit(kernels=kernels)
+        for name, q in itertools.product(tests, (2, 3, 4)):
+            if name == "asymptotic" or run < (resampled if q == 3 else others):
+                found.setdefault((name, q), []).append(
+                    rejects(model, q, *TESTS[name], rng)
+                )
+    return {key: np.mean(values) for key, values in found.items()}
+
+
+def cells(found, tests, paper):
+    return [
+        f"{found[name, 2]:.2f} / **{found[name, 3]:.3f}** ({rate:.3f}) / {found[name, 4]:.3f}"
+        for name, rate in zip(tests, paper, strict=True)
+    ]
+
+
+def table_1():
+    rng, rows = np.random.default_rng(1), []
+    for (side, pattern, setting), paper in progress(TABLE_1.items()):
+        datasets = samples(SIGNALS + NOISE, side, pattern, 1000, rng)
+        found = rates(datasets, KERNELS[setting], TESTS, rng)
+        rings = len(KERNELS[setting])
+        rows.append([f"{side} × {side}", pattern, rings, *cells(found, TESTS, paper)])
+    write_table("signal_table_1", ["domain", "sites", "rings", *TESTS], rows)
+
+
+def not_gaussian(ds):
+    """Give the signals t margins with 5, 6 and 7 degrees, and make the noise exponential."""
+    margins = [*map(scipy.stats.t, (5, 6, 7)), scipy.stats.expon, scipy.stats.expon]
+    pairs = zip(ds.data_vars.items(), margins, strict=True)
+    return ds.copy(
+        data={n: m.ppf(scipy.stats.norm.cdf(x.values)) for (n, x), m in pairs}
+    )
+
+
+def table_3():
+    rng, rows = np.random.default_rng(3), []
+    tests = ["asymptotic", "permute, blocks", "permute"]
+    for setting, paper in progress(TABLE_3.items()):
+        datasets = map(not_gaussian, samples(SIGNALS + NOISE, 30, "uniform", 1000, rng))
+        found = rates(datasets, KERNELS[setting], tests, rng)
+        rows.append([len(KERNELS[setting]), *cells(found, tests, paper)])
+    write_table("signal_table_3", ["rings", *tests], rows)
+
+
+def power():
+    rng, ranges = np.random.default_rng(4), [0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.8]
+    figure, ax = plt.subplots(figsize=(6, 3.4), layout="constrained")
+    for side, colour in (30, "C0"), (40, "C1"):
+        curves = []
+        for scale in progress(ranges):
+            fields = [
+                *SIGNALS,
+                Matern(0.5, scale) if scale else WhiteNoise(),
+                WhiteNoise(),
+            ]
+            datasets = samples(fields, side, "uniform", 200, rng)
+            models = [ds.sbss.fit(kernels=KERNELS[1]) for ds in datasets]
+            methods = "asymptotic", "parametric"
+            curves.append(
+                [
+                    np.mean([rejects(m, 3, x, None, rng) for m in models])
+                    for x in methods
+                ]
+            )
+        for curve, method, style in zip(
+            np.transpose(curves), methods, ("o-", "x--"), strict=True
+        ):
+            ax.plot(
+                ranges, curve, style, color=colour, label=f"{side} × {side}, {method}"
+            )
+            print(side, method, curve)
+    ax.axhline(0.05, color="0.5", linestyle=":")
+    ax.set(xlabel="range of the fourth field", ylabel="rate at which q = 3 is rejected")
+    ax.legend(frameon=False)
+    save_figure(figure, "power")
+
+
+def estimator():
+    rng, rows = np.random.default_rng(5), []
+    for side, setting in progress(itertools.product((30, 40), KERNELS)):
+        found = {"asymptotic": [], "parametric": []}
+        fields = SIGNALS + [WhiteNoise()] * 7
+        for run, ds in enumerate(samples(fields, side, "uniform", 500, rng)):
+            model = ds.sbss.fit(kernels=KERNELS[setting])
+            for method in found if run < 50 else ["asymptotic"]:
+                estimate = model.estimate_n_signals(
+                    0.0501, method, n_resamples=RESAMPLES, rng=rng
+                )
+                found[method].append(estimate.n_signals)
+        shares = [
+            " / ".join(
+                f"{np.mean(np.sign(np.array(q) - 3) == s):.3f}" for s in (-1, 0, 1)
+            )
+            for q in found.values()
+        ]
+        rows.append([f"{side} × {side}", len(KERNELS[setting]), *shares])
+    write_table(
+        "signal_estimator", ["domain", "rings", "asymptotic", "parametric"], rows
+    )
+
+
+def monthly(rng, gaps):
+    """Two signals and two noise fields over 4 years on 12 × 14 cells, a third of them land."""
+    ds = simulate.fields(
+        [Matern(1, 1.5), Matern(0.5, 1), *NOISE],
+        shape=(12, 14),
+        n_times=48,
+        autocorrelation=[0.6, 0.3, 0, 0],
+        rng=rng,
+    )
+    ds["time"] = xr.date_range("2000", periods=48, freq="MS")
+    ds = ds.where(np.hypot(ds["x"] - 4, ds["y"] - 4) > 4.2)
+    return ds.map(lambda x: x.where(rng.random(x.shape) >= gaps))
+
+
+def by_user(ds):
+    return ds.groupby("time.month") - ds.groupby("time.month").mean()
+
+
+def space_time():
+    weights = xr.DataArray(np.linspace(0.1, 1, 12), dims="y")
+    overlapping = [Shift(1), Ring(0, 1.5), Lag(1), LagRing(0, 2)]
+    yearly = [Shift(1), Lag(1), Lag(12), Shift(1) * Lag(12)]
+    cases = {
+        "no gaps": (0, None, {}),
+        "gaps and weights": (0.05, None, {"weights": weights}),
+        "gaps, overlapping kernels, plain scatter": (
+            0.05,
+            None,
+            {"kernels": overlapping, "scatter": "plain"},
+        ),
+        'gaps, `anomalies="mean"`': (0.05, None, {"anomalies": "mean"}),
+        'gaps, weights, `anomalies="month"`, `Lag(12)`': (
+            0.05,
+            None,
+            {"anomalies": "month", "weights": weights, "kernels": yearly},
+        ),
+        "gaps, monthly means removed by the user, `Lag(12)`": (
+            0.05,
+            by_user,
+            {"kernels": yearly},
+        ),
+    }
+    tests = {"asymptotic": ("asymptotic", None), "permute": ("permute", None)}
+    tests["parametric, blocks"] = ("parametric", {"time": 10, "y": 5, "x": 5})
+    rng, rows = np.random.default_rng(6), []
+    for name, (gaps, prepare, arguments) in progress(cases.items()):
+        found = {test: [] for test in tests}
+        for run in range(600):
+            ds = monthly(rng, gaps)
+            model = (prepare(ds) if prepare else ds).sbss.fit(**arguments)
+            for test in tests if run < 300 else ["asymptotic"]:
+                found[test].append(rejects(model, 2, *tests[test], rng))
+        rows.append([name, *(f"{np.mean(values):.3f}" for values in found.values())])
+    write_table("signal_space_time", ["data", *tests], rows)
+
+
+if __name__ == "__main__":
+    main(table_1, table_3, power, estimator, space_time)

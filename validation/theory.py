@@ -1,0 +1,47 @@
+"""Simulated against asymptotic accuracy: Bachoc and others (2020), section 5.2."""
+
+import numpy as np
+from common import main, progress, write_table
+
+import xsbss
+from xsbss import Ball, Ring, simulate
+from xsbss.simulate import Matern
+
+FIELDS = [Matern(6, 1.2), Matern(1, 1.5), Matern(0.25, 1)]
+KERNELS = {"B(1)": [Ball(1)], "R(1,2)": [Ring(1, 2)], "both": [Ball(1), Ring(1, 2)]}
+RUNS = 1000
+
+
+def nested_sites(rng):
+    """Sites of density 1, so ordered that the first 200 · 2ʲ fill a square."""
+    sites = rng.uniform(-0.5, 0.5, (200, 2)) * np.sqrt(200)
+    while (n := len(sites)) < 3200:
+        more = rng.uniform(-0.5, 0.5, (4 * n, 2)) * np.sqrt(2 * n)
+        sites = np.vstack([sites, more[np.abs(more).max(axis=1) > np.sqrt(n) / 2][:n]])
+    return sites
+
+
+def convergence():
+    rng, rows = np.random.default_rng(11), []
+    sites = nested_sites(rng)
+    runs = simulate.fields(FIELDS, sites=sites, n_times=RUNS, mixing=np.eye(3), rng=rng)
+    for n in progress([200, 400, 800, 1600, 3200]):
+        rows.append([n])
+        for kernels in KERNELS.values():
+            samples = (runs.isel(time=t, site=slice(n)) for t in range(RUNS))
+            models = (ds.sbss.fit(kernels=kernels, scatter="plain") for ds in samples)
+            scaled = [
+                2 * n * xsbss.mdi(model.unmixing, np.eye(3)) ** 2 for model in models
+            ]
+            limit = xsbss.asymptotic_covariance(
+                sites[:n], kernels, FIELDS, scatter="plain"
+            )
+            error = np.std(scaled) / np.sqrt(RUNS)
+            rows[-1].append(
+                f"{np.mean(scaled):.0f} ± {error:.0f} ({limit['expected_mdi']:.0f})"
+            )
+    write_table("theory", ["n", *KERNELS], rows)
+
+
+if __name__ == "__main__":
+    main(convergence)
