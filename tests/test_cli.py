@@ -226,6 +226,8 @@ def test_a_scheduler_does_the_work(ds, output):
         protocol="tcp",
         host="127.0.0.1",
         dashboard_address=None,
+        # Even without a dashboard, the scheduler would want port 8787 for itself.
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
     ) as cluster:
         address = cluster.scheduler_address
         run(f"fit in.nc -o {output} --chunks time=12 --scheduler {address}")

@@ -352,3 +352,25 @@ def test_tiles_are_no_grid():
         ds.sbss.fit()
     samples = Samples.of(ds, space=dims, coords=("lon", "lat"), sphere=True)
     assert_solves(ds.stack(cell=dims).sbss.fit(), samples)
+
+
+def test_a_column_t_is_ambiguous(table, grid):
+    days = (table["time"] - DAYS[0]).dt.days
+    ds = table.drop(columns="time").assign(t=days).to_xarray()
+    with pytest.raises(ValueError, match="Pass time='t' or time=False"):
+        ds.sbss.fit()
+    assert_same_model(
+        ds.sbss.fit(kernels=KERNELS, time="t"), grid.sbss.fit(kernels=KERNELS)
+    )
+
+
+def test_a_list_may_have_a_dimension_of_length_one(table):
+    ds = table.to_xarray().set_coords(["time", "lon", "lat"])
+    assert_same_model(ds.expand_dims(height=[2]).sbss.fit(), ds.sbss.fit())
+
+
+def test_a_bare_table_may_be_a_time_series():
+    ds = noise(index=50)
+    with pytest.raises(ValueError, match=r"coords=.*time='index'"):
+        ds.sbss.fit()
+    assert_solves(ds.sbss.fit(time="index"), Samples.of(ds, time="index"))

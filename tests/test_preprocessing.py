@@ -87,6 +87,8 @@ def test_impossible_anomalies_are_explained():
         ds.isel(time=slice(12)).sbss.fit(anomalies="month")
     with pytest.raises(ValueError, match="have no time"):
         ds.isel(time=0).sbss.fit(anomalies="mean")
+    with pytest.raises(ValueError, match=r"needs that name.*Rename"):
+        ds.rename(time="month").sbss.fit(anomalies="month")
 
 
 def test_the_repr_points_to_anomalies_when_the_mean_map_leads():
@@ -213,6 +215,15 @@ def test_stacked_levels_are_variables():
     assert model.mixing["variable"].values.tolist() == list(flat)
     assert model.mixing["name"].values.tolist() == list("aabbc")
     np.testing.assert_array_equal(model.mixing["level"], [850, 500, 850, 500, np.nan])
+
+
+def test_labels_of_stacked_dimensions():
+    steps = np.array([6, 24], "timedelta64[h]")
+    ds = climate(step=steps, sigma=np.array([0.995], "f4"))[["a"]]
+    model = ds.sbss.fit(stack=["step", "sigma"])
+    assert model.mixing["variable"].values.tolist() == ["a_6h_0.995", "a_1D_0.995"]
+    with pytest.raises(ValueError, match=r"unstack.*stack=\['step', 'sigma'\]"):
+        ds.stack(band=["step", "sigma"]).sbss.fit(stack="band")
 
 
 @pytest.mark.parametrize("dim", ["band", "variable", "name"])

@@ -147,3 +147,9 @@ def test_irregular_times_allow_only_spatial_kernels():
 def test_bad_times_are_explained(times, message):
     with pytest.raises(ValueError, match=message):
         series(times).sbss.fit()
+
+
+def test_thirty_days_are_not_a_month():
+    ds = series(pd.date_range("2000-01-01", periods=5, freq="30D"))
+    by_duration = ds.sbss.local_covariance(kernels=Lag("60D"))
+    assert_close(by_duration, ds.sbss.local_covariance(kernels=Lag(2)))

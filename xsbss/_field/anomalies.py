@@ -90,6 +90,15 @@ class Climatology:
         """Make one pass for each channel's means. ``frame`` holds the coordinates."""
         sizes = values[0].sizes
         names, groups = _groups(grouping, frame, layout, sizes)
+        if grouping != "mean" and grouping in (
+            *sizes,
+            *layout.stack,
+            *layout.variables,
+        ):
+            raise ValueError(
+                f"anomalies={grouping!r} needs that name for its groups, but the data "
+                f"use it. Rename theirs, as with ds.rename({grouping}='{grouping}_')."
+            )
         arrays = tuple(as_array(variable, layout, sizes, {}) for variable in values)
         time, *space = (Axis.counting(size) for size in arrays[0].shape[1:])
         source = Source(channels.labels, arrays, None, time, tuple(space))
@@ -192,7 +201,8 @@ class Climatology:
                     f"{quoted(row)}. A model fitted with anomalies= applies only to the "
                     "sites and calendar groups that it saw."
                 )
-        return np.array([index[row] for row in rows(wanted)]).reshape(wanted[0].shape)
+        found = np.array([index[row] for row in rows(wanted)], dtype=np.int64)
+        return found.reshape(wanted[0].shape)
 
 
 def _coordinates_of_sites(

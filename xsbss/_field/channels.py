@@ -13,7 +13,7 @@ import xarray as xr
 
 from xsbss._checks import quoted, warn
 from xsbss._field.variables import require
-from xsbss._typing import Array
+from xsbss._kernels.temporal import format_duration
 
 #: The name given to the one variable of a DataArray that has none.
 UNNAMED = "data"
@@ -59,6 +59,12 @@ class Channels:
                 k: v for k, v in variable.attrs.items() if k not in _PACKING + _RANGES
             }
             originals.append(Original(name, variable.dims, attrs))
+        for dim in stack:
+            if (index := ds.get_index(dim)).nlevels > 1:
+                raise ValueError(
+                    f"{dim!r} is itself a stack. Undo it with ds.unstack({dim!r}), and "
+                    f"pass stack={list(index.names)!r}."
+                )
         levels = {
             dim: xr.Variable([dim], ds[dim].values, ds[dim].attrs) for dim in stack
         }
@@ -183,12 +189,17 @@ class Channels:
         return xr.Dataset(variables, {**coords, **self.levels})
 
 
-def _text(level: Array) -> str:
-    if isinstance(level, bytes):
-        return level.decode()
-    return (
-        str(level).removesuffix(".0") if isinstance(level, np.floating) else str(level)
-    )
+def _text(level: object) -> str:
+    match level:
+        case bytes():
+            return level.decode()
+        case np.floating():
+            return str(level).removesuffix(".0")
+        case np.datetime64():
+            return str(np.datetime_as_string(level, unit="auto"))
+        case np.timedelta64():
+            return format_duration(float(level / np.timedelta64(1, "s")))
+    return str(level)
 
 
 def _decoded(name: Hashable, variable: xr.Variable) -> xr.Variable:

@@ -157,10 +157,13 @@ def calendar_field(dates: Array, field: str) -> Ints:
 
 def _months(dates: Array) -> Ints | None:
     """Return the month of each date, if they all mark the same point of a month."""
-    if np.diff(_elapsed_seconds(dates)).min() < 27 * 86400:
+    gaps = np.diff(_elapsed_seconds(dates)) / 86400
+    if gaps.min() < 27:
         return None
     months = 12 * calendar_field(dates, "year") + calendar_field(dates, "month")
     days = calendar_field(dates, "day")
+    if len(gaps) > 2 and (gaps == round(gaps[0])).all() and np.ptp(days):
+        return None  # Every 30 days, say, which only drifts through the months.
     if days.min() <= 2 and days.max() >= 28:  # Stamps that straddle a month's start.
         months, days = months + (days >= 28), np.where(days >= 28, 1, days)
     if len(set(months.tolist())) == len(months) and np.ptp(days) <= 3:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 
+import numpy as np
 import xarray as xr
 
 from xsbss._checks import quoted
@@ -18,8 +19,11 @@ def find_time(
     if options.time is False:
         return None, None
     clocks, sited = _clocks(ds, roles), _dimensions_of_sites(ds, options, roles)
+    # A list has one dimension, along which both the places and the times change.
+    main = [dim for dim in dims if dim in sited or ds.sizes[dim] > 1]
+    listed = main[0] if len(main) == 1 and main[0] in sited else None
     if options.time is None:
-        dim = _detected(ds, options, dims, clocks, sited)
+        dim = _detected(ds, options, dims, clocks, sited - {listed})
     elif options.time in dims:
         dim = options.time
     else:
@@ -27,9 +31,10 @@ def find_time(
         clocks[dim] = options.time
     if dim is None:
         _refuse_times_on_several_dimensions(ds, dims, roles)
+        _refuse_doubtful_column(ds, options, listed)
         return None, None
     clock = clocks.get(dim, dim if dim in ds.variables else None)
-    is_list = dims == [dim] and dim in sited and clock is not None
+    is_list = dim == listed and clock is not None
     return None if is_list else dim, clock
 
 
@@ -68,11 +73,7 @@ def _detected(
     free = [dim for dim in dims if dim not in (options.space or ())]
     own = [d for d in free if clocks.get(d) == d or role_of_dimension(d) == "time"]
     # Dates along the sites of a larger array, such as when each opened, are no axis.
-    dated = [
-        dim
-        for dim in dims
-        if clocks.get(dim, dim) != dim and (dim not in sited or len(dims) == 1)
-    ]
+    dated = [d for d in dims if clocks.get(d, d) != d and d not in sited]
     candidates = own or dated
     long = [dim for dim in candidates if ds.sizes[dim] > 1]
     if len(long) > 1:
@@ -106,3 +107,18 @@ def _refuse_times_on_several_dimensions(
                 f"of observations, as with ds.stack(sample={along!r}).dropna('sample', "
                 f"subset=[{name!r}]), or pass time=False to ignore them."
             )
+
+
+def _refuse_doubtful_column(
+    ds: xr.Dataset, options: Options, listed: Hashable | None
+) -> None:
+    """Refuse a list whose column t or year, with few values, may hold its times."""
+    for name, column in ds.data_vars.variables.items():
+        if column.dims != (listed,) or name in (options.variables or ()):
+            continue
+        if role_of_dimension(name) == "time":
+            if 1 < len(np.unique(column.values)) <= column.size / 2:
+                raise ValueError(
+                    f"{name!r} could hold the times or a variable. Pass time={name!r} "
+                    "or time=False."
+                )

@@ -309,9 +309,12 @@ def _sites(
     coordinates = [Coordinate(location.variable.values) for location in locations]
     geometry = _geometry("sites", axes, coordinates, locations, options)
     if not locations:
+        instead = f"pool={dim!r} to pair each site only with itself"
+        if layout.time is None:
+            instead = f"time={dim!r} if this is one time series"
         why = (
             f"the sites along {dim!r} have no known locations. Name them with coords=, "
-            f"or pass pool={dim!r} to pair each site only with itself."
+            f"or pass {instead}."
         )
         geometry = replace(geometry, no_distance=why)
     return Space(geometry, locations, {})

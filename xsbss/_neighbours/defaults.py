@@ -51,7 +51,7 @@ def _refuse_unstacked_sites(geometry: Geometry) -> None:
         raise ValueError(
             "Cannot choose kernels, because the coordinates are spaced too erratically "
             "for a grid. If these are scattered sites, pass them as a list, as from "
-            "frame.reset_index().to_xarray(). Otherwise name the kernels=."
+            "frame.reset_index().to_xarray(). Otherwise pass kernels=."
         )
 
 
