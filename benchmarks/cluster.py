@@ -54,6 +54,7 @@ def on_small_workers(folder):
         memory_limit="800MB",
         host="127.0.0.1",
         dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
     )
     with cluster, Client(cluster) as client:
         workers = set(client.nthreads())

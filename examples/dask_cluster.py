@@ -25,7 +25,11 @@ def write_archive(folder):
 def separate(folder):
     """Fit the archive, and write the model and its two leading fields beside it."""
     cluster = LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # Any free port.
     )
     files = sorted(folder.glob("data_*.nc"))
     with cluster, Client(cluster), xr.open_mfdataset(files) as ds:

@@ -23,6 +23,8 @@ KERNELS = [Shift(1), Ring(0, 2500), Lag(2), Shift(1) * Lag(1)]
 @pytest.fixture(scope="module")
 def cluster():
     arguments = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    # Even without a dashboard the scheduler takes a port, which must be a free one.
+    arguments["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
     with LocalCluster(
         n_workers=2, threads_per_worker=1, processes=True, **arguments
     ) as cluster:

@@ -167,3 +167,12 @@ def test_custom_kernels_that_look_alike_keep_distinct_labels():
     matrices = ds.sbss.local_covariance(kernels=kernels)
     assert matrices.indexes["kernel"].is_unique
     assert_close(matrices[1], Samples.of(ds, space=["x"]).local([Shift(1)])[0])
+
+
+def test_nearly_even_latitudes_keep_their_values():
+    lat = np.degrees(np.arcsin(np.polynomial.legendre.leggauss(48)[0]))[34:42]
+    ds = random_dataset({"lat": 8, "lon": 6}, lat=lat, lon=np.arange(6) * 3.75)
+    samples = Samples.of(ds, space=["lat", "lon"], coords=["lon", "lat"], sphere=True)
+    assert_close(
+        ds.sbss.local_covariance(kernels=Gauss(500)), samples.local([Gauss(500)])
+    )

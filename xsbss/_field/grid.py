@@ -7,7 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xsbss._field.lattice import find_lattice, is_exact, stretched_positions
+from xsbss._field.lattice import (
+    find_lattice,
+    is_exact,
+    storage_error,
+    stretched_positions,
+)
 from xsbss._neighbours.axis import Axis
 from xsbss._neighbours.metric import Metric, Points
 from xsbss._typing import Floats, Ints
@@ -82,7 +87,10 @@ def read_axis(
             period = circle
         if circle and step:
             step = 360 / circle
-    if step:
+    # Part of a Gaussian axis is nearly even, but its latitudes are meant as they are.
+    if step and (
+        longitude or not lattice or lattice.residual <= 2 * storage_error(rising)
+    ):
         values = values[0] + sign * step * positions
     even = lattice is not None or len(values) == 1
     return GridAxis(Axis(positions, period), order, values, step and sign * step, even)

@@ -19,6 +19,7 @@ _NEGATIVE = [999, 999.9, 999.99, 9999, 9999.9, 99999, 32767, 32768, 9.99e8, 2147
 _FILL_VALUES = np.concatenate([_LARGE, np.negative(_LARGE + _NEGATIVE)])
 
 _PROBES = 512
+_SLAB = 2**17
 
 #: Means count as removed if they vary by this share of what white noise would.
 CENTRED = 0.01
@@ -29,7 +30,7 @@ def refuse_fill_values(names: Sequence[str], values: Sequence[Array]) -> None:
     for name, variable in zip(names, values, strict=True):
         if not variable.size:
             continue
-        extremes = np.fmin.reduce(variable, None), np.fmax.reduce(variable, None)
+        extremes = _extremes(variable)
         if np.isinf(extremes).any():
             refuse_fill_values([name], [variable[np.isfinite(variable)]])
             continue
@@ -42,6 +43,14 @@ def refuse_fill_values(names: Sequence[str], values: Sequence[Array]) -> None:
                         f"value that was not decoded. Mask it first, as with "
                         f"ds.where(ds[{name!r}] != {extreme!s})."
                     )
+
+
+def _extremes(variable: Array) -> Array:
+    """Return the least and the greatest value, reading each slab from memory once."""
+    variable = np.atleast_1d(variable.squeeze())
+    slabs = np.array_split(variable, min(variable.size // _SLAB + 1, len(variable)))
+    ends = np.array([(np.fmin.reduce(s, None), np.fmax.reduce(s, None)) for s in slabs])
+    return np.array([np.fmin.reduce(ends[:, 0]), np.fmax.reduce(ends[:, 1])])
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +120,8 @@ class Probe:
         local = np.array(
             [site - held[0] for site, held in zip(sites, box, strict=True)]
         )
-        here = ((local >= 0) & (block.shape[TIME + 1 :] > local.T).T).all(axis=0)
+        sizes = np.array(block.shape[TIME + 1 :])[:, None]
+        here = ((local >= 0) & (local < sizes)).all(axis=0)
         return np.asarray(here), (slice(None), *local[:, here])
 
     @classmethod

@@ -87,15 +87,16 @@ def sums_around(
     terms = tuple(term for pairing in pairings for term in pairing.all_terms)
     totals = CellTotals(partition)
     for tile in patch.tiles(terms, center):
-        valid = tile.with_rows(tile.u[-1:].copy())
+        valid = tile.u[-1:].copy()
         tile.weigh()
-        weights = tile.with_rows(tile.u[-1:] ** 2)
-        rows = [tile.own, *(tile.neighbours(pairing.terms) for pairing in pairings)]
-        norms = [
-            weights.own[0] * weights.neighbours(pairing.squared or pairing.terms)[0]
-            for pairing in pairings
-        ]
-        totals.add(tile, tile.own, rows, [*norms, valid.own[0]])
+        squares = tile.u[-1:] ** 2
+        for piece in tile.pieces():
+            weights = piece.with_rows(squares)
+            rows = [piece.own, *(piece.neighbours(f.terms) for f in pairings)]
+            norms = [
+                weights.own * weights.neighbours(f.squared or f.terms) for f in pairings
+            ]
+            totals.add(piece, piece.own, rows, [*norms, piece.core_of(valid)])
     return totals.result(center)
 
 

@@ -65,7 +65,7 @@ def warn_if_alike(found: Survey, solution: Solution) -> None:
     alike = np.triu(gaps < scipy.special.chdtri(k + 1, 0.05), 1) & real & real[:, None]
     if alike.any():
         listed = ", ".join(f"{i} and {j}" for i, j in np.argwhere(alike)[:5] + 1)
-        more = ", among others," if alike.sum() > 5 else ""
+        more = " (and other pairs)" if alike.sum() > 5 else ""
         warn(
             f"The kernels cannot tell apart components {listed}{more}: their "
             "eigenvalues agree to within sampling error, so each may be any mixture "

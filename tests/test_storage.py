@@ -1,0 +1,125 @@
+"""Stored models. The files in tests/data are never rewritten: every release opens them."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xsbss
+from tests.helpers import random_dataset
+from tests.reference import assert_close, assert_same_model
+from xsbss import Custom, Lag, Ring, Shift
+
+DATA = Path(__file__).parent / "data"
+
+
+def rich_case(coads):
+    """The data and arguments behind model_v1_rich.nc."""
+    ds = coads.sel(COADSY=slice(10, 30), COADSX=slice(180, 210))
+    wind = ds[["UWND", "VWND"]].to_dataarray("level").assign_coords(level=[850, 500])
+    ds = ds[["SST", "SLP"]].assign(
+        wind=wind.assign_attrs(units="m/s", range=np.float32([0, 9]))
+    )
+    return ds, {
+        "kernels": [Shift(1), Ring(250, 500, direction=0, tolerance=30) * Lag(1)],
+        "stack": "level",
+        "anomalies": "season",
+        "weights": np.cos(np.radians(ds["COADSY"])),
+        "scatter": "plain",
+        "rank": 3,
+    }
+
+
+def test_the_plain_model_of_format_1(coads):
+    stored, fresh = xsbss.load(DATA / "model_v1.nc"), coads.sbss.fit()
+    assert_same_model(stored, fresh, 1e-8)
+    assert stored.kernels == fresh.kernels
+    assert "wrap:      COADSX" in repr(stored)
+    assert_close(stored.transform(coads), fresh.latent, 1e-6)
+
+
+def test_the_rich_model_of_format_1(coads):
+    ds, arguments = rich_case(coads)
+    stored, fresh = (
+        xsbss.load(DATA / "model_v1_rich.nc").with_data(ds),
+        ds.sbss.fit(**arguments),
+    )
+    assert_same_model(stored, fresh, 1e-8)
+    assert stored.kernels == tuple(arguments["kernels"])
+    np.testing.assert_array_equal(stored.mixing["level"], [np.nan, np.nan, 850, 500])
+    xr.testing.assert_allclose(stored.climatology, fresh.climatology)
+    rebuilt = stored.inverse_transform(stored.latent)
+    xr.testing.assert_allclose(rebuilt, fresh.inverse_transform(fresh.latent))
+    assert rebuilt["wind"].attrs["range"].dtype == np.float32
+    assert stored.test_n_signals(2).statistic == pytest.approx(
+        fresh.test_n_signals(2).statistic
+    )
+
+
+@pytest.fixture
+def ds():
+    return random_dataset({"time": 12, "x": 30})
+
+
+@pytest.fixture
+def path(ds, tmp_path):
+    ds.sbss.fit().save(tmp_path / "model.nc")
+    return tmp_path / "model.nc"
+
+
+def test_a_loaded_model_asks_for_its_data(ds, path):
+    model = xsbss.load(path)
+    for call in lambda: model.latent, lambda: model.test_n_signals(0), model.bootstrap:
+        with pytest.raises(ValueError, match="with_data"):
+            call()
+    xr.testing.assert_identical(model.with_data(ds).latent, ds.sbss.fit().latent)
+
+
+def test_the_file_is_to_dataset_and_holds_no_data(ds, path):
+    stored = xr.load_dataset(path)
+    xr.testing.assert_identical(stored, ds.sbss.fit().to_dataset())
+    assert stored.attrs["xsbss_format_version"] == 1
+    assert max(variable.size for variable in stored.variables.values()) < ds["v0"].size
+
+
+def test_a_failed_save_leaves_the_old_file(ds, path, monkeypatch):
+    before = path.read_bytes()
+
+    def fail(self, target, **arguments):
+        Path(target).write_bytes(b"half a file")
+        raise OSError("disk full")
+
+    monkeypatch.setattr(xr.Dataset, "to_netcdf", fail)
+    with pytest.raises(OSError, match="disk full"):
+        ds.sbss.fit(kernels=Lag(1)).save(path)
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_files_that_are_no_model(ds, path, tmp_path):
+    ds.to_netcdf(tmp_path / "data.nc")
+    (tmp_path / "text.nc").write_text("hello")
+    (tmp_path / "cut.nc").write_bytes(path.read_bytes()[:2000])
+    for name in "data.nc", "text.nc", "cut.nc":
+        with pytest.raises(ValueError, match=f"{name}' is not an xsbss model"):
+            xsbss.load(tmp_path / name)
+    stored = xr.load_dataset(path)
+    stored.assign_attrs(xsbss_format_version=2).to_netcdf(tmp_path / "newer.nc")
+    with pytest.raises(ValueError, match="newer model format 2.*Upgrade"):
+        xsbss.load(tmp_path / "newer.nc")
+    stored.drop_vars("unmixing").to_netcdf(tmp_path / "damaged.nc")
+    with pytest.raises(ValueError, match="damaged"):
+        xsbss.load(tmp_path / "damaged.nc")
+    with pytest.raises(FileNotFoundError):
+        xsbss.load(tmp_path / "absent.nc")
+
+
+def test_a_custom_kernel_keeps_its_results_but_not_its_function(ds, path):
+    model = ds.sbss.fit(kernels=[Custom(lambda distance, lag: distance, 2), Lag(1)])
+    model.save(path)
+    loaded = xsbss.load(path).with_data(ds)
+    assert repr(loaded) == repr(model)
+    xr.testing.assert_identical(loaded.latent, model.latent)
+    with pytest.raises(ValueError, match="not saved with a model. Fit again"):
+        loaded.bootstrap()
