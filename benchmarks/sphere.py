@@ -21,6 +21,5 @@ sites = masked.stack(site=["lat", "lon"]).reset_index("site").dropna("site")
 grid, listed = (
     x.sbss.local_covariance(kernels=Ring(0, 600)).values for x in (masked, sites)
 )
-print(
-    f"difference from the KD-tree's pairs: {np.abs(grid - listed).max() / np.abs(grid).max():.0e}"
-)
+difference = np.abs(grid - listed).max() / np.abs(grid).max()
+print(f"difference from the KD-tree's pairs: {difference:.0e}")

@@ -5,7 +5,6 @@ import signal
 import threading
 import time
 
-import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -127,7 +126,7 @@ def test_an_unreadable_file_gives_the_readers_error(client, files, progress):
     with xr.open_mfdataset(files) as lazy:
         pass
     files[3].write_bytes(b"not NetCDF")
-    with pytest.raises(OSError, match="part3.nc"):
+    with pytest.raises(OSError, match=r"part3\.nc"):
         lazy.sbss.fit(progress=progress)
 
 
@@ -140,10 +139,13 @@ def test_the_progress_bar(ds, client, expected, capsys):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 @pytest.mark.parametrize("progress", [False, True])
-@pytest.mark.parametrize("scheduler", [None, "threads"], ids=["cluster", "threads"])
+@pytest.mark.parametrize("on_cluster", [False, True])
 def test_ctrl_c_returns_while_tasks_still_run(
-    ds, client, progress, scheduler, tmp_path
+    ds, progress, on_cluster, tmp_path, request
 ):
+    if on_cluster:
+        request.getfixturevalue("client")
+
     def wait_for_release(block):
         (tmp_path / "started").touch()
         for _ in range(600):
@@ -161,10 +163,7 @@ def test_ctrl_c_returns_while_tasks_still_run(
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Thread(target=interrupt, daemon=True).start()
     try:
-        with (
-            dask.config.set(scheduler=scheduler or client),
-            pytest.raises(KeyboardInterrupt),
-        ):
+        with pytest.raises(KeyboardInterrupt):
             through(ds, wait_for_release).sbss.fit(progress=progress)
         assert not (tmp_path / "gave up").exists()
     finally:

@@ -262,7 +262,8 @@ def test_importing_changes_nothing_else():
 import copy, sys, warnings
 import dask, dask.array, numpy, scipy.fft, scipy.optimize, scipy.special, xarray, netCDF4
 def state():
-    return copy.deepcopy(dask.config.config), dict(xarray.get_options()), numpy.geterr(), warnings.filters[:]
+    options = copy.deepcopy(dask.config.config), dict(xarray.get_options())
+    return options, numpy.geterr(), warnings.filters[:]
 before = state()
 import xsbss
 assert state() == before

@@ -106,7 +106,7 @@ def test_files_that_are_no_model(ds, path, tmp_path):
             xsbss.load(tmp_path / name)
     stored = xr.load_dataset(path)
     stored.assign_attrs(xsbss_format_version=2).to_netcdf(tmp_path / "newer.nc")
-    with pytest.raises(ValueError, match="newer model format 2.*Upgrade"):
+    with pytest.raises(ValueError, match=r"newer model format 2.*Upgrade"):
         xsbss.load(tmp_path / "newer.nc")
     stored.drop_vars("unmixing").to_netcdf(tmp_path / "damaged.nc")
     with pytest.raises(ValueError, match="damaged"):
@@ -121,5 +121,5 @@ def test_a_custom_kernel_keeps_its_results_but_not_its_function(ds, path):
     loaded = xsbss.load(path).with_data(ds)
     assert repr(loaded) == repr(model)
     xr.testing.assert_identical(loaded.latent, model.latent)
-    with pytest.raises(ValueError, match="not saved with a model. Fit again"):
+    with pytest.raises(ValueError, match=r"not saved with a model\. Fit again"):
         loaded.bootstrap()

@@ -1,9 +1,11 @@
 """The adaptive method beside the settings of Muehlmann and others (2023), section 4.2.
 
-To include NCAR's storm data (Pstorm.cdf and its siblings, in Debian's libncarg-data),
-set STORM_FOLDER to their folder.
+Three more rows of real data need DATA_FOLDER, a folder that holds veneto_weather.nc
+(from R's SpaceTimeBSS) and, from Debian's libncarg-data, Pstorm.cdf and
+tas_rectilinear_grid_2D.nc with their siblings.
 """
 
+import functools
 import itertools
 import os
 import time
@@ -118,10 +120,10 @@ def eight_sources(rng):
 THREE = [Matern(0.5, 1), Matern(1.5, 1), Matern(0.8, 2.5)]
 
 
-def land_and_gaps(rng):
+def land(rng, gaps=0):
     ds = mixture(THREE, [0.7, 0.3, 0.5], rng)
     sea = np.hypot(ds["x"] - 5, ds["y"] - 6) > 5
-    return ds.where(sea & ds["v1"].copy(data=rng.random(ds["v1"].shape) > 0.25))
+    return ds.where(sea & ds["v1"].copy(data=rng.random(ds["v1"].shape) >= gaps))
 
 
 def heavy_tails(rng):
@@ -163,6 +165,34 @@ def oceans(rng, raw=False):
     return standardised(sources, rng)
 
 
+@functools.cache
+def load(name):
+    return xr.load_dataset(Path(os.environ["DATA_FOLDER"], name))
+
+
+def model_output(rng):
+    """Temperature and winds, each from another third of the globe, less the time mean."""
+    sources = []
+    for third, name in enumerate(rng.permutation(["tas", "uas", "vas"])):
+        field = load(f"{name}_rectilinear_grid_2D.nc")[name].squeeze().values
+        field = np.roll(field, rng.integers(16), axis=-1)[:, 16:80, 64 * third :][
+            ..., :48
+        ]
+        field = np.roll(field, rng.integers(12), axis=0)
+        sources.append(field - field.mean(axis=0))
+    return standardised(sources, rng)
+
+
+def stations(rng):
+    """Three of the Veneto variables, each from another seven years."""
+    ds = load("veneto_weather.nc")
+    names = rng.choice(list(ds.data_vars), 3, replace=False)
+    sources = [ds[name].values[390 * i :][:390] for i, name in enumerate(names)]
+    sources = [(x - x.mean()) / x.std() for x in sources]
+    coords = {name: ds[name].variable for name in "xy"}
+    return remixed(xr.DataArray(sources, coords, ["source", "time", "station"]), rng)
+
+
 def storms(rng):
     """Three weather variables, each from another region and period, less its time mean."""
     sources = []
@@ -170,7 +200,7 @@ def storms(rng):
     for letter, start, (j, i) in zip(
         rng.permutation([*"PTUV"]), (0, 21, 42), corners, strict=False
     ):
-        ds = xr.load_dataset(Path(os.environ["STORM_FOLDER"], f"{letter}storm.cdf"))
+        ds = load(f"{letter}storm.cdf")
         field = ds[letter.lower()][start : start + 21, j : j + 16, i : i + 11]
         sources.append((field - field.mean("timestep")).values)
     return standardised(sources, rng)
@@ -181,7 +211,8 @@ OTHERS = {
     "three signals, two noise fields": lambda rng: mixture(
         [*THREE, WhiteNoise(), WhiteNoise()], [0.7, 0.3, 0.5, 0, 0], rng
     ),
-    "a land mask, and 25% gaps that change in time": land_and_gaps,
+    "a land mask": land,
+    "a land mask, and 25% gaps that change in time": lambda rng: land(rng, 0.25),
     "t margins with 4 degrees of freedom": heavy_tails,
     "space alone, 60 × 60": lambda rng: simulate.fields(THREE, shape=(60, 60), rng=rng),
     "a short record, 5 × 5 × 12 steps": lambda rng: mixture(
@@ -193,8 +224,10 @@ OTHERS = {
     "real ocean fields, less their annual cycle": oceans,
     "real ocean fields, raw": lambda rng: oceans(rng, raw=True),
 }
-if "STORM_FOLDER" in os.environ:
-    OTHERS["real weather fields, less their time mean"] = storms
+if "DATA_FOLDER" in os.environ:
+    OTHERS["real weekly weather at 72 stations"] = stations
+    OTHERS["a climate model's monthly fields, less their time mean"] = model_output
+    OTHERS["real fields of a storm, 16 × 11 × 21 steps"] = storms
 
 
 def signal_error(ds, method):

@@ -52,7 +52,8 @@ def _budget(values_per_cell: int) -> int:
 def _named(rulers: list[Ruler], sizes: list[float]) -> dict[Hashable, float]:
     named: dict[Hashable, float] = {}
     for ruler, size in zip(rulers, sizes, strict=True):
-        named[ruler.name] = max(min(size, ruler.extent), named.get(ruler.name, 0))
+        size = min(math.ceil(size) if ruler.counts else size, ruler.extent)
+        named[ruler.name] = max(size, named.get(ruler.name, 0))
     return named
 
 
@@ -165,13 +166,13 @@ def _finest(rulers: list[Ruler], budget: int) -> list[float]:
     longest = _named(rulers, [ruler.extent for ruler in rulers])
 
     def sizes(cuts: dict[Hashable, int]) -> list[float]:
-        exact = ((ruler, longest[ruler.name] / cuts[ruler.name]) for ruler in rulers)
-        return [math.ceil(size) if ruler.counts else size for ruler, size in exact]
+        # Not rounded: a short block at the end would have more edge than the others.
+        return [longest[ruler.name] / cuts[ruler.name] for ruler in rulers]
 
     def fits(cuts: dict[Hashable, int]) -> bool:
         cells, of_sites = 1, 1
         for ruler, size in zip(rulers, sizes(cuts), strict=True):
-            count = math.ceil(ruler.extent / size) if ruler.extent else 1
+            count = math.ceil(ruler.extent / size - 1e-9) if ruler.extent else 1
             cells, of_sites = cells * count, of_sites * (1 if ruler.counts else count)
             if count > 1 and (
                 size < 2 if ruler.counts else of_sites > len(ruler.values) / 2
