@@ -15,6 +15,7 @@ from xsbss._moments.sums import CellSums, symmetric
 from xsbss._moments.tiles import Patch, Tile, cross
 from xsbss._neighbours.geometry import Geometry
 from xsbss._neighbours.operator import Pairing, Terms
+from xsbss._scratch import Scratch
 from xsbss._typing import Bools, Floats, Ints
 
 #: Samples that suffice to choose the weights, and the fewest in a sampled slab.
@@ -61,13 +62,14 @@ class Basis:
         return len(self.products_of) + len(self.counted)
 
     def _applied(self, tile: Tile) -> Iterator[Floats]:
-        """Yield each operator's sums in turn, keeping few, so that they stay in the cache."""
+        """Yield each operator's sums in turn. Each may overwrite the one before."""
         counts, kept = {}, {}
         for i, pairing in enumerate(self.products_of):
-            sums = tile.neighbours(pairing.terms)
+            keep = any(i == b for _, b in self.counted)
+            sums = tile.neighbours(pairing.terms, reuse=not keep)
             if any(i == a for a, _ in self.counted):
                 counts[i] = sums[-1].copy()
-            if any(i == b for _, b in self.counted):
+            if keep:
                 kept[i] = sums
             yield sums
         for a, b in self.counted:
@@ -92,10 +94,10 @@ class Basis:
     def products_by_cell(self, partition: Partition, patch: Patch) -> CellSums | None:
         """Return the same for each cell, as sums that can be centred."""
         center = np.zeros(len(patch.block.values))
-        totals = CellTotals(partition)
+        totals = CellTotals(partition, len(self))
         for tile in patch.tiles(self.terms, center):
             for piece in tile.pieces():
-                applied = list(self._applied(piece))
+                applied = self._applied(piece)
                 totals.add(piece, _weighted(piece), applied, [piece.own[-1]])
         return totals.result(center)
 
@@ -103,12 +105,10 @@ class Basis:
         """Return ``Σ w (F z)(F z)ᵀ`` over operators for each variable, and ``tr F``."""
         p = len(patch.block.values)
         gram, counts = np.zeros((p, len(self), len(self))), np.zeros(len(self))
-        buffer = np.empty(0)
+        scratch = Scratch()
         for core in self._slabs(patch.block.index):
             for piece in self._pieces(patch, core):
-                size = len(self) * piece.own.size
-                buffer = buffer if len(buffer) >= size else np.empty(size)
-                sums = buffer[:size].reshape(len(self), *piece.own.shape)
+                sums = scratch((len(self), *piece.own.shape))
                 for row, values in zip(sums, self._applied(piece), strict=True):
                     row[...] = values
                 weights = _weighted(piece)[-1].ravel()

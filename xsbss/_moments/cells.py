@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -13,6 +13,7 @@ from xsbss._moments.scatter import Summation
 from xsbss._moments.sums import CellSums, Sums, rough_center, symmetric
 from xsbss._moments.tiles import Patch, Tile
 from xsbss._neighbours.operator import Pairing
+from xsbss._scratch import Scratch
 from xsbss._typing import Floats, Ints
 
 
@@ -85,14 +86,15 @@ def sums_around(
 ) -> CellSums | None:
     """Sum, for each cell, over the pairs whose first sample is in it."""
     terms = tuple(term for pairing in pairings for term in pairing.all_terms)
-    totals = CellTotals(partition)
+    totals = CellTotals(partition, 1 + len(pairings))
     for tile in patch.tiles(terms, center):
         valid = tile.u[-1:].copy()
         tile.weigh()
         squares = tile.u[-1:] ** 2
         for piece in tile.pieces():
             weights = piece.with_rows(squares)
-            rows = [piece.own, *(piece.neighbours(f.terms) for f in pairings)]
+            sums = (piece.neighbours(f.terms, reuse=True) for f in pairings)
+            rows = itertools.chain([piece.own], sums)
             norms = [
                 weights.own * weights.neighbours(f.squared or f.terms) for f in pairings
             ]
@@ -103,13 +105,14 @@ def sums_around(
 class CellTotals:
     """Collects, cell by cell, products of samples with their neighbour sums."""
 
-    def __init__(self, partition: Partition) -> None:
-        self._partition = partition
+    def __init__(self, partition: Partition, operators: int) -> None:
+        self._partition, self._operators = partition, operators
+        self._flat, self._sorted = Scratch(), Scratch()
         self._products: dict[int, Floats] = {}
         self._scalars: dict[int, Floats] = {}
 
     def add(
-        self, tile: Tile, left: Floats, rights: list[Floats], scalars: list[Floats]
+        self, tile: Tile, left: Floats, rights: Iterable[Floats], scalars: list[Floats]
     ) -> None:
         """Add ``left @ right.T`` for each right, and the norms followed by the count."""
         cells = self._partition.cells((np.array([tile.replicate]), *tile.index)).ravel()
@@ -118,11 +121,12 @@ class CellTotals:
             return
         order = order[np.argsort(cells[order], kind="stable")]
         present, starts = np.unique(cells[order], return_index=True)
-        left = left.reshape(len(left), -1).take(order, axis=1)
-        right = np.empty((len(rights), len(left), len(order)))
-        for out, rows in zip(right, rights, strict=True):
-            rows.reshape(len(left), -1).take(order, axis=1, out=out, mode="clip")
-        rows = right.reshape(-1, len(order))
+        in_order = self._sorted((1 + self._operators, len(left), len(order)))
+        for out, values in zip(in_order, itertools.chain([left], rights), strict=True):
+            copy = self._flat(values.shape)
+            copy[...] = values
+            copy.reshape(len(copy), -1).take(order, axis=1, out=out, mode="clip")
+        left, rows = in_order[0], in_order[1:].reshape(-1, len(order))
         flat = np.array([scalar.ravel()[order] for scalar in scalars])
         totals = np.add.reduceat(flat, starts, axis=1).T
         bounds = itertools.pairwise([*starts.tolist(), len(order)])

@@ -18,6 +18,7 @@ from xsbss._moments.loader import Loader, Subtract, subtract
 from xsbss._moments.source import TIME, Block, Transform, as_slice, outer
 from xsbss._neighbours.axis import Axis, Box, Span, Window, core_key, window_shape
 from xsbss._neighbours.operator import Operator, Summer, Term, Terms
+from xsbss._scratch import Scratch
 from xsbss._typing import Floats, Ints, Key
 
 #: Values in a tile, and in the part of it that one array operation covers.
@@ -43,7 +44,7 @@ class Tile:
     times: Ints
     #: For each signed lag, the slot that far from each own time; -1 is empty.
     slots: dict[int, Ints]
-    summers: dict[Operator, Summer]
+    summers: dict[tuple[Operator, bool], Summer]
     _lagged: dict[object, Floats] = field(default_factory=dict)
 
     @property
@@ -80,9 +81,13 @@ class Tile:
             slots = {lag: slots[start:stop] for lag, slots in self.slots.items()}
             yield replace(self, times=self.times[start:stop], slots=slots, _lagged={})
 
-    def neighbours(self, terms: Terms) -> Floats:
-        """Return ``Σⱼ f(i, j) uⱼ`` for each own sample i. It may be a view."""
-        sums = [_scaled(self._summed(term), term.scale) for term in terms]
+    def neighbours(self, terms: Terms, *, reuse: bool = False) -> Floats:
+        """Return ``Σⱼ f(i, j) uⱼ`` for each own sample i.
+
+        It may be a view; with ``reuse``, one that the next such call overwrites.
+        """
+        reuse = reuse and len(terms) == 1
+        sums = [_scaled(self._summed(term, reuse), term.scale) for term in terms]
         return sum(sums[1:], sums[0]) if sums else np.zeros_like(self.own)
 
     def lagged(self, lag: int) -> Floats:
@@ -98,16 +103,17 @@ class Tile:
                 own = own.copy()
             for product, terms in zip(total, kernels, strict=True):
                 for term in terms:
-                    product += term.scale * cross(own, piece._summed(term))
+                    product += term.scale * cross(own, piece._summed(term, reuse=True))
         return total
 
-    def _summed(self, term: Term) -> Floats:
-        if term.operator not in self.summers:
-            self.summers[term.operator] = term.operator.bind(self.window)
+    def _summed(self, term: Term, reuse: bool) -> Floats:
+        key = term.operator, reuse
+        if key not in self.summers:
+            self.summers[key] = term.operator.bind(self.window, reuse)
         if term.lags not in self._lagged:
             shifted = [_scaled(self._at(lag), weight) for lag, weight in term.lags]
             self._lagged[term.lags] = sum(shifted[1:], shifted[0])
-        return self.summers[term.operator](self._lagged[term.lags])
+        return self.summers[key](self._lagged[term.lags])
 
     def _at(self, lag: int) -> Floats:
         slots = self.slots[lag]
@@ -161,11 +167,11 @@ class Patch:
         rows = len(center) + 1
         operators = list(dict.fromkeys(term.operator for term in terms))
         lags = _lags(terms)
-        buffer = np.empty(0)
+        scratch = Scratch()
         for part in _boxes(self.space, tuple(box), operators, rows):
             window = _window(self.space, part, operators)
             shape = window_shape(window)
-            summers: dict[Operator, Summer] = {}
+            summers: dict[tuple[Operator, bool], Summer] = {}
             loader = Loader((self.block, *self.halo), window, center, subtract)
             longest = max(
                 TILE_VALUES // (rows * math.prod(shape)) - len(lags), len(lags)
@@ -173,9 +179,7 @@ class Patch:
             stops = np.cumsum(even(len(times), longest))[:-1]
             for replicate, own in itertools.product(replicates, np.split(times, stops)):
                 held, slots = _time_slots(self.time, own, lags)
-                size = rows * (len(held) + 1) * math.prod(shape)
-                buffer = buffer if len(buffer) >= size else np.empty(size)
-                u = buffer[:size].reshape(rows, len(held) + 1, *shape)
+                u = scratch((rows, len(held) + 1, *shape))
                 weights = loader.fill(u, replicate, held)
                 yield Tile(u, weights, window, replicate, held, own, slots, summers)
 

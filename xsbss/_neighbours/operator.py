@@ -30,8 +30,12 @@ class Operator(ABC):
         """Say, axis by axis, what must be at hand to sum around ``core``."""
 
     @abstractmethod
-    def bind(self, window: Window) -> Summer:
-        """Prepare to sum in a window that holds what :meth:`needs` asked for."""
+    def bind(self, window: Window, reuse: bool) -> Summer:
+        """Prepare to sum in a window that holds what :meth:`needs` asked for.
+
+        With ``reuse``, each result may overwrite the last. That matters on dask's
+        workers, whose allocator returns freed memory to the system at once.
+        """
 
     def half(self) -> Operator | None:
         """Return a cheaper H with ``H + Hᵀ`` equal to this operator, if there is one."""

@@ -78,7 +78,7 @@ class RowStencils(Operator):
         near = np.unique(np.concatenate([self._near[row] for row in core[0]]))
         return near, int(self._margins[core[0]].max())
 
-    def bind(self, window: Window) -> Summer:
+    def bind(self, window: Window, reuse: bool) -> Summer:
         rows, columns = window
         near, _ = self.needs((rows.own[rows.own >= 0],))
         assert not isinstance(near, int)

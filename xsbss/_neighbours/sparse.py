@@ -50,7 +50,7 @@ class SparseOperator(Operator):
             for axis, size in enumerate(self.shape)
         )
 
-    def bind(self, window: Window) -> Summer:
+    def bind(self, window: Window, reuse: bool) -> Summer:
         # Empty slots of the core borrow site 0's row. They hold no sample, so
         # what they sum is never used.
         rows = self._rows(tuple(span.own for span in window))

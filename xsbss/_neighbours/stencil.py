@@ -11,6 +11,7 @@ import scipy.fft
 
 from xsbss._neighbours.axis import Axis, Box, Need, Window, core_key, window_shape
 from xsbss._neighbours.operator import Operator, Summer
+from xsbss._scratch import Scratch
 from xsbss._typing import Floats, Ints
 
 #: With more offsets than this, a convolution by FFT is the faster way.
@@ -60,17 +61,17 @@ class Stencil(Operator):
         strides = [math.prod(shape[i + 1 :]) for i in range(len(shape))]
         return np.asarray(self.offsets @ strides)
 
-    def bind(self, window: Window) -> Summer:
+    def bind(self, window: Window, reuse: bool) -> Summer:
         core = core_key(window)
         if self.is_identity:
             return lambda values: values[core]
         if self.is_empty:
             return lambda values: np.zeros_like(values[core])
         by_fft = len(self.weights) > MOST_SHIFTS
-        add_up = self._convolve(window) if by_fft else self._shift(window)
+        add_up = self._convolve(window) if by_fft else self._shift(window, reuse)
         return lambda values: add_up(values)[core]
 
-    def _shift(self, window: Window) -> Summer:
+    def _shift(self, window: Window, reuse: bool) -> Summer:
         # In a flattened window a shift is one contiguous slice. The margins
         # collect nonsense, and are cut away afterwards.
         shape = window_shape(window)
@@ -83,10 +84,12 @@ class Stencil(Operator):
             for weight in np.unique(self.weights)
         ]
 
+        scratch = Scratch()
+
         def add_up(values: Floats) -> Floats:
             flat = values.reshape(len(values), -1)
             stop = flat.shape[1] - tail
-            result = np.empty(flat.shape)
+            result = scratch(flat.shape) if reuse else np.empty(flat.shape)
             total = result[:, first:stop]
             for i, (weight, group) in enumerate(groups):
                 part = np.empty_like(total) if i else total
