@@ -32,6 +32,8 @@ def plot(ax, sizes, seconds, label):
     )
     ax.loglog(sizes, seconds, "o-", label="measured")
     ax.set(xlabel=label, ylabel="seconds for a fit")
+    ax.set_xticks(sizes, [f"{size:.1e}" for size in sizes])
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
     ax.legend(frameon=False)
 
 

@@ -113,7 +113,7 @@ class Model:
 
     @property
     def explained_variance_ratio(self) -> xr.DataArray:
-        """The mean over variables of ``correlation``²; it need not follow the order."""
+        """The mean squared correlation over variables; it need not follow the order."""
         return self._record.labelled("explained_variance_ratio")
 
     @property
