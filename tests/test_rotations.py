@@ -38,6 +38,11 @@ def test_a_batch_reaches_a_maximum_for_each_problem(noise):
             assert xsbss.mdi(rotations.diagonalise(problem).rotation, u.T) < 1e-10
 
 
+def test_very_many_matrices_need_no_matrix_of_their_pairs():
+    truth, matrices = noisy_problems(1, 200_000, 2, 0)
+    assert xsbss.mdi(rotations.diagonalise(matrices[0]).rotation, truth[0]) < 1e-10
+
+
 def test_components_that_are_exactly_alike_converge():
     matrices = np.array([np.diag([1.0, 1, 3]), np.diag([2.0, 2, 0])])
     turn = scipy.stats.ortho_group.rvs(3, random_state=0)

@@ -15,6 +15,7 @@ TOLERANCE = 1e-14
 MOST_SWEEPS = 200
 
 _SWEEPS_PER_NEWTON = 5
+_LARGE = 12
 
 
 class Diagonalised(NamedTuple):
@@ -50,7 +51,10 @@ def _start(matrices: Floats) -> Floats:
     trace = np.einsum("bkii->bk", matrices)
     spread = matrices - trace[..., None, None] / p * np.eye(p)
     flat = spread.reshape(*spread.shape[:2], -1)
-    mix = np.linalg.eigh(flat @ flat.mT)[1][..., -1]
+    if flat.shape[1] <= flat.shape[2]:
+        mix = np.linalg.eigh(flat @ flat.mT)[1][..., -1]
+    else:  # The same direction, from the smaller Gram matrix.
+        mix = (flat @ np.linalg.eigh(flat.mT @ flat)[1][..., -1:])[..., 0]
     # The order of the eigenvectors sets the order of the rotations.
     mix = mix * np.sign(np.take_along_axis(mix, np.abs(mix).argmax(1)[:, None], 1))
     combined = np.einsum("bk,bkij->bij", mix, spread)
@@ -67,8 +71,9 @@ def _iterate(
         if not len(active):
             return
         # Rotations crawl where components are alike. Newton's method does not,
-        # but takes one problem at a time.
-        if sweep % _SWEEPS_PER_NEWTON == 0 and len(active) <= sweep:
+        # but takes one problem at a time, which pays if they are few or large.
+        pays = len(active) <= sweep or rotation.shape[-1] >= _LARGE
+        if pays and sweep % _SWEEPS_PER_NEWTON == 0:
             for i in active:
                 rotation[i] = polish(matrices[i], rotation[i], tolerance)
 
