@@ -16,7 +16,6 @@ from xsbss._inference.blocking import ChosenBlocks, GivenBlocks, effective_count
 from xsbss._inference.study import Study, entropy
 from xsbss._moments.basis import Basis
 from xsbss._moments.cells import Partition, sums_around
-from xsbss._moments.execute import cluster_client
 from xsbss._moments.graph import Job, reduce, spread
 from xsbss._moments.rulers import BlockSize
 from xsbss._moments.scatter import Scatter
@@ -97,7 +96,7 @@ def bootstrap(
         )
         step = max(min(_PER_TASK, _VALUES // size), 1)
         items = [range(i, min(i + step, count)) for i in range(0, count, step)]
-        lazy = problem.source.is_lazy or cluster_client() is not None
+        lazy = problem.source.is_lazy
         moments = spread(refit, items, problem.progress.of("Resampling"), lazy).sum(
             axis=0
         )

@@ -17,7 +17,6 @@ from xsbss._inference.blocks import Scheme
 from xsbss._inference.centring import centring_bias
 from xsbss._inference.statistic import statistics, unbiased
 from xsbss._inference.study import Study
-from xsbss._moments.execute import cluster_client
 from xsbss._moments.graph import Job, reduce, spread
 from xsbss._moments.scatter import Scatter, Summation
 from xsbss._moments.source import TIME, Block, outer
@@ -93,7 +92,7 @@ class Latent:
         if self.fields.values.size > _VALUES / _ROWS:
             per_task = work.batch
         items = [range(i, min(i + per_task, count)) for i in range(0, count, per_task)]
-        lazy = problem.source.is_lazy or cluster_client() is not None
+        lazy = problem.source.is_lazy
         return spread(work, items, problem.progress.of(f"Resampling, q={q}"), lazy)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from xsbss._moments.source import TIME, Block, Source
+from xsbss._moments.source import TIME, Block, Source, golden
 from xsbss._typing import Array, Bools, Floats, Ints
 
 #: Values that files commonly use for "missing". The signs of the large ones vary.
@@ -107,7 +107,7 @@ class Probe:
         if source.shape[TIME] < 2:
             return None
         size = math.prod(source.shape[2:])
-        spread = np.arange(_PROBES) * 0.6180339887498949 % 1 * size
+        spread = golden(np.arange(_PROBES)) * size
         flat = (
             np.arange(size) if size <= _PROBES else np.unique(spread.astype(np.int64))
         )

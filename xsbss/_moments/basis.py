@@ -10,7 +10,7 @@ import numpy as np
 
 from xsbss._kernels.base import Part, SameSite
 from xsbss._moments.cells import CellTotals, Partition
-from xsbss._moments.source import TIME, Source
+from xsbss._moments.source import TIME, Source, golden
 from xsbss._moments.sums import CellSums, symmetric
 from xsbss._moments.tiles import Patch, Tile, cross
 from xsbss._neighbours.geometry import Geometry
@@ -137,8 +137,7 @@ def _sample(shape: tuple[int, ...]) -> tuple[int, Bools]:
     size = math.prod(shape)
     slabs = np.arange(shape[dim]) // math.ceil(_SLAB * shape[dim] / size)
     share = max(ENOUGH / size, 6 / (slabs[-1] + 1))
-    # Multiples of the golden ratio fall in step with no season.
-    return dim, slabs * 0.6180339887498949 % 1 < share
+    return dim, golden(slabs) < share
 
 
 def _weighted(tile: Tile) -> Floats:

@@ -14,7 +14,7 @@ import dask.array as da
 import numpy as np
 
 from xsbss._moments import chunks as chunking
-from xsbss._moments.execute import Graph, Progress, execute
+from xsbss._moments.execute import Graph, Progress, cluster_client, execute
 from xsbss._moments.source import TIME, Block, Source, Transform
 from xsbss._moments.tiles import Patch, reach_in_space, reach_in_time
 from xsbss._neighbours.operator import Terms
@@ -82,7 +82,11 @@ def reduce(source: Source, job: Job[T], progress: Progress) -> T:
 def spread(
     work: Callable[[Any], Array], items: Sequence[Any], progress: Progress, lazy: bool
 ) -> Array:
-    """Concatenate ``work(item)`` over the items; on dask's scheduler if ``lazy``."""
+    """Concatenate ``work(item)`` over the items; on dask's scheduler for lazy data.
+
+    Where there is a cluster, it serves for data in memory too.
+    """
+    lazy = lazy or cluster_client() is not None
     name = uuid.uuid4().hex
     shared, total = f"xsbss-job-{name}", f"xsbss-total-{name}"
     graph: Graph = {shared: work}

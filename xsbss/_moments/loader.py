@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from xsbss._moments.source import TIME, Block, as_slice, usable
+from xsbss._moments.source import TIME, Block, as_slice, outer_key, usable
 from xsbss._neighbours.axis import Window
 from xsbss._typing import Floats, Ints, Key
 
@@ -98,11 +98,4 @@ def _runs(wanted: Ints, held: Ints) -> list[_Run]:
 
 def _keys(runs: Sequence[_Run]) -> tuple[Key, Key]:
     slots, entries = zip(*runs, strict=True)
-    return _key(slots), _key(entries)
-
-
-def _key(indices: Sequence[slice | Ints]) -> Key:
-    """Return the key for an outer product."""
-    if sum(not isinstance(index, slice) for index in indices) < 2:
-        return tuple(indices)
-    return np.ix_(*(np.r_[index] for index in indices))
+    return outer_key(slots), outer_key(entries)

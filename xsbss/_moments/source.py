@@ -104,10 +104,19 @@ def as_slice(index: Ints) -> slice | Ints:
 
 def outer(indices: Sequence[Ints]) -> Key:
     """Return a key for the outer product of indices: a view, if that can be."""
-    key = tuple(map(as_slice, indices))
-    if sum(not isinstance(index, slice) for index in key) > 1:
-        return np.ix_(*indices)
-    return key
+    return outer_key([as_slice(index) for index in indices])
+
+
+def outer_key(indices: Sequence[slice | Ints]) -> Key:
+    """Do as :func:`outer`, for indices that are already slices where they can be."""
+    if sum(not isinstance(index, slice) for index in indices) < 2:
+        return tuple(indices)
+    return np.ix_(*(np.r_[index] for index in indices))
+
+
+def golden(numbers: Ints) -> Floats:
+    """Spread whole numbers evenly over [0, 1), in step with no shape or season."""
+    return np.asarray(numbers * 0.6180339887498949 % 1)
 
 
 def linear_map(

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from xsbss._moments.source import Block
+from xsbss._moments.source import Block, golden
 from xsbss._typing import Array, Floats, Ints
 
 _CENTER_SAMPLE = 256
@@ -116,8 +116,7 @@ def symmetric(matrices: Floats) -> Floats:
 def rough_center(block: Block) -> Floats | None:
     """Return a point amid the block's complete samples, or None if it has none."""
     size = block.values[0].size
-    # Multiples of the golden ratio fall evenly on any shape.
-    flat = (np.arange(_CENTER_SAMPLE) * 0.6180339887498949 % 1 * size).astype(np.int64)
+    flat = (golden(np.arange(_CENTER_SAMPLE)) * size).astype(np.int64)
     sample = _complete_at(block, flat)
     if not sample.size:
         flat = np.flatnonzero(block.complete())

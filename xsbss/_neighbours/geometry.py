@@ -151,7 +151,7 @@ class Geometry:
         points = self.points
         located = np.flatnonzero(np.isfinite(points).all(axis=0))
         embedded = self.metric.embed([x[located] for x in points])
-        reach = self.metric.chord(self.metric.padded(radius)) * (1 + 1e-9)
+        reach = self.metric.reach(radius)
         shift = None
         if self.steps is not None:
             # As a further coordinate, time sets the steps out of each other's reach.

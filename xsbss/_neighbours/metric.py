@@ -48,6 +48,10 @@ class Metric(ABC):
     def flatten(self, points: Points) -> Points:
         """Return coordinates, in units of distance, in which to draw blocks."""
 
+    def reach(self, radius: float) -> float:
+        """Return how far to search among embedded points, to miss no pair within ``radius``."""
+        return self.chord(self.padded(radius)) * (1 + _ROUNDING)
+
     def padded(self, radius: float) -> float:
         """Return the largest computed distance that still lies on ``radius``."""
         return radius * (1 + _ROUNDING) + self.slack

@@ -40,9 +40,6 @@ class Sites:
     def _apart(self, i: Ints, j: Ints) -> Floats:
         return self.metric.distance(self.take(i).points, self.take(j).points)
 
-    def _reach(self, distance: float) -> float:
-        return self.metric.chord(self.metric.padded(distance)) * (1 + 1e-9)
-
     def usual_range(self, rank: int = 1) -> float:
         """Return a spacing for each bin, but at most half the width of the domain.
 
@@ -57,13 +54,13 @@ class Sites:
 
     def affordable(self, max_distance: float, most_pairs: int) -> int:
         """Return the size of a sample that has about so many pairs within a distance."""
-        tree, reach = self._tree, self._reach(max_distance)
+        tree, reach = self._tree, self.metric.reach(max_distance)
         near = tree.query_ball_point(tree.data[self._probes], reach, return_length=True)
         return int(tree.n * min(1, math.sqrt(2 * most_pairs / tree.n / near.mean())))
 
     def bins(self, max_distance: float) -> tuple[list[sparse.csr_array], Floats]:
         """Return each bin's pairs as a symmetric matrix, and their mean distance."""
-        reach = self._reach(max_distance)
+        reach = self.metric.reach(max_distance)
         i, j = self._tree.query_pairs(reach, output_type="ndarray").T
         distances, shape = self._apart(i, j), (self._tree.n,) * 2
         edges = np.linspace(0, max_distance, N_BINS + 1)[1:]
