@@ -12,7 +12,7 @@ import xarray as xr
 from common import globe, mixed_values
 from distributed import Client, LocalCluster
 
-from xsbss._moments import graph
+from xsbss._engine import graph
 
 STEPS, FILES = 10, 121  # 2.5 GB of float32
 

@@ -13,7 +13,7 @@ import numpy as np
 from common import best_time, globe, mixed_values
 from threadpoolctl import threadpool_limits
 
-from xsbss._moments import backend
+from xsbss._engine import backend
 
 values = mixed_values(8, (200, 180, 360))
 full = globe(values)

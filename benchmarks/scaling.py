@@ -10,7 +10,7 @@ import xarray as xr
 from common import best_time, globe, mixed_values, peak_bytes
 
 from xsbss import Ring
-from xsbss._unmixing.rotations import diagonalise
+from xsbss._methods.joint_diagonalisation import diagonalise
 
 dask.config.set(scheduler="synchronous")
 figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3.2), layout="constrained")

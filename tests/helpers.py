@@ -6,7 +6,8 @@ from unittest import mock
 import numpy as np
 import xarray as xr
 
-from xsbss._moments import backend, chunks, tiles
+from xsbss._engine import backend, chunking, products, tiles
+from xsbss._engine import compiled as loops
 
 
 def random_dataset(sizes, *, p=3, missing=0.0, seed=0, **coords):
@@ -25,13 +26,14 @@ def random_dataset(sizes, *, p=3, missing=0.0, seed=0, **coords):
 def tiny_blocks(*, tile=600, piece=100, compiled=False):
     """Keep dask's chunks as they are, and cut them into many tiles."""
     changes = [
-        (chunks, "SMALLEST", 0),
-        (chunks, "LARGEST", 0),
+        (chunking, "SMALLEST", 0),
+        (chunking, "LARGEST", 0),
         (tiles, "TILE_VALUES", tile),
         (tiles, "PIECE_VALUES", piece),
     ]
     if compiled:
-        changes += [(backend, "WORTH_COMPILING", 0), (tiles, "SHORT_LINE", 0)]
+        changes += [(backend, "WORTH_COMPILING", 0), (products, "SHORT_LINE", 0)]
+        changes += [(loops, "SMALL_BOX", 0), (loops, "SHORT_RUN", 0)]
     with ExitStack() as stack:
         for module, name, value in changes:
             stack.enter_context(mock.patch.object(module, name, value))

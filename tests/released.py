@@ -147,7 +147,8 @@ def results(case):
             try:
                 found[name] = np.asarray(infer())
             except ValueError as error:
-                assert "not valid" in str(error) or "with itself" in str(error)
+                if "not valid" not in str(error) and "with itself" not in str(error):
+                    raise
     return found
 
 

@@ -8,8 +8,7 @@ import xsbss
 from tests.helpers import random_dataset, tiny_blocks
 from tests.reference import Samples, assert_close, assert_same_model
 from xsbss import Lag, Ring, Shift, simulate
-from xsbss._moments import basis
-from xsbss._unmixing import adaptive
+from xsbss._methods import adaptive, basis
 from xsbss.simulate import Matern, WhiteNoise
 
 

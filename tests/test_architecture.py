@@ -1,6 +1,8 @@
-"""Data flow one way, and the public names are the documented ones."""
+"""Data flow one way, each job has one home, and the public names are the documented ones."""
 
 import ast
+import graphlib
+import re
 from pathlib import Path
 
 import pytest
@@ -8,41 +10,115 @@ import pytest
 import xsbss
 
 PACKAGE = Path(xsbss.__file__).parent
+MANUAL = Path(__file__).parents[1] / "docs" / "architecture.md"
 
-#: Each layer may import only those before it.
+#: Each may import only those before it.
 LAYERS = [
-    "_kernels",
-    "_neighbours",
-    "_moments",
-    "_unmixing",
-    "_inference",
-    "_field",
-    "_model",
+    *("_typing", "_checks", "_scratch", "_files"),
+    *("_kernels", "_geometry", "_engine", "_baseline", "_methods", "_inference"),
+    *("_geostat", "_cf", "_results", "_fit", "_plot", "_model", "_accessor"),
+    *("_simulate", "simulate", "tutorial", "__init__", "_cli", "__main__"),
 ]
 
 
-def imports(folder):
+def name_of(path):
+    parts = path.relative_to(PACKAGE).with_suffix("").parts
+    return ".".join(parts[:-1] if parts[1:] == ("__init__",) else parts)
+
+
+MODULES = {
+    name_of(path): ast.parse(path.read_text(encoding="utf-8"))
+    for path in PACKAGE.rglob("*.py")
+}
+
+
+def imports(module):
+    """Return the full name of all that a module imports, anywhere in it."""
     found = set()
-    for path in (PACKAGE / folder).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import):
-                found.update(alias.name for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                found.add(node.module)
-    return [name.split(".") for name in found]
+    for node in ast.walk(MODULES[module]):
+        if isinstance(node, ast.Import):
+            found.update(alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{module} has a relative import"
+            found.update(f"{node.module}.{alias.name}" for alias in node.names)
+    return found
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_layers_import_only_downwards(layer):
-    used = {name[1] for name in imports(layer) if name[0] == "xsbss" and name[1:]}
-    assert not used & set(LAYERS[LAYERS.index(layer) + 1 :])
+def own_imports(module):
+    names = [x.split(".")[1:] for x in imports(module) if x.split(".")[0] == "xsbss"]
+    nested = ([".".join(x), ".".join(x[:-1]), "__init__"] for x in names)
+    return {next(name for name in options if name in MODULES) for options in nested}
 
 
-@pytest.mark.parametrize("layer", LAYERS[: LAYERS.index("_field")])
-def test_the_numerics_do_not_import_xarray(layer):
-    packages = {name[0] for name in imports(layer)}
-    assert "xarray" not in packages
-    assert "dask" not in packages or layer == "_moments"
+def layer(module):
+    return LAYERS.index(module.split(".")[0])
+
+
+def users_of(name):
+    return {
+        m for m in MODULES if any(f"{x}.".startswith(f"{name}.") for x in imports(m))
+    }
+
+
+def test_every_folder_has_its_place():
+    assert {module.split(".")[0] for module in MODULES} == set(LAYERS)
+
+
+def test_layers_import_only_those_before_them():
+    edges = [(module, used) for module in MODULES for used in own_imports(module)]
+    assert ("_model", "_plot.plotter") in edges
+    assert [(a, b) for a, b in edges if layer(b) > layer(a)] == []
+
+
+def test_no_modules_import_each_other_even_for_types():
+    graphlib.TopologicalSorter({m: own_imports(m) for m in MODULES}).prepare()
+
+
+def test_the_numerics_import_neither_xarray_nor_dask():
+    assert min(map(layer, users_of("xarray"))) == LAYERS.index("_cf")
+    assert {m.split(".")[0] for m in users_of("dask")} == {"_engine", "_cli"}
+
+
+@pytest.mark.parametrize(
+    ("name", "home"),
+    [
+        ("scipy.spatial.KDTree", {"_geometry.pairs"}),
+        ("xsbss._cf.conventions", {"_cf.inventory"}),
+        ("xsbss._methods.adaptive", {"_methods.table"}),
+        ("xsbss._methods.nonstationary", {"_methods.table"}),
+    ],
+)
+def test_one_of_each(name, home):
+    assert users_of(name) == home
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+@pytest.mark.parametrize("module", sorted(MODULES))
+def test_no_module_uses_the_private_names_of_another(module):
+    nodes = list(ast.walk(MODULES[module]))
+    attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+    defined = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    defined |= {n.attr for n in attributes if isinstance(n.ctx, ast.Store)}
+    names = (node for node in nodes if isinstance(node, ast.Name))
+    defined |= {name.id for name in names if isinstance(name.ctx, ast.Store)}
+    assert {n.attr for n in attributes if is_private(n.attr)} <= defined
+    taken = {name for name in imports(module) if is_private(name.split(".")[-1])}
+    assert {name.removeprefix("xsbss.") for name in taken} <= MODULES.keys()
+
+
+def test_the_manual_names_files_and_things_that_exist():
+    text = MANUAL.read_text(encoding="utf-8")
+    for folder in PACKAGE.glob("_[a-z]*/__init__.py"):
+        assert f"`{folder.parent.name}/`" in text
+    for path in re.findall(r"`(_[\w/]+\.py)`", text):
+        assert (PACKAGE / path).is_file(), path
+    source = "".join(path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py"))
+    for name in re.findall(r"`([A-Za-z_][\w.]*)`", text):
+        if not name.endswith(".py"):
+            assert re.search(rf"\b{name.split('.')[-1]}\b", source), name
 
 
 def test_nothing_else_is_public():

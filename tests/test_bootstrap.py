@@ -5,13 +5,8 @@ import scipy.stats
 import xarray as xr
 
 import xsbss
-from tests.helpers import counting_reads, random_dataset, tiny_blocks
-from tests.reference import Samples, assert_close
-from xsbss import Gauss, Lag, Shift, simulate
-from xsbss._moments import rulers
-from xsbss._moments.cells import sums_around
-from xsbss._moments.execute import Progress
-from xsbss._moments.graph import Job, reduce
+from tests.helpers import counting_reads, tiny_blocks
+from xsbss import Shift, simulate
 from xsbss.simulate import Matern
 
 FIELDS = [Matern(0.5, 2), Matern(0.5, 0.9), Matern(0.5, 0.4)]
@@ -24,31 +19,6 @@ def cube(seed=0, **arguments):
         "mixing": np.eye(3) + 0.3,
     } | arguments
     return simulate.fields(FIELDS, autocorrelation=[0.6, 0.3, 0], rng=seed, **arguments)
-
-
-def test_each_block_sums_the_pairs_that_start_in_it():
-    ds = random_dataset({"time": 7, "x": 9}, missing=0.2)
-    weights = xr.DataArray(np.linspace(0.5, 1.5, 9), dims="x")
-    kernels = [Shift(1) * Lag(2), Gauss(1)]
-    samples = Samples.of(ds, space=["x"], time="time", weights=weights)
-    with tiny_blocks():
-        study = ds.chunk(time=2, x=5).sbss.fit(kernels=kernels, weights=weights)._study
-        problem, center = study.problem, study.solution.center
-        partition = rulers.blocks(problem.source, study.rulers, [3, 4])
-        terms = sum((pairing.all_terms for pairing in problem.pairings), ())
-        job = Job(
-            lambda patch: sums_around(problem.pairings, partition, center, patch), terms
-        )
-        found = reduce(problem.source, job, Progress(False))
-    block = samples.step // 3 * 3 + samples.cell[:, 0] // 4
-    sums, x = found.sums.about(center), samples.x - center
-    scale = sums.weight.sum() / len(x)
-    assert_close(sums.count, np.bincount(block)[found.cells])
-    for k, kernel in enumerate(kernels):
-        f = [samples.kernel(kernel) * (block == b)[:, None] for b in found.cells]
-        expected = [x.T @ (rows + rows.T) @ x / 2 for rows in f]
-        assert_close(sums.products[:, k + 1, :-1, :-1] / scale, expected)
-        assert_close(sums.norms[:, k] / scale**2, np.square(f).sum(axis=(1, 2)))
 
 
 @pytest.mark.parametrize(

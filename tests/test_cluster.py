@@ -14,7 +14,7 @@ from distributed.protocol.pickle import dumps
 from tests.helpers import random_dataset, tiny_blocks
 from tests.reference import assert_close, assert_same_model
 from xsbss import Lag, Ring, Shift
-from xsbss._moments import graph
+from xsbss._engine import graph
 
 KERNELS = [Shift(1), Ring(0, 2500), Lag(2), Shift(1) * Lag(1)]
 

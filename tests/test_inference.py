@@ -11,7 +11,7 @@ from tests.helpers import must_not_compute, random_dataset, tiny_blocks
 from tests.reference import Samples, assert_close
 from xsbss import Ball, Custom, Lag, LagBall, LagRing, Ring, Shift, simulate
 from xsbss._inference import resampling
-from xsbss._inference.blocks import scheme_for
+from xsbss._inference.moving_blocks import scheme_for
 from xsbss._inference.weighted_chi2 import upper_tail
 from xsbss.simulate import Matern, WhiteNoise
 
@@ -115,7 +115,7 @@ def test_the_effects_of_centring_match_dense_algebra():
     kernels = [Shift(1), Lag(1), Lag(12), Ball(1) * LagRing(0, 3)]
     found = ds.sbss.fit(
         kernels=kernels, anomalies="season", weights=weights
-    )._tests._centred
+    )._tests._noise
     samples = Samples.of(ds, space=["x"], time="time", weights=weights)
     group = samples.cell[:, 0] * 4 + (samples.step + 1) % 12 // 3
     same = group[:, None] == group
@@ -186,8 +186,8 @@ def test_resampled_statistics_follow_the_limiting_distribution(case, method, blo
 
 def test_moving_blocks_keep_their_shape_and_skip_gaps():
     ds = random_dataset({"time": 5, "x": 11}, time=[0, 1, 2, 4, 5])
-    study = ds.sbss.fit()._study
-    moving = scheme_for(study.problem.source, study.rulers, [3, 4]).moving
+    problem = ds.sbss.fit()._inputs.problem
+    moving = scheme_for(problem.source, problem.block_axes, [3, 4]).moving
     steps, starts = ds["time"].values, set()
     for seed in range(50):
         source = moving.draw(np.random.default_rng(seed))[0]
@@ -204,8 +204,8 @@ def test_moving_blocks_keep_their_shape_and_skip_gaps():
 
 
 def test_scattered_blocks_draw_about_as_many_sites_as_there_are():
-    study = scattered(0).sbss.fit()._study
-    scheme = scheme_for(study.problem.source, study.rulers, [7, 7]).scattered
+    problem = scattered(0).sbss.fit()._inputs.problem
+    scheme = scheme_for(problem.source, problem.block_axes, [7, 7]).scattered
     copies = np.array([scheme.draw(np.random.default_rng(seed)) for seed in range(200)])
     assert copies.min() == 0
     assert copies.mean() == pytest.approx(1, abs=0.1)

@@ -11,7 +11,7 @@ import xarray as xr
 
 import xsbss
 from xsbss import Ring, simulate
-from xsbss._plot import survey
+from xsbss._plot import variogram_sample
 from xsbss.simulate import Matern, WhiteNoise
 
 mpl.use("Agg")
@@ -349,7 +349,7 @@ def test_variograms_equal_those_of_all_pairs(name):
 
 @pytest.mark.parametrize("chunks", [None, {"time": 20, "y": 25}])
 def test_a_sampled_variogram_is_stated_and_near_the_truth(monkeypatch, chunks):
-    monkeypatch.setattr(survey, "_MOST_VALUES", 40_000)
+    monkeypatch.setattr(variogram_sample, "_MOST_VALUES", 40_000)
     ds = mixed((50, 50), 120)
     model = ds.sbss.fit(anomalies="mean").with_data(ds.chunk(chunks) if chunks else ds)
     figure = model.plot.variogram(2, max_distance=5, max_lag=4)

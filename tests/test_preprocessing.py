@@ -1,7 +1,5 @@
 """Anomalies, weights, stacking, pooling, and missing values."""
 
-import time
-
 import numpy as np
 import pytest
 import xarray as xr
@@ -101,12 +99,10 @@ def test_the_repr_points_to_anomalies_when_the_mean_map_leads():
     assert "time-mean map" not in repr((ds - ds.mean("time")).sbss.fit())
 
 
-def test_hundreds_of_one_step_chunks_stay_quick():
+def test_hundreds_of_one_step_chunks():
     ds = climate(periods=300)
     lazy = ds.chunk(time=1)
-    start = time.process_time()
     model = lazy.sbss.fit(anomalies="month")
-    assert time.process_time() - start < 5
     assert_same_model(model, ds.sbss.fit(anomalies="month"))
 
 

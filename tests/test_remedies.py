@@ -195,7 +195,7 @@ def test_on_dask_with_gaps_anomalies_and_a_round_trip(name, tmp_path):
 def test_inference_that_does_not_hold_is_refused_by_name(name):
     model = random_dataset({"time": 12, "y": 8, "x": 9}).sbss.fit(**OPTIONS[name])
     calls = [lambda: model.test_n_signals(1), model.estimate_n_signals]
-    for call in calls + [model.bootstrap] * (name != "adaptive"):
+    for call in calls + [model.bootstrap] * (name in ("robust", "nonstationary")):
         with pytest.raises(
             ValueError, match=f"not valid for a model fitted with .*{name}.*'sobi'"
         ):
@@ -213,7 +213,6 @@ def test_inference_that_does_not_hold_is_refused_by_name(name):
             OPTIONS["robust"] | OPTIONS["adaptive"],
             "robust= cannot be combined with method=",
         ),
-        (OPTIONS["robust"] | {"rank": 2}, "robust= cannot be combined with rank="),
         (OPTIONS["difference"] | OPTIONS["nonstationary"], "cannot be combined"),
         ({"method": "nonstationary"}, "needs block="),
         ({"method": "nonstationary", "block": 1}, "at least two blocks"),

@@ -70,7 +70,8 @@ def path(ds, tmp_path):
 
 def test_a_loaded_model_asks_for_its_data(ds, path):
     model = xsbss.load(path)
-    for call in lambda: model.latent, lambda: model.test_n_signals(0), model.bootstrap:
+    resample = lambda: model.test_n_signals(0, "permute")  # noqa: E731
+    for call in lambda: model.latent, resample, model.bootstrap:
         with pytest.raises(ValueError, match="with_data"):
             call()
     xr.testing.assert_identical(model.with_data(ds).latent, ds.sbss.fit().latent)

@@ -7,13 +7,14 @@ from typing import Any
 
 import xarray as xr
 
-from xsbss._field.channels import UNNAMED
-from xsbss._field.options import Anomalies, Distance, Names, Options, Weights
-from xsbss._model import fit as fitting
-from xsbss._model.model import Model
-from xsbss._model.settings import Kernels, Method, Robust, ScatterName, Settings
-from xsbss._moments.execute import Progress
-from xsbss._moments.rulers import BlockSize
+from xsbss import _fit as fitting
+from xsbss._cf.features import UNNAMED
+from xsbss._cf.options import Anomalies, DataOptions, Distance, Names, Weights
+from xsbss._engine.block_axes import BlockSize
+from xsbss._engine.execute import Progress
+from xsbss._methods.options import Kernels, MethodOptions, Robust, ScatterName
+from xsbss._methods.table import method_for
+from xsbss._model import Model
 
 
 @xr.register_dataset_accessor("sbss")
@@ -29,7 +30,7 @@ class DatasetAccessor:
         variables: Names | None = None,
         *,
         kernels: Kernels | None = None,
-        method: Method = "sobi",
+        method: str = "sobi",
         space: Names | None = None,
         time: Hashable | None = None,
         coords: Names | None = None,
@@ -111,7 +112,7 @@ class DatasetAccessor:
         >>> ds.sbss.fit(["SST", "SLP"], kernels=[Ring(0, 500), Lag(1)]).kernels
         (Ring(0, 500), Lag(1))
         """
-        options = Options.of(
+        options = DataOptions.of(
             variables=variables,
             space=space,
             time=time,
@@ -123,9 +124,9 @@ class DatasetAccessor:
             anomalies=anomalies,
             weights=weights,
         )
-        settings = Settings(method, scatter, rank, robust, block)
-        record = fitting.fit(self._ds, options, settings, kernels, Progress(progress))
-        return Model(record, self._ds, progress)
+        chosen = method_for(MethodOptions(method, scatter, rank, robust, block))
+        result = fitting.fit(self._ds, options, chosen, kernels, Progress(progress))
+        return Model(result, self._ds, progress)
 
     def local_covariance(
         self,
@@ -158,7 +159,7 @@ class DatasetAccessor:
         >>> ds.sbss.local_covariance(["SST", "AIRT"], kernels=xsbss.Lag(1)).shape
         (1, 2, 2)
         """
-        options = Options.of(
+        options = DataOptions.of(
             variables=variables,
             space=space,
             time=time,
@@ -170,9 +171,9 @@ class DatasetAccessor:
             anomalies=anomalies,
             weights=weights,
         )
-        settings = Settings(scatter=scatter)
+        chosen = method_for(MethodOptions(scatter=scatter))
         return fitting.local_covariance(
-            self._ds, options, settings, kernels, Progress(progress)
+            self._ds, options, chosen, kernels, Progress(progress)
         )
 
 

@@ -22,7 +22,8 @@ from xsbss._cli.running import (
     history,
 )
 from xsbss._cli.writing import check_outputs, latent_dataset, write_all
-from xsbss._model.storage import NotAModelError
+from xsbss._results import storage
+from xsbss._results.fit_result import FitResult
 
 _OUTPUT = "Write the latent fields here: Zarr if the name ends in .zarr, else NetCDF."
 
@@ -108,16 +109,18 @@ def transform(
     """Write the latent fields of FILES under a saved MODEL."""
     paths = find_files(files)
     check_outputs([output], [saved, *paths], overwrite=overwrite)
-    model = _load(saved)
-    with _job(paths, chunks, scheduler, model._record.options.time) as ds:
-        write_all({output: latent_dataset(model.transform(ds), ds, history())})
+    result = _load(saved)
+    with _job(paths, chunks, scheduler, result.options.time) as ds:
+        write_all(
+            {output: latent_dataset(xsbss.Model(result).transform(ds), ds, history())}
+        )
 
 
 @main.command()
 @click.argument("saved", metavar="MODEL", type=PATH)
 def info(saved: Path) -> None:
     """Print a saved MODEL."""
-    _show(_load(saved))
+    _show(xsbss.Model(_load(saved)))
 
 
 @main.command()
@@ -156,11 +159,11 @@ def _weights(ds: xr.Dataset, name: str | None) -> tuple[xr.Dataset, object]:
     return ds.set_coords([name]), ds[name]
 
 
-def _load(path: Path) -> xsbss.Model:
+def _load(path: Path) -> FitResult:
     with concerning(path):
         try:
-            return xsbss.load(path)
-        except NotAModelError:
+            return storage.read(path)
+        except storage.NotAModelError:
             raise ValueError(
                 "This is not an xsbss model. Pass a file written by xsbss fit --model."
             ) from None

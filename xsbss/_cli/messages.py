@@ -13,10 +13,10 @@ from pathlib import Path
 
 import click
 
-from xsbss._field.options import Options
-from xsbss._model.settings import Settings
+from xsbss._cf.options import DataOptions
+from xsbss._methods.options import MethodOptions
 
-_ARGUMENTS = ["kernels", *(f.name for f in fields(Options) + fields(Settings))]
+_ARGUMENTS = ["kernels", *(f.name for f in fields(DataOptions) + fields(MethodOptions))]
 _VALUE = r"'[^']*'|\([^()]*\)|\[[^\]]*\]|\{[^}]*\}|False|\d+"
 _ASSIGNMENT = re.compile(rf"\b({'|'.join(_ARGUMENTS)})=({_VALUE})?")
 

@@ -8,10 +8,11 @@ from typing import Any, TypeVar, get_args
 
 import click
 
-from xsbss._field.options import Anomalies, Distance
+from xsbss._cf.options import Anomalies, Distance
 from xsbss._kernels.base import Kernel
 from xsbss._kernels.parse import parse_kernel
-from xsbss._model.settings import Method, Robust, ScatterName
+from xsbss._methods.options import Robust, ScatterName
+from xsbss._methods.table import METHODS
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -65,7 +66,7 @@ def _list(*flags: str, help: str) -> Callable[[Command], Command]:
 def _choice(
     flag: str, choices: object, **settings: Any
 ) -> Callable[[Command], Command]:
-    kind = click.Choice(get_args(choices))
+    kind = click.Choice(choices if isinstance(choices, tuple) else get_args(choices))
     return click.option(flag, type=kind, show_default=True, **settings)
 
 
@@ -90,7 +91,7 @@ fit_options = _together(
         metavar="KERNEL",
         help="As in Python: 'Ring(0,300)*Lag(1)'. Repeat it for several.",
     ),
-    _choice("--method", Method, default="sobi", help="How to separate."),
+    _choice("--method", tuple(METHODS), default="sobi", help="How to separate."),
     _choice("--anomalies", Anomalies, help="First subtract each site's own means."),
     click.option(
         "--weights",

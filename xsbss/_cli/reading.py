@@ -13,12 +13,13 @@ from typing import Any
 
 import xarray as xr
 
+from xsbss._cf.attributes import attribute
+from xsbss._cf.dates import as_dates
+from xsbss._cf.find_time import find_time
+from xsbss._cf.inventory import take_inventory
+from xsbss._cf.options import DataOptions
 from xsbss._checks import quoted
 from xsbss._cli.messages import concerning, failure
-from xsbss._field.clock import as_dates
-from xsbss._field.conventions import attribute, roles_in
-from xsbss._field.find_time import find_time
-from xsbss._field.options import Options
 
 
 def find_files(patterns: Sequence[str]) -> list[Path]:
@@ -117,7 +118,7 @@ def _without_differing_scalars(parts: list[xr.Dataset]) -> list[xr.Dataset]:
         if not variable.ndim and not first.setdefault(name, variable).equals(variable)
     }
     # A time or a place that differs is no mere note.
-    differing -= {name for part in parts for name in roles_in(part)}
+    differing -= {name for part in parts for name in take_inventory(part).roles}
     return [part.drop_vars(differing, errors="ignore") for part in parts]
 
 
@@ -127,14 +128,16 @@ def _along_time(parts: list[xr.Dataset], time: Hashable | None) -> xr.Dataset:
         return parts[0]
     parts = [_with_time_dimension(part) for part in parts]
     first = parts[0]
-    dim, clock = find_time(first, Options(time=time), list(first.dims), roles_in(first))
-    if clock is not None:
-        (dim,) = first[clock].dims
-        if len(units := {part[clock].attrs.get("units") for part in parts}) > 1:
+    dim, times = find_time(
+        take_inventory(first), DataOptions(time=time), list(first.dims)
+    )
+    if times is not None:
+        (dim,) = first[times].dims
+        if len(units := {part[times].attrs.get("units") for part in parts}) > 1:
             raise ValueError(
-                f"{clock!r} cannot be decoded, and has units {quoted(units)}."
+                f"{times!r} cannot be decoded, and has units {quoted(units)}."
             )
-        parts.sort(key=lambda part: _start(part.variables[clock]))
+        parts.sort(key=lambda part: _start(part.variables[times]))
     if dim is None:
         raise ValueError(
             "they hold the same variables and no time. Name it with time=."
@@ -152,13 +155,13 @@ def _along_time(parts: list[xr.Dataset], time: Hashable | None) -> xr.Dataset:
 
 def _with_time_dimension(ds: xr.Dataset) -> xr.Dataset:
     """Give a file of one time, which it holds as a scalar, a dimension for it."""
-    clocks = [name for name, role in roles_in(ds).items() if role == "time"]
-    if not clocks or any(ds[name].ndim for name in clocks):
+    names = [name for name, role in take_inventory(ds).roles.items() if role == "time"]
+    if not names or any(ds[name].ndim for name in names):
         return ds
-    clock = max(
-        clocks, key=lambda n: attribute(ds.variables[n], "standard_name") == "time"
+    times = max(
+        names, key=lambda n: attribute(ds.variables[n], "standard_name") == "time"
     )
-    return ds.drop_vars(set(clocks) - {clock}).set_coords(clock).expand_dims([clock])
+    return ds.drop_vars(set(names) - {times}).set_coords(times).expand_dims([times])
 
 
 def _start(times: xr.Variable) -> Any:

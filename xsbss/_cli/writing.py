@@ -13,9 +13,9 @@ import dask.system
 import xarray as xr
 
 import xsbss
+from xsbss._cf.attributes import attribute, holds_dates
 from xsbss._cli.messages import failure
 from xsbss._cli.reading import is_zarr, require_zarr
-from xsbss._field.conventions import attribute, holds_dates
 from xsbss._files import replacing
 
 

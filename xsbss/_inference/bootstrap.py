@@ -1,10 +1,14 @@
-"""Standard errors by resampling the sums of blocks, not the data."""
+"""Standard errors by resampling the sums of blocks, not the data.
+
+The formulas are in docs/methods.md, "The bootstrap".
+"""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -12,30 +16,30 @@ import scipy.special
 from scipy.optimize import linear_sum_assignment
 
 from xsbss._checks import warn
-from xsbss._inference.blocking import ChosenBlocks, GivenBlocks, effective_count
-from xsbss._inference.study import Study, entropy
-from xsbss._moments.basis import Basis
-from xsbss._moments.cells import Partition, sums_around
-from xsbss._moments.graph import Job, reduce, spread
-from xsbss._moments.rulers import BlockSize
-from xsbss._moments.scatter import Scatter
-from xsbss._moments.sums import CellSums, Sums
-from xsbss._moments.tiles import Patch
-from xsbss._neighbours.operator import Pairing
+from xsbss._engine.block_axes import BlockSize
+from xsbss._engine.graph import Job, reduce, spread
+from xsbss._engine.scatter import Scatter
+from xsbss._engine.summation import Summation
+from xsbss._engine.sums import BlockSums, Sums
+from xsbss._engine.tiles import HaloChunk
+from xsbss._inference.block_choice import ChosenBlocks, GivenBlocks, effective_count
+from xsbss._inference.inputs import InferenceInput, entropy
+from xsbss._methods.method import BlockNeeds, Method, Resamples
+from xsbss._methods.solution import Solution
+from xsbss._methods.whitening import deviations, principal_axes
 from xsbss._typing import Array, Floats, Ints, Seed
-from xsbss._unmixing import adaptive, rotations
-from xsbss._unmixing.sobi import whitened
-from xsbss._unmixing.solution import Solution
-from xsbss._unmixing.whitening import deviations, principal_axes
 
 ESTIMATES = ("unmixing", "mixing", "correlation", "eigenvalues")
 
+#: With fewer blocks than this, a standard error is itself uncertain by a quarter.
 _FEW_BLOCKS = 10
 
-#: More blocks than this prime are pooled before resampling.
+#: More blocks are pooled before resampling: this many give a standard error to 3%. A
+#: prime pools blocks from all over the domain, whatever its shape.
 _MOST_BLOCKS = 509
 
-#: Resamples in a task, and the values that their matrices may take up.
+#: Resamples in a task, so that the default count makes four; and the values that
+#: their matrices may take up, 32 MB.
 _PER_TASK, _VALUES = 250, 2**22
 
 
@@ -55,52 +59,52 @@ class Uncertainty:
 
 
 def bootstrap(
-    study: Study, is_adaptive: bool, block: BlockSize | None, count: int, rng: Seed
+    inputs: InferenceInput,
+    method: Method,
+    block: BlockSize | None,
+    count: int,
+    rng: Seed,
 ) -> Uncertainty:
-    """Make one pass for the sums of cells, then resample them."""
-    problem, solution, seed = study.problem, study.solution, entropy(rng)
-    basis = adaptive.basis_of(problem) if is_adaptive else None
-    matrices = 1 + len(problem.kernels) + (len(basis) if basis else 0)
+    """Make one pass for the sums of small blocks, then resample them."""
+    problem, solution, seed = inputs.problem, inputs.solution, entropy(rng)
+    needs = method.block_needs(problem, solution)
+    matrices = 1 + len(problem.kernels) + (len(needs.summand) if needs else 0)
     size = matrices * (len(solution.center) + 1) ** 2
-    blocking = (
-        ChosenBlocks(study, size) if block is None else GivenBlocks(study, block, size)
+    choice = (
+        ChosenBlocks(inputs, size)
+        if block is None
+        else GivenBlocks(inputs, block, size)
     )
 
-    terms = tuple(term for pairing in problem.pairings for term in pairing.all_terms)
-    work = partial(_look, problem.pairings, basis, blocking.partition, solution)
-    job = Job(work, terms + (basis.terms if basis else ()))
-    cells, products, scores = reduce(
+    summation = problem.summation(choice.partition)
+    terms = summation.summand.terms + (needs.summand.terms if needs else ())
+    job = Job(partial(_block_sums, summation, needs), terms)
+    found, further, fixed = reduce(
         problem.source, job, problem.progress.of("Block sums")
     )
-    if cells is None:
-        raise study.other_data(0, np.zeros(1))
-    whole = cells.sums.combined(np.ones((1, len(cells.cells))))[0]
-    study.check_data(
-        float(whole.count), solution.unmixing @ (whole.mean - solution.center)
-    )
+    inputs.checked_total(found)
+    assert found is not None
 
-    joined = blocking.join(cells)
-    n_blocks = effective_count(joined.blocks, cells.sums.weight)
+    joined = choice.join(found)
+    n_blocks = effective_count(joined.blocks, found.sums.weight)
     _check_count(n_blocks, joined.sizes)
-    weights = None if scores is None else adaptive.combinations(*scores)
 
     def variance(labels: Ints, level: int) -> Floats:
         labels = np.unique(labels, return_inverse=True)[1] % _MOST_BLOCKS
         member = scipy.sparse.csr_array(
             (np.ones(len(labels)), (labels, np.arange(len(labels))))
         )
-        sums = cells.sums.combined(member)
-        operators = None if products is None else products.sums.combined(member)
-        refit = _Refit(
-            solution, problem.scatter, sums, operators, weights, (seed, level)
+        sums = (
+            found.sums.combined(member),
+            further.sums.combined(member) if further else None,
         )
+        refit = _Refit(method, solution, problem.scatter, *sums, fixed, (seed, level))
         step = max(min(_PER_TASK, _VALUES // size), 1)
         items = [range(i, min(i + step, count)) for i in range(0, count, step)]
-        lazy = problem.source.is_lazy
-        moments = spread(refit, items, problem.progress.of("Resampling"), lazy).sum(
-            axis=0
-        )
-        effective = effective_count(labels, cells.sums.weight)
+        progress = problem.progress.of("Resampling")
+        moments = spread(refit, items, progress, problem.source.is_lazy).sum(axis=0)
+        # Resampling B values understates the variance of their sum by (B - 1)/B.
+        effective = effective_count(labels, found.sums.weight)
         return _variance(moments, count) * effective / (effective - 1)
 
     variances = variance(joined.blocks, 0)
@@ -114,18 +118,13 @@ def bootstrap(
     return Uncertainty(errors, joined.sizes, n_blocks)
 
 
-def _look(
-    pairings: Sequence[Pairing],
-    basis: Basis | None,
-    partition: Partition,
-    solution: Solution,
-    patch: Patch,
-) -> tuple[CellSums | None, CellSums | None, tuple[Floats, Floats] | None]:
-    cells = sums_around(pairings, partition, solution.center, patch)
-    if basis is None:
-        return cells, None, None
-    latent = patch.transformed(solution.to_latent)
-    return cells, basis.products_by_cell(partition, latent), basis.scores(latent)
+def _block_sums(
+    summation: Summation, needs: BlockNeeds | None, chunk: HaloChunk
+) -> tuple[BlockSums | None, BlockSums | None, Any]:
+    if needs is None:
+        return summation(chunk), None, None
+    further = replace(summation, summand=needs.summand)
+    return summation(chunk), further(chunk), needs.fixed(chunk)
 
 
 def _check_count(n_blocks: float, sizes: dict[Hashable, float]) -> None:
@@ -141,6 +140,7 @@ def _check_count(n_blocks: float, sizes: dict[Hashable, float]) -> None:
 
 def _variance(moments: Floats, count: int) -> Floats:
     solved, first, second = moments
+    # Those that fail are the extreme ones, so losing many would narrow the intervals.
     if solved[0] < 0.9 * count or solved[0] < 2:
         raise ValueError(
             f"Only {solved[0]:.0f} of {count} resamples could be separated. Pass a "
@@ -153,12 +153,13 @@ def _variance(moments: Floats, count: int) -> Floats:
 class _Refit:
     """Separates a range of resamples."""
 
+    method: Method
     fit: Solution
     scatter: Scatter
     sums: Sums
-    #: For the adaptive method: the operators' sums, and each component's weights.
-    products: Sums | None
-    weights: Floats | None
+    #: What the method's ``BlockNeeds`` asked for.
+    further: Sums | None
+    fixed: Any
     seed: tuple[int, int]
 
     def __call__(self, resamples: range) -> Array:
@@ -178,18 +179,9 @@ class _Refit:
         return np.array([[solved, errors.sum(axis=0), (errors**2).sum(axis=0)]])
 
     def _errors(self, counts: Ints, covariance: Floats, local: Floats) -> Floats:
-        fit, sound = self.fit, np.ones(len(counts), dtype=bool)
-        if self.products is None or self.weights is None:
-            start = whitened(fit.center, covariance, local, len(fit.unmixing))
-            refit = start.mixed(
-                rotations.diagonalise(start.diagonalised, 1e-9).rotation
-            )
-        else:
-            sums = self.products.combined(counts)
-            matrices = sums.centred()[..., :-1, :-1]
-            matrices /= sums.weight[:, None, None, None]
-            change, sound = adaptive.solve(matrices, self.weights, tolerance=1e-7)
-            refit = Solution.of(change @ fit.unmixing, fit.center, covariance, local)
+        fit, further = self.fit, self.further and self.further.combined(counts)
+        resamples = Resamples(covariance, local, further, self.fixed)
+        refit, sound = self.method.refit(fit, resamples)
         # Each resample's components take the order and signs of the fit's.
         gains = refit.unmixing @ fit.mixing
         matching = np.zeros_like(gains)

@@ -1,43 +1,49 @@
-"""The statistic's distribution under fresh noise: Algorithm 1.
+"""The statistic's distribution under fresh noise.
 
-Blocks are resampled before the noise is drawn. The other way round, a block drawn
-twice would repeat its noise, and the test would almost never reject.
+This is Algorithm 1 of Muehlmann and others (2024), but blocks are resampled before the
+noise is drawn. The other way round, a block drawn twice would repeat its noise, and
+inflate the distribution.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
-import scipy.sparse
 
-from xsbss._inference.blocks import Scheme
-from xsbss._inference.centring import centring_bias
+from xsbss._baseline.projection import Baseline, Projection
+from xsbss._baseline.white_noise import noise_bias
+from xsbss._engine.graph import Job, reduce, spread
+from xsbss._engine.scatter import Scatter
+from xsbss._engine.source import Chunk, outer
+from xsbss._engine.summation import Summation
+from xsbss._engine.sums import Sums
+from xsbss._engine.tiles import HaloChunk
+from xsbss._geometry.axis import Axis
+from xsbss._geometry.operator import KernelOperator
+from xsbss._inference.inputs import InferenceInput
+from xsbss._inference.moving_blocks import Scheme
 from xsbss._inference.statistic import statistics, unbiased
-from xsbss._inference.study import Study
-from xsbss._moments.graph import Job, reduce, spread
-from xsbss._moments.scatter import Scatter, Summation
-from xsbss._moments.source import TIME, Block, outer
-from xsbss._moments.sums import Sums
-from xsbss._moments.tiles import Patch
-from xsbss._neighbours.axis import Axis
-from xsbss._neighbours.operator import Pairing
+from xsbss._methods.joint_diagonalisation import RESAMPLE_TOLERANCE
 from xsbss._typing import Bools, Floats, Ints
 
 #: The most latent values, complete or not, that are held in memory: 200 MB.
 MOST_VALUES = 25_000_000
 
-#: Resamples share a sweep over the domain, up to so many rows and values.
+#: Resamples share a sweep over the domain, whose fixed cost rules on small data. The
+#: products grow as the square of the rows, so up to so many; and up to 64 MB.
 _ROWS = 32
 _VALUES = 2**23
+#: Small data make this many tasks: enough for a laptop's cores.
 _TASKS = 8
 
 
-def refuse_too_large(study: Study) -> None:
+def refuse_too_large(inputs: InferenceInput) -> None:
     """Raise if the latent fields would not fit within the limit."""
-    size = study.problem.rank * math.prod(study.problem.source.shape)
+    size = inputs.problem.rank * math.prod(inputs.problem.source.shape)
     if size > MOST_VALUES:
         raise ValueError(
             f"The resampling tests hold the latent fields in memory, up to "
@@ -50,43 +56,45 @@ def refuse_too_large(study: Study) -> None:
 class Latent:
     """The latent fields in memory, in the order in which they are tested."""
 
-    study: Study
+    inputs: InferenceInput
     fields: _Fields
 
     @classmethod
-    def load(cls, study: Study, change: Floats, groups: Ints | None) -> Latent:
+    def load(
+        cls, inputs: InferenceInput, change: Floats, baseline: Baseline | None
+    ) -> Latent:
         """Make one pass for ``change`` times the fit's components."""
-        problem, source = study.problem, study.problem.source
-        job = Job(_keep, transform=study.solution.to_latent)
+        problem, source = inputs.problem, inputs.problem.source
+        job = Job(_keep, transform=inputs.solution.to_latent)
         values, weights = (
             np.empty((problem.rank, *source.shape)),
             np.empty(source.shape),
         )
-        for block in reduce(source, job, problem.progress.of("Loading")):
-            values[:, *outer(block.index)] = block.values
-            weights[outer(block.index)] = block.sample_weights()
+        for chunk in reduce(source, job, problem.progress.of("Loading")):
+            values[:, *outer(chunk.index)] = chunk.values
+            weights[outer(chunk.index)] = chunk.sample_weights()
         valid = np.isfinite(values[0])
         values[:, ~valid], weights[~valid] = 0, 0
-        study.check_data(
+        inputs.check_data(
             valid.sum(), np.tensordot(values, weights, weights.ndim) / weights.sum()
         )
         fields = _Fields(
             np.tensordot(change, values, 1),
             valid,
             None if source.weights is None else weights,
-            groups,
+            baseline,
             source.time,
             source.space,
-            tuple(problem.pairings),
+            tuple(problem.operators),
             problem.scatter,
         )
-        return cls(study, replace(fields, values=fields.centred(fields.values)))
+        return cls(inputs, replace(fields, values=fields.centred(fields.values)))
 
     def null_distribution(
         self, q: int, method: str, scheme: Scheme | None, count: int, seed: int
     ) -> Floats:
         """Return the statistic of ``count`` resamples. Each has a generator of its own."""
-        problem = self.study.problem
+        problem = self.inputs.problem
         work = _Resampler(self.fields, q, method, scheme or Scheme(None, None), seed)
         per_task = max(math.ceil(count / _TASKS / work.batch), 1) * work.batch
         if self.fields.values.size > _VALUES / _ROWS:
@@ -96,8 +104,8 @@ class Latent:
         return spread(work, items, problem.progress.of(f"Resampling, q={q}"), lazy)
 
 
-def _keep(patch: Patch) -> list[Block]:
-    return [patch.block]
+def _keep(chunk: HaloChunk) -> list[Chunk]:
+    return [chunk.core]
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,10 +115,10 @@ class _Fields:
     values: Floats
     valid: Bools
     weights: Floats | None
-    groups: Ints | None
+    baseline: Baseline | None
     time: Axis
     space: tuple[Axis, ...]
-    pairings: tuple[Pairing, ...]
+    operators: tuple[KernelOperator, ...]
     scatter: Scatter
 
     @property
@@ -118,49 +126,43 @@ class _Fields:
         """The weight of each sample; 0 if it is incomplete."""
         return self.valid.astype(float) if self.weights is None else self.weights
 
-    def site_totals(self, rows: Floats) -> Floats:
-        """Replace each value by the sum over its site's group of times."""
-        assert self.groups is not None
-        times = np.arange(len(self.groups))
-        member = scipy.sparse.csr_array((np.ones(len(times)), (self.groups, times)))
-        series = np.moveaxis(rows, TIME + 1, 0)
-        totals = (member @ series.reshape(len(series), -1))[self.groups]
-        return np.asarray(np.moveaxis(totals.reshape(series.shape), 0, TIME + 1))
-
     @cached_property
-    def inverse_counts(self) -> Floats:
-        """For each sample, 1 over the size of its site's group."""
-        return 1 / np.maximum(self.site_totals(self.valid[None].astype(float)), 1)
+    def _gram(self) -> Floats:
+        assert self.baseline is not None
+        return self.baseline.moments(self.valid[None])
 
     def centred(self, rows: Floats, sites: Ints | slice = slice(None)) -> Floats:
         """Centre rows, which lie on these entries of the last axis, as the data were."""
         valid, mass = self.valid[..., sites], self.mass[..., sites]
         rows = rows * valid
-        if self.groups is not None:
-            rows -= self.site_totals(rows) * self.inverse_counts[..., sites]
+        if self.baseline is not None:
+            rows = Projection(self.baseline, self._gram[..., sites]).residuals(rows)
         mean = np.tensordot(rows, mass, mass.ndim) / mass.sum()
         return np.asarray((rows - mean.reshape(-1, *[1] * mass.ndim)) * valid)
 
-    def patch(self, rows: Floats) -> Patch:
-        """Return rows on the samples as one block."""
+    def chunk(self, rows: Floats) -> HaloChunk:
+        """Return rows on the samples as one chunk."""
         index = tuple(map(np.arange, self.valid.shape))
         values = [np.where(self.valid, rows[0], np.nan), *rows[1:]]
-        return Patch(Block(index, values, self.weights), (), self.time, self.space)
+        return HaloChunk(Chunk(index, values, self.weights), (), self.time, self.space)
 
-    def sums(self, summation: Summation, rows: Floats) -> Sums:
+    def sums(self, operators: Sequence[KernelOperator], rows: Floats) -> Sums:
         """Return the sums of rows about 0."""
-        origin = np.zeros(len(rows))
-        return summation.over(self.patch(rows).tiles(summation.terms, origin), origin)
+        summand = self.scatter.summand(self.space, operators, fold=True)
+        found = Summation(summand)(self.chunk(rows))
+        assert found is not None
+        return found.total().about(np.zeros(len(rows)))
 
     @cached_property
     def bias(self) -> Floats:
         """``(1 + kernels, last axis)``: what centring adds to the sums of unit noise."""
-        shape = (1 + len(self.pairings), self.valid.shape[-1])
-        if self.groups is None:
+        shape = (1 + len(self.operators), self.valid.shape[-1])
+        if self.baseline is None:
             return np.zeros(shape)
-        terms = tuple(term for pairing in self.pairings for term in pairing.terms)
-        bias = partial(centring_bias, pairings=self.pairings, groups=self.groups)
-        by_sample = self.patch(self.inverse_counts).collect(terms, bias)
+        terms = sum((f.terms for f in self.operators), ())
+        bias = partial(noise_bias, operators=self.operators, baseline=self.baseline)
+        leverage = Projection(self.baseline, self._gram).leverage()
+        by_sample = self.chunk(leverage).collect(terms, bias)
         return np.asarray(by_sample.reshape(shape[0], -1, shape[1]).sum(axis=1))
 
 
@@ -187,9 +189,8 @@ class _Resampler:
 
     def __call__(self, resamples: range) -> Floats:
         fields = self.fields
-        summation = Summation.of(fields.space, fields.pairings, fields.scatter)
         parts = [
-            self._sums(summation, resamples[i : i + self.batch])
+            self._sums(resamples[i : i + self.batch])
             for i in range(0, len(resamples), self.batch)
         ]
         products, norms, count, copies = map(np.concatenate, zip(*parts, strict=True))
@@ -199,16 +200,16 @@ class _Resampler:
         divisors = fields.scatter.divisors(sums)
         bias /= np.where(divisors > 0, divisors, np.inf)
         covariance, local = fields.scatter.matrices(sums)
-        solution = unbiased(covariance, local, bias, tolerance=1e-9)
+        solution = unbiased(covariance, local, bias, RESAMPLE_TOLERANCE)
         return statistics(solution.diagonalised, count, self.q)
 
-    def _sums(
-        self, summation: Summation, resamples: range
-    ) -> tuple[Floats, Floats, Floats, Ints]:
+    def _sums(self, resamples: range) -> tuple[Floats, Floats, Floats, Ints]:
         """Stack the resamples' rows, sum them in one sweep, and pick the sums apart."""
         fields, fixed, p = self.fields, self._fixed, len(self.fields.values)
         rows, own, copies = zip(*map(self._draw, resamples), strict=True)
-        sums = fields.sums(summation, np.concatenate([fields.values[:fixed], *rows]))
+        sums = fields.sums(
+            fields.operators, np.concatenate([fields.values[:fixed], *rows])
+        )
         varying = np.arange(fixed, p) + (p - fixed) * np.arange(len(rows))[:, None]
         picks = [np.r_[:fixed, pick, -1] for pick in varying]
         products = np.array([sums.products[:, pick[:, None], pick] for pick in picks])
@@ -222,9 +223,8 @@ class _Resampler:
             products[:, 1:, -1] = products[:, 1:, :, -1] = 0
             drawn = np.array([fields.valid * times for times in copies])
             count = drawn.reshape(len(rows), -1).sum(axis=1).astype(float)
-            squared = [Pairing(f.name, f.squared or f.terms) for f in fields.pairings]
-            of_squares = Summation.of(fields.space, squared, fields.scatter)
-            squares = fields.sums(of_squares, drawn * np.sqrt(fields.mass)).products
+            squared = [KernelOperator(f.squared or f.terms) for f in fields.operators]
+            squares = fields.sums(squared, drawn * np.sqrt(fields.mass)).products
             norms = np.einsum("kii->ik", squares[1:, :-1, :-1])
         return products, norms, count, np.array(copies)
 

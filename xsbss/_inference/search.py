@@ -13,6 +13,7 @@ _Exceeds = Callable[[int], bool]
 
 
 def _bisect(exceeds: _Exceeds, p: int) -> int:
+    # Algorithm 2 of Muehlmann and others (2024); docs/methods.md says how it differs.
     low, high = 0, p
     while low < high:
         middle = (low + high) // 2
@@ -51,8 +52,9 @@ def estimate(
                 "threshold= serves only search='threshold'. Add that, or drop it."
             )
     elif search == "threshold":
-        # Proposition 4 asks for a bound that grows, but more slowly than n.
-        threshold = math.log(tests.study.n_samples) * tests.null_mean(0)
+        # Proposition 4 of Muehlmann and others (2024) asks for a bound that grows, but
+        # more slowly than n. The factor makes it hold noise of any kernels and size.
+        threshold = math.log(tests.inputs.n_samples) * tests.null_mean(0)
     made: list[Outcome] = []
 
     def exceeds(q: int) -> bool:

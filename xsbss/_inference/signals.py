@@ -9,20 +9,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xsbss._baseline.projection import Baseline
+from xsbss._baseline.site_sample import find_removed
+from xsbss._baseline.white_noise import NoiseEffects, noise_effects
 from xsbss._checks import one_of, whole_number
-from xsbss._inference import centring
-from xsbss._inference.blocks import Scheme, scheme_for
+from xsbss._engine.block_axes import BlockSize, block_sizes
+from xsbss._engine.graph import reduce
+from xsbss._engine.summation import Summation
+from xsbss._geometry.metric import self_weight
+from xsbss._geometry.operator import KernelOperator
+from xsbss._inference.inputs import InferenceInput, entropy
+from xsbss._inference.moving_blocks import Scheme, scheme_for
 from xsbss._inference.resampling import Latent, refuse_too_large
 from xsbss._inference.statistic import statistics, unbiased
-from xsbss._inference.study import Study, entropy
 from xsbss._inference.weighted_chi2 import upper_tail
-from xsbss._kernels.base import overlap
-from xsbss._moments.graph import Job, reduce
-from xsbss._moments.rulers import BlockSize, block_sizes
-from xsbss._moments.tiles import Patch, cross
-from xsbss._neighbours.operator import Terms
-from xsbss._typing import Floats, Ints, Seed
-from xsbss._unmixing.solution import Solution
+from xsbss._kernels.base import overlap, parts_of
+from xsbss._methods.solution import Solution
+from xsbss._typing import Floats, Seed
 
 
 class Outcome(NamedTuple):
@@ -39,16 +42,17 @@ class Outcome(NamedTuple):
 class SignalTests:
     """The tests of one model. What they share is worked out once, when first needed."""
 
-    def __init__(self, study: Study) -> None:
-        for pairing in study.problem.pairings:
-            if pairing.self_weight:
+    def __init__(self, inputs: InferenceInput) -> None:
+        self._parts = [parts_of(kernel, inputs.timing) for kernel in inputs.kernels]
+        for kernel, parts in zip(inputs.kernels, self._parts, strict=True):
+            if self_weight(parts):
                 raise ValueError(
-                    f"The kernel {pairing.name} pairs each sample with itself, so noise "
+                    f"The kernel {kernel!r} pairs each sample with itself, so noise "
                     "has structure under it too. Fit with Ring(0, r) in place of Ball "
                     "or Gauss, and with Lag or LagRing in place of LagBall or LagGauss."
                 )
-        self.study = study
-        self.rank = study.problem.rank
+        self.inputs = inputs
+        self.rank = len(inputs.solution.unmixing)
 
     def runner(
         self,
@@ -73,13 +77,12 @@ class SignalTests:
                 f"With n_resamples={count} no p-value can fall below alpha={alpha}. "
                 f"Use at least {int(1 / alpha) + 1}."
             )
-        refuse_too_large(self.study)
+        refuse_too_large(self.inputs)
         scheme = None
         if block is not None:
-            rulers = self.study.rulers
-            scheme = scheme_for(
-                self.study.problem.source, rulers, block_sizes(rulers, block)
-            )
+            problem = self.inputs.problem
+            sizes = block_sizes(problem.block_axes, block)
+            scheme = scheme_for(problem.source, problem.block_axes, sizes)
         return partial(self._resampled, method, scheme, count, entropy(rng))
 
     def null_mean(self, q: int) -> float:
@@ -94,7 +97,7 @@ class SignalTests:
             raise ValueError(
                 f"q={q} leaves no component to be noise. Use a q from 0 to {self.rank - 1}."
             )
-        return float(statistics(self._ordered.diagonalised, self.study.n_samples, q))
+        return float(statistics(self._ordered.diagonalised, self.inputs.n_samples, q))
 
     def _asymptotic(self, q: int) -> Outcome:
         statistic, weights = self._statistic(q), self._null_weights
@@ -108,81 +111,82 @@ class SignalTests:
     ) -> Outcome:
         statistic = self._statistic(q)
         null = self._latent.null_distribution(q, method, scheme, count, seed)
+        # Algorithm 1 of Muehlmann and others (2024). The data count as one more resample,
+        # so that the p-value is never 0.
         pvalue = (1 + np.count_nonzero(null >= statistic)) / (count + 1)
-        df = len(self.study.problem.kernels) * self._df(q)
+        df = len(self.inputs.kernels) * self._df(q)
         return Outcome(int(q), method, statistic, float(pvalue), df, null)
 
     @cached_property
-    def _groups(self) -> Ints | None:
-        return centring.find_groups(self.study)
+    def _baseline(self) -> Baseline | None:
+        """What was subtracted from the data, by the fit or before it."""
+        if self.inputs.has_baseline is False:
+            return None
+        problem, baselines = self.inputs.data
+        if self.inputs.has_baseline:
+            return baselines[0]
+        variances = np.diag(self.inputs.solution.covariance)
+        progress = problem.progress.of("Site means")
+        return find_removed(problem.source, baselines, variances, progress)
 
     @cached_property
-    def _centred(self) -> centring.Centred | None:
-        return (
-            None if self._groups is None else centring.centre(self.study, self._groups)
+    def _noise(self) -> NoiseEffects | None:
+        if self._baseline is None:
+            return None
+        inputs, problem = self.inputs, self.inputs.problem
+        return noise_effects(
+            problem.source,
+            self._baseline,
+            inputs.solution.to_latent,
+            problem.operators,
+            problem.summation(),
+            inputs.n_samples,
+            inputs.check_data,
+            problem.progress,
         )
 
     @cached_property
     def _ordered(self) -> Solution:
         """The solution whose last components are tested, in terms of the fit's."""
-        if self._centred is None:
+        if self._noise is None:
             identity = np.eye(self.rank)
-            diagonalised = self.study.solution.diagonalised
+            diagonalised = self.inputs.solution.diagonalised
             return Solution(identity, np.zeros(self.rank), identity, diagonalised)
-        scatter, sums = self.study.problem.scatter, self._centred.sums
-        bias = self._centred.bias / scatter.divisors(sums)
+        scatter, sums = self.inputs.problem.scatter, self._noise.sums
+        bias = self._noise.bias / scatter.divisors(sums)
         return unbiased(*scatter.matrices(sums), bias)
 
     @cached_property
     def _latent(self) -> Latent:
-        return Latent.load(self.study, self._ordered.unmixing, self._groups)
+        return Latent.load(self.inputs, self._ordered.unmixing, self._baseline)
 
     @cached_property
     def _null_weights(self) -> Floats:
-        """The weights of the limiting χ² variables: Proposition 2."""
-        if self._centred is None:
-            scale = np.sqrt(self.study.null_variances)
-            return np.linalg.eigvalsh(scale * _overlaps(self.study) * scale[:, None])
-        divisors = self.study.problem.scatter.divisors(self._centred.sums)
-        gram = self._centred.gram / divisors / divisors[:, None]
-        return np.linalg.eigvalsh(self.study.n_samples * gram)
+        """The weights of the limiting χ² (Muehlmann and others, 2024, Proposition 2)."""
+        if self._noise is None:
+            scale = np.sqrt(self.inputs.null_variances)
+            return np.linalg.eigvalsh(scale * self._overlaps() * scale[:, None])
+        divisors = self.inputs.problem.scatter.divisors(self._noise.sums)
+        gram = self._noise.gram / divisors / divisors[:, None]
+        return np.linalg.eigvalsh(self.inputs.n_samples * gram)
 
-
-def _overlaps(study: Study) -> Floats:
-    """Return the kernels' Gram matrix ``Σ fₖ fₗ wᵢ wⱼ``, scaled to a unit diagonal."""
-    problem, gram = study.problem, np.eye(len(study.problem.kernels))
-    shared = {
-        (k, m): terms
-        for k, m in itertools.combinations_with_replacement(range(len(gram)), 2)
-        if (
-            terms := problem.geometry.terms(overlap(problem.parts[k], problem.parts[m]))
-        )
-    }
-    if all(k == m for k, m in shared):
-        return gram
-    kernels = [tuple(term.folded() for term in terms) for terms in shared.values()]
-    job = Job(partial(_pair_weights, study.solution, kernels), sum(kernels, ()))
-    totals, count, first = reduce(problem.source, job, problem.progress.of("Testing"))
-    study.check_data(count, first[:-1] / first[-1])
-    for (k, m), total in zip(shared, totals, strict=True):
-        gram[k, m] = gram[m, k] = total
-    scale = np.sqrt(np.diag(gram))
-    return np.asarray(gram / scale / scale[:, None])
-
-
-def _pair_weights(
-    solution: Solution, kernels: list[Terms], patch: Patch
-) -> tuple[Floats, float, Floats]:
-    totals, count, first = (
-        np.zeros(len(kernels)),
-        0.0,
-        np.zeros(len(solution.center) + 1),
-    )
-    for tile in patch.tiles(sum(kernels, ()), solution.center):
-        count += tile.own[-1].sum()
-        weights = tile.with_rows(
-            tile.u[-1:] * (1.0 if tile.weights is None else tile.weights)
-        )
-        first += cross(tile.own, weights.own)[:, 0]
-        totals += weights.products(kernels)[:, 0, 0]
-    return totals, count, np.append(solution.unmixing @ first[:-1], first[-1])
+    def _overlaps(self) -> Floats:
+        """Return the kernels' Gram matrix ``Σ fₖ fₗ wᵢ wⱼ``, scaled to a unit diagonal."""
+        gram = np.eye(len(self._parts))
+        pairs = itertools.combinations_with_replacement(range(len(gram)), 2)
+        overlaps = {(k, m): overlap(self._parts[k], self._parts[m]) for k, m in pairs}
+        shared = {pair: parts for pair, parts in overlaps.items() if parts}
+        if all(k == m for k, m in shared):
+            return gram
+        # Each product of two kernels is summed as the square of a kernel would be.
+        problem = self.inputs.problem
+        squares = [
+            KernelOperator((), problem.geometry.terms(x)) for x in shared.values()
+        ]
+        summand = problem.scatter.summand(problem.source.space, squares, fold=True)
+        progress = problem.progress.of("Testing")
+        found = reduce(problem.source, Summation(summand).job(), progress)
+        k, m = np.transpose(list(shared))
+        gram[k, m] = gram[m, k] = self.inputs.checked_total(found).norms
+        scale = np.sqrt(np.diag(gram))
+        return np.asarray(gram / scale / scale[:, None])

@@ -1,4 +1,4 @@
-"""The estimator's limiting distribution (Bachoc and others, 2020, Appendix).
+"""The estimator's limiting distribution (Bachoc and others, 2020, Propositions 3, 4 and 7).
 
 The latent fields are independent, so the entry (a, b) of one sample matrix is
 correlated only with that same entry of the others. That leaves one small matrix for
@@ -20,6 +20,7 @@ from xsbss._typing import Floats
 #: Each field's n × n covariance matrix takes 200 MB at this size.
 MOST_SITES = 5000
 
+#: Rows at a time, so that the temporary arrays stay far smaller than those matrices.
 _ROWS = 256
 
 

@@ -12,7 +12,8 @@ def upper_tail(x: float, weights: Floats, df: int) -> float:
     """Return ``P(Σ λ χ²(df) > x)``, for independent χ² and weights λ.
 
     The moment generating function is inverted along a contour through its saddle
-    point, which keeps the relative accuracy far out in the tail.
+    point, which keeps the relative accuracy far out in the tail (docs/methods.md,
+    "The number of signals").
     """
     from scipy.integrate import quad  # Slow to import, and seldom needed.
     from scipy.optimize import brentq
@@ -40,7 +41,8 @@ def upper_tail(x: float, weights: Floats, df: int) -> float:
     peak = exponent(saddle).real
 
     def integrand(t: float) -> float:
-        # A hyperbola that bends to the right, where exp(-s x) damps the waves.
+        # A hyperbola that bends to the right, where exp(-s x) damps the waves. It
+        # runs straight for three widths, which hold nearly all of the peak.
         root = np.hypot(t, 3.0)
         s = saddle + width * ((root - 3.0) / 2 + 1j * t)
         return float((np.exp(exponent(s) - peak) / s * (t / root / 2 + 1j)).imag)

@@ -1,10 +1,14 @@
-"""What all kernels share, and their products."""
+"""What all kernels share, and their products.
+
+Users hold kernels, so the methods that define one are private. Other modules ask
+through the functions at the end of this one.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, cast
+from typing import NamedTuple, Protocol, TypeGuard
 
 import numpy as np
 
@@ -41,7 +45,7 @@ class Timing(NamedTuple):
 class Part(NamedTuple):
     """A separable piece of a kernel: spatial weights times weights of ``|lag|``."""
 
-    shape: Shape
+    spatial: SpatialKernel
     lags: dict[int, float]
 
 
@@ -56,9 +60,8 @@ class Kernel(ABC):
         if not isinstance(other, Kernel):
             return NotImplemented
         for space, lag in (self, other), (other, self):
-            spatial = isinstance(space, Shape) and space._is_spatial()
-            if spatial and isinstance(lag, LagKernel):
-                return Product(cast(Shape, space), lag)
+            if is_spatial(space) and isinstance(lag, LagKernel):
+                return Product(space, lag)
         raise TypeError(
             f"Cannot multiply {self!r} by {other!r}: a product takes one spatial "
             "kernel and one lag kernel, as in Ring(0, 300) * Lag(1). To use both, "
@@ -66,7 +69,7 @@ class Kernel(ABC):
         )
 
 
-class Shape(Kernel):
+class SpatialKernel(Kernel):
     """A spatial kernel. Alone, it pairs samples at the same time."""
 
     #: Whether every weight is 0 or 1.
@@ -88,7 +91,7 @@ class Shape(Kernel):
         """Return how many cells it reaches, if it has no radius."""
         return 0
 
-    def _avoids(self, other: Shape) -> bool:
+    def _avoids(self, other: SpatialKernel) -> bool:
         """Whether it is certain to share no pair with ``other``."""
         return False
 
@@ -111,7 +114,7 @@ class LagKernel(Kernel):
 class Product(Kernel):
     """A spatial kernel times a lag kernel."""
 
-    _space: Shape
+    _space: SpatialKernel
     _lag: LagKernel
 
     def __repr__(self) -> str:
@@ -122,7 +125,7 @@ class Product(Kernel):
 
 
 @dataclass(frozen=True)
-class SameSite(Shape):
+class SameSite(SpatialKernel):
     """The spatial half of a lag kernel."""
 
     def _weight(self, separation: Separation) -> Array:
@@ -130,11 +133,11 @@ class SameSite(Shape):
 
 
 @dataclass(frozen=True)
-class Overlap(Shape):
+class Overlap(SpatialKernel):
     """The pairwise product of two spatial kernels."""
 
-    first: Shape
-    second: Shape
+    first: SpatialKernel
+    second: SpatialKernel
 
     def _weight(self, separation: Separation) -> Array:
         weight: Array = self.first._weight(separation) * self.second._weight(separation)
@@ -146,6 +149,26 @@ class Overlap(Shape):
 
     def _cells(self) -> int:
         return min(self.first._cells(), self.second._cells())
+
+
+def is_spatial(kernel: Kernel) -> TypeGuard[SpatialKernel]:
+    """Whether a kernel leaves the lags to another."""
+    return isinstance(kernel, SpatialKernel) and kernel._is_spatial()
+
+
+def parts_of(kernel: Kernel, timing: Timing) -> list[Part]:
+    """Write a kernel as a sum of parts that share no lag."""
+    return kernel._parts(timing)
+
+
+def weights_of(spatial: SpatialKernel, separation: Separation) -> Array:
+    """Weigh pairs of sites."""
+    return spatial._weight(separation)
+
+
+def support_of(spatial: SpatialKernel) -> tuple[float | None, int]:
+    """Return a kernel's radius; or None, and how many cells it reaches."""
+    return spatial._radius(), spatial._cells()
 
 
 def overlap(first: list[Part], second: list[Part]) -> list[Part]:
@@ -163,4 +186,4 @@ def overlap(first: list[Part], second: list[Part]) -> list[Part]:
 
 def is_binary(parts: list[Part]) -> bool:
     """Whether every weight of a kernel is 0 or 1."""
-    return all(shape._binary and set(lags.values()) <= {1} for shape, lags in parts)
+    return all(spatial._binary and set(lags.values()) <= {1} for spatial, lags in parts)

@@ -1,4 +1,8 @@
-"""Kernels over space."""
+"""Kernels over space.
+
+Ball, Ring and Gauss are B, R and G of Bachoc and others (2020). Shift is the m-way
+lag-h kernel of Muehlmann and others (2024), section 3.2.
+"""
 
 from __future__ import annotations
 
@@ -11,12 +15,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from xsbss._checks import real_number, whole_number
-from xsbss._kernels.base import Kernel, Part, SameSite, Separation, Shape, Timing
+from xsbss._kernels.base import (
+    Kernel,
+    Part,
+    SameSite,
+    Separation,
+    SpatialKernel,
+    Timing,
+)
 from xsbss._typing import Array, Floats
 
 _Z95 = NormalDist().inv_cdf(0.95)
 
-#: In radii, where a Gaussian weight falls below 1e-8.
+#: In radii, where a Gaussian weight falls below 1e-8, which float32 data cannot show.
 GAUSS_CUTOFF = math.sqrt(-2 * math.log(1e-8)) / _Z95
 
 
@@ -32,7 +43,7 @@ def set_fields(kernel: Kernel, **values: object) -> None:
 
 
 @dataclass(frozen=True, repr=False)
-class Shift(Shape):
+class Shift(SpatialKernel):
     """Grid neighbours ``h`` cells away along exactly ``m`` space axes.
 
     On a two-dimensional grid, ``Shift(1)`` pairs a cell with the four cells
@@ -71,12 +82,12 @@ class Shift(Shape):
     def _cells(self) -> int:
         return self.h
 
-    def _avoids(self, other: Shape) -> bool:
+    def _avoids(self, other: SpatialKernel) -> bool:
         return isinstance(other, Shift | SameSite) and other != self
 
 
 @dataclass(frozen=True, repr=False)
-class _Directional(Shape):
+class _Directional(SpatialKernel):
     """A kernel of distance that may be confined to a sector."""
 
     _: KW_ONLY
@@ -88,6 +99,7 @@ class _Directional(Shape):
             if self.tolerance is not None:
                 raise ValueError("tolerance= needs a direction=, in degrees from x.")
             return
+        # By default four sectors cover every direction.
         tolerance = 22.5 if self.tolerance is None else self.tolerance
         tolerance = real_number("tolerance", tolerance, least=0)
         if tolerance > 90:
@@ -160,7 +172,7 @@ class Ring(_Directional):
     def _radius(self) -> float:
         return self.outer
 
-    def _avoids(self, other: Shape) -> bool:
+    def _avoids(self, other: SpatialKernel) -> bool:
         if isinstance(other, Ring):
             return other.outer <= self.inner
         return isinstance(other, SameSite)
@@ -242,7 +254,7 @@ class Gauss(_Directional):
 
 
 @dataclass(frozen=True, repr=False)
-class Custom(Shape):
+class Custom(SpatialKernel):
     """Pairs weighted by your own function of distance and lag.
 
     A saved model keeps the kernel's name and results, but not the function.
@@ -314,7 +326,7 @@ class Custom(Shape):
 
 
 @dataclass(frozen=True)
-class _CustomAt(Shape):
+class _CustomAt(SpatialKernel):
     """The spatial weights of a custom kernel at one lag."""
 
     kernel: Custom

@@ -27,6 +27,8 @@ _UNITS = {
 }
 SECONDS_IN = {name: seconds for seconds, names in _UNITS.items() for name in names}
 _AMOUNT = r"\s*(\d+(?:\.\d+)?)\s*([A-Za-z]+)\s*"
+
+#: Forgives the rounding of a duration that is divided by the step.
 _SLACK = 1e-6
 
 
@@ -38,7 +40,8 @@ def format_duration(seconds: float) -> str:
     return np.format_float_positional(seconds, precision=9, trim="-") + "s"
 
 
-def _seconds(text: str) -> float:
+def parse_duration(text: str) -> float:
+    """Return the seconds in a text such as ``"6h"``."""
     amounts = re.findall(_AMOUNT, text) if re.fullmatch(f"({_AMOUNT})+", text) else []
     # Letter case matters for one unit only: "MS" is pandas' month start.
     amounts = [(n, "msec" if unit == "ms" else unit.lower()) for n, unit in amounts]
@@ -61,7 +64,7 @@ def _checked(name: str, lag: float | Duration) -> float | str:
     if isinstance(lag, datetime.timedelta):
         lag = format_duration(real_number(name, lag.total_seconds(), least=0))
     if isinstance(lag, str):
-        _seconds(lag)
+        parse_duration(lag)
         return str(lag)
     return real_number(name, lag, least=0)
 
@@ -74,7 +77,7 @@ def _steps(kernel: LagKernel, lag: float | Duration, timing: Timing) -> float:
             f"{kernel!r} is a duration, but the time steps have no known, fixed "
             "length (months, years or plain numbers). Count steps, as in Lag(1)."
         )
-    return _seconds(lag) / timing.seconds
+    return parse_duration(lag) / timing.seconds
 
 
 def _up_to(steps: float, timing: Timing) -> range:
@@ -148,7 +151,9 @@ class LagRing(LagKernel):
         inner = _checked("LagRing's inner lag", self.inner)
         outer = _checked("LagRing's outer lag", self.outer)
         set_fields(self, inner=inner, outer=outer)
-        low, high = (_seconds(x) if isinstance(x, str) else x for x in (inner, outer))
+        low, high = (
+            parse_duration(x) if isinstance(x, str) else x for x in (inner, outer)
+        )
         if isinstance(inner, str) == isinstance(outer, str) and high <= low:
             raise ValueError(
                 f"{self!r} is empty: give the inner lag first, and a larger outer one."

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from xsbss._field.space import Location
+from xsbss._cf.space import Location
 from xsbss._typing import Floats
 
 
@@ -19,6 +19,7 @@ def in_one_piece(longitudes: Floats) -> Floats:
     if len(distinct) < 2:
         return longitudes
     gaps, closing = np.diff(distinct), 360 - np.ptp(distinct)
+    # Only a gap plainly wider than the present seam, and than a coarse grid's step.
     if gaps.max() <= max(1.5 * closing, 10):
         return longitudes
     cut = distinct[np.argmax(gaps)]

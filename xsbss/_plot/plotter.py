@@ -8,18 +8,19 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 import xarray as xr
 
 from xsbss._checks import one_or_many, quoted, whole_number
-from xsbss._model.record import Record
-from xsbss._model.results import BootstrapResult, SignalEstimate
 from xsbss._plot import canvas, maps, summaries, timelines, variogram
+from xsbss._plot.at import At, select
 from xsbss._plot.canvas import Target
-from xsbss._plot.scene import Scene
-from xsbss._plot.selection import At, select
+from xsbss._plot.selection import Selection
+from xsbss._results.fit_result import FitResult
+from xsbss._results.inference import BootstrapResult, SignalEstimate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Components: TypeAlias = int | Iterable[int]
 
+#: Two rows of two maps are still legible on a page.
 _SHOWN_BY_DEFAULT = 4
 
 
@@ -38,9 +39,9 @@ class Plotter:
         One for each panel. By default a new figure is made.
     """
 
-    def __init__(self, _record: Record, _data: Callable[[], xr.Dataset]) -> None:
+    def __init__(self, _result: FitResult, _data: Callable[[], xr.Dataset]) -> None:
         """Not for users: write ``model.plot``."""
-        self._record = _record
+        self._result = _result
         self._data = _data
 
     def __repr__(self) -> str:
@@ -66,7 +67,7 @@ class Plotter:
         >>> figure.get_suptitle()
         'TIME = 2001-07-15'
         """
-        return maps.maps(self._scene(at), self._chosen(components, ax), ax)
+        return maps.maps(self._selection(at), self._chosen(components, ax), ax)
 
     def loadings(
         self,
@@ -87,7 +88,7 @@ class Plotter:
         >>> figure = model.plot.loadings(intervals=model.bootstrap(block={"time": 9}))
         """
         return summaries.loadings(
-            self._record, self._chosen(components, ax), intervals, ax
+            self._result, self._chosen(components, ax), intervals, ax
         )
 
     def scree(
@@ -105,7 +106,7 @@ class Plotter:
         >>> model = simulate.fields(truth, shape=(50, 50), rng=0).sbss.fit()
         >>> figure = model.plot.scree(n_signals=model.estimate_n_signals())
         """
-        return summaries.scree(self._record, n_signals, ax)
+        return summaries.scree(self._result, n_signals, ax)
 
     def series(
         self,
@@ -123,7 +124,7 @@ class Plotter:
         >>> model.plot.series(1, at={"COADSX": -29, "COADSY": 45}).get_suptitle()
         'COADSY = 45, COADSX = 331'
         """
-        return timelines.series(self._scene(at), self._chosen(components, ax), ax)
+        return timelines.series(self._selection(at), self._chosen(components, ax), ax)
 
     def hovmoller(
         self,
@@ -144,7 +145,9 @@ class Plotter:
         >>> model.plot.hovmoller(1, at={"COADSX": 331}).axes[0].get_xlabel()
         'COADSY [degrees_north]'
         """
-        return timelines.hovmoller(self._scene(at), self._chosen(components, ax), ax)
+        return timelines.hovmoller(
+            self._selection(at), self._chosen(components, ax), ax
+        )
 
     def variogram(
         self,
@@ -183,19 +186,19 @@ class Plotter:
         >>> lags
         array([1, 2, 3])
         """
-        scene = self._scene(at)
-        kinds = variogram.kinds_of(scene, kind)
+        selection = self._selection(at)
+        kinds = variogram.kinds_of(selection, kind)
         chosen = self._chosen(components, ax, panels_each=len(kinds))
-        return variogram.variogram(scene, chosen, kinds, max_distance, max_lag, ax)
+        return variogram.variogram(selection, chosen, kinds, max_distance, max_lag, ax)
 
-    def _scene(self, at: At | None) -> Scene:
+    def _selection(self, at: At | None) -> Selection:
         canvas.require_matplotlib()  # Before any data are read.
-        return select(Scene.of(self._record, self._data()), at)
+        return select(Selection.of(self._result, self._data()), at)
 
     def _chosen(
         self, components: Components | None, ax: Target | None, panels_each: int = 1
     ) -> list[int]:
-        count = len(self._record.components)
+        count = len(self._result.components)
         if components is None:
             most = _SHOWN_BY_DEFAULT
             if ax is not None:

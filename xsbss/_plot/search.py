@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 
-from xsbss._plot.scene import Scene
+from xsbss._plot.selection import Selection
 from xsbss._typing import Array, Floats, Ints
 
 #: So many times are tried before giving up, since each costs reading a map.
@@ -14,45 +14,47 @@ _MOST_TRIES = 12
 
 
 def slice_with_data(
-    scene: Scene, components: Sequence[int], dims: Sequence[Hashable]
-) -> tuple[Scene, Floats]:
+    selection: Selection, components: Sequence[int], dims: Sequence[Hashable]
+) -> tuple[Selection, Floats]:
     """Pin all dimensions but ``dims``, and compute ``(component, *dims)`` there."""
-    for candidate in _candidates(scene, dims):
+    for candidate in _candidates(selection, dims):
         values = candidate.latent(components, dims)
         if np.isfinite(values).any():
             return candidate, values
     raise ValueError(
-        f"Found no complete sample to show at {scene.caption() or 'the places tried'}. "
+        f"Found no complete sample to show at {selection.caption() or 'the places tried'}. "
         "Choose another time or place with at=."
     )
 
 
-def _candidates(scene: Scene, dims: Sequence[Hashable]) -> Iterator[Scene]:
+def _candidates(selection: Selection, dims: Sequence[Hashable]) -> Iterator[Selection]:
     """Offer the first time or the central site; only then look further."""
-    hidden = [dim for dim in scene.open_space if dim not in dims]
-    if scene.layout.time not in dims:
-        yield from (moment.pin_all_but(dims) for moment in _moments(scene))
+    hidden = [dim for dim in selection.open_space if dim not in dims]
+    if selection.layout.time not in dims:
+        yield from (moment.pin_all_but(dims) for moment in _moments(selection))
         return
-    space = scene.open_space
-    offsets = _off_centre(scene, space)
+    space = selection.open_space
+    offsets = _off_centre(selection, space)
 
-    def through(site: np.intp) -> Scene:
+    def through(site: np.intp) -> Selection:
         at = dict(zip(space, np.unravel_index(site, offsets.shape), strict=True))
-        return scene.pin({d: scene.index[d][at[d]] for d in hidden}).pin_all_but(dims)
+        return selection.pin(
+            {d: selection.index[d][at[d]] for d in hidden}
+        ).pin_all_but(dims)
 
     yield through(np.argmin(offsets))
-    for moment in _moments(scene) if hidden else ():
+    for moment in _moments(selection) if hidden else ():
         complete = np.isfinite(moment.pin_all_but(space).latent([1], space)[0])
         if complete.any():
             yield through(np.argmin(np.where(complete, offsets, np.inf)))
 
 
-def _moments(scene: Scene) -> Iterator[Scene]:
-    time = scene.layout.time
+def _moments(selection: Selection) -> Iterator[Selection]:
+    time = selection.layout.time
     if time is None:
-        yield scene
+        yield selection
     else:
-        yield from (scene.pin({time: t}) for t in _spread(scene.index[time]))
+        yield from (selection.pin({time: t}) for t in _spread(selection.index[time]))
 
 
 def _spread(entries: Ints) -> Ints:
@@ -61,10 +63,10 @@ def _spread(entries: Ints) -> Ints:
     return entries if len(entries) <= _MOST_TRIES else entries[np.unique(places)]
 
 
-def _off_centre(scene: Scene, dims: Sequence[Hashable]) -> Floats:
+def _off_centre(selection: Selection, dims: Sequence[Hashable]) -> Floats:
     """Return how far each site lies from the middle, squared."""
-    shape = [len(scene.index[dim]) for dim in dims]
+    shape = [len(selection.index[dim]) for dim in dims]
     places: list[Array] = list(np.indices(shape, sparse=True))
-    if dims and not scene.field.space.grid:
-        places = [scene.place(x, dims) for x in scene.locations]
+    if dims and not selection.field.space.grid:
+        places = [selection.place(x, dims) for x in selection.locations]
     return sum(((x - np.median(x)) ** 2 for x in places), start=np.zeros(shape))

@@ -1,136 +1,164 @@
-"""Reading ``at=``: from labels to positions."""
+"""A part of a model's data, narrowed by position before anything is computed."""
 
 from __future__ import annotations
 
-import numbers
-from collections.abc import Hashable, Mapping
-from typing import Any, TypeAlias
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xsbss._checks import quoted, real_number
-from xsbss._field.space import Location
-from xsbss._plot.longitudes import east_of, is_longitude
-from xsbss._plot.scene import Scene
+from xsbss._cf.field import Field, read_field
+from xsbss._cf.layout import Layout
+from xsbss._cf.space import Location
+from xsbss._engine.source import as_slice
 from xsbss._plot.words import in_words
-from xsbss._typing import Array, Bools, Floats
+from xsbss._results.fit_result import FitResult
+from xsbss._results.transform import to_latent
+from xsbss._typing import Floats, Ints
 
-At: TypeAlias = Mapping[Any, Any]
+#: The dimension along which single sites are picked out.
+_PICKED = "__picked__"
 
 
-def select(scene: Scene, at: At | None) -> Scene:
-    """Narrow a scene to the slices of ``at``, and pin it at the single labels."""
-    if not isinstance(at := {} if at is None else at, Mapping):
-        raise TypeError(f"at= takes a dict such as {{'time': '2001-07'}}, not {at!r}.")
-    layout = scene.layout
-    locations = {x.name: x for x in scene.locations if x.variable.ndim}
-    known = dict.fromkeys([*layout.dims, *locations, layout.clock or layout.dims[0]])
-    if unknown := [name for name in at if name not in known]:
-        raise ValueError(f"at= names {quoted(unknown)}; use any of {quoted(known)}.")
-    site = {}
-    for name, label in at.items():
-        label = label.values[()] if isinstance(label, xr.DataArray) else label
-        location = locations.get(name)
-        if location is None or isinstance(label, slice) or _is_axis(scene, location):
-            scene = _along(scene, name, label, location)
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The entries of each dimension that a plot may show."""
+
+    result: FitResult
+    field: Field
+    ds: xr.Dataset
+    #: Positions in the data, in order along each axis.
+    index: Mapping[Hashable, Ints]
+    #: The dimensions of which one entry was chosen.
+    pinned: frozenset[Hashable] = frozenset()
+
+    @classmethod
+    def of(cls, result: FitResult, ds: xr.Dataset) -> Selection:
+        """Start from all the data. This reads only coordinates."""
+        field = read_field(ds, replace(result.options, weights=None))
+        layout = field.layout
+        ds = field.frame
+        if layout.variables[0] not in ds:
+            # A list of observations that was found to be stations over time.
+            ds = field.features.assemble(field.values, ds.variables)
+        named = [
+            name
+            for name in (*layout.locations, layout.time_variable)
+            if name is not None
+        ]
+        ds = ds.set_coords(named)[list(layout.variables)]
+        index = {dim: np.arange(ds.sizes[dim]) for dim in layout.dims}
+        index |= {dim: axis.order for dim, axis in field.space.grid.items()}
+        if layout.time is not None:
+            index[layout.time] = np.argsort(field.time_axis.steps)
+        return cls(result, field, ds, index)
+
+    @property
+    def layout(self) -> Layout:
+        """What each dimension means."""
+        return self.field.layout
+
+    @property
+    def locations(self) -> list[Location]:
+        """The coordinates of the sites, x or longitude first."""
+        return self.field.space.locations
+
+    @property
+    def open_space(self) -> list[Hashable]:
+        """The space dimensions that are not pinned, x first."""
+        space = self.layout.space[::-1]
+        along = [d for x in self.locations for d in space if d in x.variable.dims]
+        dims = dict.fromkeys([*along, *space])
+        return [dim for dim in dims if dim not in self.pinned]
+
+    def narrowed(self, dim: Hashable, entries: Ints) -> Selection:
+        """Keep these entries of a dimension, in this order."""
+        return replace(self, index={**self.index, dim: entries})
+
+    def pin(self, entries: Mapping[Hashable, Any]) -> Selection:
+        """Keep one entry of each of some dimensions."""
+        index = {dim: np.array([entry]) for dim, entry in entries.items()}
+        return replace(
+            self, index={**self.index, **index}, pinned=self.pinned.union(entries)
+        )
+
+    def pin_all_but(self, dims: Collection[Hashable]) -> Selection:
+        """Keep the first entry of every other dimension."""
+        return self.pin({d: at[0] for d, at in self.index.items() if d not in dims})
+
+    def place(self, location: Location, dims: Sequence[Hashable]) -> Floats:
+        """Return one coordinate of each site, laid out along ``dims``."""
+        variable = location.variable
+        variable = variable.isel({dim: self.index[dim] for dim in variable.dims})
+        variable = variable.squeeze([d for d in variable.dims if d not in dims])
+        return np.asarray(variable.set_dims({d: len(self.index[d]) for d in dims}))
+
+    def latent(self, components: Sequence[int], dims: Sequence[Hashable]) -> Floats:
+        """Compute ``(component, *dims)``. Every other dimension must be pinned."""
+        keys = {dim: as_slice(entries) for dim, entries in self.index.items()}
+        return self._compute(components, keys, dims)
+
+    def latent_at(
+        self, components: Sequence[int], dims: Sequence[Hashable], sites: Ints
+    ) -> Floats:
+        """Compute ``(component, time, site)`` at some sites, counted flat on ``dims``."""
+        keys: dict[Hashable, Any] = {d: as_slice(at) for d, at in self.index.items()}
+        shape = [len(self.index[dim]) for dim in dims]
+        time = [] if self.layout.time is None else [self.layout.time]
+        if len(sites) == np.prod(shape):
+            values = self._compute(components, keys, [*time, *dims])
         else:
-            site[name] = real_number(f"at[{name!r}]", label)
-    return _nearest_site(scene, site) if site else scene
+            for dim, at in zip(dims, np.unravel_index(sites, shape), strict=True):
+                keys[dim] = xr.Variable(_PICKED, self.index[dim][at])
+            values = self._compute(components, keys, [*time, _PICKED])
+        return values.reshape(len(components), -1, len(sites))
+
+    def _compute(
+        self,
+        components: Sequence[int],
+        keys: Mapping[Hashable, Any],
+        dims: Sequence[Hashable],
+    ) -> Floats:
+        solution, climatology = self.result.solution, self.result.climatology
+        solution = replace(solution, unmixing=solution.unmixing[np.add(components, -1)])
+        if climatology is not None:
+            # Cut by position too, since sites need have no labels to be matched by.
+            means = climatology.means
+            alike = {d: key for d, key in keys.items() if _alike(means, self.ds, d)}
+            climatology = replace(climatology, means=means.isel(alike))
+        result = replace(self.result, solution=solution, climatology=climatology)
+        # Slices go first: picking sites from a whole record would read all of it.
+        slices = {d: key for d, key in keys.items() if not isinstance(key, xr.Variable)}
+        picks = {dim: key for dim, key in keys.items() if dim not in slices}
+        latent = to_latent(result, self.ds.isel(slices).isel(picks)).variable
+        latent = latent.squeeze([dim for dim in latent.dims[1:] if dim not in dims])
+        return np.asarray(latent.transpose("component", *dims), dtype=float)
+
+    def caption(self) -> str:
+        """Say where the pinned dimensions are pinned."""
+        at = {dim: self.index[dim][0] for dim in self.layout.dims if dim in self.pinned}
+        placed = {x.name: x.variable for x in self.locations}
+        words = {}
+        for dim in at:
+            name = self.layout.time_variable if dim == self.layout.time else dim
+            name = dim if name is None else name
+            words[name] = in_words(self.ds[name].variable[at[dim]].values)
+        for name, variable in placed.items():
+            if variable.ndim and set(variable.dims) <= set(at):
+                words[name] = in_words(variable.isel(at, missing_dims="ignore").values)
+        if self.layout.is_list:
+            (dim,) = self.layout.space
+            times = self.ds.variables[self.layout.time_variable].values[self.index[dim]]
+            ends = dict.fromkeys(in_words(end) for end in (times.min(), times.max()))
+            words[self.layout.time_variable] = " to ".join(ends)
+        return ", ".join(f"{name} = {text}" for name, text in words.items())
 
 
-def _is_axis(scene: Scene, location: Location) -> bool:
-    return location.variable.ndim == 1 and bool(scene.field.space.grid)
-
-
-def _along(
-    scene: Scene, name: Hashable, label: Any, location: Location | None
-) -> Scene:
-    """Apply a label or a slice of a one-dimensional coordinate."""
-    variable = scene.ds[name].variable if location is None else location.variable
-    if variable.ndim > 1:
-        raise ValueError(
-            f"at= cannot slice {name!r}, which varies along {quoted(variable.dims)}. "
-            "Slice those dimensions."
-        )
-    (dim,) = variable.dims
-    values = variable.values[scene.index[dim]]
-    try:
-        if values.dtype.kind in "iuf":
-            circular = location is not None and is_longitude(location)
-            measured = location is not None or name == scene.layout.clock
-            kept = _among_numbers(values.astype(float), label, measured, circular)
-        else:
-            kept = _among_labels(values, label, name == scene.layout.clock)
-    except (KeyError, TypeError, ValueError):
-        kept = np.zeros(len(values), dtype=bool)
-    if not kept.any():
-        raise ValueError(
-            f"at= finds no {name!r} at {label!r}. Give one label or a slice: {name!r} "
-            f"runs from {in_words(values[0])} to {in_words(values[-1])}."
-        )
-    entries = scene.index[dim][kept]
-    if isinstance(label, slice) or (
-        scene.layout.is_list and name == scene.layout.clock
-    ):
-        return scene.narrowed(dim, entries)
-    return scene.pin({dim: entries[0]})
-
-
-def _among_numbers(values: Floats, label: Any, measured: bool, circular: bool) -> Bools:
-    if isinstance(label, slice):
-        if label.step is not None:
-            raise ValueError
-        start = -np.inf if label.start is None else float(label.start)
-        stop = np.inf if label.stop is None else float(label.stop)
-        if circular and abs(stop - start) < 360:
-            return east_of(values, start) <= (stop - start) % 360
-        return (values >= min(start, stop)) & (values <= max(start, stop))
-    if not isinstance(label, numbers.Real):
-        raise TypeError
-    off = _apart(values, float(label), circular)
-    # The nearest station number or ensemble member would be the wrong one.
-    reach = np.diff(np.unique(values)).max(initial=1e-6) if measured else 0
-    return np.asarray((off == off.min()) & (off <= reach))
-
-
-def _among_labels(values: Array, label: Any, is_time: bool) -> Bools:
-    """Let xarray read the label, so that a date may be given in part."""
-    if np.ndim(label) and not isinstance(label, tuple):
-        raise TypeError
-    distinct = np.unique(values) if is_time else values
-    labels = xr.DataArray(distinct, {"label": distinct}, "label")
-    try:
-        found = labels.sel(label=label).values
-    except KeyError:
-        found = distinct[:0]
-    if is_time and not found.size and not isinstance(label, slice):
-        if isinstance(label, str) and hasattr(distinct[0], "calendar"):
-            calendar = distinct[0].calendar
-            (label,) = xr.date_range(
-                label, periods=1, calendar=calendar, use_cftime=True
-            )
-        reach = np.diff(distinct).max()
-        found = labels.sel(label=label, method="nearest", tolerance=reach).values
-    return np.isin(values, found)
-
-
-def _apart(values: Floats, label: float, circular: bool) -> Floats:
-    return np.abs(east_of(values, label - 180) - 180 if circular else values - label)
-
-
-def _nearest_site(scene: Scene, site: Mapping[Hashable, float]) -> Scene:
-    locations = [x for x in scene.locations if x.variable.ndim]
-    if missing := [x.name for x in locations if x.name not in site]:
-        raise ValueError(
-            f"at= gives {quoted(site)}, but finding a site also takes {quoted(missing)}."
-        )
-    dims = list(dict.fromkeys(dim for x in locations for dim in x.variable.dims))
-    points = [scene.place(x, dims) for x in scene.locations]
-    target = [np.asarray(site.get(x.name, x.variable.values)) for x in scene.locations]
-    if len(points) == 1:
-        distances = np.abs(points[0] - target[0])
-    else:
-        distances = scene.field.geometry.metric.distance(target, points)
-    nearest = np.unravel_index(np.nanargmin(distances), distances.shape)
-    return scene.pin({d: scene.index[d][i] for d, i in zip(dims, nearest, strict=True)})
+def _alike(means: xr.Dataset, ds: xr.Dataset, dim: Hashable) -> bool:
+    """Whether a climatology has the same entries along a dimension as the data."""
+    labels = [n for n, x in means.coords.items() if x.dims == (dim,) and n in ds.coords]
+    return means.sizes.get(dim) == ds.sizes[dim] and all(
+        means.variables[name].equals(ds.variables[name]) for name in labels
+    )

@@ -10,9 +10,9 @@ import numpy as np
 from xsbss._plot import canvas
 from xsbss._plot.canvas import Panels, Target
 from xsbss._plot.longitudes import in_one_piece, is_longitude
-from xsbss._plot.scene import Scene
+from xsbss._plot.plot_axes import PlotAxis, space_axis, time_axis_of
 from xsbss._plot.search import slice_with_data
-from xsbss._plot.tracks import Track, space_track, time_track
+from xsbss._plot.selection import Selection
 from xsbss._plot.words import location_label
 from xsbss._typing import Floats
 
@@ -21,49 +21,58 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def series(scene: Scene, components: Sequence[int], ax: Target | None) -> Figure:
+def series(
+    selection: Selection, components: Sequence[int], ax: Target | None
+) -> Figure:
     """Draw each component at one site; of a list of observations, all of them."""
-    _require_time(scene, "series")
-    layout = scene.layout
-    dims = layout.space if layout.is_list else [layout.time]
-    scene, values = slice_with_data(scene, components, dims)
-    time = time_track(scene)
+    _require_time(selection, "series")
+    dims = [selection.layout.time_runs_along]
+    selection, values = slice_with_data(selection, components, dims)
+    time = time_axis_of(selection)
     panels = Panels.of(ax, len(components), size=(7, 1.9))
     for axes, field in zip(panels.axes, values, strict=True):
-        if layout.is_list:
+        if selection.field.geometry.revisited:
+            curve(axes, time, field)
+        else:
             axes.plot(time.centres, field, ".", markersize=3)
             axes.set_ylabel(canvas.LATENT_UNITS)
             time.mark(axes.xaxis)
-        else:
-            curve(axes, time, field)
-    return panels.titled(components, scene.caption())
+    return panels.titled(components, selection.caption())
 
 
-def curve(axes: Axes, track: Track, field: Floats) -> None:
+def curve(axes: Axes, plot_axis: PlotAxis, field: Floats) -> None:
     """Draw one latent field along one dimension."""
-    values = track.spread(field)
+    values = plot_axis.spread(field)
     # A value between two gaps has no line, so it needs a dot.
     known = np.pad(np.isfinite(values), 1)
     alone = known[1:-1] & ~known[:-2] & ~known[2:]
     dotted = alone | (len(values) <= 50)
-    axes.plot(track.spread(track.centres), values, ".-", lw=1, markevery=list(dotted))
+    axes.plot(
+        plot_axis.spread(plot_axis.centres), values, ".-", lw=1, markevery=list(dotted)
+    )
     axes.axhline(0, color="0.6", linewidth=0.6, zorder=1)
     axes.set_ylabel(canvas.LATENT_UNITS)
-    track.mark(axes.xaxis)
+    plot_axis.mark(axes.xaxis)
 
 
-def hovmoller(scene: Scene, components: Sequence[int], ax: Target | None) -> Figure:
+def hovmoller(
+    selection: Selection, components: Sequence[int], ax: Target | None
+) -> Figure:
     """Draw each component over one space dimension and time."""
-    _require_time(scene, "hovmoller")
-    if not scene.open_space:
-        why = "at= fixes the site" if scene.layout.space else "the data have no space"
+    _require_time(selection, "hovmoller")
+    if not selection.open_space:
+        why = (
+            "at= fixes the site" if selection.layout.space else "the data have no space"
+        )
         raise ValueError(f"hovmoller needs several sites, but {why}. Use plot.series.")
-    if scene.layout.is_list:
-        return _observations(scene, components, ax)
-    dim = max(scene.open_space, key=lambda dim: len(scene.index[dim]) > 1)
-    across, time = space_track(scene, dim), time_track(scene)
-    scene = scene.narrowed(dim, across.entries)
-    scene, values = slice_with_data(scene, components, [scene.layout.time, dim])
+    if not selection.field.geometry.revisited:
+        return _observations(selection, components, ax)
+    dim = max(selection.open_space, key=lambda dim: len(selection.index[dim]) > 1)
+    across, time = space_axis(selection, dim), time_axis_of(selection)
+    selection = selection.narrowed(dim, across.entries)
+    selection, values = slice_with_data(
+        selection, components, [selection.layout.time, dim]
+    )
     colours = canvas.diverging(values)
     panels = Panels.of(ax, len(components), columns=2, size=(4.6, 3.4))
     for axes, field in zip(panels.axes, values, strict=True):
@@ -77,14 +86,16 @@ def hovmoller(scene: Scene, components: Sequence[int], ax: Target | None) -> Fig
         if across.ticks:
             axes.tick_params("x", labelrotation=90, labelsize="small")
     panels.add_colorbar(drawn)
-    return panels.titled(components, scene.caption())
+    return panels.titled(components, selection.caption())
 
 
-def _observations(scene: Scene, components: Sequence[int], ax: Target | None) -> Figure:
+def _observations(
+    selection: Selection, components: Sequence[int], ax: Target | None
+) -> Figure:
     """Draw each observation at its own x and time."""
-    scene, values = slice_with_data(scene, components, scene.layout.space)
-    location, time = scene.locations[0], time_track(scene)
-    x = scene.place(location, scene.layout.space)
+    selection, values = slice_with_data(selection, components, selection.layout.space)
+    location, time = selection.locations[0], time_axis_of(selection)
+    x = selection.place(location, selection.layout.space)
     x = in_one_piece(x) if is_longitude(location) else x
     style = canvas.diverging(values) | canvas.dots(len(x))
     panels = Panels.of(ax, len(components), columns=2, size=(4.6, 3.4))
@@ -94,16 +105,16 @@ def _observations(scene: Scene, components: Sequence[int], ax: Target | None) ->
         axes.set_xlabel(canvas.plain(location_label(location)))
         time.mark(axes.yaxis)
     panels.add_colorbar(drawn)
-    return panels.titled(components, scene.caption())
+    return panels.titled(components, selection.caption())
 
 
-def _require_time(scene: Scene, plot: str) -> None:
-    layout = scene.layout
-    if len(scene.field.clock.steps) == 1:
+def _require_time(selection: Selection, plot: str) -> None:
+    layout = selection.layout
+    if len(selection.field.time_axis.steps) == 1:
         raise ValueError(
             f"{plot} needs time, but the data have none, or one step. Use plot.maps."
         )
-    if layout.time in scene.pinned:
+    if layout.time in selection.pinned:
         raise ValueError(
             f"{plot} runs along {layout.time!r}, so at= takes a slice of it, not one "
             "time."

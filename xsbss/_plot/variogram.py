@@ -8,11 +8,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from xsbss._checks import one_of, real_number, whole_number
+from xsbss._geostat.variogram import N_BINS
 from xsbss._plot import canvas
 from xsbss._plot.canvas import Panels, Target
-from xsbss._plot.scene import Scene
-from xsbss._plot.semivariance import N_BINS
-from xsbss._plot.survey import Survey, measurable, steps_of, survey
+from xsbss._plot.selection import Selection
+from xsbss._plot.variogram_sample import (
+    EmpiricalVariogram,
+    measurable,
+    sampled_variogram,
+    steps_of,
+)
 from xsbss._plot.words import with_units
 from xsbss._typing import Array, Floats
 
@@ -21,11 +26,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _KINDS = ("surface", "spatial", "temporal")
+#: A year of monthly data.
 _USUAL_LAGS = 12
 
 
 def variogram(
-    scene: Scene,
+    selection: Selection,
     components: Sequence[int],
     kinds: list[str],
     max_distance: float | None,
@@ -35,20 +41,20 @@ def variogram(
     """Draw a row of panels for each component."""
     if max_distance is not None and real_number("max_distance", max_distance) <= 0:
         raise ValueError(f"max_distance must be above 0, not {max_distance}.")
-    found = survey(
-        scene,
+    found = sampled_variogram(
+        selection,
         components,
         in_space=kinds != ["temporal"],
         max_distance=max_distance,
-        max_lag=0 if kinds == ["spatial"] else _lags(scene, max_lag),
+        max_lag=0 if kinds == ["spatial"] else _lags(selection, max_lag),
     )
     if not np.isfinite(found.values[0].ravel()[1:]).any():
         raise ValueError(
             "variogram found no pair of complete samples. Raise max_distance= or "
             "max_lag=, or choose another time or place with at=."
         )
-    by_distance = with_units("distance", scene.field.geometry.metric.units)
-    step = scene.field.clock.label
+    by_distance = with_units("distance", selection.field.geometry.metric.units)
+    step = selection.field.time_axis.label
     by_lag = with_units("lag", "steps" if step == "1" else f"steps of {step}")
     columns = len(kinds) if len(kinds) > 1 else 2
     count = len(components) * len(kinds)
@@ -65,18 +71,22 @@ def variogram(
     return panels.titled([c for c in components for _ in kinds], found.caption)
 
 
-def kinds_of(scene: Scene, kind: str | None) -> list[str]:
+def kinds_of(selection: Selection, kind: str | None) -> list[str]:
     """Return the variograms that are wanted, or say why the data allow none."""
     one_of("kind", kind, (*_KINDS, None))
     no_space = no_time = ""
-    along = {dim for x in measurable(scene) for dim in x.variable.dims}
-    if all(len(scene.index[dim]) == 1 for dim in along):
-        no_space = scene.field.geometry.no_distance or "there is only one site."
-    if scene.field.clock.irregular:
+    along = {dim for x in measurable(selection) for dim in x.variable.dims}
+    if all(len(selection.index[dim]) == 1 for dim in along):
+        no_space = selection.field.geometry.no_distance or "there is only one site."
+    if selection.field.time_axis.irregular:
         no_time = "the times are irregular, so a lag has no meaning."
-    elif not steps_of(scene).any():
+    elif not steps_of(selection).any():
         no_time = "there is only one time."
-    no_revisit = "the sites are seldom observed twice." if scene.layout.is_list else ""
+    no_revisit = (
+        ""
+        if selection.field.geometry.revisited
+        else "the sites are seldom observed twice."
+    )
     obstacles = {
         "surface": no_space or no_time,
         "spatial": no_space,
@@ -89,8 +99,8 @@ def kinds_of(scene: Scene, kind: str | None) -> list[str]:
     return kinds
 
 
-def _lags(scene: Scene, max_lag: int | None) -> int:
-    span = int(steps_of(scene).max())
+def _lags(selection: Selection, max_lag: int | None) -> int:
+    span = int(steps_of(selection).max())
     if max_lag is None:
         return min(_USUAL_LAGS, (span + 1) // 2)
     return min(whole_number("max_lag", max_lag, least=1), span)
@@ -105,7 +115,7 @@ def _margin(axes: Axes, x: Array, values: Floats, label: str) -> None:
 
 
 def _surface(
-    axes: Axes, found: Survey, values: Floats, by_distance: str, by_lag: str
+    axes: Axes, found: EmpiricalVariogram, values: Floats, by_distance: str, by_lag: str
 ) -> None:
     # The pairs of a site with itself get a narrow column to the left of zero.
     edges = np.array([-0.5, *range(N_BINS + 1)]) * found.max_distance / N_BINS

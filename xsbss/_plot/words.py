@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from xsbss._field.space import Location
+from xsbss._cf.space import Location
 
 
 def in_words(value: Any) -> str:

@@ -1,0 +1,1 @@
+"""What anomalies subtract, and what that does to white noise."""

@@ -1,0 +1,76 @@
+"""From labelled variables to the plain arrays of a source."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsbss._cf.attributes import holds_dates
+from xsbss._cf.dates import as_dates
+from xsbss._cf.layout import Layout
+from xsbss._engine.source import AnyArray, as_slice
+from xsbss._typing import Array, Ints
+
+
+def as_array(
+    variable: xr.Variable,
+    layout: Layout,
+    sizes: Mapping[Hashable, int],
+    order: Mapping[Hashable, Ints],
+) -> AnyArray:
+    """Return ``(replicate, time, *space)``, of length 1 where the variable is constant.
+
+    ``order`` gives the entries to take along some dimensions.
+    """
+    variable = variable.isel({d: _key(order[d]) for d in variable.dims if d in order})
+    pooled = set(layout.pool) & set(variable.dims)
+    if pooled:  # These become one dimension, so they are all full or all absent.
+        pool = {dim: sizes[dim] for dim in layout.pool}
+        variable = variable.set_dims(pool | dict(variable.sizes))
+    present = [dim for dim in layout.dims if dim in variable.dims]
+    array = variable.transpose(*present).data
+    if array.dtype.kind == "b":
+        array = array.astype(np.int8)
+    if len(layout.pool) > 1 and pooled:
+        count = len(layout.pool)
+        array = array.reshape(math.prod(array.shape[:count]), *array.shape[count:])
+    others = (layout.time, *(layout.space or (None,)))
+    has = [bool(pooled), *(dim is not None and dim in variable.dims for dim in others)]
+    return array[tuple(slice(None) if there else None for there in has)]
+
+
+def _key(order: Ints) -> slice | Ints:
+    if len(order) > 1 and np.array_equal(order, np.arange(len(order))[::-1]):
+        return slice(None, None, -1)
+    return as_slice(order)
+
+
+def plain(variable: xr.Variable) -> xr.Variable:
+    """Replace objects that NetCDF cannot hold by dates, numbers or text."""
+    if variable.dtype.kind != "O" or not variable.size or holds_dates(variable):
+        return variable
+    values = variable.values
+    dates = None if isinstance(values.flat[0], str | bytes) else as_dates(variable)
+    values = np.array(values.tolist()) if dates is None else dates
+    values = values.astype(str) if values.dtype.kind == "O" else values
+    return xr.Variable(variable.dims, values, variable.attrs)
+
+
+def pointwise(
+    func: Callable[..., Array], *arguments: xr.Variable, **options: Any
+) -> xr.Variable:
+    """Apply a NumPy function to variables, lazily if any is, whatever their chunks."""
+    sizes = options.pop("output_sizes", {})
+    result: xr.Variable = xr.apply_ufunc(
+        func,
+        *arguments,
+        dask="parallelized",
+        keep_attrs=False,
+        dask_gufunc_kwargs={"allow_rechunk": True, "output_sizes": sizes},
+        **options,
+    )
+    return result

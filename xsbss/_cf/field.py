@@ -1,0 +1,199 @@
+"""A Dataset read as a field: plain arrays, a geometry and a time axis."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+
+from xsbss._baseline.projection import Baseline
+from xsbss._cf.anomalies import Climatology, group_labels
+from xsbss._cf.arrays import as_array
+from xsbss._cf.features import Features
+from xsbss._cf.inventory import take_inventory
+from xsbss._cf.layout import Layout, find_layout
+from xsbss._cf.observations import tabulate
+from xsbss._cf.options import GROUPINGS, DataOptions
+from xsbss._cf.space import Space, read_space
+from xsbss._cf.tidy import tidied
+from xsbss._cf.time_axis import TimeAxis, read_time_axis
+from xsbss._cf.weights import area_weights, given_weights
+from xsbss._checks import quoted
+from xsbss._engine.execute import Progress
+from xsbss._engine.source import Source
+from xsbss._geometry.axis import Axis
+from xsbss._geometry.geometry import Geometry
+from xsbss._geometry.metric import GreatCircle
+from xsbss._geometry.observations import Observations
+from xsbss._kernels.base import Timing
+from xsbss._typing import Array, Floats
+
+#: Rounding piles up in the arithmetic that made double-precision data: this allows
+#: for some 200 operations.
+_DOUBLE_PRECISION = 2.5e-14
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """What the numerics need of a Dataset. Reading one touches only coordinates."""
+
+    layout: Layout
+    features: Features
+    space: Space
+    time_axis: TimeAxis
+    #: The coordinates, and each feature and the weights on them.
+    frame: xr.Dataset
+    values: list[xr.Variable]
+    weights: xr.Variable | None
+    #: Each feature's relative rounding error.
+    precision: Floats
+
+    @property
+    def geometry(self) -> Geometry:
+        """Where the sites lie."""
+        return self.space.geometry
+
+    @property
+    def timing(self) -> Timing:
+        """What lag kernels need of the time axis."""
+        return Timing(self.time_axis.seconds, int(self.time_axis.steps.max()))
+
+    def source(self) -> Source:
+        """Return the arrays, in order along every axis."""
+        order = {dim: axis.order for dim, axis in self.space.grid.items()}
+        time = Axis.counting(1)
+        if self.layout.time is not None:
+            order[self.layout.time] = np.argsort(self.time_axis.steps)
+            time = Axis(np.sort(self.time_axis.steps))
+        sizes = self.values[0].sizes
+        values = tuple(as_array(v, self.layout, sizes, order) for v in self.values)
+        weights = None
+        if self.weights is not None:
+            weights = as_array(self.weights, self.layout, sizes, order)
+        return Source(self.features.labels, values, weights, time, self.geometry.axes)
+
+    def baselines(self) -> dict[str, Baseline]:
+        """Return each baseline that the times allow, in the order of the source."""
+        if self.layout.time is None:
+            return {}
+        order = np.argsort(self.time_axis.steps)
+        labels: dict[str, Array | None] = {"mean": np.zeros(len(order))}
+        if self.layout.time_variable is not None:
+            times = self.frame.variables[self.layout.time_variable][order]
+            labels |= {name: group_labels(name, times) for name in GROUPINGS[1:]}
+        return {
+            name: Baseline.of_groups(x) for name, x in labels.items() if x is not None
+        }
+
+    def climatology(self, grouping: str, progress: Progress) -> Climatology:
+        """Make one pass for each site's means."""
+        return Climatology.of(
+            grouping, self.features, self.values, self.frame, self.layout, progress
+        )
+
+    def minus(self, climatology: Climatology | None) -> Field:
+        """Return the anomalies, lazily if the data are."""
+        if climatology is None:
+            return self
+        values = climatology.applied(self.features, self.values, self.frame, -1)
+        return replace(self, values=values)
+
+    def describe(self) -> dict[str, str]:
+        """Say in words what was detected."""
+        layout, geometry, sizes = self.layout, self.geometry, self.values[0].sizes
+        words = {"space": "none", "time": "none"}
+        if layout.space:
+            axes = zip(layout.space, geometry.shape, strict=True)
+            shape = " × ".join(f"{dim}: {size}" for dim, size in axes)
+            words["space"] = f"{geometry.kind}, {shape}"
+            wrapping = [dim for dim, axis in self.space.grid.items() if axis.wraps]
+            words["wrap"] = ", ".join(map(str, wrapping)) or "none"
+            words["distance"] = "none" if geometry.no_distance else self._distance()
+        if (name := layout.time_name) is not None:
+            count = len(np.unique(self.time_axis.steps))
+            skipped = self.timing.span + 1 - count
+            words["time"] = f"{name}: {count}, step {self.time_axis.label}" + (
+                f", {skipped} skipped" if skipped else ""
+            )
+            if count == 1:
+                words["time"] = f"{name}: 1"
+        for argument, dims in ("pool", layout.pool), ("stack", layout.stack):
+            if dims:
+                lengths = {**self.frame.sizes, **sizes}
+                lengths |= {d: x.size for d, x in self.features.levels.items()}
+                words[argument] = ", ".join(f"{dim}: {lengths[dim]}" for dim in dims)
+        return words
+
+    def _distance(self) -> str:
+        metric = self.geometry.metric
+        kind = "great circle" if isinstance(metric, GreatCircle) else "euclidean"
+        names = ", ".join(str(location.name) for location in self.space.locations)
+        return f"{kind}{f' in {metric.units}' if metric.units else ''}, from {names}"
+
+
+def read_field(ds: xr.Dataset, options: DataOptions) -> Field:
+    """Read a Dataset's layout, coordinates and weights."""
+    ds = tidied(ds)
+    inventory = take_inventory(ds)
+    layout = find_layout(inventory, options)
+    features = Features.of(ds, layout.variables, layout.stack)
+    space = read_space(inventory, layout, options)
+    time_axis = _read_time_axis(ds, layout)
+    values = features.split(ds)
+    precision = np.array([_precision(variable.dtype) for variable in values])
+    weights = None
+    if isinstance(options.weights, xr.DataArray):
+        weights = given_weights(inventory, layout, options.weights)
+    elif options.weights == "area":
+        weights = area_weights(inventory, layout, space)
+    field = Field(layout, features, space, time_axis, ds, values, weights, precision)
+    return _from_list(field, options) if layout.is_list else field
+
+
+def _precision(dtype: np.dtype[np.generic]) -> float:
+    single = dtype.kind == "f" and dtype.itemsize < 8
+    return float(np.finfo(dtype.name).eps) / 2 if single else _DOUBLE_PRECISION
+
+
+def _read_time_axis(ds: xr.Dataset, layout: Layout) -> TimeAxis:
+    if layout.time_variable is None:
+        return TimeAxis(
+            np.arange(1 if layout.time is None else ds.sizes[layout.time]), "1"
+        )
+    times = ds.variables[layout.time_variable]
+    axis = read_time_axis(layout.time_variable, times)
+    _, first, counts = np.unique(axis.steps, return_index=True, return_counts=True)
+    if layout.time is not None and (counts > 1).any():
+        raise ValueError(
+            f"{layout.time_variable!r} has duplicate times, such as "
+            f"{times.values[first[counts > 1][0]]}. Drop them, as with "
+            f"ds.drop_duplicates({layout.time!r}); or, for a list of observations, "
+            "name the locations with coords=."
+        )
+    return axis
+
+
+def _from_list(field: Field, options: DataOptions) -> Field:
+    if field.space.grid or not field.space.locations:
+        dims = field.layout.space
+        raise ValueError(
+            f"{field.layout.time_variable!r} varies along {quoted(dims)} as in a list of "
+            "observations, which needs location variables: name them with coords=. "
+            "Or pass time=False."
+        )
+    table = tabulate(field.frame, field.layout, field.space.locations, field.time_axis)
+    if table is None:
+        sites = field.geometry
+        where = sites.axes, sites.coordinates, sites.metric, sites.no_distance
+        geometry = Observations("observations", *where, steps=field.time_axis.steps)
+        return replace(field, space=replace(field.space, geometry=geometry))
+    return replace(
+        field,
+        layout=table.layout,
+        space=read_space(take_inventory(table.frame), table.layout, options),
+        time_axis=replace(field.time_axis, steps=np.unique(field.time_axis.steps)),
+        frame=table.frame,
+        values=[table.arrange(variable) for variable in field.values],
+        weights=None if field.weights is None else table.arrange(field.weights),
+    )

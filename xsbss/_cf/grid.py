@@ -1,0 +1,164 @@
+"""Reading one axis of a grid: its order, its gaps, and whether it wraps."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from xsbss._cf.lattice import (
+    find_lattice,
+    is_exact,
+    storage_error,
+    stretched_positions,
+)
+from xsbss._geometry.axis import Axis
+from xsbss._geometry.metric import Metric, Points
+from xsbss._typing import Floats, Ints
+
+#: Spacings may differ by this share and still be one step, as Gaussian latitudes do.
+_UNEVEN = 0.06
+
+#: A lattice emptier than this, with few adjacent cells, is an accident of rounding.
+_LEAST_FILLED = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class GridAxis:
+    """An axis, and the entries of the data's dimension that lie on it, in order."""
+
+    axis: Axis
+    order: Ints
+    #: The coordinate in that order, and its step if it has a constant one.
+    values: Floats
+    step: float | None
+    #: Whether the spacing is even enough to be a grid's.
+    even: bool = True
+
+    @property
+    def wraps(self) -> bool:
+        """Whether the last cell neighbours the first."""
+        return self.axis.period == self.axis.extent
+
+    def widths(self) -> Floats:
+        """Return the width of each cell, whatever was left out beside it."""
+        if len(self.values) == 1:
+            return np.ones(1)
+        spacing = np.abs(np.diff(self.values) / np.diff(self.axis.positions))
+        return np.convolve(np.pad(spacing, 1, mode="edge"), [0.5, 0.5], "valid")
+
+
+def read_axis(
+    name: Hashable, values: Floats, *, longitude: bool, periodic: bool | None
+) -> GridAxis:
+    """Read a coordinate. ``periodic=None`` wraps a longitude that fits the circle."""
+    if not np.isfinite(values).all():
+        raise ValueError(
+            f"The coordinate {name!r} has missing values. Drop those entries first."
+        )
+    order = np.arange(len(values))
+    if longitude:
+        order, values = _unwrapped(values)
+    elif not _monotonic(values):
+        order = np.argsort(values, kind="stable")
+        values = values[order]
+    if not _monotonic(values):
+        raise ValueError(
+            f"The coordinate {name!r} repeats the value "
+            f"{values[1:][np.diff(values) == 0][0]:g}. Drop the repeats, as with "
+            f"ds.drop_duplicates({name!r}), or name the right coordinate with coords=."
+        )
+    sign = -1.0 if values[-1] < values[0] else 1.0
+    rising = sign * values
+    lattice = find_lattice(rising, _UNEVEN)
+    if lattice and lattice.adjacent_share < 0.5:
+        lattice = (
+            lattice if len(values) > _LEAST_FILLED * lattice.positions[-1] else None
+        )
+    positions = lattice.positions if lattice else stretched_positions(np.diff(rising))
+    step = lattice.step if lattice and is_exact(lattice, rising) else None
+    step = 1.0 if len(values) == 1 else step
+
+    period = int(positions[-1]) + 1 if periodic else None
+    if longitude and periodic is not False and len(values) > 1:
+        circle = _cells_in_circle(rising, positions, step)
+        if circle and periodic is None:
+            period = circle
+        if circle and step:
+            step = 360 / circle
+    # Part of a Gaussian axis is nearly even, but its latitudes are meant as they are.
+    if step and (
+        longitude or not lattice or lattice.residual <= 2 * storage_error(rising)
+    ):
+        values = values[0] + sign * step * positions
+    even = lattice is not None or len(values) == 1
+    return GridAxis(Axis(positions, period), order, values, step and sign * step, even)
+
+
+def _monotonic(values: Floats) -> bool:
+    return bool((np.diff(values) > 0).all() or (np.diff(values) < 0).all())
+
+
+def _unwrapped(values: Floats) -> tuple[Ints, Floats]:
+    """Order longitudes along the circle, and count each meridian once."""
+    order = np.arange(len(values))
+    if not _monotonic(values):
+        unwrapped = np.unwrap(values, period=360)
+        if _monotonic(unwrapped):
+            values = unwrapped
+        else:
+            order = np.argsort(values, kind="stable")
+            values = values[order]
+    if len(values) > 1:
+        once = np.abs(values - values[0]) < 360 - np.abs(np.diff(values)).min() / 4
+        order, values = order[once], values[once]
+    return order, values
+
+
+def _cells_in_circle(rising: Floats, positions: Ints, step: float | None) -> int | None:
+    """Return how many cells make a full turn, if a whole number does."""
+    spacing = np.diff(rising) / np.diff(positions)
+    closing = (360 - (rising[-1] - rising[0])) / (
+        step or (spacing[0] + spacing[-1]) / 2
+    )
+    # On an uneven axis, a closing gap nearer to one cell than to two closes it.
+    if not step:
+        return int(positions[-1]) + 1 if closing < 1.5 else None
+    cells = round(float(closing))
+    # The step's own rounding adds up over the turn, to a few hundredths of a cell.
+    if abs(closing - cells) < 0.02 or (cells == 1 and closing < 1.05):
+        return int(positions[-1]) + cells
+    return None
+
+
+def read_curvilinear_axis(
+    points: Points, dim: int, metric: Metric, periodic: bool | None
+) -> GridAxis:
+    """Read axis ``dim`` of a curvilinear grid from the distances between its lines."""
+    size = points[0].shape[dim]
+    lines = [np.moveaxis(x, dim, 0).reshape(size, -1) for x in points]
+    # Medians are taken, for which 200 points of each line suffice.
+    lines = [x[:, :: x.shape[1] // 200 + 1] for x in lines]
+
+    def apart(a: slice | int, b: slice | int) -> Floats:
+        return metric.distance([x[a] for x in lines], [x[b] for x in lines])
+
+    def typical(distances: Floats) -> float:
+        known = distances[np.isfinite(distances)]
+        return float(np.median(known)) if len(known) else np.nan
+
+    if size > 3 and periodic is not False:
+        # Ocean models repeat one or two columns where the grid closes.
+        cell = typical(apart(0, 1))
+        size -= next((n for n in (1, 2) if typical(apart(0, -n)) < 0.01 * cell), 0)
+    gaps = np.array([typical(gap) for gap in apart(slice(size - 1), slice(1, size))])
+    usable = np.isfinite(gaps) & (gaps > 0)
+    positions = stretched_positions(gaps) if usable.all() else np.arange(size)
+    if periodic is None and size > 3:
+        ends = np.fmax(apart(0, 1), apart(size - 2, size - 1))
+        closing = apart(0, size - 1)
+        # It wraps if the seam is about one cell wide, but for a few rows at a pole.
+        periodic = bool((closing < 1.5 * ends).sum() > 0.9 * (closing + ends > 0).sum())
+    axis = Axis(positions, int(positions[-1]) + 1 if periodic else None)
+    return GridAxis(axis, np.arange(size), positions.astype(float), None)

@@ -1,0 +1,131 @@
+"""What each dimension of the variables means: time, space, stacked or pooled."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+from xsbss._cf.find_space import find_locations, find_space
+from xsbss._cf.find_time import find_time
+from xsbss._cf.inventory import Inventory, Role
+from xsbss._cf.options import DataOptions
+from xsbss._cf.variables import choose_variables
+from xsbss._checks import quoted
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What each dimension of the variables means."""
+
+    variables: tuple[Hashable, ...]
+    #: The time dimension. A list of observations has none.
+    time: Hashable | None
+    #: The variable that holds the times.
+    time_variable: Hashable | None
+    space: tuple[Hashable, ...]
+    pool: tuple[Hashable, ...]
+    stack: tuple[Hashable, ...]
+    #: The variables that locate the sites, x or longitude first, and their roles.
+    locations: tuple[Hashable, ...]
+    roles: tuple[Role | None, ...]
+
+    @property
+    def is_list(self) -> bool:
+        """Whether each sample has a time of its own."""
+        return self.time is None and self.time_variable is not None
+
+    @property
+    def time_name(self) -> Hashable | None:
+        """What ``block=`` and the summary call time."""
+        return self.time_variable if self.time is None else self.time
+
+    @property
+    def time_runs_along(self) -> Hashable | None:
+        """The dimension along which the times change."""
+        return self.space[0] if self.is_list else self.time
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]:
+        """The dimensions of one variable, once stacked: pool, time, then space."""
+        return (*self.pool, *(() if self.time is None else (self.time,)), *self.space)
+
+
+def find_layout(inventory: Inventory, options: DataOptions) -> Layout:
+    """Detect what ``options`` leave open, and refuse what is ambiguous."""
+    variables = choose_variables(inventory, options)
+    dims = list(
+        dict.fromkeys(dim for name in variables for dim in inventory[name].dims)
+    )
+    _check_dimensions(inventory, options, dims)
+    # Only coordinates on the variables' own dimensions say anything about those.
+    clues = {
+        name: role
+        for name, role in inventory.roles.items()
+        if name not in variables and set(inventory[name].dims) <= set(dims)
+    }
+    clued = replace(inventory, roles=clues)
+
+    stack, pool = options.stack or (), options.pool or ()
+    dims = [dim for dim in dims if dim not in stack + pool]
+    time, times = find_time(clued, options, dims)
+    dims = [dim for dim in dims if dim != time]
+    locations = find_locations(clued, options, dims, variables)
+    space = find_space(inventory, options, dims, locations)
+    others = tuple(dim for dim in dims if dim not in space)
+    _refuse_unexplained(inventory, time, space, others)
+
+    kinds = tuple(inventory.roles.get(name) for name in locations)
+    # The others have length 1, so pooling them changes nothing.
+    return Layout(variables, time, times, space, pool + others, stack, locations, kinds)
+
+
+def _check_dimensions(
+    inventory: Inventory, options: DataOptions, dims: list[Hashable]
+) -> None:
+    """Refuse unusable dimensions, and arguments that name others or one twice."""
+    if empty := [dim for dim in dims if inventory.sizes[dim] == 0]:
+        raise ValueError(
+            f"The dimension {empty[0]!r} is empty. If you selected a slice, check "
+            "its order: a descending coordinate needs a descending slice."
+        )
+    if "component" in dims:
+        raise ValueError(
+            "The data already have a dimension 'component', which the results need. "
+            "Rename it first, as with ds.rename(component='band')."
+        )
+    named = [options.time] if options.time in dims else []
+    for argument in "space", "stack", "pool":
+        given = getattr(options, argument) or ()
+        if absent := [dim for dim in given if dim not in dims]:
+            raise ValueError(
+                f"{argument}= names {quoted(absent)}, but the variables have the "
+                f"dimensions {quoted(dims)}."
+            )
+        named += given
+    if twice := [dim for dim in dims if named.count(dim) > 1]:
+        raise ValueError(
+            f"{quoted(twice)} can be only one of time=, space=, stack= and pool=."
+        )
+
+
+def _refuse_unexplained(
+    inventory: Inventory,
+    time: Hashable | None,
+    space: tuple[Hashable, ...],
+    others: tuple[Hashable, ...],
+) -> None:
+    for dim in others:
+        if inventory.sizes[dim] > 1:
+            as_time = f"time={dim!r} if it is time, " if time is None else ""
+            raise ValueError(
+                f"The dimension {dim!r} is neither space nor time. Pass stack={dim!r} "
+                f"to treat its entries as variables (levels, bands), pool={dim!r} if "
+                "they are independent replicates (ensemble members), "
+                f"{as_time}or space={(dim, *space)!r} if it is space. Or select one "
+                "entry of it."
+            )
+    if time is None and not space:
+        raise ValueError(
+            "The data have neither a time nor a space dimension. Name one with time= "
+            "or space=."
+        )

@@ -1,0 +1,88 @@
+"""A list of observations, rearranged as stations over time where it is that."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+
+from xsbss._cf.layout import Layout
+from xsbss._cf.space import Location
+from xsbss._cf.time_axis import TimeAxis
+from xsbss._typing import Ints
+
+#: A table of sites and times emptier than this costs more than a list of pairs.
+_LEAST_FILLED = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Which observation lies at each time and site."""
+
+    #: ``(time, site)``, -1 where there is none.
+    index: Ints
+    listed: Hashable
+    #: The coordinates and the layout of the table.
+    frame: xr.Dataset
+    layout: Layout
+
+    def arrange(self, variable: xr.Variable) -> xr.Variable:
+        """Rearrange a variable along the list, with NaN where nothing was observed."""
+        if self.listed not in variable.dims:
+            return variable
+        *others, _ = (variable := variable.transpose(..., self.listed)).dims
+        if variable.chunks is not None:  # Shuffling n chunks would take n² tasks.
+            variable = variable.chunk({self.listed: -1})
+        flat = variable.data[..., np.maximum(self.index, 0).ravel()]
+        dims = (self.layout.time, *self.layout.space)
+        table = xr.Variable(
+            (*others, *dims), flat.reshape(flat.shape[:-1] + self.index.shape)
+        )
+        observed: xr.Variable = table.where(xr.Variable(dims, self.index >= 0))
+        return observed
+
+
+def tabulate(
+    ds: xr.Dataset, layout: Layout, locations: list[Location], time_axis: TimeAxis
+) -> Table | None:
+    """Return the table of a list, or None if its sites seldom repeat."""
+    (listed,) = layout.space
+    points = np.stack(
+        np.broadcast_arrays(*(x.variable.values for x in locations)), axis=1
+    )
+    _, first_at, site = np.unique(
+        points, axis=0, return_index=True, return_inverse=True
+    )
+    _, first_when, time = np.unique(
+        time_axis.steps, return_index=True, return_inverse=True
+    )
+    cells = time * len(first_at) + site.ravel()
+    distinct, counts = np.unique(cells, return_counts=True)
+    if (counts > 1).any():
+        twice = np.flatnonzero(cells == distinct[np.argmax(counts > 1)])
+        raise ValueError(
+            f"The entries {twice[0]} and {twice[1]} along {listed!r} have the same "
+            f"place and the same {layout.time_variable!r}. Average or drop such duplicates; if "
+            "they are different stations, give the data a station dimension."
+        )
+    shape = len(first_when), len(first_at)
+    if len(cells) < max(_LEAST_FILLED * shape[0], min(2, shape[0])) * shape[1]:
+        return None
+    index = np.full(shape, -1)
+    index.flat[cells] = np.arange(len(cells))
+
+    def along(name: Hashable, dim: Hashable, entries: Ints) -> xr.Variable:
+        variable = ds.variables[name]
+        values = np.broadcast_to(variable.values, len(cells))[entries]
+        return xr.Variable([dim], values, variable.attrs)
+
+    site_dim = "site" if "site" not in (*ds.dims, *layout.variables) else "site_"
+    coords = {name: along(name, site_dim, first_at) for name in layout.locations}
+    coords[layout.time_variable] = along(
+        layout.time_variable, layout.time_variable, first_when
+    )
+    coords |= {dim: ds[dim].variable for dim in layout.pool}
+    tabled = replace(layout, time=layout.time_variable, space=(site_dim,))
+    return Table(index, listed, xr.Dataset(coords=coords), tabled)

@@ -1,0 +1,71 @@
+"""The arguments that say how to read a Dataset."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias, get_args
+
+import xarray as xr
+
+from xsbss._checks import one_of, one_or_many
+
+Names: TypeAlias = Hashable | Iterable[Hashable]
+Distance: TypeAlias = Literal["great_circle", "euclidean"]
+Anomalies: TypeAlias = Literal["mean", "season", "month", "dayofyear", "hour"]
+Weights: TypeAlias = Literal["area"] | xr.DataArray
+
+GROUPINGS: tuple[str, ...] = get_args(Anomalies)
+
+_LISTS = ("variables", "space", "coords", "periodic", "stack", "pool")
+
+
+@dataclass(frozen=True, eq=False)
+class DataOptions:
+    """The data arguments of ``fit``. None means "detect it"."""
+
+    variables: tuple[Hashable, ...] | None = None
+    space: tuple[Hashable, ...] | None = None
+    time: Hashable | None = None
+    coords: tuple[Hashable, ...] | None = None
+    distance: str | None = None
+    periodic: tuple[Hashable, ...] | None = None
+    stack: tuple[Hashable, ...] | None = None
+    pool: tuple[Hashable, ...] | None = None
+    anomalies: str | None = None
+    weights: str | xr.DataArray | None = None
+
+    @classmethod
+    def of(cls, **arguments: Any) -> DataOptions:
+        """Take the arguments as users give them: one name may stand for a list."""
+        arguments.update({name: _names(name, arguments[name]) for name in _LISTS})
+        return cls(**arguments)
+
+    def __post_init__(self) -> None:
+        if self.time is True or isinstance(self.time, tuple | list | xr.DataArray):
+            raise TypeError(f"time= takes one name, or False; not {self.time!r}.")
+        one_of("distance", self.distance, ("great_circle", "euclidean", None))
+        one_of("anomalies", self.anomalies, (*GROUPINGS, None))
+        if isinstance(self.weights, str):
+            one_of("weights", self.weights, ("area",))
+        elif not isinstance(self.weights, xr.DataArray | None):
+            raise TypeError(
+                "weights= takes 'area' or a DataArray on the data's dimensions, not "
+                f"{type(self.weights).__name__}."
+            )
+
+
+def _names(argument: str, value: object) -> tuple[Hashable, ...] | None:
+    if value is None:
+        return None
+    if isinstance(value, bool | set | frozenset):
+        raise TypeError(
+            f"{argument}= takes a name or a list of names, or () for none; not {value!r}."
+        )
+    items = one_or_many(value)
+    names = tuple(str(item) if isinstance(item, str) else item for item in items)
+    if not all(isinstance(name, Hashable) for name in names):
+        raise TypeError(f"{argument}= takes names, not arrays.")
+    if len(set(names)) < len(names):
+        raise ValueError(f"{argument}={list(names)!r} names something twice.")
+    return names

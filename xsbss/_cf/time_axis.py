@@ -1,0 +1,132 @@
+"""Reading a time axis as whole steps."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xsbss._cf.attributes import attribute
+from xsbss._cf.dates import as_dates, calendar_field
+from xsbss._cf.lattice import find_lattice
+from xsbss._kernels.temporal import SECONDS_IN, format_duration
+from xsbss._typing import Array, Floats, Ints
+
+#: Stamps may stray by this share of a step, as months do in decimal years.
+_JITTER = 0.1
+
+#: If fewer successive times than this are one step apart, the step is an accident.
+_LEAST_ADJACENT = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class TimeAxis:
+    """The step at which each time lies."""
+
+    #: From 0, in the data's order. Equal times have equal steps.
+    steps: Ints
+    #: The step in words, and its length if that is known and fixed.
+    label: str
+    seconds: float | None = None
+    #: If the times have no regular step, why not; ``steps`` are then ranks.
+    irregular: str = ""
+
+
+def read_time_axis(name: Hashable, variable: xr.Variable) -> TimeAxis:
+    """Find the step of a one-dimensional time variable."""
+    if variable.isnull().any():
+        raise ValueError(
+            f"{name!r} has missing times. Drop those samples first, as with "
+            f"ds.isel({{{variable.dims[0]!r}: ds[{name!r}].notnull().values}})."
+        )
+    dates = as_dates(variable)
+    values = variable.values if dates is None else dates
+    if dates is None and values.dtype.kind not in "iufm":
+        raise ValueError(
+            f"{name!r} holds {values.dtype} values, which are not times. Convert them "
+            f"to dates or numbers, or drop them to count entries: ds.drop_vars({name!r})."
+        )
+    distinct, rank = np.unique(values, return_inverse=True)
+    if len(distinct) == 1:
+        return TimeAxis(rank, "one time")
+    found: TimeAxis | None
+    if dates is not None and (months := _months(distinct)) is not None:
+        found = _in_months(months)
+    elif dates is not None or values.dtype.kind == "m":
+        found = _in_fixed_steps(_elapsed_seconds(distinct), 1.0, "")
+    else:
+        units = attribute(variable, "units").lower().split(" since ")[0].strip()
+        elapsed = (distinct - distinct[0]).astype(float)
+        found = _in_fixed_steps(elapsed, SECONDS_IN.get(units), units)
+    if found is not None:
+        return TimeAxis(found.steps[rank], found.label, found.seconds)
+    gaps = np.diff(distinct)
+    shortest, longest = (_gap_in_words(gap) for gap in (gaps.min(), gaps.max()))
+    why = (
+        f"The times in {name!r} are irregular: they lie {shortest} to {longest} apart, "
+        "with no common step, so a lag has no meaning. Resample them to a regular "
+        "step, replace them by whole step numbers, pass only spatial kernels=, or, "
+        "to ignore the times of a list of observations, pass time=False."
+    )
+    return TimeAxis(rank, "irregular", irregular=why)
+
+
+def _months(dates: Array) -> Ints | None:
+    """Return the month of each date, if they all mark the same point of a month."""
+    gaps = np.diff(_elapsed_seconds(dates)) / 86400
+    if gaps.min() < 27:  # February, less a day of jitter.
+        return None
+    months = 12 * calendar_field(dates, "year") + calendar_field(dates, "month")
+    days = calendar_field(dates, "day")
+    if len(gaps) > 2 and (gaps == round(gaps[0])).all() and np.ptp(days):
+        return None  # Every 30 days, say, which only drifts through the months.
+    if days.min() <= 2 and days.max() >= 28:  # Stamps that straddle a month's start.
+        months, days = months + (days >= 28), np.where(days >= 28, 1, days)
+    # The ends of months differ by three days, and their middles by less.
+    if len(set(months.tolist())) == len(months) and np.ptp(days) <= 3:
+        return months - int(months[0])
+    return None
+
+
+def _in_months(months: Ints) -> TimeAxis:
+    step = int(np.diff(months).min())
+    if (months % step).any():
+        step = 1
+    count, unit = (step // 12, "year") if step % 12 == 0 else (step, "month")
+    return TimeAxis(months // step, f"{count} {unit}{'s' * (count > 1)}")
+
+
+def _in_fixed_steps(
+    elapsed: Floats, seconds: float | None, units: str
+) -> TimeAxis | None:
+    lattice = find_lattice(elapsed, _JITTER)
+    if lattice is None or lattice.adjacent_share < _LEAST_ADJACENT:
+        return None
+    if seconds is None:
+        return TimeAxis(lattice.positions, f"{lattice.step:g} {units}".strip())
+    step = lattice.step * seconds
+    # Within the stamps' own jitter, the step is a round number.
+    error = 2 * lattice.residual * seconds / lattice.positions[-1] + 1e-9 * step
+    for unit in 86400, 3600, 60, 1:
+        if step > unit / 2 and abs(step - round(step / unit) * unit) <= 2 * error:
+            step = round(step / unit) * unit
+            break
+    return TimeAxis(lattice.positions, format_duration(step), step)
+
+
+def _elapsed_seconds(times: Array) -> Floats:
+    elapsed = times - times[0]
+    if times.dtype.kind == "O":
+        return np.array([gap.total_seconds() for gap in elapsed])
+    return np.asarray(elapsed / np.timedelta64(1, "s"))
+
+
+def _gap_in_words(gap: object) -> str:
+    if isinstance(gap, np.timedelta64):
+        return format_duration(float(gap / np.timedelta64(1, "s")))
+    if isinstance(gap, datetime.timedelta):
+        return format_duration(gap.total_seconds())
+    return f"{gap:.6g}"

@@ -1,0 +1,78 @@
+"""Weights of the samples."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+
+from xsbss._cf.inventory import Inventory
+from xsbss._cf.layout import Layout
+from xsbss._cf.space import Space
+from xsbss._cf.tidy import tidied
+from xsbss._checks import quoted
+from xsbss._geometry.grid import RectilinearGrid
+
+
+def area_weights(inventory: Inventory, layout: Layout, space: Space) -> xr.Variable:
+    """Return the cells' areas, up to a factor."""
+    angles = [
+        x for x in space.locations if x.role in ("lon", "lat") and x.variable.ndim
+    ]
+    rectilinear = isinstance(space.geometry, RectilinearGrid)
+    if rectilinear and any(x.role == "lat" and x.units == "degrees" for x in angles):
+        weights = xr.Variable((), 1.0)
+        for location in angles:
+            (dim,) = location.variable.dims
+            axis, widths = space.grid[dim], np.zeros(inventory.sizes[dim])
+            widths[axis.order] = axis.widths()
+            if location.role == "lat":
+                widths *= np.maximum(np.cos(np.radians(location.variable.values)), 0)
+            if location.role == "lat" or axis.step is None:
+                weights = weights * xr.Variable([dim], widths)
+        return weights
+    first = inventory[layout.variables[0]]
+    areas = (
+        name
+        for name, entry in inventory.entries.items()
+        if entry.role == "area" and set(entry.dims) <= set(first.dims)
+    )
+    if (name := first.area or next(areas, None)) not in inventory.entries:
+        named = (
+            "name no cell areas" if name is None else f"lack their cell areas {name!r}"
+        )
+        raise ValueError(
+            f"weights='area' needs a longitude/latitude grid or the cells' areas, but "
+            f"these data {named}. Pass the areas as a DataArray in weights=, or leave "
+            "weights= out if they are all equal."
+        )
+    return given_weights(inventory, layout, xr.DataArray(inventory[name].variable))
+
+
+def given_weights(
+    inventory: Inventory, layout: Layout, weights: xr.DataArray
+) -> xr.Variable:
+    """Check that weights lie exactly on the data's samples."""
+    if weights.dtype.kind not in "iufb":
+        raise ValueError(f"weights= must be real numbers, not {weights.dtype}.")
+    if stray := [dim for dim in weights.dims if dim not in layout.dims]:
+        raise ValueError(
+            f"weights= has the dimension {quoted(stray)}, but a sample's weight can "
+            f"vary only along {quoted(layout.dims)}."
+        )
+    indexes = tidied(weights.coords.to_dataset()).indexes
+    for dim in weights.dims:
+        indexed = dim in indexes and dim in inventory.indexes
+        if weights.sizes[dim] != inventory.sizes[dim] or (
+            indexed and not indexes[dim].equals(inventory.indexes[dim])
+        ):
+            labels = (
+                inventory[dim].variable.dtype if dim in inventory.entries else "int64"
+            )
+            raise ValueError(
+                f"weights= does not align exactly with the data along {dim!r} "
+                f"({weights.sizes[dim]} {weights[dim].dtype} labels against "
+                f"{inventory.sizes[dim]} {labels} ones). Derive the weights from the "
+                f"data's own coordinate or, if only rounding differs, pass "
+                f"weights.assign_coords({{{dim!r}: ds[{dim!r}]}})."
+            )
+    return weights.variable.to_base_variable()

@@ -1,0 +1,1 @@
+"""Sums over pairs of samples, taken chunk by chunk and merged."""

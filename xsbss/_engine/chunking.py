@@ -1,0 +1,78 @@
+"""How a source is cut into chunks."""
+
+from __future__ import annotations
+
+import math
+from typing import TypeAlias
+
+import dask.array as da
+
+from xsbss._engine.source import AnyArray, Source
+from xsbss._geometry.axis import REPLICATE, TIME
+from xsbss._geometry.operator import Terms
+
+ChunkSizes: TypeAlias = tuple[tuple[int, ...], ...]
+
+#: Dask's chunks with fewer values than this, over all variables, are joined: a task
+#: has a fixed cost of about a millisecond, and this many take some tens.
+SMALLEST = 2**21
+#: Data in memory are cut into chunks of about this many values: enough of them for
+#: the threads to share, and 128 MB where a job makes a float64 copy.
+LARGEST = 2**24
+
+
+def choose(source: Source, terms: Terms) -> ChunkSizes:
+    """Return the chunks' lengths along each dimension."""
+    longest_lag = max((abs(lag) for term in terms for lag, _ in term.lags), default=0)
+    lazy = [array for array in source.values if isinstance(array, da.Array)]
+    if not lazy:
+        return _split(source.shape, LARGEST // len(source.values), longest_lag)
+    chunks = list(max(lazy, key=lambda array: array.npartitions).chunks)
+
+    def join(dim: int, values: int, most: float = math.inf) -> None:
+        across = math.prod(max(c) for i, c in enumerate(chunks) if i != dim)
+        length = values // (across * len(source.values))
+        chunks[dim] = _joined(chunks[dim], min(length, most))
+
+    for dim in TIME, *reversed(range(2, len(chunks))), REPLICATE:
+        join(dim, SMALLEST)
+    # A chunk much shorter than its halo would mostly repeat its neighbours' work; at
+    # four times the longest lag, the halo is a quarter of it.
+    join(TIME, LARGEST, most=4 * longest_lag)
+    return tuple(chunks)
+
+
+def apply(array: AnyArray, chunks: ChunkSizes) -> da.Array:
+    """Give an array these chunks, but along dimensions where it is broadcast."""
+    sizes = zip(chunks, array.shape, strict=True)
+    wanted = tuple(lengths if size > 1 else (1,) for lengths, size in sizes)
+    if not isinstance(array, da.Array):
+        array = da.from_array(array, chunks=wanted, name=False)
+    rechunked: da.Array = array.rechunk(wanted, method="tasks")
+    return rechunked
+
+
+def even(size: int, longest: float) -> tuple[int, ...]:
+    """Split ``size`` into the fewest nearly equal parts of at most ``longest``."""
+    count = math.ceil(size / max(int(longest), 1))
+    return tuple((size + i) // count for i in range(count))
+
+
+def _joined(lengths: tuple[int, ...], most: float) -> tuple[int, ...]:
+    joined = [0]
+    for length in filter(None, lengths):
+        if joined[-1] and joined[-1] + length > most:
+            joined.append(0)
+        joined[-1] += length
+    return tuple(joined)
+
+
+def _split(shape: tuple[int, ...], samples: int, longest_lag: int) -> ChunkSizes:
+    replicates, steps, first, *others = shape
+    row = math.prod(others)
+    # Chunks are long in time, to spread the cost of binding operators. With 32 lags'
+    # worth of steps and 32 rows, the usual halos add a few percent.
+    time = even(steps, max(samples // (first * row), 32 * max(longest_lag, 1)))
+    rows = even(first, max(samples // (max(time) * row), 32))
+    pool = even(replicates, samples // (max(time) * max(rows) * row))
+    return (pool, time, rows, *((size,) for size in others))

@@ -1,0 +1,275 @@
+"""The work of a tile as fused numba loops. Importing this needs the extra "fast"."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+
+from xsbss._engine import products
+from xsbss._engine.products import Boxes
+from xsbss._engine.simd import WIDTH, add_product, load, repeat, store
+from xsbss._engine.tiles import Tile
+from xsbss._geometry.axis import core_key, window_shape
+from xsbss._geometry.operator import Terms
+from xsbss._geometry.stencil import MOST_SHIFTS, Stencil
+from xsbss._typing import Floats, Ints
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+#: Samples at a time: their rows and their neighbour sums fit the first cache.
+_RUN = 120
+
+#: With more rows than this, BLAS beats the compiled product.
+_MOST_ROWS = 16
+
+#: Adding up the vectors' lanes after a box costs about as much as this many samples.
+SMALL_BOX = 64
+#: On shorter runs than this, on average, the vectors are half empty or worse.
+SHORT_RUN = 4
+
+
+def _jit(function: F) -> F:
+    # Nothing here allocates, so arrays need no reference counts, which are slow.
+    options: Any = {"nogil": True, "_nrt": False, "error_model": "numpy"}
+    try:
+        return cast(F, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # There is no writable place for the cache.
+        return cast(F, numba.njit(**options)(function))
+
+
+def _inline(function: F) -> F:
+    return cast(F, numba.njit(inline="always")(function))
+
+
+@_jit
+def subtract(row: Floats, value: float) -> bool:
+    """Do as :func:`loader.subtract`."""
+    finite = 0
+    for i in range(len(row)):
+        finite += abs(row[i]) < np.inf
+        row[i] -= value
+    return finite == len(row)
+
+
+def suits(tile: Tile, kernels: Sequence[Terms], boxes: Boxes) -> bool:
+    """Whether the kernels are small stencils, on lines long enough to vectorise."""
+    # The empty time slot at a tile's end absorbs a vector that overruns a line.
+    return (
+        len(tile.u) <= _MOST_ROWS
+        and tile.own.shape[-1] >= products.SHORT_LINE
+        and tile.own.shape[-1] >= SHORT_RUN * boxes.places.shape[-1]
+        and tile.own[0].size >= SMALL_BOX * boxes.places.size
+        and tile.u[0, -1].size >= WIDTH
+        and all(
+            isinstance(term.operator, Stencil)
+            and len(term.operator.weights) <= MOST_SHIFTS
+            for terms in kernels
+            for term in terms
+        )
+    )
+
+
+def add_products(
+    out: Floats, tile: Tile, kernels: Sequence[Terms], boxes: Boxes
+) -> None:
+    """Do as :meth:`products.BlockProducts.of_kernels`."""
+    shape, lags, rows = window_shape(tile.window), list(tile.slots), len(tile.u)
+    taps = [
+        (k, lags.index(lag), offset, term.scale * lag_weight * weight)
+        for k, terms in enumerate(kernels)
+        for term in terms
+        for offset, weight in zip(
+            cast(Stencil, term.operator).flat_offsets(tile.window).tolist(),
+            cast(Stencil, term.operator).weights.tolist(),
+            strict=True,
+        )
+        for lag, lag_weight in term.lags
+    ]
+    kernel, lag, offset = (
+        np.array([tap[:3] for tap in taps], dtype=np.int64).reshape(-1, 3).T
+    )
+    weight = np.array([tap[3] for tap in taps], dtype=float)
+    first_tap = np.searchsorted(kernel, np.arange(len(kernels) + 1))
+    tapped = np.array([tile.slots[k] for k in lags])[lag].T
+    # Space is given three axes, the first ones of length 1.
+    added = (1,) * (3 - len(shape))
+    lines = np.arange(math.prod(shape)).reshape(*added, *shape)[core_key(tile.window)]
+    present, places = np.unique(boxes.places, return_inverse=True)
+    padded = 3 * math.ceil(rows / 3)
+    total = np.zeros((len(present), len(kernels), padded, padded))
+    _products(
+        total.reshape(len(present), -1),
+        _aligned(total[0].size * WIDTH),
+        _aligned(2 * padded * _RUN),
+        tile.u.reshape(-1),
+        rows,
+        tile.slots[0] * math.prod(shape),
+        lines[..., 0].copy(),
+        (boxes.edges[0], *(np.arange(2) for _ in added), *boxes.edges[1:]),
+        places.reshape(-1, *added, *boxes.places.shape[1:]),
+        first_tap,
+        # A tap on the empty slot has weight 0, and reads the first one instead.
+        np.ascontiguousarray(np.maximum(tapped, 0) * math.prod(shape) + offset),
+        np.ascontiguousarray(weight * (tapped >= 0)),
+    )
+    for k in np.flatnonzero(np.diff(first_tap) == 1):
+        tap = first_tap[k]
+        if lags[lag[tap]] == offset[tap] == 0:
+            total[:, k] = np.triu(total[:, k]) + np.triu(total[:, k], 1).mT
+        total[:, k] *= weight[tap]
+    out[present] += total[..., :rows, :rows]
+
+
+def _aligned(size: int) -> Floats:
+    """Return zeros that start on a cache line."""
+    buffer = np.zeros(size + 8)
+    return buffer[-buffer.ctypes.data % 64 // 8 :][:size]
+
+
+@_jit
+def _products(
+    out: Floats,
+    totals: Floats,
+    scratch: Floats,
+    u: Floats,
+    rows: int,
+    steps: Ints,
+    lines: Ints,
+    edges: tuple[Ints, ...],
+    places: Ints,
+    first_tap: Ints,
+    taps: Ints,
+    weights: Floats,
+) -> None:
+    """Add up each box's products in vectors, run by run, and then their lanes."""
+    ts, zs, ys, xs = edges
+    for box in np.ndindex(places.shape):
+        for line in lines[
+            zs[box[1]] : zs[box[1] + 1], ys[box[2]] : ys[box[2] + 1]
+        ].flat:
+            first, stop = line + xs[box[3]], line + xs[box[3] + 1]
+            for t in range(ts[box[0]], ts[box[0] + 1]):
+                for start in range(first, stop, _RUN):
+                    run = steps[t], start, min(_RUN, stop - start)
+                    _run(totals, scratch, u, rows, run, first_tap, taps[t], weights[t])
+        for i in range(len(totals)):
+            out[places[box], i // WIDTH] += totals[i]
+            totals[i] = 0.0
+
+
+@_inline
+def _run(
+    totals: Floats,
+    scratch: Floats,
+    u: Floats,
+    rows: int,
+    run: tuple[int, int, int],
+    first_tap: Ints,
+    taps: Ints,
+    weights: Floats,
+) -> None:
+    """Add one run's products; kernel k has the taps from ``first_tap[k]``.
+
+    The scratch holds the run's own rows, then their neighbour sums. A kernel with one
+    tap is read in place and left unweighted; of i = j, only the upper half is summed.
+    """
+    (step, start, n), stride, half = run, len(u) // rows, len(scratch) // 2
+    _copy(scratch, u, rows, step + start, n)
+    for k in range(len(first_tap) - 1):
+        first, stop = first_tap[k], first_tap[k + 1]
+        if stop - first > 1:
+            _gather(scratch, u, rows, start, n, taps[first:stop], weights[first:])
+            _cross(totals, k, scratch, scratch, half, _RUN, rows, n, False)
+        elif stop > first and weights[first] and taps[first] == step:
+            _cross(totals, k, scratch, scratch, 0, _RUN, rows, n, True)
+        elif stop > first and weights[first]:
+            _cross(totals, k, scratch, u, taps[first] + start, stride, rows, n, False)
+
+
+@_inline
+def _copy(scratch: Floats, u: Floats, rows: int, start: int, n: int) -> None:
+    stride = len(u) // rows
+    for a in range(rows):
+        for i in range(0, n, WIDTH):
+            store(scratch, a * _RUN + i, load(u, a * stride + start + i))
+        for i in range(n, n + -n % WIDTH):
+            scratch[a * _RUN + i] = 0.0
+
+
+@_inline
+def _gather(
+    scratch: Floats,
+    u: Floats,
+    rows: int,
+    start: int,
+    n: int,
+    taps: Ints,
+    weights: Floats,
+) -> None:
+    """Sum the neighbours, two taps at a time to halve the traffic to the scratch."""
+    stride = len(u) // rows
+    for tap in range(0, len(taps), 2):
+        second = min(tap + 1, len(taps) - 1)
+        v, w = repeat(weights[tap]), repeat(weights[second] if second > tap else 0.0)
+        for a in range(rows):
+            x, y = a * stride + start + taps[tap], a * stride + start + taps[second]
+            out = len(scratch) // 2 + a * _RUN
+            for i in range(0, n, WIDTH):
+                total = load(scratch, out + i) if tap else repeat(0.0)
+                total = add_product(total, v, load(u, x + i))
+                store(scratch, out + i, add_product(total, w, load(u, y + i)))
+
+
+@_jit
+def _cross(
+    totals: Floats,
+    kernel: int,
+    own: Floats,
+    other: Floats,
+    at: int,
+    stride: int,
+    rows: int,
+    n: int,
+    upper: bool,
+) -> None:
+    """Add the own rows times the others, in 3 × 3 blocks that stay in registers."""
+    padded = len(own) // 2 // _RUN
+    for b in range(0, rows, 3):
+        y0 = at + b * stride
+        y1, y2 = at + min(b + 1, rows - 1) * stride, at + min(b + 2, rows - 1) * stride
+        for a in range(0, b + 1 if upper else rows, 3):
+            t0 = ((kernel * padded + a) * padded + b) * WIDTH
+            t1, t2 = t0 + padded * WIDTH, t0 + 2 * padded * WIDTH
+            s00, s01, s02 = _load_three(totals, t0, WIDTH)
+            s10, s11, s12 = _load_three(totals, t1, WIDTH)
+            s20, s21, s22 = _load_three(totals, t2, WIDTH)
+            for i in range(0, n, WIDTH):
+                x0, x1, x2 = _load_three(own, a * _RUN + i, _RUN)
+                ys = load(other, y0 + i), load(other, y1 + i), load(other, y2 + i)
+                s00, s01, s02 = _add_three(s00, s01, s02, x0, ys)
+                s10, s11, s12 = _add_three(s10, s11, s12, x1, ys)
+                s20, s21, s22 = _add_three(s20, s21, s22, x2, ys)
+            _store_three(totals, t0, s00, s01, s02)
+            _store_three(totals, t1, s10, s11, s12)
+            _store_three(totals, t2, s20, s21, s22)
+
+
+@_inline
+def _load_three(array: Floats, at: int, step: int) -> tuple[Any, Any, Any]:
+    return load(array, at), load(array, at + step), load(array, at + 2 * step)
+
+
+@_inline
+def _add_three(a: Any, b: Any, c: Any, x: Any, ys: Any) -> tuple[Any, Any, Any]:
+    return add_product(a, x, ys[0]), add_product(b, x, ys[1]), add_product(c, x, ys[2])
+
+
+@_inline
+def _store_three(array: Floats, at: int, a: Any, b: Any, c: Any) -> None:
+    store(array, at, a)
+    store(array, at + WIDTH, b)
+    store(array, at + 2 * WIDTH, c)

@@ -1,0 +1,137 @@
+"""Products of a tile's rows, added up block by block."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Sequence
+from types import ModuleType
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from xsbss._engine.partition import Partition
+from xsbss._engine.tiles import Tile
+from xsbss._geometry.operator import Terms
+from xsbss._scratch import Scratch
+from xsbss._typing import Floats, Ints
+
+#: Each line is a call of BLAS. Shorter ones than this are joined first, by a copy.
+SHORT_LINE = 48
+
+#: Each box is a few calls of NumPy, which cost about as much as sorting this many
+#: samples into their blocks does.
+SMALL_BOX = 1024
+
+#: Totals ``(block, row, row)`` to add to, a factor, and the right-hand rows.
+Factor: TypeAlias = tuple[Floats, float, Floats]
+
+
+class Boxes(NamedTuple):
+    """A tile's own samples, cut into boxes that each lie within one block."""
+
+    #: Along time and each space axis: where each box starts, and where the last ends.
+    edges: list[Ints]
+    #: For each box, its block's place among those of the chunk.
+    places: Ints
+
+
+class BlockProducts:
+    """Adds products over the samples of a chunk's tiles to the totals of its blocks."""
+
+    def __init__(
+        self,
+        partition: Partition | None,
+        index: tuple[Ints, ...],
+        compiled: ModuleType | None,
+    ) -> None:
+        self._partition, self._index, self._compiled = partition, index, compiled
+        self._left, self._right, self._flat = Scratch(), Scratch(), Scratch()
+        #: The blocks that the chunk reaches into; without a partition, the one.
+        self.blocks = partition.met_by(index) if partition else np.zeros(1, np.int64)
+
+    def of_kernels(self, out: Floats, tile: Tile, kernels: Sequence[Terms]) -> None:
+        """Add ``Σᵢ Σⱼ f(i, j) uᵢ uⱼᵀ`` to ``out[block of i, kernel]``."""
+        if self._compiled and self._compiled.suits(
+            tile, kernels, cut := self._cut(tile)
+        ):
+            self._compiled.add_products(out, tile, kernels, cut)
+            return
+        for piece in tile.pieces():
+            factors = (
+                (out[:, k], term.scale, piece.summed(term, reuse=True))
+                for k, terms in enumerate(kernels)
+                for term in terms
+            )
+            self.of_rows(piece, piece.own, factors)
+
+    def of_rows(self, tile: Tile, left: Floats, factors: Iterable[Factor]) -> None:
+        """Add ``Σᵢ leftᵢ rightᵢᵀ`` for each factor, whose rows the next may overwrite."""
+        boxes = self._cut(tile)
+        if 1 < boxes.places.size > left[0].size / SMALL_BOX:
+            self._sorted(boxes, left, factors)
+            return
+        sides = (itertools.starmap(slice, itertools.pairwise(e)) for e in boxes.edges)
+        keys = [(slice(None), *key) for key in itertools.product(*sides)]
+        lefts = [left[key] for key in keys]
+        lefts = [x.copy() if x.shape[-1] < SHORT_LINE else x for x in lefts]
+        for out, scale, right in factors:
+            for place, own, key in zip(boxes.places.flat, lefts, keys, strict=True):
+                out[place] += scale * cross(own, right[key])
+
+    def _cut(self, tile: Tile) -> Boxes:
+        if self._partition is None:
+            edges = [np.array([0, len(index)]) for index in tile.index]
+            return Boxes(edges, self.blocks.reshape([1] * len(edges)))
+        edges, firsts = [], [np.array([tile.replicate])]
+        for dim, index in enumerate(tile.index, start=1):
+            index = np.maximum(index, self._index[dim][0])  # Empty slots go anywhere.
+            starts = np.diff(self._partition.addends[dim][index], prepend=-1) != 0
+            edges.append(np.flatnonzero(np.append(starts, True)))
+            firsts.append(index[starts])
+        return Boxes(edges, self.blocks.searchsorted(self._partition.blocks(firsts)[0]))
+
+    def _sorted(self, boxes: Boxes, left: Floats, factors: Iterable[Factor]) -> None:
+        """Sort the samples by block into runs of one length, for one batched product."""
+        places = boxes.places
+        for axis, edges in enumerate(boxes.edges):
+            places = places.repeat(np.diff(edges), axis)
+        sizes = np.bincount(places.ravel())
+        present = np.flatnonzero(sizes)
+        sizes = sizes[present]
+        # At half the mean size, filling up each block's last run adds at most half.
+        length = -(-places.size // (2 * len(sizes)))
+        runs = -(-sizes // length)
+        used = np.insert(
+            np.ones(places.size, dtype=bool),
+            np.repeat(np.cumsum(sizes), runs * length - sizes),
+            False,
+        ).reshape(-1, length)
+        order = np.zeros(used.shape, dtype=np.int64)
+        order[used] = np.argsort(places, axis=None, kind="stable")
+
+        def in_runs(rows: Floats, scratch: Scratch) -> Floats:
+            flat, out = self._flat(rows.shape), scratch((len(rows), *order.shape))
+            flat[...] = rows
+            flat.reshape(len(rows), -1).take(order, axis=1, out=out, mode="clip")
+            return out.swapaxes(0, 1)
+
+        left = in_runs(left, self._left)
+        left *= used[:, None]
+        for out, scale, right in factors:
+            products = left @ in_runs(right, self._right).mT
+            out[present] += scale * np.add.reduceat(products, np.cumsum(runs) - runs)
+
+
+def cross(a: Floats, b: Floats) -> Floats:
+    """Return ``Σ aᵢ bᵢᵀ`` over all axes but the first."""
+    if a.shape[-1] < SHORT_LINE:
+        return np.asarray(np.dot(a.reshape(len(a), -1), b.reshape(len(b), -1).T))
+    inner = tuple(range(1, a.ndim - 1))
+    left, right = a.transpose(*inner, 0, -1), b.transpose(*inner, -1, 0)
+    if len(a) > 2 and a.ctypes.data == b.ctypes.data:
+        # NumPy would call BLAS's symmetric product, which is slow on a few rows.
+        top, bottom = left[..., :-1, :] @ right, left[..., -1:, :] @ right
+        lines = np.concatenate([top, bottom], axis=-2)
+    else:
+        lines = left @ right
+    return np.asarray(lines.reshape(-1, len(a), len(b)).sum(axis=0))

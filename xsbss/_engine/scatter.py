@@ -1,0 +1,140 @@
+"""Scatters: what to sum for each, and how the sums become matrices.
+
+The formulas are in docs/methods.md, "Local covariances". "normalized" is equation 16
+of Muehlmann and others (2023), and "plain" is M(f) of Bachoc and others (2020).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from xsbss._engine.products import BlockProducts
+from xsbss._engine.sums import Sums
+from xsbss._engine.tiles import Tile
+from xsbss._geometry.axis import Axis
+from xsbss._geometry.operator import KernelOperator, Term, Terms, terms_of
+from xsbss._geometry.stencil import Stencil
+from xsbss._typing import Floats
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """A kind of local covariance matrix."""
+
+    #: What to divide the sums by, given the sample count n and ``Σ f²``.
+    divisor: Callable[[Floats, Floats], Floats]
+    #: Whether it sums ``(xᵢ - xⱼ)(xᵢ - xⱼ)ᵀ``, so that smooth fields score low.
+    differences: bool = False
+
+    def summand(
+        self, space: Sequence[Axis], operators: Sequence[KernelOperator], *, fold: bool
+    ) -> PairProducts:
+        """Return what to sum for some kernels.
+
+        With ``fold``, a pair may be left wholly to either of its samples. That is
+        faster, and the same unless the two lie in different blocks.
+        """
+        itself = (Term(Stencil.identity(space)),)
+        if self.differences:
+            return PairDifferences(itself, operators, fold)
+        return PairProducts(itself, [f.folded() if fold else f for f in operators])
+
+    def divisors(self, sums: Sums) -> Floats:
+        """Return ``(..., kernels)``: what turns each kernel's sum into its matrix."""
+        n = sums.count[..., None]
+        mean_weight = sums.weight[..., None] / n
+        return mean_weight * self.divisor(n, sums.norms / mean_weight**2)
+
+    def matrices(
+        self, sums: Sums, center: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """Return the covariance and the local covariances, by default about the mean."""
+        products = sums.centred() if center is None else sums.about(center).products
+        covariance = products[..., 0, :-1, :-1] / sums.weight[..., None, None]
+        divisors = self.divisors(sums)[..., None, None]
+        # A kernel without pairs has a matrix of zeros.
+        local = products[..., 1:, :-1, :-1] / np.where(divisors > 0, divisors, np.inf)
+        return covariance, local
+
+
+def _root_of_product(n: Floats, norms: Floats) -> Floats:
+    return np.sqrt(n * np.maximum(norms, 0))
+
+
+def _count(n: Floats, norms: Floats) -> Floats:
+    return np.broadcast_to(n, norms.shape)
+
+
+SCATTERS = {
+    "normalized": Scatter(_root_of_product),
+    "plain": Scatter(_count),
+    "difference": Scatter(_count, differences=True),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class PairProducts:
+    """``Σ f uᵢ uⱼᵀ`` and ``Σ f² wᵢ wⱼ`` for each kernel f."""
+
+    itself: Terms
+    operators: Sequence[KernelOperator]
+
+    @cached_property
+    def terms(self) -> Terms:
+        return terms_of(self.operators)
+
+    def __len__(self) -> int:
+        return 1 + len(self.operators)
+
+    def add(self, sums: Sums, tile: Tile, products: BlockProducts) -> None:
+        tile.weigh()
+        kernels = [self.itself, *(f.terms for f in self.operators)]
+        products.of_kernels(sums.products, tile, kernels)
+        # Without weights, Σ f is already Σ f² if f is 0 or 1.
+        known = [f.squared is None and tile.weights is None for f in self.operators]
+        sums.norms[:, known] = sums.products[:, 1:, -1, -1][:, known]
+        self._add_norms(sums, tile, products, known)
+
+    def _add_norms(
+        self, sums: Sums, tile: Tile, products: BlockProducts, known: list[bool]
+    ) -> None:
+        if not all(known):
+            pairs = zip(self.operators, known, strict=True)
+            squares = [() if skip else f.squared or f.terms for f, skip in pairs]
+            weights = tile.with_rows(tile.u[-1:] ** 2)
+            products.of_kernels(sums.norms[..., None, None], weights, squares)
+
+
+@dataclass(frozen=True, eq=False)
+class PairDifferences(PairProducts):
+    """``Σ f (xᵢ - xⱼ)(xᵢ - xⱼ)ᵀ`` in place of the products, multiplied out."""
+
+    #: Whether xᵢ xᵢᵀ may stand in for xⱼ xⱼᵀ, as it can in a sum over all pairs.
+    fold: bool
+
+    def add(self, sums: Sums, tile: Tile, products: BlockProducts) -> None:
+        x = tile.u if tile.weights is None else tile.u.copy()
+        tile.weigh()
+        kernels = [f.terms for f in self.operators]
+        mixed = [tuple(replace(t, scale=-2 * t.scale) for t in f) for f in kernels]
+        products.of_kernels(sums.products, tile, [self.itself, *mixed])
+        self._add_norms(sums, tile, products, [False] * len(kernels))
+        outs = list(zip(sums.products.swapaxes(0, 1)[1:], kernels, strict=True))
+        for piece in tile.pieces():
+            own, roots = piece.core_of(x), piece.with_rows(tile.u[-1:])
+            near = ((out, 1 + self.fold, own * roots.neighbours(f)) for out, f in outs)
+            products.of_rows(piece, piece.own, near)
+        for a in () if self.fold else range(len(x)):
+            # Row a of xⱼ xⱼᵀ up to the diagonal, which the symmetric part will not halve.
+            squares = tile.u[a] * x[: a + 1]
+            squares[a] /= 2
+            for piece in tile.with_rows(squares).pieces():
+                key = np.s_[:, a : a + 1, : a + 1]
+                far = (
+                    (out[key], 2, piece.neighbours(f, reuse=True)) for out, f in outs
+                )
+                products.of_rows(piece, piece.core_of(tile.u[-1:]), far)

@@ -1,0 +1,133 @@
+"""Sums over pairs that can be merged and centred afterwards, without loss."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from xsbss._engine.source import Chunk, low_discrepancy
+from xsbss._typing import Array, Floats, Ints
+
+#: The centre need only lie among the data, as the median of so few samples does.
+_CENTER_SAMPLE = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """``Σ f uᵢ uⱼᵀ`` for each kernel f, where ``u = √w (x - center, 1)``.
+
+    The last row and column hold the marginal sums, so a change of centre is a
+    small linear map (docs/methods.md, "Sums in one pass"). Every array may have
+    leading batch dimensions.
+    """
+
+    #: ``(..., p)``: any point near the data.
+    center: Floats
+    #: ``(..., 1 + kernels, p + 1, p + 1)``, symmetric. The first is over i = j.
+    products: Floats
+    #: ``(..., kernels)``: ``Σ f² wᵢ wⱼ``.
+    norms: Floats
+    #: ``(...)``: complete samples.
+    count: Floats
+
+    @property
+    def weight(self) -> Floats:
+        """``Σ w`` over complete samples."""
+        return self.products[..., 0, -1, -1]
+
+    @property
+    def mean(self) -> Floats:
+        """The weighted mean; the centre where there is no weight."""
+        return self.center + self._drift
+
+    @property
+    def _drift(self) -> Floats:
+        weight = np.where(self.weight > 0, self.weight, 1.0)
+        return self.products[..., 0, -1, :-1] / weight[..., None]
+
+    def about(self, center: Floats) -> Sums:
+        """Return the sums as if they had been taken about ``center``."""
+        products = self._moved(center - self.center)
+        center = np.broadcast_to(center, self.center.shape)
+        return Sums(center, products, self.norms, self.count)
+
+    def centred(self) -> Floats:
+        """Return the products about the mean, which a large centre does not round."""
+        return self._moved(self._drift)
+
+    def _moved(self, by: Floats) -> Floats:
+        products = self.products.copy()
+        products[..., :-1, :] -= by[..., None, :, None] * products[..., -1:, :]
+        products[..., :, :-1] -= by[..., None, None, :] * products[..., :, -1:]
+        return products
+
+    def __add__(self, other: Sums) -> Sums:
+        # The joint mean as centre keeps the sums small, so that nothing cancels.
+        total = self.weight + other.weight
+        share = (other.weight / np.where(total > 0, total, 1.0))[..., None]
+        center = self.mean * (1 - share) + other.mean * share
+        products = self.about(center).products + other.about(center).products
+        return Sums(
+            center, products, self.norms + other.norms, self.count + other.count
+        )
+
+    def __getitem__(self, key: Array | int) -> Sums:
+        return Sums(*(getattr(self, item.name)[key] for item in fields(self)))
+
+    def combined(self, counts: Array) -> Sums:
+        """Add up a batch of sums, once for each row of ``counts``."""
+        center = self.center[np.argmax(self.weight)]
+        products = counts @ self.about(center).products.reshape(len(self.count), -1)
+        products = products.reshape(-1, *self.products.shape[1:])
+        centers = np.tile(center, (len(products), 1))
+        return Sums(centers, products, counts @ self.norms, counts @ self.count)
+
+
+@dataclass(frozen=True, eq=False)
+class BlockSums:
+    """Sums for each of some numbered blocks of the domain."""
+
+    #: Increasing.
+    blocks: Ints
+    sums: Sums
+
+    def total(self) -> Sums:
+        """Return the sums over the whole domain."""
+        return self.sums.combined(np.ones((1, len(self.blocks))))[0]
+
+    def __add__(self, other: BlockSums) -> BlockSums:
+        blocks = np.union1d(self.blocks, other.blocks)
+        return BlockSums(blocks, self._on(blocks) + other._on(blocks))
+
+    def _on(self, blocks: Ints) -> Sums:
+        at = np.searchsorted(blocks, self.blocks)
+
+        def spread(array: Floats) -> Floats:
+            result = np.zeros((len(blocks), *array.shape[1:]))
+            result[at] = array
+            return result
+
+        return Sums(*(spread(getattr(self.sums, item.name)) for item in fields(Sums)))
+
+
+def symmetric(matrices: Floats) -> Floats:
+    """Return the symmetric part of each matrix."""
+    return (matrices + matrices.mT) / 2
+
+
+def rough_center(chunk: Chunk) -> Floats | None:
+    """Return a point amid the chunk's complete samples, or None if it has none."""
+    size = chunk.values[0].size
+    flat = (low_discrepancy(np.arange(_CENTER_SAMPLE)) * size).astype(np.int64)
+    sample = _complete_at(chunk, flat)
+    if not sample.size:
+        flat = np.flatnonzero(chunk.complete())
+        sample = _complete_at(chunk, flat[:: len(flat) // _CENTER_SAMPLE + 1])
+    return np.sort(sample)[:, sample.shape[1] // 2] if sample.size else None
+
+
+def _complete_at(chunk: Chunk, flat: Ints) -> Floats:
+    at = np.unravel_index(flat, chunk.shape)
+    sample = np.array([variable[at] for variable in chunk.values], dtype=float)
+    return np.asarray(sample[:, np.isfinite(sample).all(axis=0)])

@@ -1,1 +1,0 @@
-"""A Dataset read as a field. Only this layer knows CF conventions and calendars."""

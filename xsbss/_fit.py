@@ -1,0 +1,207 @@
+"""From a Dataset to a result: the steps of a fit, in order. And back, for inference."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from xsbss._baseline.projection import Baseline
+from xsbss._cf.anomalies import Climatology
+from xsbss._cf.field import Field, read_field
+from xsbss._cf.options import DataOptions
+from xsbss._checks import quoted, warn
+from xsbss._engine.execute import Progress
+from xsbss._engine.scatter import SCATTERS
+from xsbss._geometry.defaults import default_kernels
+from xsbss._inference.inputs import InferenceInput
+from xsbss._kernels.base import Kernel, Timing, parts_of
+from xsbss._methods.first_pass import FirstPass, first_pass, refuse_empty, refuse_unfit
+from xsbss._methods.method import Method
+from xsbss._methods.options import Kernels
+from xsbss._methods.problem import Problem
+from xsbss._methods.table import method_for
+from xsbss._results.fit_result import FitResult
+from xsbss._results.storage import UNSTORED
+from xsbss._typing import Floats
+
+
+def fit(
+    ds: xr.Dataset,
+    options: DataOptions,
+    method: Method,
+    kernels: Kernels | None,
+    progress: Progress,
+) -> FitResult:
+    """Separate a Dataset."""
+    field, climatology, first = _first_passes(ds, options, method, kernels, progress)
+    problem, sums, sample = first
+    refuse_unfit(first, field.precision, _sizes(field, climatology))
+
+    solved = method.solve(first)
+    solution = solved.solution.canonical(ascending=problem.scatter.differences)
+    if sample is not None and sample.static().any():
+        static = np.array(problem.source.names)[sample.static()].tolist()
+        warn(
+            f"{quoted(static)} does not change in time; opening many files can give "
+            "a static field a time axis. Leave it out with variables=."
+        )
+    covariance, _ = problem.scatter.matrices(sums)
+    leading = solution.unmixing[0]
+    leading = leading / np.sqrt(leading @ covariance @ leading)
+    return FitResult(
+        solution=solution,
+        features=field.features,
+        climatology=climatology,
+        options=replace(options, variables=field.layout.variables),
+        method=method_for(solved.options),
+        kernels=problem.kernels,
+        matrices=solved.matrices or _names(problem.kernels),
+        n_samples=int(sums.count),
+        time=field.layout.time,
+        timing=field.timing,
+        detected=field.describe(),
+        null_variances=sums.count * sums.norms / problem.scatter.divisors(sums) ** 2,
+        map_share=sample.map_share(leading) if sample else None,
+        maybe_centred=bool(sample and sample.removed(np.diag(covariance)) is not False),
+    )
+
+
+def local_covariance(
+    ds: xr.Dataset,
+    options: DataOptions,
+    method: Method,
+    kernels: Kernels | None,
+    progress: Progress,
+) -> xr.DataArray:
+    """Return the local covariance matrices of a Dataset."""
+    field, _, (problem, sums, _) = _first_passes(ds, options, method, kernels, progress)
+    coords = field.features.coords()
+    coords["variable_other"] = xr.Variable("variable_other", coords["variable"].values)
+    coords["kernel"] = xr.Variable("kernel", np.array(_names(problem.kernels)))
+    attrs = {
+        "long_name": "local covariance",
+        "scatter": method.options.scatter,
+        "n_samples": int(sums.count),
+    }
+    dims = ("kernel", "variable", "variable_other")
+    _, matrices = problem.scatter.matrices(sums)
+    return xr.DataArray(matrices, coords, dims, "local_covariance", attrs)
+
+
+def inference_input(
+    result: FitResult, ds: xr.Dataset | None, progress: Progress
+) -> InferenceInput:
+    """Hand a result to the statistics, which read the data only if they must."""
+    unknown = None if result.maybe_centred else False
+    return InferenceInput(
+        result.solution,
+        result.n_samples,
+        result.kernels,
+        result.timing,
+        result.null_variances,
+        has_baseline=result.climatology is not None or unknown,
+        attach=partial(_attach, result, ds, progress),
+    )
+
+
+def required(ds: xr.Dataset | None) -> xr.Dataset:
+    """Return a model's data, or say how to attach them."""
+    if ds is None:
+        raise ValueError(
+            "This needs the data, which a loaded model does not hold. Attach them "
+            "with model.with_data(ds)."
+        )
+    return ds
+
+
+def _attach(
+    result: FitResult, ds: xr.Dataset | None, progress: Progress
+) -> tuple[Problem, list[Baseline]]:
+    ds, options = required(ds), result.options
+    if options.weights is UNSTORED:
+        raise ValueError(
+            "This model's weights vary in time, so they were not saved. Attach them "
+            "with model.with_data(ds, weights=...)."
+        )
+    field = read_field(ds, options).minus(result.climatology)
+    baselines = field.baselines() if result.maybe_centred or result.climatology else {}
+    own = (
+        [baselines[options.anomalies]]
+        if options.anomalies
+        else list(baselines.values())
+    )
+    return _build_problem(field, result.method, result.kernels, progress), own
+
+
+def _first_passes(
+    ds: xr.Dataset,
+    options: DataOptions,
+    method: Method,
+    kernels: Kernels | None,
+    progress: Progress,
+) -> tuple[Field, Climatology | None, FirstPass]:
+    """Read the data's layout, refuse what can be, fit any baseline, and take the sums."""
+    given = None if kernels is None else method.given_kernels(kernels)
+    field = read_field(ds, options)
+    problem = _build_problem(field, method, given, progress)
+    method.check(problem)
+    if given is not None:
+        refuse_empty(problem)
+    climatology = None
+    if options.anomalies is not None:
+        climatology = field.climatology(options.anomalies, progress)
+        problem = replace(problem, source=field.minus(climatology).source())
+    return field, climatology, first_pass(problem, drop_empty=given is None)
+
+
+def _build_problem(
+    field: Field, method: Method, kernels: Sequence[Kernel] | None, progress: Progress
+) -> Problem:
+    """Put a field and kernels together, by default those that suit it."""
+    if field.time_axis.irregular and (kernels is None or any(map(_has_lags, kernels))):
+        raise ValueError(field.time_axis.irregular)
+    if kernels is None:
+        kernels = method.default_kernels(default_kernels(field.geometry, field.timing))
+        if not kernels:
+            raise ValueError(
+                "Too few samples: the data have one site and one time, so no kernel "
+                "can find a pair. Pass more of the data."
+            )
+    p = len(field.features)
+    if (rank := method.options.rank or p) > p:
+        raise ValueError(f"rank={rank} exceeds the {p} variables. Use at most {p}.")
+    return Problem(
+        field.source(),
+        field.geometry,
+        field.timing,
+        (field.layout.time_name, *field.layout.space),
+        tuple(kernels),
+        SCATTERS[method.options.scatter],
+        rank,
+        progress,
+    )
+
+
+def _has_lags(kernel: Kernel) -> bool:
+    return any(set(lags) != {0} for _, lags in parts_of(kernel, Timing(1.0, 1)))
+
+
+def _sizes(field: Field, climatology: Climatology | None) -> Floats:
+    """Return the typical size of the means subtracted from each channel."""
+    if climatology is None:
+        return np.zeros(len(field.features))
+    means = field.features.split(climatology.means)
+    return np.array([np.sqrt(np.nanmean(mean.values**2)) for mean in means])
+
+
+def _names(kernels: Sequence[Kernel]) -> tuple[str, ...]:
+    """Name the kernels uniquely: two custom ones may look alike."""
+    names = [repr(kernel) for kernel in kernels]
+    return tuple(
+        f"{name} #{names[:i].count(name) + 1}" if names.count(name) > 1 else name
+        for i, name in enumerate(names)
+    )

@@ -1,0 +1,124 @@
+"""Axes of the sample array, and windows on them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from xsbss._typing import Ints, Key
+
+#: The first two dimensions of every array of samples. The space axes follow.
+REPLICATE, TIME = 0, 1
+
+#: Indices along each space axis; the sites are their outer product.
+Box: TypeAlias = tuple[Ints, ...]
+
+#: What an operator reads along one axis: a margin in cells, or a set of indices.
+Need: TypeAlias = int | Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """Where the entries along one dimension lie on a lattice.
+
+    Positions increase from 0 and skip what was left out, so an offset in
+    positions never jumps a gap.
+    """
+
+    positions: Ints
+    period: int | None = None
+    #: False for a list of sites, whose order means nothing.
+    ordered: bool = True
+
+    @classmethod
+    def counting(cls, size: int, *, ordered: bool = True) -> Axis:
+        """Return an axis without gaps."""
+        return cls(np.arange(size), ordered=ordered)
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    @property
+    def extent(self) -> int:
+        """Cells from the first entry to the last, inclusive."""
+        return int(self.positions[-1]) + 1
+
+    @property
+    def furthest(self) -> int:
+        """The largest offset between two entries, the short way round."""
+        if self.period is None:
+            return self.extent - 1
+        return min(self.extent - 1, self.period // 2)
+
+    def shortest(self, offset: Ints) -> Ints:
+        """Return offsets the short way round; half a turn counts as positive."""
+        if self.period is None:
+            return offset
+        below = (self.period - 1) // 2
+        return (offset + below) % self.period - below
+
+    def find(self, positions: Ints) -> Ints:
+        """Return the index at each position, or -1 where there is none."""
+        if self.period is not None:
+            positions = positions % self.period
+        index = np.minimum(np.searchsorted(self.positions, positions), len(self) - 1)
+        return np.where(self.positions[index] == positions, index, -1)
+
+    def span(self, core: Ints, needs: Iterable[Need]) -> Span:
+        """Lay out the entries ``core`` with all that operators read around them."""
+        needs = list(needs)
+        margin = max((need for need in needs if isinstance(need, int)), default=0)
+        index = core
+        if self.ordered:
+            first, last = self.positions[core[[0, -1]]]
+            index = self.find(np.arange(first - margin, last + margin + 1))
+        own = slice(margin, len(index) - margin)
+        if listed := [need for need in needs if not isinstance(need, int)]:
+            wanted = np.zeros(len(self) + 1, dtype=bool)
+            for need in listed:
+                wanted[need] = True
+            wanted[index] = False
+            index = np.concatenate([index, np.flatnonzero(wanted[:-1])])
+        return Span(index, own, len(self))
+
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    """The slots of a window along one axis: a core, its margins, then any others."""
+
+    #: The entry in each slot, or -1 for an empty one.
+    index: Ints
+    core: slice
+    axis_size: int
+
+    @property
+    def own(self) -> Ints:
+        """The entry in each slot of the core."""
+        return self.index[self.core]
+
+    def slots(self, entries: Ints) -> Ints:
+        """Return a slot that holds each of the entries."""
+        lookup = np.zeros(self.axis_size + 1, dtype=np.int64)
+        lookup[self.index] = np.arange(len(self.index))
+        return lookup[entries]
+
+
+Window: TypeAlias = Sequence[Span]
+
+
+def window_shape(window: Window) -> tuple[int, ...]:
+    """Return the number of slots along each axis."""
+    return tuple(len(span.index) for span in window)
+
+
+def core_key(window: Window) -> Key:
+    """Return the index that cuts a window's core out of the last axes of an array."""
+    return (..., *(span.core for span in window))
+
+
+def core_shape(window: Window) -> tuple[int, ...]:
+    """Return the number of core slots along each axis."""
+    return tuple(span.core.stop - span.core.start for span in window)

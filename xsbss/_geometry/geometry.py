@@ -1,0 +1,148 @@
+"""Where the sites lie, and which operator serves a kernel there."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from xsbss._geometry.axis import TIME, Axis
+from xsbss._geometry.metric import Euclidean, Metric, Pairs, Points
+from xsbss._geometry.operator import KernelOperator, Operator, Term, Terms
+from xsbss._geometry.pairs import PairSearch
+from xsbss._geometry.sparse import SparseOperator, symmetric_matrix
+from xsbss._geometry.stencil import Stencil
+from xsbss._kernels import base as kernels
+from xsbss._kernels.base import Part, SameSite, SpatialKernel
+from xsbss._typing import Array, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinate:
+    """One coordinate of the sites."""
+
+    #: Broadcasts against the space axes.
+    values: Floats
+    #: The only axis along which it changes, if there is one.
+    axis: int | None = None
+    #: Its change from one cell to the next, if that is constant.
+    step: float | None = None
+
+
+@dataclass(eq=False)
+class Geometry:
+    """The space axes of a field, and the locations of its sites, which may lie anyhow."""
+
+    #: In words: "point", "sites", "transect", "grid", "curvilinear grid", …
+    kind: str
+    axes: tuple[Axis, ...]
+    coordinates: tuple[Coordinate, ...] = ()
+    metric: Metric = field(default_factory=Euclidean)
+    #: Why distances cannot be measured, and the remedy; empty if they can.
+    no_distance: str = ""
+    #: Whether the axes are a grid's, so that near neighbours are found by counting.
+    has_cells: bool = False
+    _operators: dict[tuple[SpatialKernel, int], Operator] = field(default_factory=dict)
+
+    #: Whether the sites are sampled again at other times.
+    revisited = True
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The lengths of the space axes."""
+        return tuple(map(len, self.axes))
+
+    @property
+    def points(self) -> Points:
+        """The coordinates of every site, flat."""
+        return [np.broadcast_to(c.values, self.shape).ravel() for c in self.coordinates]
+
+    def times(self, time: Axis) -> tuple[int, Ints]:
+        """Return the dimension of the samples along which time runs, and its steps."""
+        return TIME, time.positions
+
+    def spacing(self, rank: int = 1) -> float:
+        """Return the median distance to the ``rank``-th nearest other location."""
+        distinct = list(np.unique(self.points, axis=1))
+        return PairSearch(distinct, self.metric).spacing(rank)
+
+    def kernel_operator(self, parts: list[Part]) -> KernelOperator:
+        """Lay a kernel, given by its parts, on the sites."""
+        binary = kernels.is_binary(parts)
+        squared = None if binary else self.terms(kernels.overlap(parts, parts))
+        return KernelOperator(self.terms(parts), squared)
+
+    def terms(self, parts: list[Part]) -> Terms:
+        """Turn parts of a kernel into operators and signed lags."""
+        return tuple(Term(self.operator(s), _signed(lags)) for s, lags in parts if lags)
+
+    def operator(self, spatial: SpatialKernel, lag: int = 0) -> Operator:
+        """Return the operator of a kernel; ``lag`` is for sites with times of their own."""
+        if (spatial, lag) not in self._operators:
+            self._operators[spatial, lag] = self._build(spatial, lag)
+        return self._operators[spatial, lag]
+
+    def _build(self, spatial: SpatialKernel, lag: int) -> Operator:
+        radius, cells = kernels.support_of(spatial)
+        if cells and not self.axes[0].ordered:
+            raise ValueError(
+                f"{spatial!r} counts grid cells, but the data are not on a grid. Use a "
+                "kernel of distance, such as Ring, or of time, such as Lag."
+            )
+        if isinstance(spatial, SameSite) and lag == 0:
+            return Stencil.identity(self.axes)
+        if radius is None and lag == 0:
+            return self.stencil(spatial, [cells] * len(self.axes))
+        if self.no_distance:
+            raise ValueError(f"{spatial!r} needs distances, but {self.no_distance}")
+        return self.by_distance(spatial, radius or 0.0, lag)
+
+    def stencil(self, spatial: SpatialKernel, reach: list[float]) -> Stencil:
+        """Weigh every offset of up to ``reach`` cells along each axis."""
+        most = [int(min(r, a.furthest)) for r, a in zip(reach, self.axes, strict=True)]
+        cells = np.meshgrid(*(np.arange(-n, n + 1) for n in most), indexing="ij")
+        ends = [(c.step or 0.0) * cells[c.axis or 0] for c in self.coordinates]
+        pairs = Pairs(
+            self.metric, [np.zeros(1)] * len(ends), ends, lambda: tuple(cells)
+        )
+        weights = kernels.weights_of(spatial, pairs)
+        kept = weights != 0
+        short = [a.shortest(c[kept]) for a, c in zip(self.axes, cells, strict=True)]
+        # Half a turn either way is the same cell, which must count once.
+        offsets, first = np.unique(np.stack(short, axis=1), axis=0, return_index=True)
+        return Stencil(self.axes, offsets, weights[kept][first].astype(float))
+
+    def by_distance(self, spatial: SpatialKernel, radius: float, lag: int) -> Operator:
+        """List the pairs within ``radius``, and weigh them."""
+        pairs = self.close_pairs(repr(spatial), radius, lag)
+        points = [np.nan_to_num(x) for x in self.points]
+        if lag == 0:
+            everyone = np.arange(len(points[0]))
+            pairs = np.concatenate([pairs, np.stack([everyone, everyone], axis=1)])
+
+        def weigh(i: Ints, j: Ints) -> Array:
+            a, b = [x[i] for x in points], [x[j] for x in points]
+            ends = Pairs(self.metric, a, b, lambda: self.offset(i, j))
+            return kernels.weights_of(spatial, ends)
+
+        return SparseOperator(
+            symmetric_matrix(len(points[0]), pairs, weigh), self.shape
+        )
+
+    def close_pairs(self, name: str, radius: float, lag: int) -> Ints:
+        """Return ``(n, 2)``, each pair of distinct sites within ``radius`` once."""
+        search = PairSearch(self.points, self.metric)
+        return search.located[search.pairs(name, radius)]
+
+    def offset(self, i: Ints, j: Ints) -> tuple[Ints, ...]:
+        """Return the cells between sites along each axis: all 0 for one and the same."""
+        ends = (np.unravel_index(sites, self.shape) for sites in (i, j))
+        return tuple(
+            axis.shortest(axis.positions[b] - axis.positions[a])
+            for axis, a, b in zip(self.axes, *ends, strict=True)
+        )
+
+
+def _signed(lags: dict[int, float]) -> tuple[tuple[int, float], ...]:
+    both = {sign * lag: weight for lag, weight in lags.items() for sign in (-1, 1)}
+    return tuple(sorted(both.items()))

@@ -1,0 +1,42 @@
+"""Grids with straight rows and columns, where pairs need not be listed."""
+
+import math
+
+from xsbss._geometry.geometry import Geometry
+from xsbss._geometry.metric import Euclidean
+from xsbss._geometry.operator import Operator
+from xsbss._geometry.rows import RowStencils
+from xsbss._kernels.base import SpatialKernel
+
+
+class RectilinearGrid(Geometry):
+    """Sites whose coordinates each change along one axis."""
+
+    def by_distance(self, spatial: SpatialKernel, radius: float, lag: int) -> Operator:
+        flat = isinstance(self.metric, Euclidean)
+        steps = {c.axis: abs(c.step or 0) for c in self.coordinates}
+        sizes = [steps.get(axis, 0) for axis in range(len(self.axes))]
+        if flat and all(sizes):
+            return self.stencil(
+                spatial, [self.metric.padded(radius) / s for s in sizes]
+            )
+        if [c.axis for c in self.coordinates] == [1, 0]:
+            (x, y), (rows, columns) = self.coordinates, self.axes
+            # On the sphere, an axis may wrap only where its longitude does.
+            turn = 360 if flat or not columns.period else columns.period * sizes[1]
+            if x.step and not rows.period and math.isclose(turn, 360, rel_tol=1e-9):
+                return RowStencils(
+                    spatial,
+                    radius,
+                    self.metric,
+                    rows,
+                    columns,
+                    y.values.ravel(),
+                    x.step,
+                )
+        if flat and any(axis.period for axis in self.axes):
+            raise ValueError(
+                f"{spatial!r} cannot wrap on a grid with uneven spacing. Use Shift, or "
+                "pass periodic=()."
+            )
+        return super().by_distance(spatial, radius, lag)

@@ -1,0 +1,88 @@
+"""The search for sites that lie close together. No other module holds a KD-tree."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from xsbss._geometry.metric import Metric, Points
+from xsbss._typing import Floats, Ints
+
+#: Ordered pairs that one kernel may have: 1.2 GB to keep, some 4 GB to find.
+MOST_PAIRS = 100_000_000
+
+#: Sites from which a mean or median is taken: enough to know it within a few percent.
+_PROBES = 1000
+
+
+class PairSearch:
+    """Finds pairs among the sites that have a location, and numbers only those."""
+
+    def __init__(self, points: Points, metric: Metric) -> None:
+        #: Where each of them is among all the sites.
+        self.located = np.flatnonzero(np.isfinite(points).all(axis=0))
+        self.points, self.metric = [x[self.located] for x in points], metric
+        self._embedded = metric.embed(self.points)
+        self._probes = np.arange(0, len(self.located), len(self.located) // _PROBES + 1)
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self._embedded)
+
+    def distance(self, i: Ints, j: Ints) -> Floats:
+        """Return the distances between sites."""
+        return self.metric.distance(*([x[end] for x in self.points] for end in (i, j)))
+
+    def spacing(self, rank: int = 1, probes: Ints | None = None) -> float:
+        """Return the median distance from some sites to their ``rank``-th nearest."""
+        own = self._probes if probes is None else probes
+        other = self._tree.query(self._embedded[own], [min(rank + 1, self._tree.n)])[1]
+        return float(np.median(self.distance(own, other[:, 0])))
+
+    def width(self, probes: Ints) -> float:
+        """Return about the largest distance: from the outermost sites to some others."""
+        outer = np.append(self._embedded.argmin(axis=0), self._embedded.argmax(axis=0))
+        return float(self.distance(outer[:, None], np.append(outer, probes)).max())
+
+    def count(self, radius: float, probes: Ints) -> float:
+        """Estimate how many ordered pairs lie within ``radius``."""
+        return _count(self._tree, self._embedded[probes], self.metric.reach(radius))
+
+    def pairs(
+        self, name: str, radius: float, steps: Ints | None = None, lag: int = 0
+    ) -> Ints:
+        """Return ``(n, 2)``, each pair of distinct sites within ``radius`` once.
+
+        Where each site has a time step of its own, the two lie ``lag`` steps apart.
+        """
+        reach = self.metric.reach(radius)
+        if steps is None:
+            tree, moved = self._tree, self._embedded
+        else:
+            # As a further coordinate, time sets the steps out of each other's reach.
+            apart = 2.0 ** math.ceil(math.log2(2 * reach + 1))
+            tree = KDTree(
+                np.column_stack([self._embedded, apart * steps[self.located]])
+            )
+            moved = tree.data + np.eye(tree.m)[-1] * apart * lag
+        if tree.n**2 > MOST_PAIRS:
+            estimate = _count(tree, moved[self._probes], reach) * (2 if lag else 1)
+            if estimate > MOST_PAIRS:
+                raise ValueError(
+                    f"{name} would take about {estimate:.2g} pairs of sites "
+                    f"({12e-9 * estimate:.1f} GB), and the limit is {MOST_PAIRS:.0e}. "
+                    "Use a smaller radius, or fewer sites."
+                )
+        if not lag:
+            return np.asarray(tree.query_pairs(reach, output_type="ndarray"))
+        found = KDTree(moved).sparse_distance_matrix(tree, reach, output_type="ndarray")
+        return np.stack([found["i"], found["j"]], axis=1)
+
+
+def _count(tree: KDTree, probes: Floats, reach: float) -> float:
+    return float(
+        tree.query_ball_point(probes, reach, return_length=True).mean() * tree.n
+    )

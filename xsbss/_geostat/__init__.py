@@ -1,0 +1,1 @@
+"""Covariance models, Gaussian fields that have them, and empirical variograms."""

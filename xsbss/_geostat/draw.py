@@ -1,0 +1,142 @@
+"""Exact draws of Gaussian fields, on grids and at scattered sites."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import TypeAlias
+
+import numpy as np
+import scipy.fft
+from numpy.typing import ArrayLike
+from scipy.spatial.distance import cdist
+
+from xsbss._geostat.covariances import Matern, WhiteNoise
+from xsbss._inference.theory import covariance_matrix
+from xsbss._typing import Floats
+
+Covariance: TypeAlias = Callable[[Floats], ArrayLike]
+
+#: A covariance of distance and lag.
+JointCovariance: TypeAlias = Callable[[Floats, Floats], Floats]
+
+#: The covariance matrix of so many sites takes 800 MB.
+MOST_SITES = 10_000
+#: Fewer where one such matrix is factored for every frequency in time.
+MOST_JOINT_SITES = 1000
+
+#: An embedding of so many cells takes 512 MB.
+_MOST_CELLS = 2**26
+
+#: The share of the variance that an embedding may lose to negative eigenvalues: far below
+#: any sampling error, or at the size limit still below that of a usual simulation.
+_NEGLIGIBLE, _TOLERABLE = 1e-6, 2e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """A grid with spacing 1, or scattered sites ``(n, d)``."""
+
+    shape: tuple[int, ...]
+    sites: Floats | None = None
+
+    def draw(
+        self, covariance: Covariance, count: int, rng: np.random.Generator
+    ) -> Floats:
+        """Return independent fields, ``(count, *shape)``."""
+        if isinstance(covariance, WhiteNoise):
+            return rng.standard_normal((count, *self.shape))
+        if self.sites is not None:
+            root = _root(covariance_matrix(covariance, self.sites))
+            return rng.standard_normal((count, len(root))) @ root.T
+        embed = _remembered if isinstance(covariance, Matern) else _embedding
+        padded, amplitude = embed(covariance, self.shape)
+        return np.array(
+            [_filtered(padded, amplitude, self.shape, rng) for _ in range(count)]
+        )
+
+    def draw_joint(
+        self, covariance: JointCovariance, n_times: int, rng: np.random.Generator
+    ) -> Floats:
+        """Return a field ``(time, *shape)`` whose covariance is not separable."""
+        sites = self.sites
+        if sites is None:
+            sites = np.indices(self.shape).reshape(len(self.shape), -1).T.astype(float)
+        if len(sites) > MOST_JOINT_SITES:
+            raise ValueError(
+                f"A covariance that is not separable takes a matrix over all sites, so "
+                f"it can have at most {MOST_JOINT_SITES:,}, not {len(sites):,}."
+            )
+        # On a circle of times, each frequency is a spatial field of its own. The circle
+        # is long enough for the covariance to have faded halfway round.
+        half = max(n_times, 128)
+        distances, index = np.unique(cdist(sites, sites), return_inverse=True)
+        table = covariance(distances[:, None], np.arange(half + 1.0))
+        spectra = scipy.fft.dct(table, type=1)
+        waves = scipy.fft.rfft(rng.standard_normal((len(sites), 2 * half)))
+        for f in range(half + 1):
+            root = _root(spectra[:, f][index].reshape(len(sites), -1))
+            waves[:, f] = root @ waves[:, f].real + 1j * (root @ waves[:, f].imag)
+        return np.asarray(
+            scipy.fft.irfft(waves).T[:n_times].reshape(n_times, *self.shape)
+        )
+
+
+def _root(covariance: Floats) -> Floats:
+    """Return R with ``R Rᵀ`` equal to a covariance matrix, even a singular one."""
+    try:
+        return np.linalg.cholesky(covariance + 1e-12 * np.diag(np.diag(covariance)))
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(covariance)
+    if not values.sum() > 0 or _lost(values) > 10 * _TOLERABLE:
+        raise ValueError(
+            "The covariance function is not positive definite on these sites."
+        )
+    return np.asarray(vectors * np.sqrt(np.maximum(values, 0)))
+
+
+def _lost(spectrum: Floats) -> float:
+    return float(-spectrum[spectrum < 0].sum() / np.abs(spectrum).sum())
+
+
+def _embedding(
+    covariance: Covariance, shape: tuple[int, ...]
+) -> tuple[list[int], Floats]:
+    """Wrap a grid into a torus large enough for the covariance to hold on it."""
+    least = 1
+    while True:
+        padded = [2 * scipy.fft.next_fast_len(max(n, least), real=True) for n in shape]
+        steps = np.ix_(*(np.arange(n // 2 + 1) for n in padded))
+        corner = np.asarray(
+            covariance(np.sqrt(sum(x**2.0 for x in steps))), dtype=float
+        )
+        whole = corner[
+            np.ix_(*(np.minimum(np.arange(n), n - np.arange(n)) for n in padded))
+        ]
+        spectrum = scipy.fft.rfftn(whole).real
+        last = math.prod(padded) * 2 ** len(shape) > _MOST_CELLS
+        if _lost(spectrum) < (_TOLERABLE if last else _NEGLIGIBLE):
+            return padded, np.sqrt(np.maximum(spectrum, 0))
+        if last:
+            raise ValueError(
+                f"{covariance!r} reaches too far to simulate on a grid, or is not "
+                "positive definite. Use a smaller scale."
+            )
+        least = min(padded)
+
+
+_remembered = lru_cache(maxsize=8)(_embedding)
+
+
+def _filtered(
+    padded: list[int],
+    amplitude: Floats,
+    shape: tuple[int, ...],
+    rng: np.random.Generator,
+) -> Floats:
+    field = scipy.fft.irfftn(
+        scipy.fft.rfftn(rng.standard_normal(padded)) * amplitude, padded
+    )
+    return np.array(field[tuple(map(slice, shape))])

@@ -1,0 +1,219 @@
+"""The bootstrap's blocks: given by the user, or chosen from the data.
+
+A pass sums over small blocks. Those are then joined into the blocks to resample, and
+into ones of half the side, whose variances together show what blocks of finite size
+miss (docs/methods.md, "The bootstrap").
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xsbss._checks import warn
+from xsbss._engine.block_axes import BlockAxis, BlockSize, block_sizes
+from xsbss._engine.partition import Partition
+from xsbss._engine.sums import BlockSums
+from xsbss._inference.inputs import InferenceInput
+from xsbss._typing import Floats, Ints
+
+#: Small blocks in a pass: at most 16 along each of three axes, and at least enough to
+#: halve the fewest blocks. In between, their sums may take up 128 MB.
+_MOST_SMALL, _LEAST_SMALL, _MOST_VALUES = 4096, 128, 2**24
+
+#: The default keeps at least this many blocks, which know a standard error to a fifth.
+_ENOUGH_BLOCKS = 15
+
+#: It grows until neighbouring half blocks correlate less than this, in their means
+#: and in their sums of products. validation/intervals.py shows the coverage that results.
+_MEANS, _PRODUCTS = 0.25, 0.12
+
+
+@dataclass(frozen=True, eq=False)
+class Joined:
+    """The block and the half block of each small block that holds samples."""
+
+    blocks: Ints
+    halves: Ints
+    sizes: dict[Hashable, float]
+
+
+def effective_count(labels: Ints, weights: Floats) -> float:
+    """Return how many equally full blocks these are worth."""
+    totals = np.bincount(np.unique(labels, return_inverse=True)[1], weights)
+    return float(totals.sum() ** 2 / (totals**2).sum())
+
+
+def _budget(values_per_block: int) -> int:
+    return min(max(_MOST_VALUES // values_per_block, _LEAST_SMALL), _MOST_SMALL)
+
+
+def _named(axes: list[BlockAxis], sizes: list[float]) -> dict[Hashable, float]:
+    named: dict[Hashable, float] = {}
+    for axis, size in zip(axes, sizes, strict=True):
+        size = min(math.ceil(size) if axis.counts else size, axis.extent)
+        named[axis.name] = max(size, named.get(axis.name, 0))
+    return named
+
+
+def _prime_below(limit: int) -> int:
+    """Return a prime, by which to fold numbers that have regular strides."""
+    return next(
+        n
+        for n in range(limit, 1, -1)
+        if all(n % d for d in range(2, math.isqrt(n) + 1))
+    )
+
+
+class GivenBlocks:
+    """Blocks of the user's size. Too many are pooled, which loses nothing."""
+
+    def __init__(
+        self, inputs: InferenceInput, block: BlockSize, values_per_block: int
+    ) -> None:
+        axes, shape = inputs.problem.block_axes, inputs.problem.source.shape
+        sizes = block_sizes(axes, block)
+        labels, halves = [(0, np.arange(shape[0]))], []
+        for axis, size in zip(axes, sizes, strict=True):
+            blocks = axis.blocks(size)
+            labels.append((axis.dim, blocks))
+            if blocks.any():
+                second = axis.values - blocks * size >= size / 2
+                halves.append((axis.dim, second.astype(np.int64)))
+        self._halves = math.prod(int(half.max()) + 1 for _, half in halves)
+        self._sizes = _named(axes, sizes)
+        pooled = _prime_below(max(_budget(values_per_block) // self._halves, 100))
+        self.partition: Partition = replace(
+            Partition.of(shape, labels + halves), modulus=pooled * self._halves
+        )
+
+    def join(self, found: BlockSums) -> Joined:
+        """Say which block each small block belongs to."""
+        return Joined(found.blocks // self._halves, found.blocks, self._sizes)
+
+
+class ChosenBlocks:
+    """Blocks that double, along one axis at a time, while they are still correlated."""
+
+    def __init__(self, inputs: InferenceInput, values_per_block: int) -> None:
+        self._inputs = inputs
+        axes, shape = inputs.problem.block_axes, inputs.problem.source.shape
+        # A few samples each, or there would be nothing to correlate.
+        budget = min(_budget(values_per_block), max(inputs.n_samples // 4, 1))
+        replicates = np.arange(shape[0]) % budget
+        self._small = _finest(axes, budget // (int(replicates.max()) + 1))
+        labels = [(r.dim, r.blocks(s)) for r, s in zip(axes, self._small, strict=True)]
+        labels.insert(0, (0, replicates))
+        self._shape = tuple(int(label.max()) + 1 for _, label in labels)
+        self.partition = Partition.of(shape, labels)
+
+    def join(self, found: BlockSums) -> Joined:
+        """Grow the blocks, and say which block each small block belongs to."""
+        axes, weights = self._inputs.problem.block_axes, found.sums.weight
+        places = np.array(np.unravel_index(found.blocks, self._shape))
+        features = self._features(found)
+        factors = np.ones(
+            len(self._shape), dtype=np.int64
+        )  # Small blocks to a half one.
+
+        def labels(factors: Ints, per: int) -> Ints:
+            uncut = 2 * factors >= self._shape
+            steps = np.where(uncut, self._shape, per * factors)
+            steps[0] = 1
+            return np.asarray(
+                np.ravel_multi_index(tuple(places // steps[:, None]), self._shape)
+            )
+
+        while True:
+            halves = labels(factors, 1)
+            excess = [
+                _excess(features, halves, self._shape, i + 1) for i in range(len(axes))
+            ]
+            for worst in np.argsort(excess)[::-1]:
+                larger = factors * [
+                    1,
+                    *(1 + (r.name == axes[worst].name) for r in axes),
+                ]
+                enough = effective_count(labels(larger, 2), weights) >= _ENOUGH_BLOCKS
+                if excess[worst] > 1 and enough:
+                    factors = larger
+                    break
+            else:
+                break
+        # Somewhat over the tolerance is often chance, with so few blocks left.
+        if max(excess) > 2.5:
+            warn(
+                f"The fields are correlated over much of {axes[np.argmax(excess)].name!r}, "
+                "which leaves too few independent blocks: the intervals may be too "
+                "narrow. A larger domain would help, and so may anomalies=."
+            )
+        sizes = [
+            2 * int(f) * size for f, size in zip(factors[1:], self._small, strict=True)
+        ]
+        return Joined(labels(factors, 2), halves, _named(axes, sizes))
+
+    def _features(self, found: BlockSums) -> Floats:
+        """Return ``(small block, 1 + operators, component)``: sums that have mean 0."""
+        unmixing = self._inputs.solution.unmixing
+        products = found.sums.about(self._inputs.solution.center).products
+        means = products[:, 0, -1, :-1] @ unmixing.T
+        cross = unmixing @ products[:, :, :-1, :-1] @ unmixing.T
+        # Products of each component with the next, about their overall rate.
+        cross = np.einsum("ckii->cki", np.roll(cross, 1, axis=-1))
+        weights = found.sums.weight[:, None, None]
+        cross = cross - weights * cross.sum(axis=0) / weights.sum()
+        return np.concatenate([means[:, None], cross], axis=1)
+
+
+def _finest(axes: list[BlockAxis], budget: int) -> list[float]:
+    """Halve the axes in turn, for at most ``budget`` blocks of a few samples each."""
+    longest = _named(axes, [axis.extent for axis in axes])
+
+    def sizes(cuts: dict[Hashable, int]) -> list[float]:
+        # Not rounded: a short block at the end would have more edge than the others.
+        return [longest[axis.name] / cuts[axis.name] for axis in axes]
+
+    def fits(cuts: dict[Hashable, int]) -> bool:
+        blocks, of_sites = 1, 1
+        for axis, size in zip(axes, sizes(cuts), strict=True):
+            count = math.ceil(axis.extent / size - 1e-9) if axis.extent else 1
+            blocks, of_sites = blocks * count, of_sites * (1 if axis.counts else count)
+            if count > 1 and (
+                size < 2 if axis.counts else of_sites > len(axis.values) / 2
+            ):
+                return False
+        return blocks <= budget
+
+    cuts = dict.fromkeys(longest, 1)
+    growing = [name for name, extent in longest.items() if extent > 0]
+    while growing:
+        name = growing.pop(0)
+        if cuts[name] < budget and fits(finer := cuts | {name: 2 * cuts[name]}):
+            cuts = finer
+            growing.append(name)
+    return sizes(cuts)
+
+
+def _excess(features: Floats, labels: Ints, shape: tuple[int, ...], axis: int) -> float:
+    """Return the correlation of neighbours along an axis, over what is tolerated."""
+    present, index = np.unique(labels, return_inverse=True)
+    totals = np.zeros((len(present), *features.shape[1:]))
+    np.add.at(totals, index, features)
+    stride = math.prod(shape[axis + 1 :])
+    inner = present // stride % shape[axis] < shape[axis] - 1
+    first = np.flatnonzero(inner & np.isin(present + stride, present))
+    if not len(first):
+        return 0.0
+    a, b = totals[first], totals[np.searchsorted(present, present[first] + stride)]
+    correlation = (
+        2 * (a * b).sum(axis=0) / np.maximum((a * a + b * b).sum(axis=0), 1e-300)
+    )
+    return float(
+        max(
+            correlation[0].max() / _MEANS,
+            correlation[1:].mean(axis=1).max() / _PRODUCTS,
+        )
+    )

@@ -1,0 +1,70 @@
+"""What inference starts from: the fit's results and, only on demand, its data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xsbss._baseline.projection import Baseline
+from xsbss._engine.sums import BlockSums, Sums
+from xsbss._kernels.base import Kernel, Timing
+from xsbss._methods.problem import Problem
+from xsbss._methods.solution import Solution
+from xsbss._typing import Floats, Seed
+
+#: The fit's own data give latent means of 0. This allows for a trip through float32.
+_MEAN_TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class InferenceInput:
+    """A solution, what the fit learnt on the way, and a way to its data."""
+
+    solution: Solution
+    n_samples: int
+    kernels: tuple[Kernel, ...]
+    timing: Timing
+    #: For each kernel, n times the variance of its matrix off the diagonal, on noise.
+    null_variances: Floats
+    #: Whether the fit subtracted a baseline; None if the data may have come without one.
+    has_baseline: bool | None
+    #: Gives the problem, and the fit's baseline or else all that the data might lack.
+    attach: Callable[[], tuple[Problem, list[Baseline]]]
+
+    @cached_property
+    def data(self) -> tuple[Problem, list[Baseline]]:
+        """What ``attach`` gives. It raises for a model without data."""
+        return self.attach()
+
+    @property
+    def problem(self) -> Problem:
+        """The problem that was solved."""
+        return self.data[0]
+
+    def check_data(self, count: float, latent_mean: Floats) -> None:
+        """Refuse data that a pass has shown to differ from the fit's."""
+        largest = np.abs(latent_mean).max()
+        if round(count) != self.n_samples or not largest < _MEAN_TOLERANCE:
+            raise ValueError(
+                f"These are not the data that the model was fitted to: they have "
+                f"{count:.0f} complete samples against {self.n_samples}, and the latent "
+                f"fields' means reach {largest:.2g}. Pass the original data to "
+                "with_data, or fit again."
+            )
+
+    def checked_total(self, found: BlockSums | None) -> Sums:
+        """Return the sums of a pass over the variables, if they are the fit's."""
+        if found is None:
+            self.check_data(0, np.zeros(1))
+        assert found is not None
+        total, fit = found.total(), self.solution
+        self.check_data(float(total.count), fit.unmixing @ (total.mean - fit.center))
+        return total
+
+
+def entropy(rng: Seed) -> int:
+    """Draw one number from which every resample's own generator is derived."""
+    return int(np.random.default_rng(rng).integers(2**63))

@@ -1,0 +1,1 @@
+"""One class for each method, and beneath them whitening and joint diagonalisation."""

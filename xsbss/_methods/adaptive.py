@@ -1,0 +1,181 @@
+"""Separation in which each component finds its own combination of kernels.
+
+Maximum likelihood solves ``zᵢᵀ Kⱼ⁻¹ zⱼ = 0`` for i ≠ j, where Kⱼ is the covariance
+of field j. Each Kⱼ⁻¹ is approximated by a combination of operators. The steps are
+numbered as in docs/methods.md, "The adaptive method".
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from xsbss._checks import warn
+from xsbss._engine.graph import Job, reduce
+from xsbss._engine.summation import Summation
+from xsbss._engine.sums import BlockSums, Sums
+from xsbss._engine.tiles import HaloChunk
+from xsbss._methods.basis import Basis
+from xsbss._methods.first_pass import FirstPass
+from xsbss._methods.method import BOOTSTRAP, BlockNeeds, Method, Resamples, Solved
+from xsbss._methods.options import RANK
+from xsbss._methods.problem import Problem
+from xsbss._methods.sobi import Sobi, sobi
+from xsbss._methods.solution import Solution
+from xsbss._methods.whitening import whitener
+from xsbss._typing import Bools, Floats
+
+#: The first round's weights come from SOBI's components, which are still mixed. After
+#: the second, errors in the weights have no effect to first order.
+ROUNDS = 2
+#: The largest step at convergence: near rounding for a fit, and for a resample far
+#: below any standard error.
+TOLERANCE, _RESAMPLE_TOLERANCE = 1e-11, 1e-7
+#: Enough to reach the tolerance while each step shrinks the error by a quarter.
+MOST_STEPS = 100
+
+#: Two components count as alike below a cut-off. A small one keeps more of the gain,
+#: and a large one is more stable, so each is tried until one converges.
+_CUTOFFS = (1e-3, 1e-2, 1e-1)
+
+#: The least eigenvalue that the components' correlation matrix may have. Two that
+#: correlate by 0.95 are one field found twice.
+_LEAST_EIGENVALUE = 0.05
+
+
+class Adaptive(Method):
+    """Improves on SOBI, or warns that it cannot and falls back on it."""
+
+    goes_with = frozenset({RANK})
+    supports = {BOOTSTRAP: {RANK}}  # noqa: RUF012
+
+    def solve(self, first: FirstPass) -> Solved:
+        problem, solution = first.problem, sobi(first)
+        basis, matrices = Basis.of(problem), None
+        for round_ in range(1, ROUNDS + 1):
+            work = partial(_scores_and_sums, basis, matrices is None)
+            job = Job(work, basis.terms, solution.to_latent)
+            progress = problem.progress.of(f"Adapting, round {round_}")
+            scores, sums = reduce(problem.source, job, progress)
+            if matrices is None:
+                assert sums is not None
+                matrices = _matrices(sums.total())
+            change, converged = solve(matrices, combinations(*scores))
+            if not converged:
+                warn(
+                    "method='adaptive' found no stable solution, so this is the SOBI "
+                    "one. The record may be too short, or the fields may not be "
+                    "independent."
+                )
+                return Sobi(replace(self.options, method="sobi")).solve(first)
+            matrices = change @ matrices @ change.T
+            solution = solution.mixed(change)
+        return Solved(solution, self.options)
+
+    def block_needs(self, problem: Problem, fit: Solution) -> BlockNeeds:
+        basis = Basis.of(problem)
+        return BlockNeeds(basis, partial(_latent_scores, basis, fit))
+
+    def refit(self, fit: Solution, resamples: Resamples) -> tuple[Solution, Bools]:
+        covariance, local, sums, scores = resamples
+        assert sums is not None
+        # With rank=, each resample has principal components of its own. The start
+        # is the combination of them that undoes the fit's mixing.
+        principal = whitener(covariance, len(fit.unmixing))
+        start = np.linalg.solve(principal @ fit.mixing, principal)
+        matrices = start[:, None] @ _matrices(sums) @ start[:, None].mT
+        change, sound = solve(matrices, combinations(*scores), _RESAMPLE_TOLERANCE)
+        return Solution.of(change @ start, fit.center, covariance, local), sound
+
+
+def _scores_and_sums(
+    basis: Basis, with_sums: bool, chunk: HaloChunk
+) -> tuple[tuple[Floats, Floats], BlockSums | None]:
+    return basis.scores(chunk), Summation(basis)(chunk) if with_sums else None
+
+
+def _latent_scores(
+    basis: Basis, fit: Solution, chunk: HaloChunk
+) -> tuple[Floats, Floats]:
+    return basis.scores(chunk.transformed(fit.to_latent))
+
+
+def _matrices(sums: Sums) -> Floats:
+    return sums.centred()[..., :-1, :-1] / sums.weight[..., None, None, None]
+
+
+def combinations(gram: Floats, traces: Floats) -> Floats:
+    """Return each component's weights on the operators, by score matching (step 2)."""
+    # Operators that are empty, or combinations of others, show only as rounding.
+    scale = np.sqrt(np.einsum("jll->jl", gram))
+    scale = np.where(scale > 1e-9 * scale[:, :1], scale, np.inf)
+    inverse = np.linalg.pinv(
+        gram / scale[:, None] / scale[..., None], 1e-9, hermitian=True
+    )
+    return np.asarray(np.einsum("jlm,jm->jl", inverse, traces / scale) / scale)
+
+
+def solve(
+    matrices: Floats, weights: Floats, tolerance: float = TOLERANCE
+) -> tuple[Floats, Bools]:
+    """Solve the estimating equations (step 3) for a batch ``(..., operator, p, p)``.
+
+    Return the matrix that turns the given components into the new ones, and
+    whether it is sound. The first operator is the identity.
+    """
+    *batch, count, p, _ = matrices.shape
+    matrices = matrices.reshape(-1, count, p, p)
+    own = (weights @ matrices.reshape(-1, count, p * p)).reshape(-1, p, p, p)
+    change = np.tile(np.eye(p), (len(matrices), 1, 1))
+    sound = np.zeros(len(matrices), dtype=bool)
+    for cutoff in _CUTOFFS:
+        if len(todo := np.flatnonzero(~sound)):
+            change[todo], sound[todo] = _iterate(
+                own[todo], matrices[todo, 0], cutoff, tolerance
+            )
+    return change.reshape(*batch, p, p), sound.reshape(batch)
+
+
+def _iterate(
+    own: Floats, covariance: Floats, cutoff: float, tolerance: float
+) -> tuple[Floats, Bools]:
+    p = own.shape[-1]
+    i, j = np.triu_indices(p, 1)
+    change = np.tile(np.eye(p), (len(own), 1, 1))
+    size = np.full(len(own), np.inf)
+    pace = np.ones(len(own))
+    distinct = np.ones((len(own), len(i)), dtype=bool)
+    active = np.arange(len(own))
+    for _ in range(MOST_STEPS):
+        w = change[active]
+        w /= np.sqrt(np.einsum("bik,bik->bi", w @ covariance[active], w))[..., None]
+        half = w[:, None] @ own[active]
+        squares = np.einsum("bjik,bik->bji", half, w)  # Qⱼ[i, i]
+        rows = np.einsum("bjjk->bjk", half) @ w.mT  # Qⱼ[j, i]
+        system = np.stack(
+            [squares[:, i, j], squares[:, i, i], squares[:, j, j], squares[:, j, i]],
+            axis=-1,
+        )
+        left, singular, right = np.linalg.svd(system.reshape(len(w), -1, 2, 2))
+        # Once alike, always alike: a pair near the cut-off would never settle.
+        distinct[active] &= singular[..., 1] > cutoff * singular[..., 0]
+        singular[..., 1] = np.where(distinct[active], singular[..., 1], np.inf)
+        target = np.stack([rows[:, i, j], rows[:, j, i]], axis=-1)[..., None]
+        pairs = right.mT @ (left.mT @ target / np.maximum(singular, 1e-300)[..., None])
+        error = np.zeros_like(w)
+        error[:, i, j], error[:, j, i] = pairs[..., 0, 0], pairs[..., 1, 0]
+        largest = np.abs(error).max(axis=(1, 2), initial=0)
+        # Pairs are solved as if alone, so they may overshoot together. The pace drops
+        # fast when the error grows, and recovers slowly.
+        growing = largest > size[active]
+        pace[active] = np.clip(pace[active] * np.where(growing, 0.7, 1.1), 0.3, 1)
+        size[active] = largest
+        step = pace[active] / np.maximum(1, 2 * largest)
+        change[active] = w - step[:, None, None] * error @ w
+        active = active[largest > tolerance]
+        if not len(active):
+            break
+    least = np.linalg.eigvalsh(change @ covariance @ change.mT)[:, 0]
+    return change, (size <= tolerance) & (least > _LEAST_EIGENVALUE)

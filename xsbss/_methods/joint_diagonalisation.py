@@ -1,0 +1,124 @@
+"""Joint diagonalisation of symmetric matrices by Givens rotations.
+
+It maximises equation 20 of Muehlmann and others (2023); see docs/methods.md, "AMUSE
+and SOBI".
+"""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from xsbss._methods.newton import polish
+from xsbss._typing import Floats, Ints
+
+#: The residual at which a problem has converged: some tens of roundings. A resample
+#: need only be exact beside its sampling error.
+TOLERANCE, RESAMPLE_TOLERANCE = 1e-14, 1e-9
+#: Only a bound on the time. With Newton's steps, ten or so are usual.
+MOST_SWEEPS = 200
+
+#: Distinct components settle within so many sweeps, and never need Newton's method.
+_SWEEPS_PER_NEWTON = 5
+#: From this many components, a problem's arithmetic outweighs the cost of its calls.
+_LARGE = 12
+
+
+class Diagonalised(NamedTuple):
+    """The result for a batch of problems."""
+
+    #: ``(..., p, p)``, orthogonal: ``rotation @ matrix @ rotation.T`` is near diagonal.
+    rotation: Floats
+    #: ``(...)``: the last sweep's largest change, relative to the matrices' size.
+    residual: Floats
+
+
+def diagonalise(matrices: Floats, tolerance: float = TOLERANCE) -> Diagonalised:
+    """Find the rotation that minimises the squares off the diagonals.
+
+    ``matrices`` is ``(..., k, p, p)``: a batch of problems of k matrices each.
+    """
+    *batch, k, p, _ = matrices.shape
+    matrices = matrices.reshape(-1, k, p, p)
+    rotation = _start(matrices)
+    residual = np.zeros(len(matrices))
+    if k > 1 and p > 1:
+        _iterate(matrices, rotation, residual, tolerance)
+    return Diagonalised(rotation.reshape(*batch, p, p), residual.reshape(batch))
+
+
+def _start(matrices: Floats) -> Floats:
+    """Diagonalise the combination of the matrices that spreads most.
+
+    That solves a single matrix, and makes the result independent of the basis
+    in which the matrices are given.
+    """
+    p = matrices.shape[-1]
+    trace = np.einsum("bkii->bk", matrices)
+    spread = matrices - trace[..., None, None] / p * np.eye(p)
+    flat = spread.reshape(*spread.shape[:2], -1)
+    if flat.shape[1] <= flat.shape[2]:
+        mix = np.linalg.eigh(flat @ flat.mT)[1][..., -1]
+    else:  # The same direction, from the smaller Gram matrix.
+        mix = (flat @ np.linalg.eigh(flat.mT @ flat)[1][..., -1:])[..., 0]
+    # The order of the eigenvectors sets the order of the rotations.
+    mix = mix * np.sign(np.take_along_axis(mix, np.abs(mix).argmax(1)[:, None], 1))
+    combined = np.einsum("bk,bkij->bij", mix, spread)
+    return np.asarray(np.linalg.eigh(combined)[1].mT.copy())
+
+
+def _iterate(
+    matrices: Floats, rotation: Floats, residual: Floats, tolerance: float
+) -> None:
+    active = np.arange(len(matrices))
+    for sweep in range(1, MOST_SWEEPS + 1):
+        rotation[active], residual[active] = _sweep(matrices[active], rotation[active])
+        active = active[residual[active] > tolerance]
+        if not len(active):
+            return
+        # Rotations crawl where components are alike. Newton's method does not,
+        # but takes one problem at a time, which pays if they are few or large.
+        pays = len(active) <= sweep or rotation.shape[-1] >= _LARGE
+        if pays and sweep % _SWEEPS_PER_NEWTON == 0:
+            for i in active:
+                rotation[i] = polish(matrices[i], rotation[i], tolerance)
+
+
+def _sweep(matrices: Floats, rotation: Floats) -> tuple[Floats, Floats]:
+    """Rotate every pair of components once, all disjoint pairs at a time."""
+    p = rotation.shape[-1]
+    current = rotation[:, None] @ matrices @ rotation[:, None].mT
+    size = np.sqrt((current**2).sum(axis=(1, 2, 3)))[:, None] + 1e-300
+    largest = np.zeros(len(rotation))
+    for i, j in _rounds(p):
+        gap = current[..., i, i] - current[..., j, j]
+        off = 2 * current[..., i, j]
+        on, across = (gap * gap - off * off).sum(axis=1), 2 * (gap * off).sum(axis=1)
+        spread = np.sqrt((gap * gap + off * off).sum(axis=1))
+        # Jacobi's angle, which for one pair is the best over all the matrices at once.
+        # Where two components are alike to rounding, any angle is as good as none.
+        angle = np.arctan2(across, on) / 4 * (spread > 1e-13 * size)
+        change = np.abs(angle) * np.hypot(on, across) / (spread + 1e-13 * size) / size
+        largest = np.maximum(largest, change.max(axis=1))
+        givens = np.tile(np.eye(p), (len(rotation), 1, 1))
+        givens[:, i, i] = givens[:, j, j] = np.cos(angle)
+        givens[:, i, j] = np.sin(angle)
+        givens[:, j, i] = -givens[:, i, j]
+        rotation = givens @ rotation
+        current = givens[:, None] @ current @ givens[:, None].mT
+    return rotation, largest
+
+
+@cache
+def _rounds(p: int) -> list[tuple[Ints, Ints]]:
+    """Return a round-robin tournament: every pair once, no index twice in a round."""
+    players = np.arange(p + p % 2)
+    rounds = []
+    for _ in range(len(players) - 1):
+        i, j = players[: len(players) // 2], players[::-1][: len(players) // 2]
+        real = np.maximum(i, j) < p
+        rounds.append((i[real], j[real]))
+        players = np.concatenate([players[:1], np.roll(players[1:], 1)])
+    return rounds

@@ -1,0 +1,97 @@
+"""What a method says of itself."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Set
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+from xsbss._engine.summation import Summand
+from xsbss._engine.sums import Sums
+from xsbss._engine.tiles import HaloChunk
+from xsbss._kernels.base import Kernel
+from xsbss._methods.first_pass import FirstPass
+from xsbss._methods.options import Kernels, MethodOptions, listed_kernels
+from xsbss._methods.problem import Problem
+from xsbss._methods.solution import Solution
+from xsbss._typing import Bools, Floats
+
+#: The kinds of inference, as messages name them.
+TEST, BOOTSTRAP = "test_n_signals", "bootstrap"
+
+
+class Solved(NamedTuple):
+    """A solution, in any order and signs, and what it came from."""
+
+    solution: Solution
+    #: Another method's, if this one fell back on it.
+    options: MethodOptions
+    #: The names of the diagonalised matrices, if they are not the kernels'.
+    matrices: tuple[str, ...] = ()
+
+
+class BlockNeeds(NamedTuple):
+    """What a refit needs of the data, beyond the kernels' sums for each block."""
+
+    #: Summed for each block, and resampled.
+    summand: Summand
+    #: Merged over all the chunks, and held fixed.
+    fixed: Callable[[HaloChunk], Any]
+
+
+class Resamples(NamedTuple):
+    """The matrices of a batch of resamples, and the sums that ``BlockNeeds`` asked for."""
+
+    covariance: Floats
+    local: Floats
+    sums: Sums | None
+    fixed: Any
+
+
+@dataclass(frozen=True)
+class Method(ABC):
+    """A way to find the unmixing matrix. What it does not declare is refused."""
+
+    options: MethodOptions
+
+    #: The options that it honours.
+    goes_with: ClassVar[Set[str]] = frozenset()
+    #: Each inference that is valid for it, and the options under which that holds.
+    supports: ClassVar[Mapping[str, Set[str]]] = {}
+
+    def refuse_unsupported(self, inference: str) -> None:
+        """Raise unless an inference is valid for this method and its options."""
+        obstacles = [f"method={self.options.method!r}"]
+        if inference in self.supports:
+            obstacles = [
+                x for x in self.options.given if x not in self.supports[inference]
+            ]
+        if obstacles:
+            raise ValueError(
+                f"{inference} is not valid for a model fitted with {obstacles[0]}. Fit "
+                "with method='sobi', the default scatter and no robust= for it."
+            )
+
+    def given_kernels(self, kernels: Kernels) -> tuple[Kernel, ...]:
+        """Check the user's kernels."""
+        return listed_kernels(kernels)
+
+    def default_kernels(self, suited: list[Kernel]) -> list[Kernel]:
+        """Choose from the kernels that suit the data."""
+        return suited
+
+    def check(self, problem: Problem) -> None:  # noqa: B027
+        """Refuse what can be refused before any data are read."""
+
+    @abstractmethod
+    def solve(self, first: FirstPass) -> Solved:
+        """Separate, by further passes over the data if need be."""
+
+    def block_needs(self, problem: Problem, fit: Solution) -> BlockNeeds | None:
+        """Say what else the bootstrap's pass must sum for :meth:`refit`."""
+        return None
+
+    def refit(self, fit: Solution, resamples: Resamples) -> tuple[Solution, Bools]:
+        """Separate a batch of the bootstrap's resamples, and say which are sound."""
+        raise NotImplementedError

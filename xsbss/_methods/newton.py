@@ -1,0 +1,89 @@
+"""A trust-region Newton method that finishes what Givens rotations began.
+
+It maximises the sum of squared diagonals of ``exp(X) D exp(-X)`` over skew X.
+To second order that sum grows by ``2 <G, X> - <X, H X>``.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xsbss._typing import Floats
+
+#: Only bounds on the time: sweeps of rotations go on from wherever this stops.
+_MOST_STEPS = 300
+_MOST_INNER_STEPS = 200
+
+
+class _Quadratic:
+    """The gradient G and Hessian H at some matrices D."""
+
+    def __init__(self, matrices: Floats) -> None:
+        # Exact symmetry keeps every step exactly skew, and so a rotation.
+        self.matrices = matrices = (matrices + matrices.mT) / 2
+        self.diagonals = np.einsum("kii->ki", matrices)
+        self.value = float((self.diagonals**2).sum())
+        self.gaps = self.diagonals[:, :, None] - self.diagonals[:, None, :]
+        self.gradient = np.einsum("kij,kij->ij", self.gaps, matrices)
+        # H is nearly this diagonal where the matrices are nearly diagonal.
+        self.scale = np.einsum("kij,kij->ij", self.gaps, self.gaps) + 1e-24 * self.value
+
+    def hessian(self, x: Floats) -> Floats:
+        moved = (self.matrices.reshape(-1, len(x)) @ x).reshape(self.matrices.shape)
+        half = (
+            np.einsum("kij,kij->ij", self.gaps, moved)
+            + 2 * np.einsum("ki,kij->ij", np.einsum("kii->ki", moved), self.matrices)
+            + x @ self.gradient / 2
+        )
+        return np.asarray(half - half.T)
+
+    def length(self, x: Floats) -> float:
+        return float(np.sqrt(np.vdot(x, self.scale * x)))
+
+    def step(self, radius: float, accuracy: float) -> tuple[Floats, bool]:
+        """Solve ``H X = G`` by Steihaug's conjugate gradients; say if at the radius."""
+        x, rest = np.zeros_like(self.gradient), self.gradient
+        direction = rest / self.scale
+        size = first_size = np.vdot(rest, direction)
+        for _ in range(_MOST_INNER_STEPS):
+            bent = self.hessian(direction)
+            curvature = np.vdot(direction, bent)
+            if curvature <= 0 or self.length(x + size / curvature * direction) > radius:
+                a, b = self.length(direction) ** 2, np.vdot(x, self.scale * direction)
+                room = max(radius**2 - self.length(x) ** 2, 0.0)
+                return x + (np.sqrt(b * b + a * room) - b) / a * direction, True
+            x = x + size / curvature * direction
+            rest = rest - size / curvature * bent
+            size, previous = np.vdot(rest, rest / self.scale), size
+            if size < accuracy**2 * first_size:
+                break
+            direction = rest / self.scale + size / previous * direction
+        return x, False
+
+
+def polish(matrices: Floats, rotation: Floats, tolerance: float) -> Floats:
+    """Return the rotation at the nearest maximum, for ``(k, p, p)`` matrices."""
+    identity = np.eye(len(rotation))
+    size = np.linalg.norm(matrices)
+    here = _Quadratic(rotation @ matrices @ rotation.T)
+    radius = here.length(here.gradient / here.scale)
+    for _ in range(_MOST_STEPS):
+        distance = np.abs(here.gradient / np.sqrt(here.scale)).max() / size
+        if not distance > tolerance / 2:
+            break
+        x, at_edge = here.step(radius, accuracy=min(0.1, np.sqrt(distance)))
+        turned = np.linalg.solve(identity - x / 2, rotation + x @ rotation / 2)
+        there = _Quadratic(turned @ matrices @ turned.T)
+        promised = np.vdot(x, 2 * here.gradient - here.hessian(x))
+        rounding = 1e-14 * here.value
+        kept = (there.value - here.value + rounding) / (promised + rounding)
+        # The customary thresholds of a trust region, on the share of the promise kept.
+        if kept < 0.25:
+            radius = here.length(x) / 3
+        elif kept > 0.75 and at_edge:
+            radius *= 2
+        if kept > 0.1:
+            here, rotation = there, turned
+        if promised < 1e-14 * rounding:
+            break
+    return rotation

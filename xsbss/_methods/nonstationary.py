@@ -1,0 +1,76 @@
+"""Separation by how the fields' variances change from block to block.
+
+See docs/methods.md, "Nonstationary separation".
+"""
+
+import numpy as np
+
+from xsbss._engine.block_axes import block_sizes, partition_of
+from xsbss._engine.graph import reduce
+from xsbss._engine.partition import Partition
+from xsbss._kernels.base import Kernel
+from xsbss._methods.first_pass import FirstPass
+from xsbss._methods.method import Method, Solved
+from xsbss._methods.options import BLOCK, RANK, Kernels, listed_kernels
+from xsbss._methods.problem import Problem
+from xsbss._methods.solution import Solution
+
+#: The most values that the matrices of all blocks may have together: 160 MB, of which
+#: the joint diagonalisation holds several copies.
+MOST_VALUES = 20_000_000
+
+
+class Nonstationary(Method):
+    """Diagonalises each block's matrices jointly."""
+
+    goes_with = frozenset({RANK, BLOCK})
+
+    def given_kernels(self, kernels: Kernels) -> tuple[Kernel, ...]:
+        return listed_kernels(kernels, may_be_empty=True)
+
+    def check(self, problem: Problem) -> None:
+        count = self._partition(problem).size
+        if (
+            count * (len(problem.kernels) + 1) * len(problem.source.values) ** 2
+            > MOST_VALUES
+        ):
+            raise ValueError(
+                f"block= cuts the domain into {count} blocks, whose matrices are too "
+                "many to diagonalise. Use larger blocks."
+            )
+
+    def _partition(self, problem: Problem) -> Partition:
+        if self.options.block is None:
+            raise ValueError(
+                "method='nonstationary' needs block=, the size of the blocks between "
+                "which variances change, such as block={'time': 12} or block=10."
+            )
+        sizes = block_sizes(problem.block_axes, self.options.block)
+        return partition_of(problem.source, problem.block_axes, sizes)
+
+    def solve(self, first: FirstPass) -> Solved:
+        problem, whole, _ = first
+        summation = problem.summation(self._partition(problem), confined=True)
+        found = reduce(problem.source, summation.job(), problem.progress.of("Blocks"))
+        assert found is not None
+        # A block with fewer samples has a singular covariance.
+        large = (found.sums.count > problem.rank) & (found.sums.weight > 0)
+        if large.sum() < 2:
+            raise ValueError(
+                f"method='nonstationary' needs at least two blocks of more than "
+                f"{problem.rank} complete samples, but block= gives {large.sum()} (of "
+                f"{len(large)}). Choose another block size."
+            )
+        sums = found.sums[large]
+        variances, _ = problem.scatter.matrices(sums, center=whole.mean)
+        variances *= (sums.count / (sums.count - 1))[:, None, None]
+        _, local = problem.scatter.matrices(sums)
+        matrices = np.concatenate([variances[:, None], local], axis=1)
+        kinds = ["variance", *map(repr, problem.kernels)]
+        names = tuple(
+            f"block {i + 1}: {kind}" for i in found.blocks[large] for kind in kinds
+        )
+        covariance, _ = problem.scatter.matrices(whole)
+        matrices = matrices.reshape(-1, *covariance.shape)
+        start = Solution.whitened(whole.mean, covariance, matrices, problem.rank)
+        return Solved(start.rotated(), self.options, names)

@@ -1,0 +1,57 @@
+"""A separation problem."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+
+from xsbss._engine.backend import worth_compiling
+from xsbss._engine.block_axes import BlockAxis, block_axes_of
+from xsbss._engine.execute import Progress
+from xsbss._engine.partition import Partition
+from xsbss._engine.scatter import Scatter
+from xsbss._engine.source import Source
+from xsbss._engine.summation import Summation
+from xsbss._geometry.geometry import Geometry
+from xsbss._geometry.operator import KernelOperator
+from xsbss._kernels.base import Kernel, Part, Timing, parts_of
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Data, kernels and a scatter."""
+
+    source: Source
+    geometry: Geometry
+    timing: Timing
+    #: What ``block=`` calls time, if there is any, and each space axis.
+    axis_names: tuple[Hashable | None, ...]
+    kernels: tuple[Kernel, ...]
+    scatter: Scatter
+    #: The number of components.
+    rank: int
+    progress: Progress
+
+    @cached_property
+    def parts(self) -> list[list[Part]]:
+        """The separable parts of each kernel."""
+        return [parts_of(kernel, self.timing) for kernel in self.kernels]
+
+    @cached_property
+    def operators(self) -> list[KernelOperator]:
+        """Each kernel, laid on the geometry."""
+        return [self.geometry.kernel_operator(parts) for parts in self.parts]
+
+    @cached_property
+    def block_axes(self) -> list[BlockAxis]:
+        """The axes that ``block=`` may name."""
+        return block_axes_of(self.source, self.geometry, *self.axis_names)
+
+    def summation(
+        self, partition: Partition | None = None, *, confined: bool = False
+    ) -> Summation:
+        """Return what takes the kernels' sums, for each block of any partition."""
+        fold = partition is None or confined
+        summand = self.scatter.summand(self.source.space, self.operators, fold=fold)
+        return Summation(summand, partition, confined, worth_compiling(self.source))

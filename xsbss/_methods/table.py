@@ -1,0 +1,26 @@
+"""The methods by name."""
+
+from xsbss._checks import one_of
+from xsbss._methods import adaptive, nonstationary, sobi
+from xsbss._methods.method import Method
+from xsbss._methods.options import MethodOptions
+
+METHODS: dict[str, type[Method]] = {
+    "sobi": sobi.Sobi,
+    "amuse": sobi.Amuse,
+    "adaptive": adaptive.Adaptive,
+    "nonstationary": nonstationary.Nonstationary,
+}
+
+
+def method_for(options: MethodOptions) -> Method:
+    """Return the method that the options name, unless it would ignore one of them."""
+    one_of("method", options.method, METHODS)
+    for option in options.given:
+        takers = [name for name, kind in METHODS.items() if option in kind.goes_with]
+        if options.method not in takers:
+            raise ValueError(
+                f"{option} cannot be combined with method={options.method!r}. Drop one: "
+                f"{option} serves only {' or '.join(f'method={x!r}' for x in takers)}."
+            )
+    return METHODS[options.method](options)

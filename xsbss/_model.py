@@ -1,0 +1,379 @@
+"""The fitted model."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from functools import cached_property
+from typing import Literal
+
+import xarray as xr
+
+from xsbss._checks import one_of, probability, whole_number
+from xsbss._engine.block_axes import BlockSize
+from xsbss._engine.execute import Progress
+from xsbss._files import replacing
+from xsbss._fit import inference_input, required
+from xsbss._inference.bootstrap import bootstrap
+from xsbss._inference.inputs import InferenceInput
+from xsbss._inference.search import SEARCHES, estimate
+from xsbss._inference.signals import SignalTests
+from xsbss._kernels.base import Kernel
+from xsbss._methods.method import BOOTSTRAP, TEST
+from xsbss._plot.plotter import Plotter
+from xsbss._results import storage, summary, transform
+from xsbss._results.fit_result import FitResult
+from xsbss._results.inference import (
+    BootstrapResult,
+    SignalEstimate,
+    SignalTestResult,
+    labelled_uncertainty,
+)
+from xsbss._typing import Seed
+
+TestMethod = Literal["asymptotic", "parametric", "permute"]
+
+
+class Model:
+    """Latent fields and the matrices that link them to the variables.
+
+    Get one from :meth:`xarray.Dataset.sbss.fit` or :func:`xsbss.load`. In its
+    matrices, write ``["variable"]`` for the coordinate: ``.variable`` is xarray's
+    own attribute.
+
+    Examples
+    --------
+    >>> import xsbss
+    >>> model = xsbss.tutorial.coads().sbss.fit()
+    >>> model.latent.dims
+    ('component', 'TIME', 'COADSY', 'COADSX')
+    >>> model.correlation.sel(component=1).idxmax("variable").item()
+    'SPEH'
+    """
+
+    def __init__(
+        self,
+        _result: FitResult,
+        _data: xr.Dataset | None = None,
+        _progress: bool | None = None,
+    ) -> None:
+        """Not for users: fit or load a model."""
+        self._result = _result
+        # A shallow copy keeps later assignments to the caller's Dataset out.
+        self._attached = None if _data is None else _data.copy()
+        self._progress = _progress
+
+    def __repr__(self) -> str:
+        return summary.as_text(self._result)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._result)
+
+    @cached_property
+    def latent(self) -> xr.DataArray:
+        """The latent fields, ``(component, *the data's dimensions)``.
+
+        Components count from 1 and have variance 1. They are lazy if the data are,
+        have the data's float type, and are NaN where a sample is incomplete.
+        """
+        return self.transform(required(self._attached))
+
+    @property
+    def unmixing(self) -> xr.DataArray:
+        """W, ``(component, variable)``: ``latent = W (x - center)``."""
+        return self._result.labelled("unmixing")
+
+    @property
+    def mixing(self) -> xr.DataArray:
+        """A, ``(variable, component)``, in the data's units: ``x = A latent + center``."""
+        return self._result.labelled("mixing")
+
+    @property
+    def center(self) -> xr.DataArray:
+        """The mean of each variable, after any anomalies; for ``robust=``, its location."""
+        return self._result.labelled("center")
+
+    @property
+    def climatology(self) -> xr.Dataset | None:
+        """The means that ``anomalies=`` subtracted, or None."""
+        climatology = self._result.climatology
+        return None if climatology is None else climatology.means.copy(deep=True)
+
+    @property
+    def eigenvalues(self) -> xr.DataArray:
+        """Each component's local covariance under each kernel, ``(kernel, component)``.
+
+        For ``method="nonstationary"`` there is a row for each matrix of each block.
+        """
+        return self._result.labelled("eigenvalues")
+
+    @property
+    def strength(self) -> xr.DataArray:
+        """The sum of each component's squared eigenvalues, which sets their order."""
+        return self._result.labelled("strength")
+
+    @property
+    def correlation(self) -> xr.DataArray:
+        """Each variable's correlation with each component: the loadings to read."""
+        return self._result.labelled("correlation")
+
+    @property
+    def explained_variance_ratio(self) -> xr.DataArray:
+        """The mean squared correlation over variables; it need not follow the order."""
+        return self._result.labelled("explained_variance_ratio")
+
+    @property
+    def kernels(self) -> tuple[Kernel, ...]:
+        """The kernels that were used."""
+        return self._result.kernels
+
+    @property
+    def n_samples(self) -> int:
+        """The number of complete samples that were used."""
+        return self._result.n_samples
+
+    @property
+    def plot(self) -> Plotter:
+        """The figures: maps, loadings, scree, series, hovmoller and variogram."""
+        return Plotter(self._result, lambda: required(self._attached))
+
+    def transform(self, ds: xr.Dataset | xr.DataArray) -> xr.DataArray:
+        """Return the latent fields of other data, on that data's own coordinates.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset or xarray.DataArray
+            Must hold the model's variables, which are matched by name. With
+            ``anomalies=``, its sites and calendar groups must be ones that the
+            model saw.
+
+        Examples
+        --------
+        >>> import xsbss
+        >>> ds = xsbss.tutorial.coads()
+        >>> model = ds.isel(TIME=slice(6)).sbss.fit()
+        >>> model.transform(ds.isel(TIME=11)).shape
+        (7, 90, 180)
+        """
+        return transform.to_latent(self._result, self._as_dataset(ds))
+
+    def inverse_transform(self, latent: xr.DataArray) -> xr.Dataset:
+        """Mix latent fields back into the variables.
+
+        Parameters
+        ----------
+        latent : xarray.DataArray
+            All components, some or one, matched by their labels. Those left out
+            count as 0, so passing only the signals removes the noise. The centre
+            and any climatology are always added.
+
+        Examples
+        --------
+        >>> import xsbss
+        >>> model = xsbss.tutorial.coads().sbss.fit()
+        >>> smooth = model.inverse_transform(model.latent.sel(component=[1, 2, 3]))
+        >>> smooth["SST"].attrs["units"]
+        'Deg C'
+        """
+        return transform.from_latent(self._result, latent)
+
+    def with_data(
+        self, ds: xr.Dataset | xr.DataArray, *, weights: xr.DataArray | None = None
+    ) -> Model:
+        """Return the same model with its data attached again.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset or xarray.DataArray
+            The data that the model was fitted to. For other data use
+            :meth:`transform`.
+        weights : xarray.DataArray, optional
+            Its weights, if they vary in time: those are not saved.
+        """
+        result, ds = self._result, self._as_dataset(ds)
+        result.features.split(ds)  # Refuses data that lack a variable.
+        if weights is not None:
+            if not isinstance(result.options.weights, xr.DataArray):
+                raise ValueError(
+                    "This model was not fitted with a DataArray of weights, so it "
+                    "takes none. Leave weights= out."
+                )
+            result = replace(result, options=replace(result.options, weights=weights))
+        return Model(result, ds, self._progress)
+
+    def to_dataset(self) -> xr.Dataset:
+        """Return the model as a flat Dataset, exactly as :meth:`save` writes it."""
+        return storage.to_dataset(self._result)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, without its data, to a NetCDF file.
+
+        The file is written under another name and then renamed, so a failure
+        leaves any earlier file as it was. :func:`xsbss.load` opens it.
+        """
+        with replacing(path) as temporary:
+            self.to_dataset().to_netcdf(temporary, engine="netcdf4")
+
+    def test_n_signals(
+        self,
+        q: int,
+        method: TestMethod = "asymptotic",
+        *,
+        block: BlockSize | None = None,
+        n_resamples: int = 200,
+        rng: Seed = None,
+    ) -> SignalTestResult:
+        """Test that only the first ``q`` components are signal, and the rest white noise.
+
+        Parameters
+        ----------
+        q : int
+            From 0 to one less than the number of components.
+        method : {"asymptotic", "parametric", "permute"}
+            The limiting distribution, which works at any size; or resamples in
+            which the noise is drawn from the normal distribution or from its own
+            values. Those hold up to 25 million latent values in memory. The usual
+            asymptotic test reads no data, and so works on a loaded model.
+        block : int or dict, optional
+            Also resample the signals, in blocks of this size, as for
+            :meth:`bootstrap`.
+        n_resamples : int
+        rng : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        SignalTestResult
+
+        Examples
+        --------
+        >>> from xsbss import simulate
+        >>> truth = [simulate.Matern(1, 2), simulate.WhiteNoise(), simulate.WhiteNoise()]
+        >>> model = simulate.fields(truth, shape=(50, 50), rng=0).sbss.fit()
+        >>> [model.test_n_signals(q).pvalue < 0.01 for q in (0, 1)]
+        [True, False]
+        """
+        self._result.method.refuse_unsupported(TEST)
+        return SignalTestResult(*self._tests.runner(method, block, n_resamples, rng)(q))
+
+    def estimate_n_signals(
+        self,
+        alpha: float = 0.05,
+        method: TestMethod = "asymptotic",
+        *,
+        search: Literal["bisect", "forward", "backward", "threshold"] = "bisect",
+        threshold: float | None = None,
+        block: BlockSize | None = None,
+        n_resamples: int = 200,
+        rng: Seed = None,
+    ) -> SignalEstimate:
+        """Estimate how many components are signal, by a series of tests.
+
+        Parameters
+        ----------
+        alpha : float
+            The level of each test: about the chance of counting too many.
+        method, block, n_resamples, rng
+            As for :meth:`test_n_signals`.
+        search : {"bisect", "forward", "backward", "threshold"}
+            Divide and conquer; up from 0 to the first test that passes; down to
+            the first that fails; or up to the first statistic that is at most
+            ``threshold``, which needs no ``alpha``.
+        threshold : float, optional
+            For ``search="threshold"``. By default, log n times the statistic's
+            mean on pure noise.
+
+        Returns
+        -------
+        SignalEstimate
+
+        Examples
+        --------
+        >>> from xsbss import simulate
+        >>> truth = [simulate.Matern(1, 2), simulate.WhiteNoise(), simulate.WhiteNoise()]
+        >>> model = simulate.fields(truth, shape=(50, 50), rng=0).sbss.fit()
+        >>> model.estimate_n_signals(alpha=0.001).n_signals
+        1
+        """
+        self._result.method.refuse_unsupported(TEST)
+        one_of("search", search, SEARCHES)
+        alpha = probability("alpha", alpha)
+        run = self._tests.runner(method, block, n_resamples, rng, alpha)
+        count, tests = estimate(self._tests, run, search, alpha, threshold)
+        return SignalEstimate(count, tuple(SignalTestResult(*test) for test in tests))
+
+    def bootstrap(
+        self,
+        *,
+        block: BlockSize | None = None,
+        n_resamples: int = 1000,
+        confidence_level: float = 0.95,
+        rng: Seed = None,
+    ) -> BootstrapResult:
+        """Find standard errors and confidence intervals, by a block bootstrap.
+
+        It makes one pass over the data, whatever ``n_resamples`` is. The intervals
+        of components that cannot be told apart, such as two of noise, mean little.
+
+        Parameters
+        ----------
+        block : int or dict, optional
+            The size of the blocks in cells and steps: one number, or
+            ``{dimension: size}``, in which a dimension that is left out is not
+            cut. For scattered sites, ``{"space": distance}``. By default it is
+            chosen from how far the fields are correlated.
+        n_resamples : int
+        confidence_level : float
+        rng : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        BootstrapResult
+
+        Examples
+        --------
+        >>> from xsbss import simulate
+        >>> model = simulate.space_time(3, shape=(20, 20), n_times=400, rng=0).sbss.fit()
+        >>> low, high = model.bootstrap(rng=0).confidence_interval
+        >>> bool((high["correlation"] - low["correlation"]).max() < 0.3)
+        True
+        """
+        self._result.method.refuse_unsupported(BOOTSTRAP)
+        level = probability("confidence_level", confidence_level)
+        count = whole_number("n_resamples", n_resamples, least=2)
+        found = bootstrap(self._inputs, self._result.method, block, count, rng)
+        return labelled_uncertainty(self._result, found, level, count)
+
+    @cached_property
+    def _inputs(self) -> InferenceInput:
+        return inference_input(self._result, self._attached, Progress(self._progress))
+
+    @cached_property
+    def _tests(self) -> SignalTests:
+        return SignalTests(self._inputs)
+
+    def _as_dataset(self, data: xr.Dataset | xr.DataArray) -> xr.Dataset:
+        originals = self._result.features.originals
+        if isinstance(data, xr.DataArray) and len(originals) == 1:
+            return data.to_dataset(name=originals[0].name)
+        if not isinstance(data, xr.Dataset):
+            raise TypeError(
+                f"This model takes a Dataset of its variables, not {type(data).__name__}."
+            )
+        return data
+
+
+def load(path: str | os.PathLike[str]) -> Model:
+    """Open a model that :meth:`Model.save` wrote.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import xsbss
+    >>> ds = xsbss.tutorial.coads()
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     ds.sbss.fit().save(pathlib.Path(folder, "model.nc"))
+    ...     model = xsbss.load(pathlib.Path(folder, "model.nc"))
+    >>> model.with_data(ds).latent.shape
+    (7, 12, 90, 180)
+    """
+    return Model(storage.read(path))

@@ -1,1 +1,0 @@
-"""Labelled results: fitting a model, using it, showing it and storing it."""

@@ -1,1 +1,0 @@
-"""Sums over pairs of samples, taken block by block and merged."""

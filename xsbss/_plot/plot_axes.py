@@ -1,0 +1,134 @@
+"""One dimension of the data, laid along one axis of a panel."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from xsbss._cf.dates import as_dates
+from xsbss._plot.canvas import count_in_whole_numbers, plain
+from xsbss._plot.longitudes import in_one_piece, is_longitude
+from xsbss._plot.selection import Selection
+from xsbss._plot.words import in_words, location_label, with_units
+from xsbss._typing import Array, Floats, Ints
+
+if TYPE_CHECKING:
+    from matplotlib.axis import Axis
+
+#: Dates are long labels, and more would touch.
+_MOST_TICKS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class PlotAxis:
+    """Where the entries of a dimension are drawn."""
+
+    #: Positions in the data, in the order of drawing.
+    entries: Ints
+    centres: Floats
+    #: Steps from each entry to the next: more than 1 across a gap.
+    steps: Ints
+    label: str
+    #: Labels at given places, where matplotlib cannot work them out.
+    ticks: Mapping[float, str] = field(default_factory=dict)
+    dates: bool = False
+
+    @property
+    def _slots(self) -> Ints:
+        """The cell of each entry, when each gap has a cell too."""
+        return np.concatenate([[0], np.cumsum(1 + (self.steps > 1))])
+
+    @property
+    def edges(self) -> Floats:
+        """The edges of the cells, gaps included."""
+        half = np.diff(self.centres) / self.steps / 2
+        half = np.pad(half, 1, mode="edge") if len(half) else np.full(2, 0.5)
+        edges = np.empty(self._slots[-1] + 2)
+        edges[self._slots] = self.centres - half[:-1]
+        edges[self._slots + 1] = self.centres + half[1:]
+        return edges
+
+    def spread(self, values: Floats, axis: int = -1) -> Floats:
+        """Put NaN in each gap, so that no line or cell reaches across it."""
+        return np.insert(values, np.flatnonzero(self.steps > 1) + 1, np.nan, axis)
+
+    def mark(self, axis: Axis) -> None:
+        """Label an axis."""
+        axis.set_label_text(plain(self.label))
+        if self.dates:
+            from matplotlib import dates
+
+            axis.axis_date()
+            locator = dates.AutoDateLocator(minticks=3, maxticks=9)  # type: ignore[no-untyped-call]
+            axis.set_major_locator(locator)
+            axis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+        elif self.ticks:
+            axis.set_ticks(list(self.ticks), [plain(t) for t in self.ticks.values()])
+        elif len(self.centres) > 1 and not (self.centres % 1).any():
+            if np.ptp(self.centres) < 20:
+                count_in_whole_numbers(axis)
+
+
+def space_axis(selection: Selection, dim: Hashable) -> PlotAxis:
+    """Lay out an axis of a grid by its coordinate, or stations side by side."""
+    entries, grid = selection.index[dim], selection.field.space.grid.get(dim)
+    ones = np.ones(len(entries) - 1, dtype=np.int64)
+    if grid is None:
+        names = selection.ds[dim].values[entries]
+        shown = range(0, len(names), -(-len(names) // 24))
+        ticks = {float(i): in_words(names[i]) for i in shown}
+        return PlotAxis(entries, np.arange(float(len(names))), ones, str(dim), ticks)
+    own = next((x for x in selection.locations if x.variable.dims == (dim,)), None)
+    if own is None:
+        return PlotAxis(entries, entries.astype(float), ones, with_units(dim, "cells"))
+    centres = own.variable.values[entries]
+    centres = in_one_piece(centres) if is_longitude(own) else centres
+    order = np.argsort(centres)
+    entries, centres = entries[order], centres[order]
+    positions = np.zeros(own.variable.size, dtype=np.int64)
+    positions[grid.order] = grid.axis.positions[: len(grid.order)]
+    # Neighbours across a seam are far apart in position, but not on the page.
+    spacing = np.diff(centres)
+    most = np.rint(spacing / spacing.min(initial=np.inf)).astype(np.int64)
+    steps = np.minimum(np.abs(np.diff(positions[entries])), most)
+    return PlotAxis(entries, centres, steps, location_label(own))
+
+
+def time_axis_of(selection: Selection) -> PlotAxis:
+    """Lay out the times, in any calendar."""
+    layout = selection.layout
+    entries = selection.index[layout.time_runs_along]
+    name = layout.time if layout.time_variable is None else layout.time_variable
+    times, steps = (
+        selection.ds[name].variable,
+        np.diff(selection.field.time_axis.steps[entries]),
+    )
+    dates, values = as_dates(times), times.values[entries]
+    if dates is None and values.dtype.kind == "m":
+        days = values / np.timedelta64(1, "D")
+        return PlotAxis(entries, days, steps, with_units(name, "days"))
+    if dates is None:
+        label = with_units(name, times.attrs.get("units"))
+        return PlotAxis(entries, values.astype(float), steps, label)
+    dates = dates[entries]
+    if dates.dtype.kind == "M":
+        from matplotlib.dates import date2num
+
+        return PlotAxis(entries, date2num(dates), steps, str(name), dates=True)  # type: ignore[no-untyped-call]
+    days = np.array([gap.total_seconds() / 86400 for gap in dates - dates.min()])
+    return PlotAxis(entries, days, steps, str(name), _calendar_ticks(dates, days))
+
+
+def _calendar_ticks(dates: Array, days: Floats) -> dict[float, str]:
+    """Mark the first date of some years; in a short record, of months or days."""
+    for unit in "%Y", "%Y-%m", "%Y-%m-%d", "%Y-%m-%d\n%H:%M":
+        firsts: dict[str, float] = {}
+        for i in np.argsort(days):
+            firsts.setdefault(dates[i].strftime(unit), days[i])
+        if len(firsts) > 2:
+            break
+    shown = list(firsts)[:: -(-len(firsts) // _MOST_TICKS)]
+    return {firsts[text]: text for text in shown}

@@ -1,0 +1,135 @@
+"""The variogram of a selection, from a sample whose cost is bounded."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from xsbss._cf.space import Location
+from xsbss._engine.source import Source
+from xsbss._geometry.axis import Axis
+from xsbss._geometry.metric import GreatCircle
+from xsbss._geometry.operator import Operator
+from xsbss._geometry.pairs import PairSearch
+from xsbss._geostat.variogram import N_BINS, distance_bins, semivariances
+from xsbss._plot.selection import Selection
+from xsbss._typing import Floats, Ints
+
+#: Values of a component, and pairs of sites, that keep a plot to some seconds.
+_MOST_VALUES = 1_000_000
+_MOST_PAIRS = 1_000_000
+#: A large map still gets several times the usual lags; a small one needs no more steps.
+_LEAST_STEPS, _MOST_STEPS = 50, 2000
+#: Sites from which the spacing and the count of pairs are estimated, to about 7%.
+_PROBES = 200
+
+
+@dataclass(frozen=True, eq=False)
+class EmpiricalVariogram:
+    """Semivariances, and what they were found from."""
+
+    #: ``(component, lag, 1 + bin)``; the first column is each site with itself.
+    values: Floats
+    #: The mean distance in each bin, and where the last one ends.
+    distances: Floats
+    max_distance: float
+    caption: str
+
+
+def measurable(selection: Selection) -> list[Location]:
+    """Return the coordinates between which distances can be measured."""
+    geometry = selection.field.geometry
+    if isinstance(geometry.metric, GreatCircle):  # Any vertical axis is left out.
+        return [x for x in selection.locations if x.role in ("lon", "lat")]
+    return [] if geometry.no_distance else selection.locations
+
+
+def steps_of(selection: Selection) -> Ints:
+    """Return the step of each time or observation, counted from the selection's first."""
+    dim, steps = selection.layout.time_runs_along, selection.field.time_axis.steps
+    steps = steps[:1] if dim is None else steps[selection.index[dim]]
+    return steps - int(steps.min())
+
+
+def sampled_variogram(
+    selection: Selection,
+    components: Sequence[int],
+    *,
+    in_space: bool,
+    max_distance: float | None,
+    max_lag: int,
+) -> EmpiricalVariogram:
+    """Sample a selection and find its semivariances."""
+    along = {dim for x in measurable(selection) for dim in x.variable.dims}
+    dims = [dim for dim in selection.open_space[::-1] if dim in along or not along]
+    selection, notes = _first_steps(
+        selection.pin_all_but([*dims, selection.layout.time]), dims, max_lag
+    )
+    steps = steps_of(selection)
+    count = math.prod(len(selection.index[dim]) for dim in dims)
+    most = max(_MOST_VALUES // (int(steps.max()) + 1), 2)
+    chosen, listed = _sample(count, most), not selection.field.geometry.revisited
+    bins: list[Operator] = []
+    distances: Floats = np.zeros(0)
+    if in_space:
+        search = _pair_search(selection, dims)
+        count, probes = len(search.located), _sample(len(search.located), _PROBES)
+        # A list holds all its times side by side, so its sites look closer.
+        rank = len(np.unique(steps)) if listed else 1
+        max_distance = max_distance or _usual_range(search, rank, probes)
+        share = math.sqrt(2 * _MOST_PAIRS / search.count(max_distance, probes))
+        drawn = _sample(count, min(most, int(count * share)))
+        chosen = search.located[drawn]
+        search = PairSearch([x[drawn] for x in search.points], search.metric)
+        bins, distances = distance_bins(search, max_distance)
+    if len(chosen) < count:
+        what = "observations" if listed else "sites"
+        notes.append(f"{len(chosen):,} of {count:,} {what}, drawn at random")
+
+    values = selection.latent_at(components, dims, chosen)
+    if listed:  # Each observation becomes a site with a value at one time.
+        own, steps = steps[chosen], np.unique(steps)
+        values = np.where(steps[:, None] == own, values, np.nan)
+    axes = Axis(steps), (Axis.counting(len(chosen), ordered=False),)
+    source = Source(tuple(map(str, components)), tuple(values[:, None]), None, *axes)
+    caption = "; ".join(filter(None, [selection.caption(), *notes]))
+    found = semivariances(source, bins, max_lag)
+    return EmpiricalVariogram(found, distances, max_distance or 0.0, caption)
+
+
+def _first_steps(
+    selection: Selection, dims: Sequence[Hashable], max_lag: int
+) -> tuple[Selection, list[str]]:
+    """Cut the record short, and say so. The larger the map, the fewer the steps."""
+    dim, steps = selection.layout.time_runs_along, steps_of(selection)
+    sites = math.prod(len(selection.index[d]) for d in dims)
+    window = min(max(_MOST_VALUES // sites, _LEAST_STEPS), _MOST_STEPS)
+    window = max(window, 3 * max_lag)
+    if dim is None or steps.max() < window:
+        return selection, []
+    note = f"the first {window:,} of {steps.max() + 1:,} time steps"
+    return selection.narrowed(dim, selection.index[dim][steps < window]), [note]
+
+
+def _pair_search(selection: Selection, dims: Sequence[Hashable]) -> PairSearch:
+    metric = selection.field.geometry.metric
+    points = [selection.place(x, dims).ravel() for x in measurable(selection)]
+    if isinstance(metric, GreatCircle) and len(points) == 1:
+        points = [np.zeros_like(points[0]), *points]  # Along a meridian.
+    return PairSearch(points, metric)
+
+
+def _usual_range(search: PairSearch, rank: int, probes: Ints) -> float:
+    """Return a spacing for each bin, but at most half the width of the domain."""
+    width, spacing = search.width(probes), search.spacing(rank, probes)
+    return min(N_BINS * spacing or width, max(width / 2, spacing))
+
+
+def _sample(count: int, most: int) -> Ints:
+    """Draw at most so many of ``count`` positions, the same ones every time."""
+    if count <= most:
+        return np.arange(count)
+    return np.sort(np.random.default_rng(0).choice(count, most, replace=False))

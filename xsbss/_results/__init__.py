@@ -1,0 +1,1 @@
+"""What a fit found, labelled: using it, showing it and storing it."""

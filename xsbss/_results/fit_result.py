@@ -1,0 +1,75 @@
+"""All that a fit found: a model without its data."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xsbss._cf.anomalies import Climatology
+from xsbss._cf.features import Features
+from xsbss._cf.options import DataOptions
+from xsbss._kernels.base import Kernel, Timing
+from xsbss._methods.method import Method
+from xsbss._methods.solution import Solution
+from xsbss._typing import Array, Floats
+
+#: The dimensions and the description of each labelled result.
+RESULTS = {
+    "unmixing": (("component", "variable"), "unmixing matrix"),
+    "mixing": (("variable", "component"), "mixing matrix"),
+    "center": (("variable",), "centre"),
+    "eigenvalues": (("kernel", "component"), "pseudo-eigenvalue"),
+    "strength": (("component",), "sum of squared pseudo-eigenvalues"),
+    "correlation": (("variable", "component"), "correlation with the component"),
+    "explained_variance_ratio": (("component",), "mean share of variance explained"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class FitResult:
+    """A solution, and how it was reached."""
+
+    solution: Solution
+    features: Features
+    climatology: Climatology | None
+    options: DataOptions
+    method: Method
+    kernels: tuple[Kernel, ...]
+    #: The name of each diagonalised matrix: usually, of each kernel.
+    matrices: tuple[str, ...]
+    n_samples: int
+    #: The time dimension, if there is one.
+    time: Hashable | None
+    timing: Timing
+    #: What was detected, in words.
+    detected: dict[str, str]
+    #: For each kernel, n times the variance of its matrix off the diagonal, on noise.
+    null_variances: Floats
+    #: The time-mean map's share of component 1, if there is such a map.
+    map_share: float | None
+    #: False if the sites' means have certainly not been removed.
+    maybe_centred: bool
+
+    @property
+    def components(self) -> Array:
+        """The components' labels."""
+        return np.arange(1, len(self.solution.unmixing) + 1)
+
+    def labelled(self, name: str, values: Floats | None = None) -> xr.DataArray:
+        """Return one of the results, or other values laid out like it."""
+        dims, long_name = RESULTS[name]
+        if values is None and name == "explained_variance_ratio":
+            values = (self.solution.correlation**2).mean(axis=0)
+        elif values is None:
+            values = getattr(self.solution, name)
+        coords = self.features.coords() if "variable" in dims else {}
+        if "component" in dims:
+            coords["component"] = xr.Variable("component", self.components)
+        if "kernel" in dims:
+            coords["kernel"] = xr.Variable("kernel", np.array(self.matrices))
+        return xr.DataArray(
+            np.array(values), coords, dims, name, {"long_name": long_name}
+        )

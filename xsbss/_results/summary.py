@@ -1,0 +1,122 @@
+"""A model in short, as text and as HTML."""
+
+from __future__ import annotations
+
+import re
+import textwrap
+
+import numpy as np
+
+from xsbss._results import html
+from xsbss._results.fit_result import FitResult
+
+#: A terminal's usual width; and with the facts above them, about its height.
+_WIDTH = 80
+_MOST_ROWS = 12
+
+#: The time-mean map dominates a component of which it holds more than this.
+_DOMINANT = 0.5
+
+
+def _facts(result: FitResult) -> dict[str, str]:
+    """Return what was used and detected, line by line."""
+    options, chosen = result.options, result.method.options
+    method = [chosen.method, f"{chosen.scatter} scatter"]
+    method += [
+        f"{name}={value!r}"
+        for name in ("rank", "robust", "block")
+        if (value := getattr(chosen, name)) is not None
+    ]
+    lines = {"variables": ", ".join(result.features.labels), **result.detected}
+    if options.anomalies is not None:
+        lines["anomalies"] = options.anomalies
+    if options.weights is not None:
+        lines["weights"] = (
+            options.weights if isinstance(options.weights, str) else "given"
+        )
+    lines["method"] = ", ".join(method)
+    lines["kernels"] = ", ".join(map(repr, result.kernels)) or "none"
+    return lines
+
+
+def _headline(result: FitResult) -> str:
+    """Return the sizes of the problem."""
+    rank, p = result.solution.unmixing.shape
+    return f"{rank} components of {p} variables, {result.n_samples:,} samples"
+
+
+def _main_variables(result: FitResult, component: int, most: int = 3) -> str:
+    """Name the variables that correlate most with the component at this position."""
+    correlation = result.solution.correlation[:, component]
+    first, *others = np.argsort(-np.abs(correlation), kind="stable")[:most]
+    # A variable with a smaller correlation shares under 4% of its variance.
+    shown = [first, *(i for i in others if abs(correlation[i]) >= 0.2)]
+    return ", ".join(
+        f"{result.features.labels[i]} {correlation[i]:+.2f}" for i in shown
+    )
+
+
+def _advice(result: FitResult) -> str:
+    """Return a hint on how to do better, or ""."""
+    share = result.map_share
+    if share is None or share <= _DOMINANT or result.options.anomalies is not None:
+        return ""
+    return (
+        f"The time-mean map holds about {min(share, 1):.0%} of component 1. To study "
+        "variability instead, fit with anomalies='mean' or anomalies='month'."
+    )
+
+
+def as_text(result: FitResult) -> str:
+    """Return the ``repr`` of a model."""
+    lines = [f"<xsbss.Model: {_headline(result)}>"]
+    for name, text in _facts(result).items():
+        lines += _wrapped(f"  {name + ':':<11}", text)
+    lines += ["", "  component  strength  variance  correlates with"]
+    shares = result.labelled("explained_variance_ratio").values
+    for i, strength in enumerate(result.solution.strength[:_MOST_ROWS]):
+        row = f"{i + 1:>11}  {strength:>8.4g}  {shares[i]:>8.1%}"
+        lines.append(f"{row}  {_main_variables(result, i)}")
+    if len(shares) > _MOST_ROWS:
+        lines.append(f"{'...':>11}  and {len(shares) - _MOST_ROWS} more")
+    if hint := _advice(result):
+        lines += ["", *_wrapped("  Note: ", hint)]
+    return "\n".join(lines)
+
+
+def as_html(result: FitResult) -> str:
+    """Show what was detected, and what each component is made of."""
+    correlation = result.solution.correlation
+    shares = result.labelled("explained_variance_ratio").values
+    rows = [
+        ("strength", [html.cell(f"{x:.3g}") for x in result.solution.strength]),
+        ("variance", [html.cell(f"{share:.1%}") for share in shares]),
+    ]
+    rows += [
+        (label, [html.cell(f"{r:+.2f}", r) for r in row[: html.MOST_COMPONENTS]])
+        for label, row in zip(result.features.labels, correlation, strict=True)
+    ][: html.MOST_VARIABLES]
+    return html.box(
+        "xsbss.Model",
+        _headline(result),
+        html.facts(_facts(result)),
+        html.by_component(rows, len(shares)),
+        html.note(
+            "Colours: each variable's correlation with each component."
+            + html.left_out(len(correlation), len(shares), "model.correlation")
+        ),
+        html.note(hint, stressed=True) if (hint := _advice(result)) else "",
+    )
+
+
+def _wrapped(start: str, text: str) -> list[str]:
+    # Spaces that belong to a kernel are hidden, so that no line ends inside one.
+    text = re.sub(r"\(.*?\)| \* ", lambda part: part[0].replace(" ", "\0"), text)
+    lines = textwrap.wrap(
+        text,
+        _WIDTH,
+        initial_indent=start,
+        subsequent_indent=" " * len(start),
+        break_long_words=False,
+    )
+    return [line.replace("\0", " ") for line in lines]

@@ -1,0 +1,158 @@
+"""The limiting distribution of the estimates, labelled."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import scipy.sparse
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xsbss._cf.lattice import rounding_slack
+from xsbss._checks import mixing_matrix, one_of, site_array
+from xsbss._geometry.axis import Axis
+from xsbss._geometry.defaults import why_no_pairs
+from xsbss._geometry.geometry import Coordinate, Geometry
+from xsbss._geometry.metric import Euclidean
+from xsbss._geometry.sparse import SparseOperator
+from xsbss._inference import theory
+from xsbss._kernels.base import Kernel, Timing, is_spatial, parts_of
+from xsbss._methods.options import Kernels, listed_kernels
+from xsbss._typing import Floats
+
+
+def asymptotic_covariance(
+    sites: ArrayLike,
+    kernels: Kernels,
+    covariances: Sequence[Callable[[Floats], ArrayLike]],
+    *,
+    mixing: ArrayLike | None = None,
+    scatter: str = "normalized",
+) -> xr.Dataset:
+    """Work out how accurate a fit would be, for Gaussian fields of known covariance.
+
+    Use it to compare sets of kernels. It follows Propositions 3, 4 and 7 of Bachoc
+    and others (2020), and holds one n × n matrix for each field.
+
+    Parameters
+    ----------
+    sites : array_like, (n, d)
+        Euclidean coordinates of at most 5,000 sites.
+    kernels : kernel or list of kernels
+        Kernels of distance.
+    covariances : list of callables
+        Each latent field's covariance as a function of distance, 1 at distance 0,
+        such as :class:`xsbss.simulate.Matern`.
+    mixing : array_like, (variable, component), optional
+        By default the identity.
+    scatter : {"normalized", "plain"}
+
+    Returns
+    -------
+    xarray.Dataset
+        Components are in the order of ``covariances``. Covariances are those of
+        √n times the estimates.
+
+        ``expected_mdi``
+            The limiting mean of n (p - 1) MDI²; lower is better.
+        ``unmixing_covariance``
+            ``(component, variable, component_other, variable_other)``.
+        ``eigenvalues``, ``eigenvalue_covariance``
+            Their limits, and their covariance between kernels.
+        ``scatter_covariance``
+            Between two of the latent fields' sample matrices, of the entry
+            ``(component, component_other)``. Other entries are uncorrelated.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import xsbss
+    >>> from xsbss.simulate import Matern
+    >>> sites = np.indices((20, 20)).reshape(2, -1).T
+    >>> fields = [Matern(1, 2), Matern(0.5, 1)]
+    >>> near, far = (
+    ...     xsbss.asymptotic_covariance(sites, xsbss.Ring(r - 1, r), fields)
+    ...     for r in (1, 8)
+    ... )
+    >>> bool(near["expected_mdi"] < far["expected_mdi"])
+    True
+    """
+    one_of("scatter", scatter, ("normalized", "plain"))
+    points = site_array(sites, most=theory.MOST_SITES)
+    listed = () if kernels is None else listed_kernels(kernels)
+    if not listed or callable(covariances) or len(covariances) < 2:
+        raise ValueError(
+            "asymptotic_covariance needs kernels, and a list of at least two "
+            "covariance functions."
+        )
+    inverse = np.linalg.inv(mixing_matrix(mixing, len(covariances)))
+    slack = float(np.hypot.reduce([rounding_slack(x) for x in points.T]))
+    axes = (Axis.counting(len(points), ordered=False),)
+    geometry = Geometry(
+        "sites", axes, tuple(map(Coordinate, points.T)), Euclidean(slack)
+    )
+    operators = [_matrix(geometry, kernel, scatter) for kernel in listed]
+    matrices = [theory.covariance_matrix(func, points) for func in covariances]
+    for i, matrix in enumerate(matrices, start=1):
+        if not (np.isfinite(matrix).all() and np.allclose(np.diag(matrix), 1)):
+            raise ValueError(
+                f"Covariance function {i} must be finite, and 1 at distance 0: latent "
+                "fields have variance 1. Rescale it."
+            )
+    limits = theory.limits(operators, matrices)
+
+    variances = np.einsum("abab->ab", limits.unmixing)
+    of_unmixing = np.einsum(
+        "abcd,bv,dw->avcw", limits.unmixing, inverse, inverse, optimize=True
+    )
+    names, components = (
+        [repr(kernel) for kernel in listed],
+        np.arange(1, len(inverse) + 1),
+    )
+    labels = {
+        "component": components,
+        "kernel": names,
+        "matrix": ["covariance", *names],
+    }
+    return xr.Dataset(
+        {
+            "expected_mdi": variances.sum() - np.trace(variances),
+            "unmixing_covariance": (
+                ("component", "variable", "component_other", "variable_other"),
+                of_unmixing,
+            ),
+            "eigenvalues": (("kernel", "component"), limits.eigenvalues),
+            "eigenvalue_covariance": (
+                ("kernel", "component", "kernel_other"),
+                limits.eigenvalue_covariance,
+            ),
+            "scatter_covariance": (
+                ("component", "component_other", "matrix", "matrix_other"),
+                limits.entries,
+            ),
+        },
+        {
+            dim + other: values
+            for dim, values in labels.items()
+            for other in ("", "_other")
+        },
+    )
+
+
+def _matrix(geometry: Geometry, kernel: Kernel, scatter: str) -> scipy.sparse.csr_array:
+    if not is_spatial(kernel):
+        raise ValueError(
+            f"{kernel!r} has lags, but the theory is for space alone. Use Ring, Ball, "
+            "Gauss or Custom."
+        )
+    timing = Timing(None, 0)
+    parts = parts_of(kernel, timing)
+    operator = geometry.terms(parts)[0].operator
+    assert isinstance(operator, SparseOperator)
+    if operator.is_empty:
+        raise ValueError(why_no_pairs(kernel, parts, geometry, timing))
+    matrix = operator.matrix
+    if scatter == "plain":
+        return matrix
+    return matrix / np.sqrt((matrix.data**2).sum() / matrix.shape[0])

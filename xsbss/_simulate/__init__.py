@@ -1,1 +1,0 @@
-"""Gaussian fields with known covariances, mixed by a known matrix."""

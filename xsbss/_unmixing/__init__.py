@@ -1,1 +1,0 @@
-"""From sums to the unmixing matrix."""
