@@ -1,7 +1,5 @@
 """The ``sbss`` accessors, which only delegate."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from typing import Any
 
@@ -9,11 +7,9 @@ import xarray as xr
 
 from xsbss import _fit as fitting
 from xsbss._cf.features import UNNAMED
-from xsbss._cf.options import Anomalies, DataOptions, Distance, Names, Weights
+from xsbss._cf.options import Anomalies, Distance, Names, Weights
 from xsbss._engine.block_axes import BlockSize
-from xsbss._engine.execute import Progress
-from xsbss._methods.options import Kernels, MethodOptions, Robust, ScatterName
-from xsbss._methods.table import method_for
+from xsbss._methods.options import Kernels, Robust, ScatterName
 from xsbss._model import Model
 
 
@@ -112,21 +108,7 @@ class DatasetAccessor:
         >>> ds.sbss.fit(["SST", "SLP"], kernels=[Ring(0, 500), Lag(1)]).kernels
         (Ring(0, 500), Lag(1))
         """
-        options = DataOptions.of(
-            variables=variables,
-            space=space,
-            time=time,
-            coords=coords,
-            distance=distance,
-            periodic=periodic,
-            stack=stack,
-            pool=pool,
-            anomalies=anomalies,
-            weights=weights,
-        )
-        chosen = method_for(MethodOptions(method, scatter, rank, robust, block))
-        result = fitting.fit(self._ds, options, chosen, kernels, Progress(progress))
-        return Model(result, self._ds, progress)
+        return Model(fitting.fit(self._ds, locals()), self._ds, progress)
 
     def local_covariance(
         self,
@@ -159,22 +141,7 @@ class DatasetAccessor:
         >>> ds.sbss.local_covariance(["SST", "AIRT"], kernels=xsbss.Lag(1)).shape
         (1, 2, 2)
         """
-        options = DataOptions.of(
-            variables=variables,
-            space=space,
-            time=time,
-            coords=coords,
-            distance=distance,
-            periodic=periodic,
-            stack=stack,
-            pool=pool,
-            anomalies=anomalies,
-            weights=weights,
-        )
-        chosen = method_for(MethodOptions(scatter=scatter))
-        return fitting.local_covariance(
-            self._ds, options, chosen, kernels, Progress(progress)
-        )
+        return fitting.local_covariance(self._ds, locals())
 
 
 @xr.register_dataarray_accessor("sbss")

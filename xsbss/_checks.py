@@ -61,11 +61,7 @@ def site_array(sites: ArrayLike, *, most: int) -> Floats:
     """Return coordinates as ``(n, d)``, for work that takes n × n matrices."""
     points = np.asarray(sites, dtype=float)
     points = points[:, None] if points.ndim == 1 else points
-    if (
-        points.ndim != 2
-        or not 1 <= points.shape[1] <= 3
-        or not np.isfinite(points).all()
-    ):
+    if points.shape[1:] not in ((1,), (2,), (3,)) or not np.isfinite(points).all():
         raise ValueError(
             "sites must be finite coordinates, a row for each site and 1 to 3 columns, "
             f"but has the shape {points.shape}."
@@ -81,11 +77,8 @@ def site_array(sites: ArrayLike, *, most: int) -> Floats:
 def mixing_matrix(mixing: ArrayLike | None, p: int) -> Floats:
     """Return an invertible p × p matrix; by default the identity."""
     matrix = np.eye(p) if mixing is None else np.array(mixing, dtype=float)
-    if (
-        matrix.shape != (p, p)
-        or not np.isfinite(matrix).all()
-        or not np.linalg.det(matrix)
-    ):
+    square = matrix.shape == (p, p)
+    if not (square and np.isfinite(matrix).all() and np.linalg.det(matrix)):
         raise ValueError(
             f"mixing must be an invertible {p} × {p} matrix, with a column for each "
             f"field; this one has the shape {matrix.shape}."

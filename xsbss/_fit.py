@@ -1,16 +1,15 @@
 """From a Dataset to a result: the steps of a fit, in order. And back, for inference."""
 
-from __future__ import annotations
-
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xsbss._baseline.projection import Baseline
-from xsbss._cf.anomalies import Climatology
+from xsbss._cf.anomalies import Climatology, baselines
 from xsbss._cf.field import Field, read_field
 from xsbss._cf.options import DataOptions
 from xsbss._checks import quoted, warn
@@ -21,7 +20,7 @@ from xsbss._inference.inputs import InferenceInput
 from xsbss._kernels.base import Kernel, Timing, parts_of
 from xsbss._methods.first_pass import FirstPass, first_pass, refuse_empty, refuse_unfit
 from xsbss._methods.method import Method
-from xsbss._methods.options import Kernels
+from xsbss._methods.options import MethodOptions
 from xsbss._methods.problem import Problem
 from xsbss._methods.table import method_for
 from xsbss._results.fit_result import FitResult
@@ -29,15 +28,10 @@ from xsbss._results.storage import UNSTORED
 from xsbss._typing import Floats
 
 
-def fit(
-    ds: xr.Dataset,
-    options: DataOptions,
-    method: Method,
-    kernels: Kernels | None,
-    progress: Progress,
-) -> FitResult:
-    """Separate a Dataset."""
-    field, climatology, first = _first_passes(ds, options, method, kernels, progress)
+def fit(ds: xr.Dataset, arguments: Mapping[str, Any]) -> FitResult:
+    """Separate a Dataset, given the arguments of ``ds.sbss.fit`` by name."""
+    options, method = DataOptions.of(arguments), method_for(MethodOptions.of(arguments))
+    field, climatology, first = _first_passes(ds, options, method, arguments)
     problem, sums, sample = first
     refuse_unfit(first, field.precision, _sizes(field, climatology))
 
@@ -70,15 +64,10 @@ def fit(
     )
 
 
-def local_covariance(
-    ds: xr.Dataset,
-    options: DataOptions,
-    method: Method,
-    kernels: Kernels | None,
-    progress: Progress,
-) -> xr.DataArray:
+def local_covariance(ds: xr.Dataset, arguments: Mapping[str, Any]) -> xr.DataArray:
     """Return the local covariance matrices of a Dataset."""
-    field, _, (problem, sums, _) = _first_passes(ds, options, method, kernels, progress)
+    options, method = DataOptions.of(arguments), method_for(MethodOptions.of(arguments))
+    field, _, (problem, sums, _) = _first_passes(ds, options, method, arguments)
     coords = field.features.coords()
     coords["variable_other"] = xr.Variable("variable_other", coords["variable"].values)
     coords["kernel"] = xr.Variable("kernel", np.array(_names(problem.kernels)))
@@ -127,24 +116,19 @@ def _attach(
             "This model's weights vary in time, so they were not saved. Attach them "
             "with model.with_data(ds, weights=...)."
         )
-    field = read_field(ds, options).minus(result.climatology)
-    baselines = field.baselines() if result.maybe_centred or result.climatology else {}
-    own = (
-        [baselines[options.anomalies]]
-        if options.anomalies
-        else list(baselines.values())
-    )
+    field = read_field(ds, options)
+    if climatology := result.climatology:
+        field = climatology.removed_from(field)
+    found = baselines(field) if result.maybe_centred or climatology else {}
+    own = [found[name] for name in found if options.anomalies in (name, None)]
     return _build_problem(field, result.method, result.kernels, progress), own
 
 
 def _first_passes(
-    ds: xr.Dataset,
-    options: DataOptions,
-    method: Method,
-    kernels: Kernels | None,
-    progress: Progress,
+    ds: xr.Dataset, options: DataOptions, method: Method, arguments: Mapping[str, Any]
 ) -> tuple[Field, Climatology | None, FirstPass]:
     """Read the data's layout, refuse what can be, fit any baseline, and take the sums."""
+    kernels, progress = arguments["kernels"], Progress(arguments["progress"])
     given = None if kernels is None else method.given_kernels(kernels)
     field = read_field(ds, options)
     problem = _build_problem(field, method, given, progress)
@@ -153,8 +137,8 @@ def _first_passes(
         refuse_empty(problem)
     climatology = None
     if options.anomalies is not None:
-        climatology = field.climatology(options.anomalies, progress)
-        problem = replace(problem, source=field.minus(climatology).source())
+        climatology = Climatology.of(options.anomalies, field, progress)
+        problem = replace(problem, source=climatology.removed_from(field).source())
     return field, climatology, first_pass(problem, drop_empty=given is None)
 
 

@@ -1,7 +1,5 @@
 """Mixed fields as Datasets."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -93,12 +91,8 @@ def fields(
     if n_times is None and phi.any():
         raise ValueError("autocorrelation= needs a time dimension: pass n_times=.")
     count = 1 if n_times is None else whole_number("n_times", n_times, least=1)
-    latent = [
-        _autoregressive(domain.draw(covariance, count, generator), coefficient)
-        for covariance, coefficient in zip(
-            covariances, np.resize(phi, len(covariances)), strict=True
-        )
-    ]
+    pairs = zip(covariances, np.resize(phi, len(covariances)), strict=True)
+    latent = [_autoregressive(domain.draw(c, count, generator), a) for c, a in pairs]
     ds = _mixed(latent, domain, mixing, generator)
     return ds.isel(time=0, drop=True) if n_times is None else ds
 
@@ -137,9 +131,7 @@ def space_time(
     domain, generator = _domain(shape, sites), np.random.default_rng(rng)
     if model == 6:
         joint = (partial(_gneiting, *parameters) for parameters in _GNEITING)
-        latent = [
-            domain.draw_joint(covariance, count, generator) for covariance in joint
-        ]
+        latent = [domain.draw_joint(c, count, generator) for c in joint]
         return _mixed(latent, domain, mixing, generator)
     latent = []
     for covariance, phi, shares in _PRODUCT_SUMS[model]:
@@ -194,9 +186,8 @@ def _domain(shape: int | Sequence[int] | None, sites: ArrayLike | None) -> Domai
     if sites is not None:
         points = site_array(sites, most=MOST_SITES)
         return Domain((len(points),), points)
-    sizes = tuple(
-        whole_number("shape", n, least=1) for n in np.atleast_1d(np.asarray(shape))
-    )
+    lengths = np.atleast_1d(np.asarray(shape))
+    sizes = tuple(whole_number("shape", n, least=1) for n in lengths)
     if not 1 <= len(sizes) <= 3:
         raise ValueError(f"shape must have one to three lengths, not {shape!r}.")
     return Domain(sizes)
@@ -219,17 +210,10 @@ def _mixed(
         coords = {d: (d, np.arange(n)) for d, n in zip(dims, domain.shape, strict=True)}
     else:
         dims = ["site"]
-        coords = {
-            d: ("site", x.copy()) for d, x in zip("xyz", domain.sites.T, strict=False)
-        }
+        coords = {"xyz"[i]: ("site", x.copy()) for i, x in enumerate(domain.sites.T)}
     values = np.tensordot(matrix, np.array(latent), 1)
-    return xr.Dataset(
-        {
-            f"v{i + 1}": (["time", *dims], values[i], {"mixing": matrix[i]})
-            for i in range(p)
-        },
-        {
-            "time": np.arange(len(latent[0])),
-            **coords,
-        },
-    )
+    variables = {
+        f"v{i + 1}": (["time", *dims], values[i], {"mixing": matrix[i]})
+        for i in range(p)
+    }
+    return xr.Dataset(variables, {"time": np.arange(len(latent[0])), **coords})

@@ -47,9 +47,8 @@ class SiteSample:
         size = math.prod(source.shape[2:])
         spread = (low_discrepancy(np.arange(_SITES)) * size).astype(np.int64)
         flat = np.arange(size) if size <= _SITES else np.unique(spread)
-        return Job(
-            partial(cls._of, np.unravel_index(flat, source.shape[2:]), baselines)
-        )
+        sites = np.unravel_index(flat, source.shape[2:])
+        return Job(partial(cls._of, sites, baselines))
 
     @classmethod
     def _of(
@@ -58,9 +57,7 @@ class SiteSample:
         replicates, times, *box = (core := chunk.core).index
         if len(chunk.time) < 2 or replicates[0] > 0:
             return None
-        local = np.array(
-            [site - held[0] for site, held in zip(sites, box, strict=True)]
-        )
+        local = np.array(sites) - [held[:1] for held in box]
         sizes = np.array(core.shape[TIME + 1 :])[:, None]
         here = np.asarray(((local >= 0) & (local < sizes)).all(axis=0))
         key = (slice(None), *local[:, here])
@@ -76,21 +73,17 @@ class SiteSample:
             result[..., here] = values
             return result
 
-        return cls(
-            baselines,
-            tuple(placed([b.at(times).moments(y, 0) for y in rows]) for b in baselines),
-            placed(np.vstack(weighted)),
-            placed(np.fmin.reduce(x), np.nan),
-            placed(np.fmax.reduce(x), np.nan),
-        )
+        own = (baseline.at(times) for baseline in baselines)
+        moments = tuple(placed([b.moments(y, 0) for y in rows]) for b in own)
+        low, high = (placed(end.reduce(x), np.nan) for end in (np.fmin, np.fmax))
+        return cls(baselines, moments, placed(np.vstack(weighted)), low, high)
 
     def __add__(self, other: SiteSample) -> SiteSample:
         low, high = np.fmin(self.low, other.low), np.fmax(self.high, other.high)
-        moments, weighted = (
-            add(self.moments, other.moments),
-            self.weighted + other.weighted,
+        moments = add(self.moments, other.moments)
+        return SiteSample(
+            self.baselines, moments, self.weighted + other.weighted, low, high
         )
-        return SiteSample(self.baselines, moments, weighted, low, high)
 
     @property
     def _count(self) -> Floats:

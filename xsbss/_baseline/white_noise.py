@@ -6,8 +6,6 @@ fitted over different samples, so the components are first projected again, over
 complete ones.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -72,9 +70,8 @@ def noise_effects(
     work = partial(_residual_sums, summation, operators, baseline, vectors)
     residuals = partial(_residuals, rows, hat, hat.coefficients(moments[:-1]))
     terms = summation.summand.terms + sum((f.terms for f in operators), ())
-    block_sums, bias, squares, applied = reduce(
-        source, Job(work, terms, residuals), progress.of("Testing")
-    )
+    second = Job(work, terms, residuals)
+    block_sums, bias, squares, applied = reduce(source, second, progress.of("Testing"))
     assert block_sums is not None
     sums = block_sums.total()
 
@@ -170,7 +167,6 @@ def noise_bias(
             for lag, weight in term.lags if term.operator.diagonal else ():
                 # An empty slot holds 0, whichever time it is taken for.
                 same = baseline.coupled(tile.times, tile.held[tile.slots[lag]])
-                row[same] += (
-                    term.operator.diagonal * weight * roots.lagged(lag)[0][same]
-                )
+                later = roots.lagged(lag)[0][same]
+                row[same] += term.operator.diagonal * weight * later
     return np.asarray(-bias * roots.own[0] * tile.own[-2])

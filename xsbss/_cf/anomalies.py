@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -14,7 +14,9 @@ from xsbss._baseline.projection import Baseline
 from xsbss._cf.arrays import as_array, plain, pointwise
 from xsbss._cf.dates import as_dates, calendar_field
 from xsbss._cf.features import Features
+from xsbss._cf.field import Field
 from xsbss._cf.layout import Layout
+from xsbss._cf.options import GROUPINGS
 from xsbss._cf.space import fixed_in_space
 from xsbss._checks import quoted
 from xsbss._engine.execute import Progress
@@ -25,7 +27,7 @@ from xsbss._typing import Array, Ints
 _SEASONS = np.array(["DJF", "MAM", "JJA", "SON"])
 
 
-def group_labels(grouping: str, times: xr.Variable) -> Array | None:
+def _group_labels(grouping: str, times: xr.Variable) -> Array | None:
     """Return the calendar group of each time, or None if the times are not dates."""
     if (dates := as_dates(times)) is None:
         return None
@@ -36,7 +38,7 @@ def group_labels(grouping: str, times: xr.Variable) -> Array | None:
 
 def _labels(grouping: str, ds: xr.Dataset, name: Hashable | None) -> xr.Variable:
     times = ds.variables.get(name)
-    if times is None or (labels := group_labels(grouping, times)) is None:
+    if times is None or (labels := _group_labels(grouping, times)) is None:
         what = "the data have none" if times is None else f"{name!r} holds none"
         raise ValueError(
             f"anomalies={grouping!r} needs dates, but {what}. Give the data a time "
@@ -45,26 +47,40 @@ def _labels(grouping: str, ds: xr.Dataset, name: Hashable | None) -> xr.Variable
     return xr.Variable(times.dims, labels)
 
 
-def _baseline(
-    grouping: str, ds: xr.Dataset, layout: Layout, sizes: Mapping[Hashable, int]
-) -> tuple[Array, Baseline]:
-    """Return the groups' labels and the baseline at the data's times, if means make sense."""
+def baselines(field: Field) -> dict[str, Baseline]:
+    """Return each baseline that a field's times allow, in the order of its source."""
+    order = np.argsort(field.time_axis.steps)
+    labels: dict[str, Array | None] = {"mean": np.zeros(len(order))}
+    if (times := field.frame.variables.get(field.layout.time_variable)) is not None:
+        labels |= {name: _group_labels(name, times[order]) for name in GROUPINGS[1:]}
+    return {name: Baseline.of_groups(x) for name, x in labels.items() if x is not None}
+
+
+def _groups(grouping: str, field: Field) -> Array:
+    """Return the label of each time, in the data's order, if means make sense."""
+    layout, labels = field.layout, np.zeros(len(field.time_axis.steps))
     if layout.time is None:
-        lack = "are seldom observed twice" if layout.is_list else "have no time"
+        lack = (
+            "have no time" if field.geometry.revisited else "are seldom observed twice"
+        )
         raise ValueError(
             f"anomalies= subtracts each site's mean over time, but the sites {lack}. "
             "Leave it out."
         )
-    labels = np.zeros(sizes[layout.time])
     if grouping != "mean":
-        labels = _labels(grouping, ds, layout.time_variable).values
-    if (baseline := Baseline.of_groups(labels)).is_saturated:
+        labels = _labels(grouping, field.frame, layout.time_variable).values
+    if Baseline.of_groups(labels).is_saturated:
         instead = "anomalies='mean'" if len(labels) > 1 else "leave it out"
         raise ValueError(
             f"anomalies={grouping!r} would leave nothing, because each of its means is "
             f"over a single time ({len(labels)} in all). Use a longer record, or {instead}."
         )
-    return np.unique(labels), baseline
+    if grouping != "mean" and grouping in layout.dims + layout.stack + layout.variables:
+        raise ValueError(
+            f"anomalies={grouping!r} needs that name for its groups, but the data use "
+            f"it. Rename theirs, as with ds.rename({grouping}='{grouping}_')."
+        )
+    return labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,45 +93,35 @@ class Climatology:
     time_variable: Hashable | None
 
     @classmethod
-    def of(
-        cls,
-        grouping: str,
-        features: Features,
-        values: Sequence[xr.Variable],
-        frame: xr.Dataset,
-        layout: Layout,
-        progress: Progress,
-    ) -> Climatology:
-        """Make one pass for each feature's means. ``frame`` holds the coordinates."""
-        sizes = values[0].sizes
-        names, baseline = _baseline(grouping, frame, layout, sizes)
-        if grouping != "mean" and grouping in (
-            *sizes,
-            *layout.stack,
-            *layout.variables,
-        ):
-            raise ValueError(
-                f"anomalies={grouping!r} needs that name for its groups, but the data "
-                f"use it. Rename theirs, as with ds.rename({grouping}='{grouping}_')."
-            )
-        arrays = tuple(as_array(variable, layout, sizes, {}) for variable in values)
-        time, *space = (Axis.counting(size) for size in arrays[0].shape[1:])
-        source = Source(features.labels, arrays, None, time, tuple(space))
-        means = fit_baseline(source, baseline, progress.of("Climatology"))
-
-        group = {} if grouping == "mean" else {grouping: len(names)}
-        shape = (
-            {d: sizes[d] for d in layout.pool}
-            | group
-            | {d: sizes[d] for d in layout.space}
+    def of(cls, grouping: str, field: Field, progress: Progress) -> Climatology:
+        """Make one pass for each feature's means."""
+        layout, sizes, labels = (
+            field.layout,
+            field.values[0].sizes,
+            _groups(grouping, field),
         )
-        variables = [
-            xr.Variable(list(shape), m.reshape(list(shape.values()))) for m in means
-        ]
-        coords = _coordinates_of_sites(frame, layout)
-        coords |= {name: xr.Variable([name], names) for name in group}
-        dataset = features.assemble(variables, coords).transpose(*group, ...)
+        arrays = tuple(
+            as_array(variable, layout, sizes, {}) for variable in field.values
+        )
+        time, *space = (Axis.counting(size) for size in arrays[0].shape[1:])
+        source = Source(field.features.labels, arrays, None, time, tuple(space))
+        means = fit_baseline(
+            source, Baseline.of_groups(labels), progress.of("Climatology")
+        )
+
+        group = [] if grouping == "mean" else [grouping]
+        dims = *layout.pool, *group, *layout.space
+        shape = [-1 if dim in group else sizes[dim] for dim in dims]
+        variables = [xr.Variable(dims, mean.reshape(shape)) for mean in means]
+        coords = _coordinates_of_sites(field.frame, layout)
+        coords |= {name: xr.Variable([name], np.unique(labels)) for name in group}
+        dataset = field.features.assemble(variables, coords).transpose(*group, ...)
         return cls(dataset, grouping, layout.time_variable)
+
+    def removed_from(self, field: Field) -> Field:
+        """Return the anomalies, lazily if the data are."""
+        values = self.applied(field.features, field.values, field.frame, -1)
+        return replace(field, values=values)
 
     def applied(
         self,
@@ -126,29 +132,20 @@ class Climatology:
     ) -> list[xr.Variable]:
         """Add ``sign`` times the means to features whose coordinates ``frame`` holds."""
         sites = self._sites(frame, values[0], features)
-        means = features.split(self.means)
-        if self.grouping == "mean":
-            pairs = zip(values, means, strict=True)
-            return [value + sign * mean.isel(sites) for value, mean in pairs]
-        labels = _labels(self.grouping, frame, self.time_variable)
-        groups = xr.Variable(labels.dims, self._find([self.grouping], [labels]))
-        if not groups.ndim or any(groups.dims == at.dims for at in sites.values()):
-            at = sites | {self.grouping: groups}
-            return [
-                v + sign * mean.isel(at) for v, mean in zip(values, means, strict=True)
-            ]
-        add = partial(_add_baseline, sign, values[0].get_axis_num(groups.dims[0]))
-        return [
-            pointwise(
-                add,
-                value,
-                mean.isel(sites),
-                groups,
-                input_core_dims=[[], [self.grouping], []],
-                output_dtypes=[float],
-            )
-            for value, mean in zip(values, means, strict=True)
-        ]
+        pairs = zip(values, features.split(self.means), strict=True)
+        if self.grouping != "mean":
+            labels = _labels(self.grouping, frame, self.time_variable)
+            groups = xr.Variable(labels.dims, self._find([self.grouping], [labels]))
+            if groups.ndim and all(groups.dims != at.dims for at in sites.values()):
+                add = partial(
+                    _add_baseline, sign, values[0].get_axis_num(groups.dims[0])
+                )
+                apply = partial(
+                    pointwise, add, input_core_dims=[[], [self.grouping], []]
+                )
+                return [apply(value, mean.isel(sites), groups) for value, mean in pairs]
+            sites[self.grouping] = groups
+        return [value + sign * mean.isel(sites) for value, mean in pairs]
 
     def _sites(
         self, frame: xr.Dataset, value: xr.Variable, features: Features
@@ -183,9 +180,8 @@ class Climatology:
 
     def _find(self, keys: list[Hashable], wanted: list[xr.Variable]) -> Ints:
         def rows(variables: Sequence[xr.Variable]) -> list[tuple[object, ...]]:
-            return list(
-                zip(*(v.values.ravel().tolist() for v in variables), strict=True)
-            )
+            columns = (variable.values.ravel().tolist() for variable in variables)
+            return list(zip(*columns, strict=True))
 
         known = rows([self.means.variables[key] for key in keys])
         index = {row: i for i, row in enumerate(known)}
@@ -206,9 +202,7 @@ def _coordinates_of_sites(
     """Return the coordinates by which other data's sites can be recognised."""
     dims = (*layout.pool, *layout.space)
     labelled = [d for d in dims if d in ds.variables and ds.get_index(d).nlevels == 1]
-    coords = {
-        dim: plain(fixed_in_space(dim, ds.variables[dim], dims)) for dim in labelled
-    }
+    coords = {d: plain(fixed_in_space(d, ds.variables[d], dims)) for d in labelled}
     for name in layout.locations:
         coords[name] = fixed_in_space(name, ds.variables[name], layout.space)
     return coords

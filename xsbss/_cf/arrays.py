@@ -1,7 +1,5 @@
 """From labelled variables to the plain arrays of a source."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
@@ -61,15 +59,23 @@ def plain(variable: xr.Variable) -> xr.Variable:
 
 
 def pointwise(
-    func: Callable[..., Array], *arguments: xr.Variable, **options: Any
+    func: Callable[..., Array],
+    *arguments: xr.Variable,
+    dtype: Any = float,
+    **options: Any,
 ) -> xr.Variable:
-    """Apply a NumPy function to variables, lazily if any is, whatever their chunks."""
-    sizes = options.pop("output_sizes", {})
+    """Apply a NumPy function to variables, lazily if any is, whatever their chunks.
+
+    ``adds`` may give the sizes of dimensions that it appends.
+    """
+    sizes = options.pop("adds", {})
     result: xr.Variable = xr.apply_ufunc(
         func,
         *arguments,
         dask="parallelized",
         keep_attrs=False,
+        output_dtypes=[dtype],
+        output_core_dims=[list(sizes)],
         dask_gufunc_kwargs={"allow_rechunk": True, "output_sizes": sizes},
         **options,
     )

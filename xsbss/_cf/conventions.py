@@ -3,17 +3,16 @@
 Only the inventory applies them.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Hashable, Iterator
-from typing import Literal
+from typing import Literal, NamedTuple, get_args
 
 import xarray as xr
 
 from xsbss._cf.attributes import attribute, holds_dates
 
 Role = Literal["lon", "lat", "rotated lon", "rotated lat", "x", "y", "z", "time"]
+ROLES = get_args(Role)
 
 _STANDARD_NAMES: dict[str, Role] = {
     "longitude": "lon",
@@ -58,6 +57,7 @@ _AXES: dict[str, Role] = {"x": "x", "y": "y", "t": "time"}
 _DEGREES = r"deg(ree)?s?([ _]?[enw](ast|orth|est)?)?|decimal[ _]degrees|°.?"
 _RADIANS = r"rad(ian)?s?([ _]?(east|north))?"
 _LENGTHS = r"k?m|(kilo)?met(er|re)s?|ft|feet"
+_SPELLINGS = {_DEGREES: "degrees", r"met(er|re)s?": "m", r"kilomet(er|re)s?": "km"}
 
 # MPAS keeps these in radians, and does not always say so.
 _NAMES_IN_RADIANS = r"(lon|lat)(cell|edge|vertex)"
@@ -93,14 +93,14 @@ def _look_up(table: dict[str, Role], text: object) -> Role | None:
 
 
 def coordinate_role(
-    name: Hashable, variable: xr.Variable, *, is_coordinate: bool
-) -> tuple[Role | None, str]:
-    """Say which coordinate a variable is, if any, and by what rule."""
+    name: Hashable, variable: xr.Variable, is_coordinate: bool
+) -> tuple[str, str]:
+    """Say which coordinate a variable is, or "", and by what rule."""
     units = attribute(variable, "units")
     if holds_dates(variable) or " since " in units.lower():
         return "time", "it holds dates"
     if variable.dtype.kind == "m":
-        return "time" if is_coordinate else None, "it holds durations"
+        return "time" if is_coordinate else "", "it holds durations"
     is_angle = _matches(f"{_DEGREES}|{_RADIANS}", units)
     standard = attribute(variable, "standard_name").lower()
     rules = [
@@ -112,16 +112,13 @@ def coordinate_role(
         (_look_up(_COORDINATE_NAMES, name) if is_coordinate else None, "name"),
     ]
     role, rule = next((found for found in rules if found[0]), (None, ""))
-    if role != "time" and variable.dtype.kind not in "iuf":
-        return None, ""
+    if not role or (role != "time" and variable.dtype.kind not in "iuf"):
+        return "", ""
     # The units overrule the name. Nothing says where the pole of x and y lies.
     if role in ("lon", "lat") and _matches(_LENGTHS, units):
-        role, rule = "x" if role == "lon" else "y", f"{rule} and units"
-    elif role in ("x", "y") and _matches(_DEGREES, units):
-        role, rule = (
-            "rotated lon" if role == "x" else "rotated lat",
-            f"{rule} and units",
-        )
+        return "x" if role == "lon" else "y", "its units are lengths"
+    if role in ("x", "y") and _matches(_DEGREES, units):
+        return "rotated lon" if role == "x" else "rotated lat", "its units are degrees"
     return role, f"it is {role} by its {rule}"
 
 
@@ -141,42 +138,36 @@ def is_site_dimension(name: Hashable) -> bool:
     return _matches(_SITE_DIMENSIONS, name) and not _matches("cols?", name)
 
 
-def in_radians(name: Hashable, variable: xr.Variable) -> bool:
-    """Whether an angle is in radians."""
+class Units(NamedTuple):
+    """What a variable's units say of it as a coordinate."""
+
+    #: In one spelling, so that they can be compared.
+    text: str
+    radians: bool
+    #: Whether they are a length's, or are not given.
+    may_be_length: bool
+
+
+def units_of(name: Hashable, variable: xr.Variable) -> Units:
+    """Read a variable's units."""
     units = attribute(variable, "units")
-    return _matches(_RADIANS, units) if units else _matches(_NAMES_IN_RADIANS, name)
+    radians = _matches(_RADIANS, units) if units else _matches(_NAMES_IN_RADIANS, name)
+    text = next((x for rule, x in _SPELLINGS.items() if _matches(rule, units)), units)
+    return Units(text, radians, _matches(f"({_LENGTHS})?", units))
 
 
-def may_be_length(variable: xr.Variable) -> bool:
-    """Whether the units are those of a length, or are not given."""
-    return _matches(f"({_LENGTHS})?", attribute(variable, "units"))
-
-
-def length_units(variable: xr.Variable) -> str:
-    """Return the units in one spelling, so that they can be compared."""
-    units = attribute(variable, "units")
-    if _matches(_DEGREES, units):
-        return "degrees"
-    return re.sub(
-        r"(?i)^met(er|re)s?$", "m", re.sub(r"(?i)^kilomet(er|re)s?$", "km", units)
-    )
-
-
-def auxiliaries(
-    name: Hashable, variable: xr.Variable
-) -> Iterator[tuple[Hashable, str]]:
-    """Yield what a variable shows to describe the grid or other variables, and why."""
-    for pointer in _POINTERS:
-        for other in set(attribute(variable, pointer).split()) - {name}:
-            yield other, f"{name!r} names it in its {pointer}"
-    if markers := [marker for marker in _MARKERS if marker in variable.attrs]:
-        yield name, f"it has the attribute {markers[0]}"
-    elif is_area(name, variable):
-        yield name, "it holds the cells' areas"
-    elif variable.ndim == 1 and _matches(_IDENTIFIERS, name):
-        yield name, "its name is that of an identifier"
-    elif _matches(_GRID_VARIABLES, name):
-        yield name, "its name is that of a grid's variable"
+def auxiliaries(ds: xr.Dataset) -> Iterator[tuple[Hashable, str]]:
+    """Yield the variables that describe the grid or other variables, and what shows it."""
+    for name, variable in ds.variables.items():
+        for pointer in _POINTERS:
+            for other in set(attribute(variable, pointer).split()) - {name}:
+                yield other, f"{name!r} names it in its {pointer}"
+        if markers := [marker for marker in _MARKERS if marker in variable.attrs]:
+            yield name, f"it has the attribute {markers[0]}"
+        elif variable.ndim == 1 and _matches(_IDENTIFIERS, name):
+            yield name, "its name is that of an identifier"
+        elif is_area(name, variable) or _matches(_GRID_VARIABLES, name):
+            yield name, "it describes the grid, by its name or standard_name"
 
 
 def named_area(variable: xr.Variable) -> str | None:

@@ -55,20 +55,16 @@ class Features:
         """List the features of some variables, and refuse too few or too many."""
         originals = []
         for name in names:
-            variable = ds.variables[name]
-            attrs = {
-                k: v for k, v in variable.attrs.items() if k not in _PACKING + _RANGES
-            }
-            originals.append(Original(name, variable.dims, attrs))
+            own = ds.variables[name]
+            attrs = {k: v for k, v in own.attrs.items() if k not in _PACKING + _RANGES}
+            originals.append(Original(name, own.dims, attrs))
         for dim in stack:
             if (index := ds.get_index(dim)).nlevels > 1:
                 raise ValueError(
                     f"{dim!r} is itself a stack. Undo it with ds.unstack({dim!r}), and "
                     f"pass stack={list(index.names)!r}."
                 )
-        levels = {
-            dim: xr.Variable([dim], ds[dim].values, ds[dim].attrs) for dim in stack
-        }
+        levels = {d: xr.Variable([d], ds[d].values, ds[d].attrs) for d in stack}
         features = cls(tuple(originals), levels)
         if len(features) < 2:
             raise ValueError(
@@ -130,9 +126,8 @@ class Features:
             side = xr.Variable("variable", level.values[index], level.attrs)
             if (index < 0).any():
                 has = xr.Variable("variable", index >= 0)
-                side = (
-                    side.where(has, "") if side.dtype.kind in "OUS" else side.where(has)
-                )
+                is_text = side.dtype.kind in "OUS"
+                side = side.where(has, "") if is_text else side.where(has)
             coords[dim] = side
         return coords | {"variable": xr.Variable("variable", np.array(self.labels))}
 
@@ -174,9 +169,8 @@ class Features:
             if not sizes:
                 return next(remaining)
             (dim, size), *inner = sizes
-            whole: xr.Variable = xr.Variable.concat(
-                [stacked(inner) for _ in range(size)], dim
-            )
+            parts = [stacked(inner) for _ in range(size)]
+            whole: xr.Variable = xr.Variable.concat(parts, dim)
             return whole
 
         variables = {}

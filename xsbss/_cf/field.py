@@ -1,33 +1,28 @@
 """A Dataset read as a field: plain arrays, a geometry and a time axis."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
-from xsbss._baseline.projection import Baseline
-from xsbss._cf.anomalies import Climatology, group_labels
 from xsbss._cf.arrays import as_array
 from xsbss._cf.features import Features
-from xsbss._cf.inventory import take_inventory
+from xsbss._cf.inventory import Inventory
 from xsbss._cf.layout import Layout, find_layout
 from xsbss._cf.observations import tabulate
-from xsbss._cf.options import GROUPINGS, DataOptions
+from xsbss._cf.options import DataOptions
 from xsbss._cf.space import Space, read_space
 from xsbss._cf.tidy import tidied
 from xsbss._cf.time_axis import TimeAxis, read_time_axis
 from xsbss._cf.weights import area_weights, given_weights
 from xsbss._checks import quoted
-from xsbss._engine.execute import Progress
 from xsbss._engine.source import Source
 from xsbss._geometry.axis import Axis
 from xsbss._geometry.geometry import Geometry
 from xsbss._geometry.metric import GreatCircle
 from xsbss._geometry.observations import Observations
 from xsbss._kernels.base import Timing
-from xsbss._typing import Array, Floats
+from xsbss._typing import Floats
 
 #: Rounding piles up in the arithmetic that made double-precision data: this allows
 #: for some 200 operations.
@@ -73,32 +68,6 @@ class Field:
             weights = as_array(self.weights, self.layout, sizes, order)
         return Source(self.features.labels, values, weights, time, self.geometry.axes)
 
-    def baselines(self) -> dict[str, Baseline]:
-        """Return each baseline that the times allow, in the order of the source."""
-        if self.layout.time is None:
-            return {}
-        order = np.argsort(self.time_axis.steps)
-        labels: dict[str, Array | None] = {"mean": np.zeros(len(order))}
-        if self.layout.time_variable is not None:
-            times = self.frame.variables[self.layout.time_variable][order]
-            labels |= {name: group_labels(name, times) for name in GROUPINGS[1:]}
-        return {
-            name: Baseline.of_groups(x) for name, x in labels.items() if x is not None
-        }
-
-    def climatology(self, grouping: str, progress: Progress) -> Climatology:
-        """Make one pass for each site's means."""
-        return Climatology.of(
-            grouping, self.features, self.values, self.frame, self.layout, progress
-        )
-
-    def minus(self, climatology: Climatology | None) -> Field:
-        """Return the anomalies, lazily if the data are."""
-        if climatology is None:
-            return self
-        values = climatology.applied(self.features, self.values, self.frame, -1)
-        return replace(self, values=values)
-
     def describe(self) -> dict[str, str]:
         """Say in words what was detected."""
         layout, geometry, sizes = self.layout, self.geometry, self.values[0].sizes
@@ -113,11 +82,10 @@ class Field:
         if (name := layout.time_name) is not None:
             count = len(np.unique(self.time_axis.steps))
             skipped = self.timing.span + 1 - count
-            words["time"] = f"{name}: {count}, step {self.time_axis.label}" + (
-                f", {skipped} skipped" if skipped else ""
+            step = f", step {self.time_axis.label}" + f", {skipped} skipped" * (
+                skipped > 0
             )
-            if count == 1:
-                words["time"] = f"{name}: 1"
+            words["time"] = f"{name}: {count}{step * (count > 1)}"
         for argument, dims in ("pool", layout.pool), ("stack", layout.stack):
             if dims:
                 lengths = {**self.frame.sizes, **sizes}
@@ -135,10 +103,10 @@ class Field:
 def read_field(ds: xr.Dataset, options: DataOptions) -> Field:
     """Read a Dataset's layout, coordinates and weights."""
     ds = tidied(ds)
-    inventory = take_inventory(ds)
-    layout = find_layout(inventory, options)
+    inventory = Inventory(ds, options)
+    layout = find_layout(inventory)
     features = Features.of(ds, layout.variables, layout.stack)
-    space = read_space(inventory, layout, options)
+    space = read_space(inventory, layout)
     time_axis = _read_time_axis(ds, layout)
     values = features.split(ds)
     precision = np.array([_precision(variable.dtype) for variable in values])
@@ -158,9 +126,7 @@ def _precision(dtype: np.dtype[np.generic]) -> float:
 
 def _read_time_axis(ds: xr.Dataset, layout: Layout) -> TimeAxis:
     if layout.time_variable is None:
-        return TimeAxis(
-            np.arange(1 if layout.time is None else ds.sizes[layout.time]), "1"
-        )
+        return TimeAxis(np.arange(ds.sizes.get(layout.time, 1)), "1")
     times = ds.variables[layout.time_variable]
     axis = read_time_axis(layout.time_variable, times)
     _, first, counts = np.unique(axis.steps, return_index=True, return_counts=True)
@@ -191,7 +157,7 @@ def _from_list(field: Field, options: DataOptions) -> Field:
     return replace(
         field,
         layout=table.layout,
-        space=read_space(take_inventory(table.frame), table.layout, options),
+        space=read_space(Inventory(table.frame, options), table.layout),
         time_axis=replace(field.time_axis, steps=np.unique(field.time_axis.steps)),
         frame=table.frame,
         values=[table.arrange(variable) for variable in field.values],

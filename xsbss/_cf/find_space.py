@@ -1,61 +1,47 @@
 """Finding the variables that locate the sites, and the space dimensions."""
 
-from __future__ import annotations
-
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 
 import numpy as np
-import xarray as xr
 
 from xsbss._cf.attributes import attribute
-from xsbss._cf.inventory import Inventory, Role
-from xsbss._cf.options import DataOptions
+from xsbss._cf.inventory import Entry, Inventory
 from xsbss._cf.variables import require
 from xsbss._checks import quoted
 
 #: The systems of coordinates, in order of preference for great-circle distances.
-_SYSTEMS: tuple[tuple[Role, Role], ...] = (
-    ("lon", "lat"),
-    ("rotated lon", "rotated lat"),
-    ("x", "y"),
-)
+_SYSTEMS = ("lon", "lat"), ("rotated lon", "rotated lat"), ("x", "y")
 
 
 def find_locations(
     inventory: Inventory,
-    options: DataOptions,
     dims: list[Hashable],
+    clues: list[Entry],
     variables: tuple[Hashable, ...],
 ) -> tuple[Hashable, ...]:
     """Return the names of the sites' coordinates, x or longitude first."""
+    options = inventory.options
     if options.coords is not None:
         _check_coords(inventory, options.coords, variables)
         return options.coords
-    roles, space = (
-        inventory.roles,
-        set(dims if options.space is None else options.space),
-    )
-    spatial = {
-        name: role
-        for name, role in roles.items()
-        if (along := set(inventory[name].dims) & set(dims)) and along <= space
-    }
+    space = set(dims if options.space is None else options.space)
+    spatial = [
+        x for x in clues if (along := set(x.dims) & set(dims)) and along <= space
+    ]
     declared = attribute(inventory[variables[0]].variable, "coordinates").split()
 
     partial: tuple[Hashable, ...] = ()
     for system in _SYSTEMS[::-1] if options.distance == "euclidean" else _SYSTEMS:
         x, y = (_best(inventory, spatial, role, declared) for role in system)
         if x and y and system == ("x", "y"):
-            return x + y + _third(inventory, options, spatial, variables, x + y)
+            _refuse_doubtful_z(inventory, variables, x + y)
+            z = _best(inventory, spatial, "z", [])
+            return x + y + (z if z and inventory[z[0]].units.may_be_length else ())
         if x and y:
             return x + y
         if x and system[0] != "x":
             # A section along one parallel keeps its latitude as a scalar.
-            y = tuple(
-                n
-                for n in roles
-                if roles[n] == system[1] and not inventory[n].variable.ndim
-            )[:1]
+            y = tuple(c.name for c in clues if c.role == system[1] and not c.dims)[:1]
         partial = partial or x + y
     return partial
 
@@ -76,56 +62,41 @@ def _check_coords(
 
 
 def _best(
-    inventory: Inventory,
-    roles: Mapping[Hashable, Role],
-    role: Role,
-    declared: list[str],
+    inventory: Inventory, candidates: list[Entry], role: str, declared: list[str]
 ) -> tuple[Hashable, ...]:
     """Return the one variable that has a role, or none."""
-    names = [name for name in roles if roles[name] == role]
+    names = [x.name for x in candidates if x.role == role]
     plainly_named = [n for n in names if inventory.by_name[n] == role]
     coords = [name for name in names if inventory[name].is_coordinate]
     for preferred in declared, inventory.sizes, coords, plainly_named:
         names = [name for name in names if name in preferred] or names
     if len(names) > 1:
         raise ValueError(
-            f"{quoted(names)} could each be the {role} coordinate "
-            f"({inventory.explained(names)}). Choose with coords=, x or longitude first."
+            f"{quoted(names)} could each be the {role} coordinate. Choose with "
+            f"coords=, x or longitude first. {inventory.explained(names)}"
         )
     return tuple(names)
 
 
-def _third(
-    inventory: Inventory,
-    options: DataOptions,
-    roles: Mapping[Hashable, Role],
-    variables: tuple[Hashable, ...],
-    plane: tuple[Hashable, ...],
-) -> tuple[Hashable, ...]:
-    """Return the coordinate z, if there is one that can be a length like x and y."""
-    x = inventory[plane[0]].variable
-    if options.variables is None and not inventory[plane[0]].is_coordinate:
+def _refuse_doubtful_z(
+    inventory: Inventory, variables: tuple[Hashable, ...], plane: tuple[Hashable, ...]
+) -> None:
+    x = inventory[plane[0]]
+    if inventory.options.variables is None and not x.is_coordinate:
         for name in variables:
             if str(name).lower() == "z" and inventory[name].dims == x.dims:
                 raise ValueError(
                     f"{name!r} could be a third coordinate or a variable. Pass "
                     f"coords={(*plane, name)!r} or coords={plane!r}."
                 )
-    z = _best(inventory, roles, "z", [])
-    return z if z and inventory[z[0]].may_be_length else ()
 
 
 def find_space(
-    inventory: Inventory,
-    options: DataOptions,
-    dims: list[Hashable],
-    locations: tuple[Hashable, ...],
+    inventory: Inventory, dims: list[Hashable], locations: tuple[Hashable, ...]
 ) -> tuple[Hashable, ...]:
     """Return the space dimensions; those of a map as rows, then columns."""
-    located = {
-        dim for name in locations for dim in _changes_along(inventory[name].variable)
-    }
-    chosen = options.space
+    located = {d for name in locations for d in _changes_along(inventory[name])}
+    chosen = inventory.options.space
     if chosen is None:
         chosen = (*located, *_spatial_by_name(inventory, dims, len(locations)))
     space = tuple(dim for dim in dims if dim in chosen)
@@ -144,11 +115,11 @@ def find_space(
     return space
 
 
-def _changes_along(location: xr.Variable) -> list[Hashable]:
+def _changes_along(location: Entry) -> list[Hashable]:
     """Return a location's dimensions, but for those along which it was only copied."""
-    if location.ndim < 2:
+    if len(location.dims) < 2:
         return list(location.dims)
-    values = location.values
+    values = location.variable.values
     return [
         dim
         for axis, dim in enumerate(location.dims)

@@ -1,89 +1,80 @@
 """Finding the time dimension, and the variable that holds the times."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 
 import numpy as np
 
 from xsbss._cf.attributes import holds_dates
-from xsbss._cf.inventory import Inventory
-from xsbss._cf.options import DataOptions
+from xsbss._cf.inventory import Entry, Inventory
 from xsbss._checks import quoted
 
 
 def find_time(
-    inventory: Inventory, options: DataOptions, dims: list[Hashable]
+    inventory: Inventory, dims: list[Hashable], clues: list[Entry]
 ) -> tuple[Hashable | None, Hashable | None]:
-    """Return the time dimension and the variable of times; for a list, only that."""
-    if options.time is False:
+    """Return the time dimension and the variable of times; for a list, only that.
+
+    ``clues`` are the coordinates that say something about these dimensions.
+    """
+    chosen = inventory.options.time
+    if chosen is False:
         return None, None
-    times, sited = _time_variables(inventory), _dimensions_of_sites(inventory, options)
+    timed = [x for x in clues if x.role == "time"]
+    times, sited = _time_variables(inventory, timed), _sites_along(inventory, clues)
     # A list has one dimension, along which both the places and the times change.
     main = [dim for dim in dims if dim in sited or inventory.sizes[dim] > 1]
     listed = main[0] if len(main) == 1 and main[0] in sited else None
-    if options.time is None:
-        dim = _detected(inventory, options, dims, times, sited - {listed})
-    elif options.time in dims:
-        dim = options.time
+    if chosen is None:
+        dim = _detected(inventory, dims, times, sited - {listed})
+    elif chosen in dims:
+        dim = chosen
     else:
-        dim = _dimension_of(inventory, options.time, dims)
-        times[dim] = options.time
+        along = inventory[chosen].dims if chosen in inventory.entries else ()
+        if len(along) != 1 or (dim := along[0]) not in dims:
+            raise ValueError(
+                f"time={chosen!r} is neither one of the dimensions {quoted(dims)} nor a "
+                "variable along one of them."
+            )
+        times[dim] = chosen
     if dim is None:
-        _refuse_times_on_several_dimensions(inventory, dims)
-        _refuse_doubtful_column(inventory, options, listed)
+        _refuse_unseen_times(inventory, dims, timed, listed)
         return None, None
     name = times.get(dim, dim if dim in inventory.entries else None)
     is_list = dim == listed and name is not None
     return None if is_list else dim, name
 
 
-def _time_variables(inventory: Inventory) -> dict[Hashable, Hashable]:
+def _time_variables(
+    inventory: Inventory, timed: list[Entry]
+) -> dict[Hashable, Hashable]:
     """Return the best variable of times along each dimension that has one."""
 
-    def merit(name: Hashable) -> tuple[bool, bool, bool]:
-        called_time = inventory.by_name[name] == "time"
-        return (
-            name in inventory.sizes,
-            holds_dates(inventory[name].variable),
-            called_time,
-        )
+    def merit(entry: Entry) -> tuple[bool, bool, bool]:
+        called_time = inventory.by_name[entry.name] == "time"
+        return entry.name in inventory.sizes, holds_dates(entry.variable), called_time
 
-    names = [
-        n
-        for n, role in inventory.roles.items()
-        if role == "time" and inventory[n].variable.ndim == 1
-    ]
     times: dict[Hashable, Hashable] = {}
-    for name in sorted(names, key=merit, reverse=True):
-        times.setdefault(inventory[name].dims[0], name)
+    for x in sorted((x for x in timed if len(x.dims) == 1), key=merit, reverse=True):
+        times.setdefault(x.dims[0], x.name)
     return times
 
 
-def _dimensions_of_sites(inventory: Inventory, options: DataOptions) -> set[Hashable]:
-    if options.space == ():
-        return set()
-    names = options.coords or [
-        n for n, role in inventory.roles.items() if role != "time"
-    ]
-    along = {
-        dim
-        for name in names
-        if name in inventory.entries
-        for dim in inventory[name].dims
-    }
-    return along | set(options.space or ())
+def _sites_along(inventory: Inventory, clues: list[Entry]) -> set[Hashable]:
+    coords, space = inventory.options.coords, inventory.options.space
+    places = [x for x in clues if x.role != "time"]
+    if coords:
+        places = [x for x in inventory.entries.values() if x.name in coords]
+    return set() if space == () else set(space or ()).union(*(x.dims for x in places))
 
 
 def _detected(
     inventory: Inventory,
-    options: DataOptions,
     dims: list[Hashable],
     times: dict[Hashable, Hashable],
     sited: set[Hashable],
 ) -> Hashable | None:
     """Prefer a dimension that is time itself to one that merely has times along it."""
-    free = [dim for dim in dims if dim not in (options.space or ())]
+    free = [dim for dim in dims if dim not in (inventory.options.space or ())]
     own = [d for d in free if times.get(d) == d or inventory.by_name[d] == "time"]
     # Dates along the sites of a larger array, such as when each opened, are no axis.
     dated = [d for d in dims if times.get(d, d) != d and d not in sited]
@@ -97,43 +88,25 @@ def _detected(
     return next(iter(long or candidates), None)
 
 
-def _dimension_of(
-    inventory: Inventory, name: Hashable, dims: list[Hashable]
-) -> Hashable:
-    along = inventory[name].dims if name in inventory.entries else ()
-    if len(along) != 1 or along[0] not in dims:
-        raise ValueError(
-            f"time={name!r} is neither one of the dimensions {quoted(dims)} nor a "
-            "variable along one of them."
-        )
-    return along[0]
-
-
-def _refuse_times_on_several_dimensions(
-    inventory: Inventory, dims: list[Hashable]
+def _refuse_unseen_times(
+    inventory: Inventory, dims: list[Hashable], timed: list[Entry], listed: Hashable
 ) -> None:
-    """Refuse trajectories and the like, which would pass for a grid without time."""
-    for name, role in inventory.roles.items():
-        along = [dim for dim in inventory[name].dims if dim in dims]
-        holds_times = inventory[name].is_coordinate or inventory.by_name[name] == "time"
-        if role == "time" and holds_times and len(along) > 1:
+    """Refuse data that would pass for having no time, though they may have one."""
+    for x in timed:  # Trajectories and the like.
+        name, along = x.name, [dim for dim in x.dims if dim in dims]
+        if (x.is_coordinate or inventory.by_name[name] == "time") and len(along) > 1:
             raise ValueError(
                 f"The times {name!r} vary along {quoted(along)}. Make the data a list "
                 f"of observations, as with ds.stack(sample={along!r}).dropna('sample', "
                 f"subset=[{name!r}]), or pass time=False to ignore them."
             )
-
-
-def _refuse_doubtful_column(
-    inventory: Inventory, options: DataOptions, listed: Hashable | None
-) -> None:
-    """Refuse a list whose column t or year, with few values, may hold its times."""
-    for name, entry in inventory.entries.items():
-        column, chosen = entry.variable, name in (options.variables or ())
-        if column.dims != (listed,) or entry.is_coordinate or chosen:
-            continue
-        if inventory.by_name[name] == "time":
-            if 1 < len(np.unique(column.values)) <= column.size / 2:
+    for (
+        name,
+        x,
+    ) in inventory.entries.items():  # A list's column t or year, with few values.
+        chosen = x.is_coordinate or name in (inventory.options.variables or ())
+        if x.dims == (listed,) and not chosen and inventory.by_name[name] == "time":
+            if 1 < len(np.unique(x.variable.values)) <= x.variable.size / 2:
                 raise ValueError(
                     f"{name!r} could hold the times or a variable. Pass time={name!r} "
                     "or time=False."

@@ -1,18 +1,11 @@
 """Reading one axis of a grid: its order, its gaps, and whether it wraps."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
 
-from xsbss._cf.lattice import (
-    find_lattice,
-    is_exact,
-    storage_error,
-    stretched_positions,
-)
+from xsbss._cf.lattice import find_lattice, is_exact, storage_error, stretched_positions
 from xsbss._geometry.axis import Axis
 from xsbss._geometry.metric import Metric, Points
 from xsbss._typing import Floats, Ints
@@ -73,9 +66,8 @@ def read_axis(
     rising = sign * values
     lattice = find_lattice(rising, _UNEVEN)
     if lattice and lattice.adjacent_share < 0.5:
-        lattice = (
-            lattice if len(values) > _LEAST_FILLED * lattice.positions[-1] else None
-        )
+        if len(values) <= _LEAST_FILLED * lattice.positions[-1]:
+            lattice = None
     positions = lattice.positions if lattice else stretched_positions(np.diff(rising))
     step = lattice.step if lattice and is_exact(lattice, rising) else None
     step = 1.0 if len(values) == 1 else step
@@ -88,9 +80,8 @@ def read_axis(
         if circle and step:
             step = 360 / circle
     # Part of a Gaussian axis is nearly even, but its latitudes are meant as they are.
-    if step and (
-        longitude or not lattice or lattice.residual <= 2 * storage_error(rising)
-    ):
+    exact = not lattice or lattice.residual <= 2 * storage_error(rising)
+    if step and (longitude or exact):
         values = values[0] + sign * step * positions
     even = lattice is not None or len(values) == 1
     return GridAxis(Axis(positions, period), order, values, step and sign * step, even)
@@ -119,9 +110,8 @@ def _unwrapped(values: Floats) -> tuple[Ints, Floats]:
 def _cells_in_circle(rising: Floats, positions: Ints, step: float | None) -> int | None:
     """Return how many cells make a full turn, if a whole number does."""
     spacing = np.diff(rising) / np.diff(positions)
-    closing = (360 - (rising[-1] - rising[0])) / (
-        step or (spacing[0] + spacing[-1]) / 2
-    )
+    cell = step or (spacing[0] + spacing[-1]) / 2
+    closing = (360 - (rising[-1] - rising[0])) / cell
     # On an uneven axis, a closing gap nearer to one cell than to two closes it.
     if not step:
         return int(positions[-1]) + 1 if closing < 1.5 else None

@@ -1,108 +1,104 @@
 """What each variable and dimension of a Dataset is, decided once and with its reason."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
 
 import xarray as xr
 
 from xsbss._cf import conventions
-from xsbss._cf.conventions import Role as Role
+from xsbss._cf.conventions import ROLES
+from xsbss._cf.options import DataOptions
 
 
 @dataclass(frozen=True, eq=False)
 class Entry:
     """One variable."""
 
+    name: Hashable
     variable: xr.Variable
+    dims: tuple[Hashable, ...]
     #: Whether xarray holds it as a coordinate.
     is_coordinate: bool
-    #: A coordinate's role; a field to unmix; the cells' areas; or any other thing.
-    role: Role | Literal["field", "area", "other"]
+    #: One of ``conventions.Role``, for a coordinate of space or time; "field", for one
+    #: that may be unmixed; "area", for the cells' areas; or "other".
+    role: str
     reason: str
-    #: In one spelling, so that they can be compared.
-    units: str
-    in_radians: bool
-    may_be_length: bool
+    units: conventions.Units
     #: The variable that it names for its cells' areas, which may be absent.
     area: Hashable | None
 
-    @property
-    def dims(self) -> tuple[Hashable, ...]:
-        """The variable's dimensions."""
-        return self.variable.dims
 
-
-@dataclass(frozen=True, eq=False)
 class Inventory:
-    """A Dataset's variables, by name, and what its names suggest."""
+    """A Dataset's variables, under the conventions and the user's ``options``.
 
-    entries: Mapping[Hashable, Entry]
-    sizes: Mapping[Hashable, int]
-    indexes: Mapping[Hashable, Any]
-    #: The variables that are coordinates of space or time, and which.
-    roles: Mapping[Hashable, Role]
-    #: What each variable and dimension would be by its name alone.
-    by_name: Mapping[Hashable, Role | None]
-    #: The dimensions that are called as a grid's axes are, and as lists of sites are.
-    grid_dims: frozenset[Hashable]
-    site_dims: frozenset[Hashable]
+    Taking it reads no field.
+    """
+
+    def __init__(self, ds: xr.Dataset, options: DataOptions) -> None:
+        self.options, self.sizes, self.indexes = options, ds.sizes, ds.indexes
+        self.variables = ds.variables
+        #: What each variable and dimension would be by its name alone.
+        self.by_name = {
+            n: conventions.role_by_name(n) for n in (*ds.variables, *ds.dims)
+        }
+        #: The dimensions that are called as a grid's axes are, and as lists of sites are.
+        self.grid_dims = set(filter(conventions.is_grid_dimension, ds.dims))
+        self.site_dims = set(filter(conventions.is_site_dimension, ds.dims))
+        auxiliary = dict(conventions.auxiliaries(ds))
+        self.entries = {name: _entry(ds, name, auxiliary) for name in ds.variables}
+        #: The variables that are coordinates of space or time, and which.
+        self.coordinates = [x for x in self.entries.values() if x.role in ROLES]
+        self.roles = {x.name: x.role for x in self.coordinates}
+        #: The data that may be unmixed. The few that are only called x or y are
+        #: coordinates still, where the user leaves them out.
+        self.fields = [
+            x
+            for x in self.entries.values()
+            if x.role == "field" or self._is_misnamed(x)
+        ]
 
     def __getitem__(self, name: Hashable) -> Entry:
         return self.entries[name]
 
-    @property
-    def variables(self) -> dict[Hashable, xr.Variable]:
-        """Each variable, by name."""
-        return {name: entry.variable for name, entry in self.entries.items()}
+    def role_of_dimension(self, dim: Hashable) -> str | None:
+        """Say what a dimension is: by its coordinate, or else by its name."""
+        return self.roles.get(dim) or self.by_name[dim]
 
     def explained(self, names: Iterable[Hashable]) -> str:
-        """List variables for a message, each with the reason for its role."""
-        return "; ".join(f"{name!r}: {self[name].reason}" for name in names)
+        """Give the reasons for some variables' roles, as sentences for a message."""
+        return " ".join(f"As for {name!r}, {self[name].reason}." for name in names)
+
+    def _is_misnamed(self, entry: Entry) -> bool:
+        """Whether a variable is a field that is only called x or y."""
+        variable = entry.variable
+        named = str(entry.name).lower() in ("x", "y") and entry.name in self.roles
+        plain = variable.dtype.kind in "iuf" and "standard_name" not in variable.attrs
+        if entry.is_coordinate or not (named and plain):
+            return False
+        if self.options.coords is not None or self.options.space == ():
+            return True
+        if list(map(self.role_of_dimension, entry.dims)) == ["time"]:
+            index = self.indexes.get(entry.dims[0])
+            return (
+                index is None or index.is_unique
+            )  # A list of observations repeats times.
+        return len(entry.dims) > 1 and all(dim in self.roles for dim in entry.dims)
 
 
-def take_inventory(ds: xr.Dataset) -> Inventory:
-    """Apply the conventions to a Dataset. This reads no field."""
-    auxiliary = dict(
-        found
-        for item in ds.variables.items()
-        for found in conventions.auxiliaries(*item)
-    )
-    entries, roles = {}, {}
-    for name, variable in ds.variables.items():
-        is_coordinate = name in ds.coords
-        found, reason = conventions.coordinate_role(
-            name, variable, is_coordinate=is_coordinate
+def _entry(ds: xr.Dataset, name: Hashable, auxiliary: Mapping[Hashable, str]) -> Entry:
+    variable, is_coordinate = ds.variables[name], name in ds.coords
+    role, reason = conventions.coordinate_role(name, variable, is_coordinate)
+    if name in auxiliary and not (
+        role and name in ds.dims
+    ):  # Bounds are no coordinates.
+        role = "area" if conventions.is_area(name, variable) else "other"
+        reason = auxiliary[name]
+    elif not role:
+        role = (
+            "field" if variable.dtype.kind in "iuf" and not is_coordinate else "other"
         )
-        role: Role | Literal["field", "area", "other"] = "other"
-        if found and (name not in auxiliary or name in ds.dims):  # Bounds are none.
-            role = roles[name] = found
-        elif name in auxiliary:
-            role = "area" if conventions.is_area(name, variable) else "other"
-            reason = auxiliary[name]
-        elif is_coordinate:
-            reason = "it is a coordinate"
-        else:
-            role = "field" if variable.dtype.kind in "iuf" else "other"
-            reason = f"it holds {variable.dtype} values on {variable.dims}"
-        entries[name] = Entry(
-            variable,
-            is_coordinate,
-            role,
-            reason,
-            conventions.length_units(variable),
-            conventions.in_radians(name, variable),
-            conventions.may_be_length(variable),
-            conventions.named_area(variable),
-        )
-    return Inventory(
-        entries,
-        ds.sizes,
-        ds.indexes,
-        roles,
-        {name: conventions.role_by_name(name) for name in (*ds.variables, *ds.dims)},
-        frozenset(filter(conventions.is_grid_dimension, ds.dims)),
-        frozenset(filter(conventions.is_site_dimension, ds.dims)),
+        reason = f"it holds {variable.dtype} values on {variable.dims}"
+    units, area = conventions.units_of(name, variable), conventions.named_area(variable)
+    return Entry(
+        name, variable, variable.dims, is_coordinate, role, reason, units, area
     )

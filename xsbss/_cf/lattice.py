@@ -1,7 +1,5 @@
 """Finding the regular lattice, with gaps, on which a coordinate's values lie."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -93,6 +91,5 @@ def is_exact(lattice: Lattice, values: Floats) -> bool:
     """Whether only rounding, in binary or in print, keeps values off the lattice."""
     # Printing keeps a thousandth of a step. Beyond a twentieth, it is no rounding.
     single = 2 * _EPS32 * np.abs(values).max()
-    return bool(
-        lattice.residual <= min(max(1e-3 * lattice.step, single), 0.05 * lattice.step)
-    )
+    allowed = min(max(1e-3 * lattice.step, single), 0.05 * lattice.step)
+    return bool(lattice.residual <= allowed)

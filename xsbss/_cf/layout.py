@@ -1,14 +1,11 @@
 """What each dimension of the variables means: time, space, stacked or pooled."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from xsbss._cf.find_space import find_locations, find_space
 from xsbss._cf.find_time import find_time
-from xsbss._cf.inventory import Inventory, Role
-from xsbss._cf.options import DataOptions
+from xsbss._cf.inventory import Inventory
 from xsbss._cf.variables import choose_variables
 from xsbss._checks import quoted
 
@@ -27,7 +24,7 @@ class Layout:
     stack: tuple[Hashable, ...]
     #: The variables that locate the sites, x or longitude first, and their roles.
     locations: tuple[Hashable, ...]
-    roles: tuple[Role | None, ...]
+    roles: tuple[str, ...]
 
     @property
     def is_list(self) -> bool:
@@ -50,38 +47,30 @@ class Layout:
         return (*self.pool, *(() if self.time is None else (self.time,)), *self.space)
 
 
-def find_layout(inventory: Inventory, options: DataOptions) -> Layout:
-    """Detect what ``options`` leave open, and refuse what is ambiguous."""
-    variables = choose_variables(inventory, options)
-    dims = list(
-        dict.fromkeys(dim for name in variables for dim in inventory[name].dims)
-    )
-    _check_dimensions(inventory, options, dims)
+def find_layout(inventory: Inventory) -> Layout:
+    """Detect what the options leave open, and refuse what is ambiguous."""
+    options, variables = inventory.options, choose_variables(inventory)
+    dims = list(dict.fromkeys(d for name in variables for d in inventory[name].dims))
+    _check_dimensions(inventory, dims)
     # Only coordinates on the variables' own dimensions say anything about those.
-    clues = {
-        name: role
-        for name, role in inventory.roles.items()
-        if name not in variables and set(inventory[name].dims) <= set(dims)
-    }
-    clued = replace(inventory, roles=clues)
+    clues = [x for x in inventory.coordinates if x.name not in variables]
+    clues = [x for x in clues if set(x.dims) <= set(dims)]
 
     stack, pool = options.stack or (), options.pool or ()
     dims = [dim for dim in dims if dim not in stack + pool]
-    time, times = find_time(clued, options, dims)
+    time, times = find_time(inventory, dims, clues)
     dims = [dim for dim in dims if dim != time]
-    locations = find_locations(clued, options, dims, variables)
-    space = find_space(inventory, options, dims, locations)
+    locations = find_locations(inventory, dims, clues, variables)
+    space = find_space(inventory, dims, locations)
     others = tuple(dim for dim in dims if dim not in space)
     _refuse_unexplained(inventory, time, space, others)
 
-    kinds = tuple(inventory.roles.get(name) for name in locations)
+    kinds = tuple(inventory.roles.get(name, "") for name in locations)
     # The others have length 1, so pooling them changes nothing.
     return Layout(variables, time, times, space, pool + others, stack, locations, kinds)
 
 
-def _check_dimensions(
-    inventory: Inventory, options: DataOptions, dims: list[Hashable]
-) -> None:
+def _check_dimensions(inventory: Inventory, dims: list[Hashable]) -> None:
     """Refuse unusable dimensions, and arguments that name others or one twice."""
     if empty := [dim for dim in dims if inventory.sizes[dim] == 0]:
         raise ValueError(
@@ -93,6 +82,7 @@ def _check_dimensions(
             "The data already have a dimension 'component', which the results need. "
             "Rename it first, as with ds.rename(component='band')."
         )
+    options = inventory.options
     named = [options.time] if options.time in dims else []
     for argument in "space", "stack", "pool":
         given = getattr(options, argument) or ()

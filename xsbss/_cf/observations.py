@@ -1,9 +1,8 @@
 """A list of observations, rearranged as stations over time where it is that."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -49,15 +48,10 @@ def tabulate(
 ) -> Table | None:
     """Return the table of a list, or None if its sites seldom repeat."""
     (listed,) = layout.space
-    points = np.stack(
-        np.broadcast_arrays(*(x.variable.values for x in locations)), axis=1
-    )
-    _, first_at, site = np.unique(
-        points, axis=0, return_index=True, return_inverse=True
-    )
-    _, first_when, time = np.unique(
-        time_axis.steps, return_index=True, return_inverse=True
-    )
+    points = np.array(np.broadcast_arrays(*(x.variable.values for x in locations))).T
+    numbered = partial(np.unique, axis=0, return_index=True, return_inverse=True)
+    _, first_at, site = numbered(points)
+    _, first_when, time = numbered(time_axis.steps)
     cells = time * len(first_at) + site.ravel()
     distinct, counts = np.unique(cells, return_counts=True)
     if (counts > 1).any():
@@ -80,9 +74,8 @@ def tabulate(
 
     site_dim = "site" if "site" not in (*ds.dims, *layout.variables) else "site_"
     coords = {name: along(name, site_dim, first_at) for name in layout.locations}
-    coords[layout.time_variable] = along(
-        layout.time_variable, layout.time_variable, first_when
-    )
+    times = layout.time_variable
+    coords[times] = along(times, times, first_when)
     coords |= {dim: ds[dim].variable for dim in layout.pool}
-    tabled = replace(layout, time=layout.time_variable, space=(site_dim,))
+    tabled = replace(layout, time=times, space=(site_dim,))
     return Table(index, listed, xr.Dataset(coords=coords), tabled)

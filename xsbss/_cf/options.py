@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, fields
 from typing import Any, Literal, TypeAlias, get_args
 
 import xarray as xr
@@ -36,10 +36,11 @@ class DataOptions:
     weights: str | xr.DataArray | None = None
 
     @classmethod
-    def of(cls, **arguments: Any) -> DataOptions:
-        """Take the arguments as users give them: one name may stand for a list."""
-        arguments.update({name: _names(name, arguments[name]) for name in _LISTS})
-        return cls(**arguments)
+    def of(cls, arguments: Mapping[str, Any]) -> DataOptions:
+        """Pick its own from the arguments, as users give them."""
+        own = {field.name: arguments[field.name] for field in fields(cls)}
+        own.update({name: _names(name, own[name]) for name in _LISTS})
+        return cls(**own)
 
     def __post_init__(self) -> None:
         if self.time is True or isinstance(self.time, tuple | list | xr.DataArray):

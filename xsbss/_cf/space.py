@@ -1,7 +1,5 @@
 """Reading the space dimensions and their coordinates as a geometry."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
@@ -13,7 +11,6 @@ from xsbss._cf.grid import GridAxis, read_axis, read_curvilinear_axis
 from xsbss._cf.inventory import Entry, Inventory
 from xsbss._cf.lattice import rounding_slack
 from xsbss._cf.layout import Layout
-from xsbss._cf.options import DataOptions
 from xsbss._checks import quoted, warn
 from xsbss._geometry.axis import Axis
 from xsbss._geometry.geometry import Coordinate, Geometry
@@ -36,6 +33,11 @@ class Location:
     role: str
     units: str
 
+    @property
+    def is_longitude(self) -> bool:
+        """Whether it goes round a circle, in degrees."""
+        return self.role == "lon" and self.units == "degrees"
+
 
 @dataclass(frozen=True, eq=False)
 class Space:
@@ -47,9 +49,9 @@ class Space:
     grid: dict[Hashable, GridAxis]
 
 
-def read_space(inventory: Inventory, layout: Layout, options: DataOptions) -> Space:
+def read_space(inventory: Inventory, layout: Layout) -> Space:
     """Read the geometry of the sites."""
-    if stray := set(options.periodic or ()) - set(layout.space):
+    if stray := set(inventory.options.periodic or ()) - set(layout.space):
         raise ValueError(
             f"periodic= names {quoted(stray)}, but only space dimensions can wrap: "
             f"{quoted(layout.space) or 'there are none'}."
@@ -57,59 +59,51 @@ def read_space(inventory: Inventory, layout: Layout, options: DataOptions) -> Sp
     if not layout.space:
         origin = Coordinate(np.zeros(1), 0, 1.0)
         return Space(Geometry("point", (Axis.counting(1),), (origin,)), [], {})
-    locations = read_locations(inventory, layout, options)
+    locations = _read_locations(inventory, layout)
     along = [location.variable.dims for location in locations if location.variable.ndim]
     if any(len(dims) > 1 for dims in along):
-        return _curvilinear(inventory, layout, options, locations)
+        return _curvilinear(inventory, layout, locations)
     first = layout.space[0]
     own_coordinate = len(along) == 1 and locations[0].name == first
     if len(layout.space) == 1 and not own_coordinate:
         if along or first in inventory.site_dims:
-            return _sites(inventory, layout, options, locations)
+            return _sites(inventory, layout, locations)
     if len(set(along)) < len(along):
         other = next(dim for dim in layout.space if (dim,) not in along)
         raise ValueError(
             f"Sites along {along[0][0]!r} cannot be combined with a second space "
             f"dimension. Pass stack={other!r} or pool={other!r}."
         )
-    return _rectilinear(inventory, layout, options, locations)
+    return _rectilinear(inventory, layout, locations)
 
 
-def read_locations(
-    inventory: Inventory, layout: Layout, options: DataOptions
-) -> list[Location]:
+def _read_locations(inventory: Inventory, layout: Layout) -> list[Location]:
     """Load the variables that locate the sites."""
-    roles = [(role or "").removeprefix("rotated ") for role in layout.roles]
+    roles = [role.removeprefix("rotated ") for role in layout.roles]
     if roles[:2] == ["lat", "lon"] or roles[:2] == ["y", "x"]:
         raise ValueError(
             f"coords= takes x or longitude first: pass coords={layout.locations[::-1]!r}."
         )
-    if options.distance == "great_circle" and roles != ["lat"]:
-        lengths = {"m", "km"} & {inventory[name].units for name in layout.locations}
-        if len(roles) != 2 or lengths:
+    distance, entries = (
+        inventory.options.distance,
+        [inventory[n] for n in layout.locations],
+    )
+    if distance == "great_circle" and roles != ["lat"]:
+        if len(roles) != 2 or any(x.units.text in ("m", "km") for x in entries):
             raise ValueError(
                 "distance='great_circle' needs a longitude and a latitude. Name them "
                 "with coords=, or pass distance='euclidean'."
             )
         roles = ["lon", "lat"]
-    return [
-        _location(name, inventory[name], role, layout, options)
-        for name, role in zip(layout.locations, roles, strict=True)
-    ]
+    pairs = zip(entries, roles, strict=True)
+    return [_location(*pair, layout, distance != "euclidean") for pair in pairs]
 
 
-def _location(
-    name: Hashable,
-    entry: Entry,
-    role: str,
-    layout: Layout,
-    options: DataOptions,
-) -> Location:
-    fixed = fixed_in_space(name, entry.variable, layout.space)
-    values, units = fixed.values.astype(float), entry.units
+def _location(entry: Entry, role: str, layout: Layout, spherical: bool) -> Location:
+    fixed = fixed_in_space(name := entry.name, entry.variable, layout.space)
+    values, units = fixed.values.astype(float), entry.units.text
     if role in ("lon", "lat"):
-        spherical = options.distance != "euclidean"
-        if spherical and entry.in_radians:
+        if spherical and entry.units.radians:
             values, units = np.degrees(values), "degrees"
         largest = np.fmax.reduce(np.abs(values), None)
         # Only a longitude that states its units is believed far past a full turn.
@@ -142,11 +136,11 @@ def fixed_in_space(
     return xr.Variable([d for d in variable.dims if d in space], low, variable.attrs)
 
 
-def _metric(locations: list[Location], options: DataOptions) -> tuple[Metric, str]:
+def _metric(locations: list[Location], distance: str | None) -> tuple[Metric, str]:
     """Return the metric and, if it cannot be used, the reason."""
     roles = [location.role for location in locations]
     names = quoted([location.name for location in locations])
-    if options.distance != "euclidean" and "lat" in roles:
+    if distance != "euclidean" and "lat" in roles:
         why = (
             f"great circles cannot span {names}. Use Shift, or pass stack= for the "
             "vertical dimension, or distance='euclidean'."
@@ -156,27 +150,14 @@ def _metric(locations: list[Location], options: DataOptions) -> tuple[Metric, st
     units = {location.units for location in locations} - {""}
     slack = math.hypot(*(rounding_slack(x.variable.values) for x in locations))
     why = f"{names} have different units, {quoted(sorted(units))}. Convert them to one."
-    if options.distance == "euclidean" and len(units) > 1:
+    if distance == "euclidean" and len(units) > 1:
         units = set()
     return Euclidean(slack, "".join(units)), why if len(units) > 1 else ""
 
 
-def _geometry(
-    kind: str,
-    axes: list[Axis],
-    coordinates: list[Coordinate],
-    locations: list[Location],
-    options: DataOptions,
-    cls: type[Geometry] = Geometry,
-) -> Geometry:
-    metric, why = _metric(locations, options)
-    if isinstance(metric, GreatCircle) and len(coordinates) == 1:
-        coordinates = [Coordinate(np.zeros(1)), *coordinates]  # Along a meridian.
-    return cls(kind, tuple(axes), tuple(coordinates), metric, why, "grid" in kind)
-
-
-def _is_periodic(dim: Hashable, options: DataOptions) -> bool | None:
-    return None if options.periodic is None else dim in options.periodic
+def _is_periodic(inventory: Inventory, dim: Hashable) -> bool | None:
+    periodic = inventory.options.periodic
+    return None if periodic is None else dim in periodic
 
 
 def _own_coordinate(inventory: Inventory, dim: Hashable) -> Location:
@@ -187,22 +168,16 @@ def _own_coordinate(inventory: Inventory, dim: Hashable) -> Location:
         cells = np.arange(inventory.sizes[dim], dtype=float)
         return Location(dim, xr.Variable([dim], cells), role_name, "cells")
     values = entry.variable.values.astype(float)
-    return Location(dim, xr.Variable([dim], values), role_name, entry.units)
+    return Location(dim, xr.Variable([dim], values), role_name, entry.units.text)
 
 
 def _rectilinear(
-    inventory: Inventory,
-    layout: Layout,
-    options: DataOptions,
-    locations: list[Location],
+    inventory: Inventory, layout: Layout, locations: list[Location]
 ) -> Space:
     covered = {dim for location in locations for dim in location.variable.dims}
-    locations = locations + [
-        _own_coordinate(inventory, dim)
-        for dim in reversed(layout.space)
-        if dim not in covered
-    ]
-    if options.coords is None:
+    bare = [dim for dim in reversed(layout.space) if dim not in covered]
+    locations = locations + [_own_coordinate(inventory, dim) for dim in bare]
+    if inventory.options.coords is None:
         places = {"lon": 0, "x": 0, "lat": 2, "y": 2, "z": 4}
         filler = 3 if any(places.get(x.role) == 0 for x in locations) else 1
         locations.sort(key=lambda location: places.get(location.role, filler))
@@ -213,29 +188,22 @@ def _rectilinear(
             coordinates.append(Coordinate(values.reshape(1)))
             continue
         (dim,) = location.variable.dims
-        grid[dim] = axis = read_axis(
-            location.name,
-            values,
-            longitude=location.role == "lon" and location.units == "degrees",
-            periodic=_is_periodic(dim, options),
-        )
-        shape = [-1 if other == dim else 1 for other in layout.space]
-        coordinates.append(
-            Coordinate(axis.values.reshape(shape), shape.index(-1), axis.step)
-        )
-    axes = [grid[dim].axis for dim in layout.space]
+        longitude, periodic = location.is_longitude, _is_periodic(inventory, dim)
+        axis = read_axis(location.name, values, longitude=longitude, periodic=periodic)
+        grid[dim], at = axis, layout.space.index(dim)
+        along = axis.values.reshape([-1 if d == dim else 1 for d in layout.space])
+        coordinates.append(Coordinate(along, at, axis.step))
+    axes = tuple(grid[dim].axis for dim in layout.space)
     kind = "grid" if len(axes) > 1 or grid[layout.space[0]].even else "transect"
-    geometry = _geometry(kind, axes, coordinates, locations, options, RectilinearGrid)
+    metric, why = _metric(locations, inventory.options.distance)
+    geometry = RectilinearGrid(kind, axes, coordinates, metric, why, kind == "grid")
     return Space(geometry, locations, grid)
 
 
 def _curvilinear(
-    inventory: Inventory,
-    layout: Layout,
-    options: DataOptions,
-    locations: list[Location],
+    inventory: Inventory, layout: Layout, locations: list[Location]
 ) -> Space:
-    metric, _ = _metric(locations, options)
+    metric, why = _metric(locations, inventory.options.distance)
     covered = [d for d in layout.space if any(d in x.variable.dims for x in locations)]
     sizes = {dim: inventory.sizes[dim] for dim in covered}
     if sum(size > 1 for size in sizes.values()) > len(locations):
@@ -253,19 +221,15 @@ def _curvilinear(
     points = _without_placeholders(points)
     grid = {}
     for dim in layout.space:
-        periodic = _is_periodic(dim, options)
-        own = _own_coordinate(inventory, dim)
-        counted = read_axis(
-            dim, own.variable.values, longitude=False, periodic=periodic
-        )
-        grid[dim] = counted
+        periodic = _is_periodic(inventory, dim)
+        own = _own_coordinate(inventory, dim).variable.values
+        grid[dim] = counted = read_axis(dim, own, longitude=False, periodic=periodic)
         if dim in covered:
             if not isinstance(metric, GreatCircle):
                 periodic = bool(periodic)
-            ordered = [np.take(x, counted.order, covered.index(dim)) for x in points]
-            measured = read_curvilinear_axis(
-                ordered, covered.index(dim), metric, periodic
-            )
+            at = covered.index(dim)
+            ordered = [np.take(x, counted.order, at) for x in points]
+            measured = read_curvilinear_axis(ordered, at, metric, periodic)
             grid[dim] = _stricter(counted, measured)
 
     def on_grid(location: Location) -> Floats:
@@ -274,11 +238,10 @@ def _curvilinear(
         return np.asarray(variable.set_dims(layout.space).transpose(*layout.space))
 
     coordinates = [Coordinate(on_grid(location)) for location in locations]
-    axes = [grid[dim].axis for dim in layout.space]
-    geometry = _geometry("curvilinear grid", axes, coordinates, locations, options)
+    axes = tuple(grid[dim].axis for dim in layout.space)
     if len(covered) < len(layout.space):
         why = f"{quoted(layout.locations)} do not span all of space=. Use Shift, or stack=."
-        geometry = replace(geometry, no_distance=why)
+    geometry = Geometry("curvilinear grid", axes, coordinates, metric, why, True)
     return Space(geometry, locations, grid)
 
 
@@ -300,14 +263,9 @@ def _stricter(counted: GridAxis, measured: GridAxis) -> GridAxis:
     return replace(measured, axis=Axis(positions, period), order=counted.order[:size])
 
 
-def _sites(
-    inventory: Inventory,
-    layout: Layout,
-    options: DataOptions,
-    locations: list[Location],
-) -> Space:
+def _sites(inventory: Inventory, layout: Layout, locations: list[Location]) -> Space:
     (dim,) = layout.space
-    if options.periodic:
+    if inventory.options.periodic:
         raise ValueError(
             f"periodic= needs a grid, but {dim!r} lists scattered sites. Leave it out: "
             "great-circle distances already wrap."
@@ -320,9 +278,9 @@ def _sites(
                 f"{location.name!r} is missing at some sites. Drop them first, as with "
                 f"ds.isel({{{dim!r}: ds[{location.name!r}].notnull().values}})."
             )
-    axes = [Axis.counting(inventory.sizes[dim], ordered=False)]
+    axes = (Axis.counting(inventory.sizes[dim], ordered=False),)
     coordinates = [Coordinate(location.variable.values) for location in locations]
-    geometry = _geometry("sites", axes, coordinates, locations, options)
+    metric, why = _metric(locations, inventory.options.distance)
     if not locations:
         instead = f"pool={dim!r} to pair each site only with itself"
         if layout.time is None:
@@ -331,5 +289,4 @@ def _sites(
             f"the sites along {dim!r} have no known locations. Name them with coords=, "
             f"or pass {instead}."
         )
-        geometry = replace(geometry, no_distance=why)
-    return Space(geometry, locations, {})
+    return Space(Geometry("sites", axes, coordinates, metric, why), locations, {})

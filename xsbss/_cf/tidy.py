@@ -1,7 +1,5 @@
 """Undoing ways to store data that nothing else needs to know about."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 
 import numpy as np

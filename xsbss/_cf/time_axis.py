@@ -1,7 +1,5 @@
 """Reading a time axis as whole steps."""
 
-from __future__ import annotations
-
 import datetime
 from collections.abc import Hashable
 from dataclasses import dataclass

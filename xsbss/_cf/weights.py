@@ -1,7 +1,5 @@
 """Weights of the samples."""
 
-from __future__ import annotations
-
 import numpy as np
 import xarray as xr
 
@@ -16,7 +14,7 @@ from xsbss._geometry.grid import RectilinearGrid
 def area_weights(inventory: Inventory, layout: Layout, space: Space) -> xr.Variable:
     """Return the cells' areas, up to a factor."""
     angles = [
-        x for x in space.locations if x.role in ("lon", "lat") and x.variable.ndim
+        x for x in space.locations if x.role in ("lon", "lat") and x.variable.dims
     ]
     rectilinear = isinstance(space.geometry, RectilinearGrid)
     if rectilinear and any(x.role == "lat" and x.units == "degrees" for x in angles):
@@ -31,15 +29,12 @@ def area_weights(inventory: Inventory, layout: Layout, space: Space) -> xr.Varia
                 weights = weights * xr.Variable([dim], widths)
         return weights
     first = inventory[layout.variables[0]]
-    areas = (
-        name
-        for name, entry in inventory.entries.items()
-        if entry.role == "area" and set(entry.dims) <= set(first.dims)
+    areas = (x for x in inventory.entries.values() if x.role == "area")
+    name = first.area or next(
+        (x.name for x in areas if {*x.dims} <= {*first.dims}), None
     )
-    if (name := first.area or next(areas, None)) not in inventory.entries:
-        named = (
-            "name no cell areas" if name is None else f"lack their cell areas {name!r}"
-        )
+    if name not in inventory.entries:
+        named = f"lack their cell areas {name!r}" if name else "name no cell areas"
         raise ValueError(
             f"weights='area' needs a longitude/latitude grid or the cells' areas, but "
             f"these data {named}. Pass the areas as a DataArray in weights=, or leave "
@@ -65,13 +60,11 @@ def given_weights(
         if weights.sizes[dim] != inventory.sizes[dim] or (
             indexed and not indexes[dim].equals(inventory.indexes[dim])
         ):
-            labels = (
-                inventory[dim].variable.dtype if dim in inventory.entries else "int64"
-            )
+            own = inventory.variables.get(dim, np.arange(inventory.sizes[dim]))
             raise ValueError(
                 f"weights= does not align exactly with the data along {dim!r} "
                 f"({weights.sizes[dim]} {weights[dim].dtype} labels against "
-                f"{inventory.sizes[dim]} {labels} ones). Derive the weights from the "
+                f"{len(own)} {own.dtype} ones). Derive the weights from the "
                 f"data's own coordinate or, if only rounding differs, pass "
                 f"weights.assign_coords({{{dim!r}: ds[{dim!r}]}})."
             )

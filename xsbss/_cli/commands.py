@@ -1,7 +1,5 @@
 """The commands."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -111,9 +109,8 @@ def transform(
     check_outputs([output], [saved, *paths], overwrite=overwrite)
     result = _load(saved)
     with _job(paths, chunks, scheduler, result.options.time) as ds:
-        write_all(
-            {output: latent_dataset(xsbss.Model(result).transform(ds), ds, history())}
-        )
+        latent = xsbss.Model(result).transform(ds)
+        write_all({output: latent_dataset(latent, ds, history())})
 
 
 @main.command()

@@ -1,7 +1,5 @@
 """The library's messages, reworded for the shell."""
 
-from __future__ import annotations
-
 import ast
 import re
 import shlex

@@ -1,7 +1,5 @@
 """The options of the commands, which mirror the arguments of ``ds.sbss.fit``."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, get_args

@@ -1,7 +1,5 @@
 """Opening files that differ by variable or by time as one Dataset."""
 
-from __future__ import annotations
-
 import contextlib
 import glob
 from collections import defaultdict
@@ -16,7 +14,7 @@ import xarray as xr
 from xsbss._cf.attributes import attribute
 from xsbss._cf.dates import as_dates
 from xsbss._cf.find_time import find_time
-from xsbss._cf.inventory import take_inventory
+from xsbss._cf.inventory import Entry, Inventory
 from xsbss._cf.options import DataOptions
 from xsbss._checks import quoted
 from xsbss._cli.messages import concerning, failure
@@ -80,9 +78,8 @@ def _open(path: Path, chunks: Mapping[str, int] | None) -> xr.Dataset:
         # Durations stay numbers, since they may be fields.
         options["decode_timedelta"] = False
         with contextlib.suppress(NotImplementedError):  # "auto" cannot size objects.
-            return xr.open_dataset(
-                source, chunks=dict(chunks or {}) or "auto", **options
-            )
+            wanted = dict(chunks or {}) or "auto"
+            return xr.open_dataset(source, chunks=wanted, **options)
         return xr.open_dataset(source, chunks={}, **options)
 
     with concerning(path):
@@ -118,7 +115,7 @@ def _without_differing_scalars(parts: list[xr.Dataset]) -> list[xr.Dataset]:
         if not variable.ndim and not first.setdefault(name, variable).equals(variable)
     }
     # A time or a place that differs is no mere note.
-    differing -= {name for part in parts for name in take_inventory(part).roles}
+    differing -= {entry.name for part in parts for entry in _coordinates(part)}
     return [part.drop_vars(differing, errors="ignore") for part in parts]
 
 
@@ -128,9 +125,8 @@ def _along_time(parts: list[xr.Dataset], time: Hashable | None) -> xr.Dataset:
         return parts[0]
     parts = [_with_time_dimension(part) for part in parts]
     first = parts[0]
-    dim, times = find_time(
-        take_inventory(first), DataOptions(time=time), list(first.dims)
-    )
+    inventory = Inventory(first, DataOptions(time=time))
+    dim, times = find_time(inventory, list(first.dims), inventory.coordinates)
     if times is not None:
         (dim,) = first[times].dims
         if len(units := {part[times].attrs.get("units") for part in parts}) > 1:
@@ -155,13 +151,16 @@ def _along_time(parts: list[xr.Dataset], time: Hashable | None) -> xr.Dataset:
 
 def _with_time_dimension(ds: xr.Dataset) -> xr.Dataset:
     """Give a file of one time, which it holds as a scalar, a dimension for it."""
-    names = [name for name, role in take_inventory(ds).roles.items() if role == "time"]
-    if not names or any(ds[name].ndim for name in names):
+    times = [entry for entry in _coordinates(ds) if entry.role == "time"]
+    if not times or any(entry.dims for entry in times):
         return ds
-    times = max(
-        names, key=lambda n: attribute(ds.variables[n], "standard_name") == "time"
-    )
-    return ds.drop_vars(set(names) - {times}).set_coords(times).expand_dims([times])
+    main = max(times, key=lambda x: attribute(x.variable, "standard_name") == "time")
+    others = [entry.name for entry in times if entry is not main]
+    return ds.drop_vars(others).set_coords(main.name).expand_dims([main.name])
+
+
+def _coordinates(ds: xr.Dataset) -> list[Entry]:
+    return Inventory(ds, DataOptions()).coordinates
 
 
 def _start(times: xr.Variable) -> Any:

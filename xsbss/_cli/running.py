@@ -1,7 +1,5 @@
 """Where and how a command runs: its scheduler, its signals and its history."""
 
-from __future__ import annotations
-
 import datetime
 import shlex
 import signal
@@ -26,9 +24,8 @@ class Commands(click.Group):
 def history() -> str:
     """Return a line for CF's ``history``: the time, and the command now running."""
     now = datetime.datetime.now(datetime.UTC)
-    return (
-        f"{now:%Y-%m-%dT%H:%M:%SZ}: {click.get_current_context().meta[_COMMAND_LINE]}"
-    )
+    command = click.get_current_context().meta[_COMMAND_LINE]
+    return f"{now:%Y-%m-%dT%H:%M:%SZ}: {command}"
 
 
 @contextmanager

@@ -1,7 +1,5 @@
 """Writing results so that a failure leaves nothing, and harms nothing."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor

@@ -1,10 +1,9 @@
 """The axes along which the domain is cut into blocks."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -88,17 +87,12 @@ def block_sizes(axes: Sequence[BlockAxis], block: BlockSize) -> list[float]:
         )
     else:
         named = {
-            name: block
-            for name, extent in extents.items()
-            if extent > 1 or not counts[name]
+            name: block for name, e in extents.items() if e > 1 or not counts[name]
         }
     for name, size in named.items():
         what = f"The block size for {name!r}"
-        size = (
-            whole_number(what, size, least=1)
-            if counts[name]
-            else real_number(what, size)
-        )
+        check = partial(whole_number, least=1) if counts[name] else real_number
+        size = check(what, size)
         if not 0 < size <= extents[name] * (1 + 1e-9):
             raise ValueError(
                 f"{what} is {size}, but must be above 0 and no larger than the "

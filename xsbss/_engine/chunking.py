@@ -1,7 +1,5 @@
 """How a source is cut into chunks."""
 
-from __future__ import annotations
-
 import math
 from typing import TypeAlias
 

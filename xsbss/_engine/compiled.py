@@ -1,7 +1,5 @@
 """The work of a tile as fused numba loops. Importing this needs the extra "fast"."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
@@ -57,18 +55,16 @@ def subtract(row: Floats, value: float) -> bool:
 
 def suits(tile: Tile, kernels: Sequence[Terms], boxes: Boxes) -> bool:
     """Whether the kernels are small stencils, on lines long enough to vectorise."""
-    # The empty time slot at a tile's end absorbs a vector that overruns a line.
+    operators = [term.operator for terms in kernels for term in terms]
     return (
         len(tile.u) <= _MOST_ROWS
         and tile.own.shape[-1] >= products.SHORT_LINE
         and tile.own.shape[-1] >= SHORT_RUN * boxes.places.shape[-1]
         and tile.own[0].size >= SMALL_BOX * boxes.places.size
+        # The empty time slot at a tile's end absorbs a vector that overruns a line.
         and tile.u[0, -1].size >= WIDTH
         and all(
-            isinstance(term.operator, Stencil)
-            and len(term.operator.weights) <= MOST_SHIFTS
-            for terms in kernels
-            for term in terms
+            isinstance(x, Stencil) and len(x.weights) <= MOST_SHIFTS for x in operators
         )
     )
 
@@ -82,17 +78,11 @@ def add_products(
         (k, lags.index(lag), offset, term.scale * lag_weight * weight)
         for k, terms in enumerate(kernels)
         for term in terms
-        for offset, weight in zip(
-            cast(Stencil, term.operator).flat_offsets(tile.window).tolist(),
-            cast(Stencil, term.operator).weights.tolist(),
-            strict=True,
-        )
+        for offset, weight in cast(Stencil, term.operator).taps(tile.window)
         for lag, lag_weight in term.lags
     ]
-    kernel, lag, offset = (
-        np.array([tap[:3] for tap in taps], dtype=np.int64).reshape(-1, 3).T
-    )
-    weight = np.array([tap[3] for tap in taps], dtype=float)
+    *where, weight = np.array(taps, dtype=float).reshape(-1, 4).T
+    kernel, lag, offset = np.array(where, dtype=np.int64)
     first_tap = np.searchsorted(kernel, np.arange(len(kernels) + 1))
     tapped = np.array([tile.slots[k] for k in lags])[lag].T
     # Space is given three axes, the first ones of length 1.
@@ -147,17 +137,14 @@ def _products(
 ) -> None:
     """Add up each box's products in vectors, run by run, and then their lanes."""
     ts, zs, ys, xs = edges
-    for box in np.ndindex(places.shape):
-        for line in lines[
-            zs[box[1]] : zs[box[1] + 1], ys[box[2]] : ys[box[2] + 1]
-        ].flat:
-            first, stop = line + xs[box[3]], line + xs[box[3] + 1]
-            for t in range(ts[box[0]], ts[box[0] + 1]):
-                for start in range(first, stop, _RUN):
-                    run = steps[t], start, min(_RUN, stop - start)
+    for a, b, c, d in np.ndindex(places.shape):
+        for line in lines[zs[b] : zs[b + 1], ys[c] : ys[c + 1]].flat:
+            for t in range(ts[a], ts[a + 1]):
+                for start in range(line + xs[d], line + xs[d + 1], _RUN):
+                    run = steps[t], start, min(_RUN, line + xs[d + 1] - start)
                     _run(totals, scratch, u, rows, run, first_tap, taps[t], weights[t])
         for i in range(len(totals)):
-            out[places[box], i // WIDTH] += totals[i]
+            out[places[a, b, c, d], i // WIDTH] += totals[i]
             totals[i] = 0.0
 
 

@@ -89,9 +89,8 @@ def execute(
     graph.update({(name, i): (_tick, key) for i, key in enumerate(ticks)})
     graph[name, len(ticks)] = (_boxed, total)
     layers = HighLevelGraph.from_collections(name, graph, dependencies=arrays)
-    result = da.Array(
-        layers, name, ((1,) * (len(ticks) + 1),), meta=np.empty(0, object)
-    )
+    chunks = ((1,) * (len(ticks) + 1),)
+    result = da.Array(layers, name, chunks, meta=np.empty(0, object))
     if client is None:
         with one_blas_thread(), _local_bar(progress):
             return result.compute()[-1]

@@ -1,7 +1,5 @@
 """One pass over the data, as a dask graph. No other module builds one."""
 
-from __future__ import annotations
-
 import functools
 import itertools
 import math
@@ -188,9 +186,8 @@ def _halos(
     for position in np.ndindex(*map(len, own)):
         replicate = [(position[0], own[0][position[0]])]
         halo = []
-        for parts in itertools.product(
-            replicate, times[position[TIME]], *places[position[2:]]
-        ):
+        around = replicate, times[position[TIME]], *places[position[2:]]
+        for parts in itertools.product(*around):
             neighbour, index = zip(*parts, strict=True)
             if neighbour != position:
                 halo.append((neighbour, index))

@@ -1,7 +1,5 @@
 """Copying samples from chunks into a tile."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable, Sequence
 from typing import TypeAlias

@@ -1,15 +1,13 @@
 """Products of a tile's rows, added up block by block."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterable, Sequence
-from types import ModuleType
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from xsbss._engine.partition import Partition
+from xsbss._engine.source import Chunk
 from xsbss._engine.tiles import Tile
 from xsbss._geometry.operator import Terms
 from xsbss._scratch import Scratch
@@ -36,32 +34,30 @@ class Boxes(NamedTuple):
 
 
 class BlockProducts:
-    """Adds products over the samples of a chunk's tiles to the totals of its blocks."""
+    """Adds products over the samples of a chunk's tiles to the totals of its blocks.
+
+    ``compiled`` is the module of compiled loops, or None for NumPy alone.
+    """
 
     def __init__(
-        self,
-        partition: Partition | None,
-        index: tuple[Ints, ...],
-        compiled: ModuleType | None,
+        self, partition: Partition | None, chunk: Chunk, compiled: Any
     ) -> None:
-        self._partition, self._index, self._compiled = partition, index, compiled
+        self._partition, self._index, self._compiled = partition, chunk.index, compiled
         self._left, self._right, self._flat = Scratch(), Scratch(), Scratch()
         #: The blocks that the chunk reaches into; without a partition, the one.
-        self.blocks = partition.met_by(index) if partition else np.zeros(1, np.int64)
+        self.blocks = partition.met_by(chunk.index) if partition else np.arange(1)
 
     def of_kernels(self, out: Floats, tile: Tile, kernels: Sequence[Terms]) -> None:
         """Add ``Σᵢ Σⱼ f(i, j) uᵢ uⱼᵀ`` to ``out[block of i, kernel]``."""
-        if self._compiled and self._compiled.suits(
-            tile, kernels, cut := self._cut(tile)
-        ):
-            self._compiled.add_products(out, tile, kernels, cut)
-            return
+        if loops := self._compiled:
+            if loops.suits(tile, kernels, boxes := self._cut(tile)):
+                loops.add_products(out, tile, kernels, boxes)
+                return
+        terms = [
+            (out[:, k], term) for k, kernel in enumerate(kernels) for term in kernel
+        ]
         for piece in tile.pieces():
-            factors = (
-                (out[:, k], term.scale, piece.summed(term, reuse=True))
-                for k, terms in enumerate(kernels)
-                for term in terms
-            )
+            factors = ((x, t.scale, piece.summed(t, reuse=True)) for x, t in terms)
             self.of_rows(piece, piece.own, factors)
 
     def of_rows(self, tile: Tile, left: Floats, factors: Iterable[Factor]) -> None:
@@ -101,11 +97,8 @@ class BlockProducts:
         # At half the mean size, filling up each block's last run adds at most half.
         length = -(-places.size // (2 * len(sizes)))
         runs = -(-sizes // length)
-        used = np.insert(
-            np.ones(places.size, dtype=bool),
-            np.repeat(np.cumsum(sizes), runs * length - sizes),
-            False,
-        ).reshape(-1, length)
+        ends = np.repeat(np.cumsum(sizes), runs * length - sizes)
+        used = np.insert(np.ones(places.size, bool), ends, False).reshape(-1, length)
         order = np.zeros(used.shape, dtype=np.int64)
         order[used] = np.argsort(places, axis=None, kind="stable")
 

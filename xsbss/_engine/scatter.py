@@ -6,7 +6,7 @@ of Muehlmann and others (2023), and "plain" is M(f) of Bachoc and others (2020).
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -25,8 +25,8 @@ from xsbss._typing import Floats
 class Scatter:
     """A kind of local covariance matrix."""
 
-    #: What to divide the sums by, given the sample count n and ``Σ f²``.
-    divisor: Callable[[Floats, Floats], Floats]
+    #: Whether it divides by ``√(n Σ f²)``, and not by the sample count n.
+    normalized: bool = False
     #: Whether it sums ``(xᵢ - xⱼ)(xᵢ - xⱼ)ᵀ``, so that smooth fields score low.
     differences: bool = False
 
@@ -45,9 +45,10 @@ class Scatter:
 
     def divisors(self, sums: Sums) -> Floats:
         """Return ``(..., kernels)``: what turns each kernel's sum into its matrix."""
-        n = sums.count[..., None]
-        mean_weight = sums.weight[..., None] / n
-        return mean_weight * self.divisor(n, sums.norms / mean_weight**2)
+        # Either is in the units of the weights, whose scale therefore cancels.
+        if not self.normalized:
+            return np.broadcast_to(sums.weight[..., None], sums.norms.shape)
+        return np.sqrt(sums.count[..., None] * np.maximum(sums.norms, 0))
 
     def matrices(
         self, sums: Sums, center: Floats | None = None
@@ -61,18 +62,10 @@ class Scatter:
         return covariance, local
 
 
-def _root_of_product(n: Floats, norms: Floats) -> Floats:
-    return np.sqrt(n * np.maximum(norms, 0))
-
-
-def _count(n: Floats, norms: Floats) -> Floats:
-    return np.broadcast_to(n, norms.shape)
-
-
 SCATTERS = {
-    "normalized": Scatter(_root_of_product),
-    "plain": Scatter(_count),
-    "difference": Scatter(_count, differences=True),
+    "normalized": Scatter(normalized=True),
+    "plain": Scatter(),
+    "difference": Scatter(differences=True),
 }
 
 
@@ -134,7 +127,5 @@ class PairDifferences(PairProducts):
             squares[a] /= 2
             for piece in tile.with_rows(squares).pieces():
                 key = np.s_[:, a : a + 1, : a + 1]
-                far = (
-                    (out[key], 2, piece.neighbours(f, reuse=True)) for out, f in outs
-                )
+                far = ((o[key], 2, piece.neighbours(f, reuse=True)) for o, f in outs)
                 products.of_rows(piece, piece.core_of(tile.u[-1:]), far)

@@ -4,8 +4,6 @@ The functions work only inside compiled code. They index flat, contiguous arrays
 and check no bounds.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

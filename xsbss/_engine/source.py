@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from xsbss._geometry.axis import Axis
 from xsbss._typing import Array, Bools, Floats, Ints, Key
@@ -79,9 +80,8 @@ class Chunk:
         weights = self.weights
         if weights is not None:
             sizes = zip(local, weights.shape, strict=True)
-            weights = weights[
-                outer([i if n > 1 else i[:1] * 0 for i, n in sizes])
-            ].copy()
+            own = [i if n > 1 else i[:1] * 0 for i, n in sizes]
+            weights = weights[outer(own)].copy()
         key = outer(local)
         return Chunk(index, [variable[key].copy() for variable in self.values], weights)
 
@@ -118,10 +118,7 @@ def low_discrepancy(numbers: Ints) -> Floats:
 
 
 def linear_map(
-    values: Sequence[Array],
-    matrix: Floats,
-    center: Floats,
-    dtype: type[np.floating] | np.dtype[Any] = np.float64,
+    values: Sequence[Array], matrix: Floats, center: Floats, dtype: DTypeLike = float
 ) -> Array:
     """Return ``matrix @ (x - center)`` along a new first axis, computed in float64.
 

@@ -1,7 +1,5 @@
 """From a chunk to its sums: over the whole domain, or for each block of it."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -57,14 +55,10 @@ class Summation:
         if center is None:
             return None
         compiled = compiled_loops() if self.compile else None
-        products = BlockProducts(self.partition, chunk.core.index, compiled)
+        products = BlockProducts(self.partition, chunk.core, compiled)
         blocks, size, rows = len(products.blocks), len(self.summand), len(center) + 1
-        sums = Sums(
-            np.tile(center, (blocks, 1)),
-            np.zeros((blocks, size, rows, rows)),
-            np.zeros((blocks, size - 1)),
-            np.zeros(blocks),
-        )
+        shapes = (blocks, size, rows, rows), (blocks, size - 1), (blocks,)
+        sums = Sums(np.tile(center, (blocks, 1)), *(np.zeros(x) for x in shapes))
         itself = [(Term(Stencil.identity(chunk.space)),)]
         for tile in self._tiles(chunk, center, (compiled or loader).subtract):
             if tile.weights is not None:

@@ -68,9 +68,8 @@ class Sums:
         share = (other.weight / np.where(total > 0, total, 1.0))[..., None]
         center = self.mean * (1 - share) + other.mean * share
         products = self.about(center).products + other.about(center).products
-        return Sums(
-            center, products, self.norms + other.norms, self.count + other.count
-        )
+        norms, count = self.norms + other.norms, self.count + other.count
+        return Sums(center, products, norms, count)
 
     def __getitem__(self, key: Array | int) -> Sums:
         return Sums(*(getattr(self, item.name)[key] for item in fields(self)))

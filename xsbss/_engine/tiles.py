@@ -146,9 +146,8 @@ class HaloChunk:
             shape = window_shape(window)
             summers: dict[tuple[Operator, bool], Summer] = {}
             loader = Loader((self.core, *self.halo), window, center, subtract)
-            longest = max(
-                TILE_VALUES // (rows * math.prod(shape)) - len(lags), len(lags)
-            )
+            room = TILE_VALUES // (rows * math.prod(shape))
+            longest = max(room - len(lags), len(lags))
             stops = np.cumsum(even(len(times), longest))[:-1]
             for replicate, own in itertools.product(replicates, np.split(times, stops)):
                 held, slots = _time_slots(self.time, own, lags)
@@ -201,9 +200,7 @@ def _time_slots(time: Axis, own: Ints, lags: list[int]) -> tuple[Ints, dict[int,
 
 def _window(space: Sequence[Axis], core: Box, operators: list[Operator]) -> list[Span]:
     needs = [operator.needs(core) for operator in operators]
-    return [
-        axis.span(core[i], (need[i] for need in needs)) for i, axis in enumerate(space)
-    ]
+    return [a.span(core[i], (need[i] for need in needs)) for i, a in enumerate(space)]
 
 
 def _boxes(
@@ -218,9 +215,8 @@ def _boxes(
     needs = [operator.needs(box) for operator in operators if scale == 1]
     parts: list[list[Ints]] = []
     for i in reversed(range(len(box))):
-        where = (
-            space[i].positions[box[i]] if space[i].ordered else np.arange(len(box[i]))
-        )
+        axis = space[i]
+        where = axis.positions[box[i]] if axis.ordered else np.arange(len(box[i]))
         where = where - where[0]
         margin = max((n for need in needs if isinstance(n := need[i], int)), default=0)
         # Long lines suit the products, and square boxes have the least margin. So the

@@ -1,13 +1,12 @@
 """Where the sites lie, and which operator serves a kernel there."""
 
-from __future__ import annotations
-
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from xsbss._geometry.axis import TIME, Axis
-from xsbss._geometry.metric import Euclidean, Metric, Pairs, Points
+from xsbss._geometry.metric import Euclidean, GreatCircle, Metric, Pairs, Points
 from xsbss._geometry.operator import KernelOperator, Operator, Term, Terms
 from xsbss._geometry.pairs import PairSearch
 from xsbss._geometry.sparse import SparseOperator, symmetric_matrix
@@ -36,7 +35,7 @@ class Geometry:
     #: In words: "point", "sites", "transect", "grid", "curvilinear grid", …
     kind: str
     axes: tuple[Axis, ...]
-    coordinates: tuple[Coordinate, ...] = ()
+    coordinates: Sequence[Coordinate] = ()
     metric: Metric = field(default_factory=Euclidean)
     #: Why distances cannot be measured, and the remedy; empty if they can.
     no_distance: str = ""
@@ -46,6 +45,13 @@ class Geometry:
 
     #: Whether the sites are sampled again at other times.
     revisited = True
+
+    def __post_init__(self) -> None:
+        if isinstance(self.metric, GreatCircle) and len(self.coordinates) == 1:
+            self.coordinates = [
+                Coordinate(np.zeros(1)),
+                *self.coordinates,
+            ]  # A meridian.
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -102,9 +108,8 @@ class Geometry:
         most = [int(min(r, a.furthest)) for r, a in zip(reach, self.axes, strict=True)]
         cells = np.meshgrid(*(np.arange(-n, n + 1) for n in most), indexing="ij")
         ends = [(c.step or 0.0) * cells[c.axis or 0] for c in self.coordinates]
-        pairs = Pairs(
-            self.metric, [np.zeros(1)] * len(ends), ends, lambda: tuple(cells)
-        )
+        origin = [np.zeros(1)] * len(ends)
+        pairs = Pairs(self.metric, origin, ends, lambda: tuple(cells))
         weights = kernels.weights_of(spatial, pairs)
         kept = weights != 0
         short = [a.shortest(c[kept]) for a, c in zip(self.axes, cells, strict=True)]
@@ -125,9 +130,8 @@ class Geometry:
             ends = Pairs(self.metric, a, b, lambda: self.offset(i, j))
             return kernels.weights_of(spatial, ends)
 
-        return SparseOperator(
-            symmetric_matrix(len(points[0]), pairs, weigh), self.shape
-        )
+        matrix = symmetric_matrix(len(points[0]), pairs, weigh)
+        return SparseOperator(matrix, self.shape)
 
     def close_pairs(self, name: str, radius: float, lag: int) -> Ints:
         """Return ``(n, 2)``, each pair of distinct sites within ``radius`` once."""

@@ -17,23 +17,15 @@ class RectilinearGrid(Geometry):
         steps = {c.axis: abs(c.step or 0) for c in self.coordinates}
         sizes = [steps.get(axis, 0) for axis in range(len(self.axes))]
         if flat and all(sizes):
-            return self.stencil(
-                spatial, [self.metric.padded(radius) / s for s in sizes]
-            )
+            reach = self.metric.padded(radius)
+            return self.stencil(spatial, [reach / size for size in sizes])
         if [c.axis for c in self.coordinates] == [1, 0]:
             (x, y), (rows, columns) = self.coordinates, self.axes
             # On the sphere, an axis may wrap only where its longitude does.
             turn = 360 if flat or not columns.period else columns.period * sizes[1]
             if x.step and not rows.period and math.isclose(turn, 360, rel_tol=1e-9):
-                return RowStencils(
-                    spatial,
-                    radius,
-                    self.metric,
-                    rows,
-                    columns,
-                    y.values.ravel(),
-                    x.step,
-                )
+                lines = rows, columns, y.values.ravel(), x.step
+                return RowStencils(spatial, radius, self.metric, *lines)
         if flat and any(axis.period for axis in self.axes):
             raise ValueError(
                 f"{spatial!r} cannot wrap on a grid with uneven spacing. Use Shift, or "

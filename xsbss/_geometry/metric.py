@@ -1,7 +1,5 @@
 """Distances and directions, in the plane and on the sphere."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The search for sites that lie close together. No other module holds a KD-tree."""
 
-from __future__ import annotations
-
 import math
 from functools import cached_property
 
@@ -64,9 +62,8 @@ class PairSearch:
         else:
             # As a further coordinate, time sets the steps out of each other's reach.
             apart = 2.0 ** math.ceil(math.log2(2 * reach + 1))
-            tree = KDTree(
-                np.column_stack([self._embedded, apart * steps[self.located]])
-            )
+            times = apart * steps[self.located]
+            tree = KDTree(np.column_stack([self._embedded, times]))
             moved = tree.data + np.eye(tree.m)[-1] * apart * lag
         if tree.n**2 > MOST_PAIRS:
             estimate = _count(tree, moved[self._probes], reach) * (2 if lag else 1)
@@ -83,6 +80,5 @@ class PairSearch:
 
 
 def _count(tree: KDTree, probes: Floats, reach: float) -> float:
-    return float(
-        tree.query_ball_point(probes, reach, return_length=True).mean() * tree.n
-    )
+    found = tree.query_ball_point(probes, reach, return_length=True)
+    return float(found.mean() * tree.n)

@@ -1,7 +1,5 @@
 """Neighbour sums where distances change from row to row, as on a globe."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Neighbour sums at any sites, by a sparse matrix."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field

@@ -55,11 +55,11 @@ class Stencil(Operator):
         weights = np.where(order, self.weights, self.weights / 2)
         return Stencil(self.axes, self.offsets[order >= 0], weights[order >= 0])
 
-    def flat_offsets(self, window: Window) -> Ints:
-        """Return the offsets within a flattened window."""
+    def taps(self, window: Window) -> list[tuple[int, float]]:
+        """Return each offset within a flattened window, with its weight."""
         shape = window_shape(window)
         strides = [math.prod(shape[i + 1 :]) for i in range(len(shape))]
-        return np.asarray(self.offsets @ strides)
+        return list(zip((self.offsets @ strides).tolist(), self.weights, strict=True))
 
     def bind(self, window: Window, reuse: bool) -> Summer:
         core = core_key(window)
@@ -78,11 +78,9 @@ class Stencil(Operator):
         first = int(np.ravel_multi_index([s.core.start for s in window], shape))
         last = int(np.ravel_multi_index([s.core.stop - 1 for s in window], shape))
         tail = math.prod(shape) - 1 - last
-        offsets = self.flat_offsets(window)
-        groups = [
-            (weight, offsets[self.weights == weight].tolist())
-            for weight in np.unique(self.weights)
-        ]
+        groups: dict[float, list[int]] = {}
+        for offset, weight in self.taps(window):
+            groups.setdefault(weight, []).append(offset)
 
         scratch = Scratch()
 
@@ -91,7 +89,7 @@ class Stencil(Operator):
             stop = flat.shape[1] - tail
             result = scratch(flat.shape) if reuse else np.empty(flat.shape)
             total = result[:, first:stop]
-            for i, (weight, group) in enumerate(groups):
+            for i, (weight, group) in enumerate(groups.items()):
                 part = np.empty_like(total) if i else total
                 _sum_into(part, [flat[:, first + k : stop + k] for k in group], weight)
                 if i:

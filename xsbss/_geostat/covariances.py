@@ -1,7 +1,5 @@
 """Covariance functions of distance."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,12 +48,8 @@ class Matern:
         """Return the covariance at some distances."""
         nu, h = self.smoothness, np.asarray(distance, dtype=float) / self.scale
         with np.errstate(invalid="ignore", over="ignore"):
-            value = (
-                h**nu
-                * scipy.special.kv(nu, h)
-                * 2 ** (1 - nu)
-                / scipy.special.gamma(nu)
-            )
+            value = h**nu * scipy.special.kv(nu, h) * 2 ** (1 - nu)
+            value /= scipy.special.gamma(nu)
         covariance: Floats = np.where(np.isfinite(value), value, h < 1)
         return covariance
 

@@ -1,7 +1,5 @@
 """Exact draws of Gaussian fields, on grids and at scattered sites."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -53,9 +51,11 @@ class Domain:
             return rng.standard_normal((count, len(root))) @ root.T
         embed = _remembered if isinstance(covariance, Matern) else _embedding
         padded, amplitude = embed(covariance, self.shape)
-        return np.array(
-            [_filtered(padded, amplitude, self.shape, rng) for _ in range(count)]
-        )
+        fields = np.empty((count, *self.shape))
+        for field in fields:
+            waves = scipy.fft.rfftn(rng.standard_normal(padded)) * amplitude
+            field[...] = scipy.fft.irfftn(waves, padded)[tuple(map(slice, self.shape))]
+        return fields
 
     def draw_joint(
         self, covariance: JointCovariance, n_times: int, rng: np.random.Generator
@@ -79,9 +79,8 @@ class Domain:
         for f in range(half + 1):
             root = _root(spectra[:, f][index].reshape(len(sites), -1))
             waves[:, f] = root @ waves[:, f].real + 1j * (root @ waves[:, f].imag)
-        return np.asarray(
-            scipy.fft.irfft(waves).T[:n_times].reshape(n_times, *self.shape)
-        )
+        series: Floats = scipy.fft.irfft(waves).T
+        return series[:n_times].reshape(n_times, *self.shape)
 
 
 def _root(covariance: Floats) -> Floats:
@@ -109,13 +108,9 @@ def _embedding(
     while True:
         padded = [2 * scipy.fft.next_fast_len(max(n, least), real=True) for n in shape]
         steps = np.ix_(*(np.arange(n // 2 + 1) for n in padded))
-        corner = np.asarray(
-            covariance(np.sqrt(sum(x**2.0 for x in steps))), dtype=float
-        )
-        whole = corner[
-            np.ix_(*(np.minimum(np.arange(n), n - np.arange(n)) for n in padded))
-        ]
-        spectrum = scipy.fft.rfftn(whole).real
+        corner = np.asarray(covariance(np.sqrt(sum(x**2.0 for x in steps))), float)
+        mirrored = (np.minimum(np.arange(n), n - np.arange(n)) for n in padded)
+        spectrum = scipy.fft.rfftn(corner[np.ix_(*mirrored)]).real
         last = math.prod(padded) * 2 ** len(shape) > _MOST_CELLS
         if _lost(spectrum) < (_TOLERABLE if last else _NEGLIGIBLE):
             return padded, np.sqrt(np.maximum(spectrum, 0))
@@ -128,15 +123,3 @@ def _embedding(
 
 
 _remembered = lru_cache(maxsize=8)(_embedding)
-
-
-def _filtered(
-    padded: list[int],
-    amplitude: Floats,
-    shape: tuple[int, ...],
-    rng: np.random.Generator,
-) -> Floats:
-    field = scipy.fft.irfftn(
-        scipy.fft.rfftn(rng.standard_normal(padded)) * amplitude, padded
-    )
-    return np.array(field[tuple(map(slice, shape))])

@@ -1,7 +1,5 @@
 """Empirical semivariances by distance and lag: half the mean squared difference."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np
@@ -41,9 +39,7 @@ def semivariances(source: Source, bins: list[Operator], max_lag: int) -> Floats:
     """
     itself = Stencil.identity(source.space)
     in_space = tuple(map(Term, [itself, *bins]))
-    in_time = tuple(
-        Term(itself, ((-lag, 1.0), (lag, 1.0))) for lag in range(max_lag + 1)
-    )
+    in_time = tuple(Term(itself, ((-k, 1.0), (k, 1.0))) for k in range(max_lag + 1))
     job = Job(partial(_squared_differences, in_space, in_time), in_space + in_time)
     sums = reduce(source, job, Progress(False))
     return np.maximum(sums[:-1], 0) / np.where(sums[-1] > 0, sums[-1], np.nan)
@@ -60,12 +56,8 @@ def _squared_differences(
         for both in zip(tile.pieces(), squares.pieces(), strict=True):
             # Pairs come in both orders, so (a - b)²/2 sums as b² - a b does. Each site's
             # neighbours a then need be summed only once for all the lags of b.
-            b, bb = (
-                np.stack(
-                    [x.neighbours((t,)).reshape(p + 1, -1) for t in in_time], axis=1
-                )
-                for x in both
-            )
+            lagged = (np.stack([x.neighbours((t,)) for t in in_time], 1) for x in both)
+            b, bb = (x.reshape(p + 1, len(in_time), -1) for x in lagged)
             for column, term in enumerate(in_space):
                 near = both[0].neighbours((term,)).reshape(p + 1, -1, 1)
                 sums[..., column, None] += bb @ near[-1]

@@ -5,8 +5,6 @@ into ones of half the side, whose variances together show what blocks of finite 
 miss (docs/methods.md, "The bootstrap").
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -18,6 +16,7 @@ from xsbss._engine.block_axes import BlockAxis, BlockSize, block_sizes
 from xsbss._engine.partition import Partition
 from xsbss._engine.sums import BlockSums
 from xsbss._inference.inputs import InferenceInput
+from xsbss._methods.problem import Problem
 from xsbss._typing import Floats, Ints
 
 #: Small blocks in a pass: at most 16 along each of three axes, and at least enough to
@@ -47,8 +46,8 @@ def effective_count(labels: Ints, weights: Floats) -> float:
     return float(totals.sum() ** 2 / (totals**2).sum())
 
 
-def _budget(values_per_block: int) -> int:
-    return min(max(_MOST_VALUES // values_per_block, _LEAST_SMALL), _MOST_SMALL)
+def _budget(values_each: int) -> int:
+    return min(max(_MOST_VALUES // values_each, _LEAST_SMALL), _MOST_SMALL)
 
 
 def _named(axes: list[BlockAxis], sizes: list[float]) -> dict[Hashable, float]:
@@ -71,10 +70,8 @@ def _prime_below(limit: int) -> int:
 class GivenBlocks:
     """Blocks of the user's size. Too many are pooled, which loses nothing."""
 
-    def __init__(
-        self, inputs: InferenceInput, block: BlockSize, values_per_block: int
-    ) -> None:
-        axes, shape = inputs.problem.block_axes, inputs.problem.source.shape
+    def __init__(self, problem: Problem, block: BlockSize, values_each: int) -> None:
+        axes, shape = problem.block_axes, problem.source.shape
         sizes = block_sizes(axes, block)
         labels, halves = [(0, np.arange(shape[0]))], []
         for axis, size in zip(axes, sizes, strict=True):
@@ -85,10 +82,9 @@ class GivenBlocks:
                 halves.append((axis.dim, second.astype(np.int64)))
         self._halves = math.prod(int(half.max()) + 1 for _, half in halves)
         self._sizes = _named(axes, sizes)
-        pooled = _prime_below(max(_budget(values_per_block) // self._halves, 100))
-        self.partition: Partition = replace(
-            Partition.of(shape, labels + halves), modulus=pooled * self._halves
-        )
+        pooled = _prime_below(max(_budget(values_each) // self._halves, 100))
+        partition = Partition.of(shape, labels + halves)
+        self.partition = replace(partition, modulus=pooled * self._halves)
 
     def join(self, found: BlockSums) -> Joined:
         """Say which block each small block belongs to."""
@@ -98,11 +94,11 @@ class GivenBlocks:
 class ChosenBlocks:
     """Blocks that double, along one axis at a time, while they are still correlated."""
 
-    def __init__(self, inputs: InferenceInput, values_per_block: int) -> None:
+    def __init__(self, inputs: InferenceInput, values_each: int) -> None:
         self._inputs = inputs
         axes, shape = inputs.problem.block_axes, inputs.problem.source.shape
         # A few samples each, or there would be nothing to correlate.
-        budget = min(_budget(values_per_block), max(inputs.n_samples // 4, 1))
+        budget = min(_budget(values_each), max(inputs.n_samples // 4, 1))
         replicates = np.arange(shape[0]) % budget
         self._small = _finest(axes, budget // (int(replicates.max()) + 1))
         labels = [(r.dim, r.blocks(s)) for r, s in zip(axes, self._small, strict=True)]
@@ -115,27 +111,25 @@ class ChosenBlocks:
         axes, weights = self._inputs.problem.block_axes, found.sums.weight
         places = np.array(np.unravel_index(found.blocks, self._shape))
         features = self._features(found)
-        factors = np.ones(
-            len(self._shape), dtype=np.int64
-        )  # Small blocks to a half one.
+        # How many small blocks make a half one.
+        factors = np.ones(len(self._shape), dtype=np.int64)
+
+        cuttable = range(1, len(self._shape))
 
         def labels(factors: Ints, per: int) -> Ints:
             uncut = 2 * factors >= self._shape
             steps = np.where(uncut, self._shape, per * factors)
             steps[0] = 1
-            return np.asarray(
-                np.ravel_multi_index(tuple(places // steps[:, None]), self._shape)
-            )
+            joined = tuple(places // steps[:, None])
+            return np.asarray(np.ravel_multi_index(joined, self._shape))
 
         while True:
             halves = labels(factors, 1)
-            excess = [
-                _excess(features, halves, self._shape, i + 1) for i in range(len(axes))
-            ]
+            excess = [_excess(features, halves, self._shape, i) for i in cuttable]
             for worst in np.argsort(excess)[::-1]:
                 larger = factors * [
                     1,
-                    *(1 + (r.name == axes[worst].name) for r in axes),
+                    *(1 + (a.name == axes[worst].name) for a in axes),
                 ]
                 enough = effective_count(labels(larger, 2), weights) >= _ENOUGH_BLOCKS
                 if excess[worst] > 1 and enough:
@@ -150,9 +144,7 @@ class ChosenBlocks:
                 "which leaves too few independent blocks: the intervals may be too "
                 "narrow. A larger domain would help, and so may anomalies=."
             )
-        sizes = [
-            2 * int(f) * size for f, size in zip(factors[1:], self._small, strict=True)
-        ]
+        sizes = (2 * factors[1:] * self._small).tolist()
         return Joined(labels(factors, 2), halves, _named(axes, sizes))
 
     def _features(self, found: BlockSums) -> Floats:
@@ -181,9 +173,8 @@ def _finest(axes: list[BlockAxis], budget: int) -> list[float]:
         for axis, size in zip(axes, sizes(cuts), strict=True):
             count = math.ceil(axis.extent / size - 1e-9) if axis.extent else 1
             blocks, of_sites = blocks * count, of_sites * (1 if axis.counts else count)
-            if count > 1 and (
-                size < 2 if axis.counts else of_sites > len(axis.values) / 2
-            ):
+            too_small = size < 2 if axis.counts else of_sites > len(axis.values) / 2
+            if count > 1 and too_small:
                 return False
         return blocks <= budget
 
@@ -208,12 +199,6 @@ def _excess(features: Floats, labels: Ints, shape: tuple[int, ...], axis: int) -
     if not len(first):
         return 0.0
     a, b = totals[first], totals[np.searchsorted(present, present[first] + stride)]
-    correlation = (
-        2 * (a * b).sum(axis=0) / np.maximum((a * a + b * b).sum(axis=0), 1e-300)
-    )
-    return float(
-        max(
-            correlation[0].max() / _MEANS,
-            correlation[1:].mean(axis=1).max() / _PRODUCTS,
-        )
-    )
+    correlation = 2 * (a * b).sum(0) / np.maximum((a * a + b * b).sum(0), 1e-300)
+    of_means, of_products = correlation[0].max(), correlation[1:].mean(axis=1).max()
+    return float(max(of_means / _MEANS, of_products / _PRODUCTS))

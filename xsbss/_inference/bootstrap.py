@@ -3,8 +3,6 @@
 The formulas are in docs/methods.md, "The bootstrap".
 """
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -53,9 +51,8 @@ class Uncertainty:
 
     def quantile(self, confidence_level: float) -> float:
         """Return how many standard errors reach to an interval's end."""
-        return float(
-            scipy.special.stdtrit(self.n_blocks - 1, (1 + confidence_level) / 2)
-        )
+        share = (1 + confidence_level) / 2
+        return float(scipy.special.stdtrit(self.n_blocks - 1, share))
 
 
 def bootstrap(
@@ -67,21 +64,16 @@ def bootstrap(
 ) -> Uncertainty:
     """Make one pass for the sums of small blocks, then resample them."""
     problem, solution, seed = inputs.problem, inputs.solution, entropy(rng)
-    needs = method.block_needs(problem, solution)
+    needs, progress = method.block_needs(problem, solution), problem.progress
     matrices = 1 + len(problem.kernels) + (len(needs.summand) if needs else 0)
     size = matrices * (len(solution.center) + 1) ** 2
-    choice = (
-        ChosenBlocks(inputs, size)
-        if block is None
-        else GivenBlocks(inputs, block, size)
-    )
+    given = None if block is None else GivenBlocks(problem, block, size)
+    choice = given or ChosenBlocks(inputs, size)
 
     summation = problem.summation(choice.partition)
     terms = summation.summand.terms + (needs.summand.terms if needs else ())
     job = Job(partial(_block_sums, summation, needs), terms)
-    found, further, fixed = reduce(
-        problem.source, job, problem.progress.of("Block sums")
-    )
+    found, further, fixed = reduce(problem.source, job, progress.of("Block sums"))
     inputs.checked_total(found)
     assert found is not None
 
@@ -91,18 +83,17 @@ def bootstrap(
 
     def variance(labels: Ints, level: int) -> Floats:
         labels = np.unique(labels, return_inverse=True)[1] % _MOST_BLOCKS
-        member = scipy.sparse.csr_array(
-            (np.ones(len(labels)), (labels, np.arange(len(labels))))
+        entries = np.ones(len(labels)), (labels, np.arange(len(labels)))
+        member = scipy.sparse.csr_array(entries)
+        sums = found.sums.combined(member)
+        others = further.sums.combined(member) if further else None
+        refit = _Refit(
+            method, solution, problem.scatter, sums, others, fixed, (seed, level)
         )
-        sums = (
-            found.sums.combined(member),
-            further.sums.combined(member) if further else None,
-        )
-        refit = _Refit(method, solution, problem.scatter, *sums, fixed, (seed, level))
         step = max(min(_PER_TASK, _VALUES // size), 1)
         items = [range(i, min(i + step, count)) for i in range(0, count, step)]
-        progress = problem.progress.of("Resampling")
-        moments = spread(refit, items, progress, problem.source.is_lazy).sum(axis=0)
+        lazy = problem.source.is_lazy
+        moments = spread(refit, items, progress.of("Resampling"), lazy).sum(axis=0)
         # Resampling B values understates the variance of their sum by (B - 1)/B.
         effective = effective_count(labels, found.sums.weight)
         return _variance(moments, count) * effective / (effective - 1)

@@ -1,7 +1,5 @@
 """What inference starts from: the fit's results and, only on demand, its data."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Moving-block resampling of the signals (Muehlmann and others, 2024, section 3.5)."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Sequence
@@ -54,14 +52,10 @@ class _Scattered:
 
     def draw(self, rng: np.random.Generator) -> Ints:
         """Return how often each site is drawn."""
-        sides = [
-            np.diff([*range(0, count, side), count]) for _, count, side in self.bins
-        ]
+        sides = [np.diff([*range(0, n, side), n]) for _, n, side in self.bins]
         widths = np.meshgrid(*sides, indexing="ij")
-        starts = [
-            rng.integers(count - side + 1, size=widths[0].shape)
-            for _, count, side in self.bins
-        ]
+        shape = widths[0].shape
+        starts = [rng.integers(n - side + 1, size=shape) for _, n, side in self.bins]
         # Each block marks its corners; running sums then fill it in.
         cover = np.zeros([count + 1 for _, count, _ in self.bins], dtype=np.int64)
         for far in itertools.product((0, 1), repeat=cover.ndim):
@@ -76,8 +70,8 @@ class _Scattered:
 class Scheme:
     """Moves values along time and grid axes, and redraws scattered sites."""
 
-    moving: _Moving | None
-    scattered: _Scattered | None
+    moving: _Moving | None = None
+    scattered: _Scattered | None = None
 
 
 def scheme_for(
@@ -100,7 +94,5 @@ def scheme_for(
     if math.prod(count for _, count, _ in bins) > _MOST_BINS:
         raise ValueError("block= is too small for these sites. Use a larger one.")
     moves = any(side < axis.extent for axis, side in zip(axes, sides, strict=True))
-    moving = (
-        _Moving(source.shape, list(zip(axes, sides, strict=True))) if moves else None
-    )
-    return Scheme(moving, _Scattered(bins) if bins else None)
+    moving = _Moving(source.shape, list(zip(axes, sides, strict=True)))
+    return Scheme(moving if moves else None, _Scattered(bins) if bins else None)

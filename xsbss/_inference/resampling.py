@@ -28,6 +28,7 @@ from xsbss._inference.inputs import InferenceInput
 from xsbss._inference.moving_blocks import Scheme
 from xsbss._inference.statistic import statistics, unbiased
 from xsbss._methods.joint_diagonalisation import RESAMPLE_TOLERANCE
+from xsbss._methods.problem import Problem
 from xsbss._typing import Bools, Floats, Ints
 
 #: The most latent values, complete or not, that are held in memory: 200 MB.
@@ -52,56 +53,37 @@ def refuse_too_large(inputs: InferenceInput) -> None:
         )
 
 
-@dataclass(frozen=True, eq=False)
-class Latent:
-    """The latent fields in memory, in the order in which they are tested."""
+def load_latent(
+    inputs: InferenceInput, change: Floats, baseline: Baseline | None
+) -> Latent:
+    """Make one pass for ``change`` times the fit's components."""
+    problem, source = inputs.problem, inputs.problem.source
+    job = Job(_keep, transform=inputs.solution.to_latent)
+    values, weights = np.empty((problem.rank, *source.shape)), np.empty(source.shape)
+    for chunk in reduce(source, job, problem.progress.of("Loading")):
+        values[:, *outer(chunk.index)] = chunk.values
+        weights[outer(chunk.index)] = chunk.sample_weights()
+    valid = np.isfinite(values[0])
+    values[:, ~valid], weights[~valid] = 0, 0
+    means = np.tensordot(values, weights, weights.ndim) / weights.sum()
+    inputs.check_data(valid.sum(), means)
+    samples = (
+        valid,
+        None if source.weights is None else weights,
+        source.time,
+        source.space,
+    )
+    latent = Latent(values, *samples, baseline, problem.operators, problem.scatter)
+    return replace(latent, values=latent.centred(np.tensordot(change, values, 1)))
 
-    inputs: InferenceInput
-    fields: _Fields
 
-    @classmethod
-    def load(
-        cls, inputs: InferenceInput, change: Floats, baseline: Baseline | None
-    ) -> Latent:
-        """Make one pass for ``change`` times the fit's components."""
-        problem, source = inputs.problem, inputs.problem.source
-        job = Job(_keep, transform=inputs.solution.to_latent)
-        values, weights = (
-            np.empty((problem.rank, *source.shape)),
-            np.empty(source.shape),
-        )
-        for chunk in reduce(source, job, problem.progress.of("Loading")):
-            values[:, *outer(chunk.index)] = chunk.values
-            weights[outer(chunk.index)] = chunk.sample_weights()
-        valid = np.isfinite(values[0])
-        values[:, ~valid], weights[~valid] = 0, 0
-        inputs.check_data(
-            valid.sum(), np.tensordot(values, weights, weights.ndim) / weights.sum()
-        )
-        fields = _Fields(
-            np.tensordot(change, values, 1),
-            valid,
-            None if source.weights is None else weights,
-            baseline,
-            source.time,
-            source.space,
-            tuple(problem.operators),
-            problem.scatter,
-        )
-        return cls(inputs, replace(fields, values=fields.centred(fields.values)))
-
-    def null_distribution(
-        self, q: int, method: str, scheme: Scheme | None, count: int, seed: int
-    ) -> Floats:
-        """Return the statistic of ``count`` resamples. Each has a generator of its own."""
-        problem = self.inputs.problem
-        work = _Resampler(self.fields, q, method, scheme or Scheme(None, None), seed)
-        per_task = max(math.ceil(count / _TASKS / work.batch), 1) * work.batch
-        if self.fields.values.size > _VALUES / _ROWS:
-            per_task = work.batch
-        items = [range(i, min(i + per_task, count)) for i in range(0, count, per_task)]
-        lazy = problem.source.is_lazy
-        return spread(work, items, problem.progress.of(f"Resampling, q={q}"), lazy)
+def null_distribution(work: Resampler, count: int, problem: Problem) -> Floats:
+    """Return the statistic of ``count`` resamples. Each has a generator of its own."""
+    small = work.fields.values.size <= _VALUES / _ROWS
+    per_task = work.batch * (math.ceil(count / _TASKS / work.batch) if small else 1)
+    items = [range(i, min(i + per_task, count)) for i in range(0, count, per_task)]
+    progress = problem.progress.of(f"Resampling, q={work.q}")
+    return spread(work, items, progress, problem.source.is_lazy)
 
 
 def _keep(chunk: HaloChunk) -> list[Chunk]:
@@ -109,16 +91,16 @@ def _keep(chunk: HaloChunk) -> list[Chunk]:
 
 
 @dataclass(frozen=True, eq=False)
-class _Fields:
-    """All that a worker needs. Incomplete samples hold 0."""
+class Latent:
+    """The latent fields in memory, in the order of testing; 0 where incomplete."""
 
     values: Floats
     valid: Bools
     weights: Floats | None
-    baseline: Baseline | None
     time: Axis
     space: tuple[Axis, ...]
-    operators: tuple[KernelOperator, ...]
+    baseline: Baseline | None
+    operators: Sequence[KernelOperator]
     scatter: Scatter
 
     @property
@@ -167,10 +149,10 @@ class _Fields:
 
 
 @dataclass(frozen=True, eq=False)
-class _Resampler:
+class Resampler:
     """Computes the statistics of a range of resamples."""
 
-    fields: _Fields
+    fields: Latent
     q: int
     method: str
     scheme: Scheme
@@ -189,10 +171,8 @@ class _Resampler:
 
     def __call__(self, resamples: range) -> Floats:
         fields = self.fields
-        parts = [
-            self._sums(resamples[i : i + self.batch])
-            for i in range(0, len(resamples), self.batch)
-        ]
+        starts = range(0, len(resamples), self.batch)
+        parts = [self._sums(resamples[i : i + self.batch]) for i in starts]
         products, norms, count, copies = map(np.concatenate, zip(*parts, strict=True))
         sums = Sums(np.zeros((len(count), len(fields.values))), products, norms, count)
         bias = copies @ fields.bias.T
@@ -207,16 +187,13 @@ class _Resampler:
         """Stack the resamples' rows, sum them in one sweep, and pick the sums apart."""
         fields, fixed, p = self.fields, self._fixed, len(self.fields.values)
         rows, own, copies = zip(*map(self._draw, resamples), strict=True)
-        sums = fields.sums(
-            fields.operators, np.concatenate([fields.values[:fixed], *rows])
-        )
+        stacked = np.concatenate([fields.values[:fixed], *rows])
+        sums = fields.sums(fields.operators, stacked)
         varying = np.arange(fixed, p) + (p - fixed) * np.arange(len(rows))[:, None]
         picks = [np.r_[:fixed, pick, -1] for pick in varying]
         products = np.array([sums.products[:, pick[:, None], pick] for pick in picks])
-        norms, count = (
-            np.tile(sums.norms, (len(rows), 1)),
-            np.full(len(rows), sums.count),
-        )
+        norms = np.tile(sums.norms, (len(rows), 1))
+        count = np.full(len(rows), sums.count)
         if self.scheme.scattered:
             # A site's copies were added into one row; they count apart in n and Σ f².
             products[:, 0] = own
@@ -256,9 +233,7 @@ class _Resampler:
         own = u * fields.mass[..., sites].ravel() @ u.T
         added = np.zeros_like(fields.values)
         drawn = np.flatnonzero(copies)
-        added[..., drawn] = np.add.reduceat(
-            rows, np.searchsorted(sites, drawn), axis=-1
-        )
+        added[..., drawn] = np.add.reduceat(rows, np.searchsorted(sites, drawn), -1)
         return added, own, copies
 
     def _noise(self, rng: np.random.Generator, length: int) -> Floats:

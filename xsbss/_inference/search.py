@@ -1,7 +1,5 @@
 """Estimating the number of signals by a series of tests."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 
@@ -58,11 +56,7 @@ def estimate(
     made: list[Outcome] = []
 
     def exceeds(q: int) -> bool:
-        made.append(run(q))
-        return (
-            made[-1].pvalue < alpha
-            if threshold is None
-            else made[-1].statistic > threshold
-        )
+        made.append(test := run(q))
+        return test.pvalue < alpha if threshold is None else test.statistic > threshold
 
     return SEARCHES[search](exceeds, tests.rank), made

@@ -1,7 +1,5 @@
 """Tests of how many components are signal (Muehlmann and others, 2024)."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -18,9 +16,9 @@ from xsbss._engine.graph import reduce
 from xsbss._engine.summation import Summation
 from xsbss._geometry.metric import self_weight
 from xsbss._geometry.operator import KernelOperator
+from xsbss._inference import resampling
 from xsbss._inference.inputs import InferenceInput, entropy
 from xsbss._inference.moving_blocks import Scheme, scheme_for
-from xsbss._inference.resampling import Latent, refuse_too_large
 from xsbss._inference.statistic import statistics, unbiased
 from xsbss._inference.weighted_chi2 import upper_tail
 from xsbss._kernels.base import overlap, parts_of
@@ -77,8 +75,8 @@ class SignalTests:
                 f"With n_resamples={count} no p-value can fall below alpha={alpha}. "
                 f"Use at least {int(1 / alpha) + 1}."
             )
-        refuse_too_large(self.inputs)
-        scheme = None
+        resampling.refuse_too_large(self.inputs)
+        scheme = Scheme()
         if block is not None:
             problem = self.inputs.problem
             sizes = block_sizes(problem.block_axes, block)
@@ -102,15 +100,15 @@ class SignalTests:
     def _asymptotic(self, q: int) -> Outcome:
         statistic, weights = self._statistic(q), self._null_weights
         pvalue = upper_tail(statistic, weights, self._df(q))
-        return Outcome(
-            int(q), "asymptotic", statistic, pvalue, len(weights) * self._df(q), None
-        )
+        df = len(weights) * self._df(q)
+        return Outcome(int(q), "asymptotic", statistic, pvalue, df, None)
 
     def _resampled(
-        self, method: str, scheme: Scheme | None, count: int, seed: int, q: int
+        self, method: str, scheme: Scheme, count: int, seed: int, q: int
     ) -> Outcome:
         statistic = self._statistic(q)
-        null = self._latent.null_distribution(q, method, scheme, count, seed)
+        work = resampling.Resampler(self._latent, q, method, scheme, seed)
+        null = resampling.null_distribution(work, count, self.inputs.problem)
         # Algorithm 1 of Muehlmann and others (2024). The data count as one more resample,
         # so that the p-value is never 0.
         pvalue = (1 + np.count_nonzero(null >= statistic)) / (count + 1)
@@ -157,8 +155,10 @@ class SignalTests:
         return unbiased(*scatter.matrices(sums), bias)
 
     @cached_property
-    def _latent(self) -> Latent:
-        return Latent.load(self.inputs, self._ordered.unmixing, self._baseline)
+    def _latent(self) -> resampling.Latent:
+        return resampling.load_latent(
+            self.inputs, self._ordered.unmixing, self._baseline
+        )
 
     @cached_property
     def _null_weights(self) -> Floats:
@@ -180,9 +180,8 @@ class SignalTests:
             return gram
         # Each product of two kernels is summed as the square of a kernel would be.
         problem = self.inputs.problem
-        squares = [
-            KernelOperator((), problem.geometry.terms(x)) for x in shared.values()
-        ]
+        terms = map(problem.geometry.terms, shared.values())
+        squares = [KernelOperator((), squared) for squared in terms]
         summand = problem.scatter.summand(problem.source.space, squares, fold=True)
         progress = problem.progress.of("Testing")
         found = reduce(problem.source, Summation(summand).job(), progress)

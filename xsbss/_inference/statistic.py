@@ -1,7 +1,5 @@
 """The test statistic for the number of signals."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from xsbss._methods.joint_diagonalisation import TOLERANCE

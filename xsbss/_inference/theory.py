@@ -5,8 +5,6 @@ correlated only with that same entry of the others. That leaves one small matrix
 each pair of fields in place of the paper's matrices of side np.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -81,10 +79,7 @@ def limits(
     unmixing[a, b, b, a] = np.einsum("abl,ablm,bam->ab", forms, entries, forms)
     unmixing[a, b, a, b] = np.einsum("abl,ablm,abm->ab", forms, entries, forms)
 
-    of_values = np.concatenate(
-        [-values.T[..., None], np.tile(np.eye(k - 1), (p, 1, 1))], -1
-    )
-    own = entries[range(p), range(p)]
-    return Limits(
-        values, entries, unmixing, (of_values @ own @ of_values.mT).swapaxes(0, 1)
-    )
+    identities = np.tile(np.eye(k - 1), (p, 1, 1))
+    of_values = np.concatenate([-values.T[..., None], identities], -1)
+    of_eigenvalues = of_values @ entries[range(p), range(p)] @ of_values.mT
+    return Limits(values, entries, unmixing, of_eigenvalues.swapaxes(0, 1))

@@ -1,7 +1,5 @@
 """The upper tail of a weighted sum of χ² variables."""
 
-from __future__ import annotations
-
 import numpy as np
 import scipy.special
 

@@ -176,9 +176,7 @@ def overlap(first: list[Part], second: list[Part]) -> list[Part]:
     parts = []
     for a, a_lags in first:
         for b, b_lags in second:
-            lags = {
-                k: weight * b_lags[k] for k, weight in a_lags.items() if k in b_lags
-            }
+            lags = {k: a_lags[k] * b_lags[k] for k in a_lags if k in b_lags}
             if lags and not (a._avoids(b) or b._avoids(a)):
                 parts.append(Part(a if a == b and a._binary else Overlap(a, b), lags))
     return parts

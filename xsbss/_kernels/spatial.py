@@ -4,8 +4,6 @@ Ball, Ring and Gauss are B, R and G of Bachoc and others (2020). Shift is the m-
 lag-h kernel of Muehlmann and others (2024), section 3.2.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass

@@ -1,7 +1,5 @@
 """Kernels over time."""
 
-from __future__ import annotations
-
 import datetime
 import math
 import re
@@ -40,7 +38,7 @@ def format_duration(seconds: float) -> str:
     return np.format_float_positional(seconds, precision=9, trim="-") + "s"
 
 
-def parse_duration(text: str) -> float:
+def seconds_in(text: str) -> float:
     """Return the seconds in a text such as ``"6h"``."""
     amounts = re.findall(_AMOUNT, text) if re.fullmatch(f"({_AMOUNT})+", text) else []
     # Letter case matters for one unit only: "MS" is pandas' month start.
@@ -64,7 +62,7 @@ def _checked(name: str, lag: float | Duration) -> float | str:
     if isinstance(lag, datetime.timedelta):
         lag = format_duration(real_number(name, lag.total_seconds(), least=0))
     if isinstance(lag, str):
-        parse_duration(lag)
+        seconds_in(lag)
         return str(lag)
     return real_number(name, lag, least=0)
 
@@ -77,7 +75,7 @@ def _steps(kernel: LagKernel, lag: float | Duration, timing: Timing) -> float:
             f"{kernel!r} is a duration, but the time steps have no known, fixed "
             "length (months, years or plain numbers). Count steps, as in Lag(1)."
         )
-    return parse_duration(lag) / timing.seconds
+    return seconds_in(lag) / timing.seconds
 
 
 def _up_to(steps: float, timing: Timing) -> range:
@@ -151,9 +149,7 @@ class LagRing(LagKernel):
         inner = _checked("LagRing's inner lag", self.inner)
         outer = _checked("LagRing's outer lag", self.outer)
         set_fields(self, inner=inner, outer=outer)
-        low, high = (
-            parse_duration(x) if isinstance(x, str) else x for x in (inner, outer)
-        )
+        low, high = (seconds_in(x) if isinstance(x, str) else x for x in (inner, outer))
         if isinstance(inner, str) == isinstance(outer, str) and high <= low:
             raise ValueError(
                 f"{self!r} is empty: give the inner lag first, and a larger outer one."
@@ -173,9 +169,8 @@ class _LagRadius(LagKernel):
     radius: float | Duration
 
     def __post_init__(self) -> None:
-        set_fields(
-            self, radius=_checked(f"{type(self).__name__}'s radius", self.radius)
-        )
+        radius = _checked(f"{type(self).__name__}'s radius", self.radius)
+        set_fields(self, radius=radius)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.radius!r})"

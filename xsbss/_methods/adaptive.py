@@ -5,8 +5,6 @@ of field j. Each Kⱼ⁻¹ is approximated by a combination of operators. The st
 numbered as in docs/methods.md, "The adaptive method".
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
 
@@ -111,9 +109,8 @@ def combinations(gram: Floats, traces: Floats) -> Floats:
     # Operators that are empty, or combinations of others, show only as rounding.
     scale = np.sqrt(np.einsum("jll->jl", gram))
     scale = np.where(scale > 1e-9 * scale[:, :1], scale, np.inf)
-    inverse = np.linalg.pinv(
-        gram / scale[:, None] / scale[..., None], 1e-9, hermitian=True
-    )
+    scaled = gram / scale[:, None] / scale[..., None]
+    inverse = np.linalg.pinv(scaled, 1e-9, hermitian=True)
     return np.asarray(np.einsum("jlm,jm->jl", inverse, traces / scale) / scale)
 
 
@@ -132,9 +129,8 @@ def solve(
     sound = np.zeros(len(matrices), dtype=bool)
     for cutoff in _CUTOFFS:
         if len(todo := np.flatnonzero(~sound)):
-            change[todo], sound[todo] = _iterate(
-                own[todo], matrices[todo, 0], cutoff, tolerance
-            )
+            problems = own[todo], matrices[todo, 0]
+            change[todo], sound[todo] = _iterate(*problems, cutoff, tolerance)
     return change.reshape(*batch, p, p), sound.reshape(batch)
 
 
@@ -154,10 +150,7 @@ def _iterate(
         half = w[:, None] @ own[active]
         squares = np.einsum("bjik,bik->bji", half, w)  # Qⱼ[i, i]
         rows = np.einsum("bjjk->bjk", half) @ w.mT  # Qⱼ[j, i]
-        system = np.stack(
-            [squares[:, i, j], squares[:, i, i], squares[:, j, j], squares[:, j, i]],
-            axis=-1,
-        )
+        system = np.stack([squares[:, a, b] for a in (i, j) for b in (j, i)], axis=-1)
         left, singular, right = np.linalg.svd(system.reshape(len(w), -1, 2, 2))
         # Once alike, always alike: a pair near the cut-off would never settle.
         distinct[active] &= singular[..., 1] > cutoff * singular[..., 0]

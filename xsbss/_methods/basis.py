@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -44,23 +45,16 @@ class Basis:
     @classmethod
     def of(cls, problem: Problem) -> Basis:
         """Take the kernels apart, and multiply out the pieces."""
-        parts = [
-            Part(SameSite(), {0: 1.0}),
-            *(p for kernel in problem.parts for p in kernel),
-        ]
+        parts = [Part(SameSite(), {0: 1.0}), *itertools.chain(*problem.parts)]
         in_space = list(dict.fromkeys(part.spatial for part in parts))
         lags = list(dict.fromkeys(tuple(p.lags.items()) for p in parts if p.lags))
         products = [[Part(spatial, dict(lag))] for spatial in in_space for lag in lags]
         spatial = range(len(lags), len(products), len(lags))
         counted = [(a, b) for a in spatial for b in range(len(lags))]
         counted += [(a, 0) for a in range(1, len(lags))]
-        terms, weights = (
-            map(problem.geometry.terms, products),
-            map(self_weight, products),
-        )
-        return cls(
-            tuple(terms), tuple(weights), tuple(counted), _sample(problem.source.shape)
-        )
+        terms = tuple(map(problem.geometry.terms, products))
+        weights = tuple(map(self_weight, products))
+        return cls(terms, weights, tuple(counted), _sample(problem.source.shape))
 
     @property
     def terms(self) -> Terms:
@@ -107,11 +101,9 @@ class Basis:
                 for start in range(0, len(weights), _SLAB // 4):
                     part = slice(start, start + _SLAB // 4)
                     gram += (flat[:-1, :, part] * weights[part]) @ flat[:-1, :, part].mT
-        diagonal = self.self_weights
-        traces = [counts[0] * weight for weight in diagonal]
-        return gram, np.array(
-            traces + [counts[a] * diagonal[b] for a, b in self.counted]
-        )
+        traces = [counts[0] * weight for weight in self.self_weights]
+        traces += [counts[a] * self.self_weights[b] for a, b in self.counted]
+        return gram, np.array(traces)
 
     def _slabs(self, index: tuple[Ints, ...]) -> Iterator[tuple[Ints, ...]]:
         dim, chosen = self.sampled

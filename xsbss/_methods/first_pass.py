@@ -1,7 +1,5 @@
 """The pass that every method starts from, and the data that it refuses."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -50,13 +48,9 @@ def first_pass(problem: Problem, *, drop_empty: bool = False) -> FirstPass:
     With ``drop_empty``, kernels without pairs are dropped instead, if any remain.
     """
     source = problem.source
-    summation, mean = (
-        problem.summation(),
-        Baseline.of_groups(np.zeros(len(source.time))),
-    )
-    work = partial(
-        _sum_and_audit, source.names, summation, SiteSample.job(source, [mean]).work
-    )
+    summation = problem.summation()
+    sites = SiteSample.job(source, [Baseline.of_groups(np.zeros(len(source.time)))])
+    work = partial(_sum_and_audit, source.names, summation, sites.work)
     job = Job(work, summation.summand.terms)
     found, sample, weights, finite = reduce(source, job, problem.progress.of("Fitting"))
     if weights is not None:
@@ -71,9 +65,7 @@ def first_pass(problem: Problem, *, drop_empty: bool = False) -> FirstPass:
 
     # Sums by FFT leave rounding where 0 and 1 would cancel exactly.
     rounding = 1e-13 * sums.weight**2 / sums.count
-    floors = rounding * np.array(
-        [not operator.squared for operator in problem.operators]
-    )
+    floors = rounding * np.array([not f.squared for f in problem.operators])
     paired = sums.norms > floors
     if not paired.all() and not (drop_empty and paired.any()):
         raise _no_pairs(problem, int(np.argmin(paired)))
@@ -100,10 +92,8 @@ def refuse_unfit(first: FirstPass, precision: Floats, removed: Floats) -> None:
             "gappy variables with variables=."
         )
     covariance, _ = problem.scatter.matrices(sums)
-    rounding = precision * np.sqrt(
-        sums.mean**2 + removed**2 + np.abs(np.diag(covariance))
-    )
-    refuse_degenerate(problem.source.names, covariance, rounding, problem.rank)
+    sizes = np.sqrt(sums.mean**2 + removed**2 + np.abs(np.diag(covariance)))
+    refuse_degenerate(problem.source.names, covariance, precision * sizes, problem.rank)
 
 
 def _sum_and_audit(
@@ -117,17 +107,13 @@ def _sum_and_audit(
         sums = summation(chunk)
     finite = None
     if sums is None:
-        finite = np.array(
-            [np.isfinite(variable).sum() for variable in chunk.core.values]
-        )
+        finite = np.array([np.isfinite(x).sum() for x in chunk.core.values])
     return sums, sample(chunk), WeightRange.of(chunk.core), finite
 
 
 def _why_no_samples(source: Source, finite: Ints | None) -> str:
     assert finite is not None
-    emptiest = [
-        n for n, f in zip(source.names, finite, strict=True) if f == finite.min()
-    ]
+    emptiest = [source.names[i] for i in np.flatnonzero(finite == finite.min())]
     return (
         f"No sample is complete: {quoted(emptiest)} has a value at only {finite.min()} "
         f"of {source.values[0].size} samples, and every variable must have one. "

@@ -4,8 +4,6 @@ It maximises equation 20 of Muehlmann and others (2023); see docs/methods.md, "A
 and SOBI".
 """
 
-from __future__ import annotations
-
 from functools import cache
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """The minimum distance index."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

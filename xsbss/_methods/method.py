@@ -1,7 +1,5 @@
 """What a method says of itself."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass
@@ -63,10 +61,8 @@ class Method(ABC):
     def refuse_unsupported(self, inference: str) -> None:
         """Raise unless an inference is valid for this method and its options."""
         obstacles = [f"method={self.options.method!r}"]
-        if inference in self.supports:
-            obstacles = [
-                x for x in self.options.given if x not in self.supports[inference]
-            ]
+        if (valid := self.supports.get(inference)) is not None:
+            obstacles = [option for option in self.options.given if option not in valid]
         if obstacles:
             raise ValueError(
                 f"{inference} is not valid for a model fitted with {obstacles[0]}. Fit "

@@ -4,8 +4,6 @@ It maximises the sum of squared diagonals of ``exp(X) D exp(-X)`` over skew X.
 To second order that sum grows by ``2 <G, X> - <X, H X>``.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from xsbss._typing import Floats

@@ -29,11 +29,8 @@ class Nonstationary(Method):
         return listed_kernels(kernels, may_be_empty=True)
 
     def check(self, problem: Problem) -> None:
-        count = self._partition(problem).size
-        if (
-            count * (len(problem.kernels) + 1) * len(problem.source.values) ** 2
-            > MOST_VALUES
-        ):
+        count, p = self._partition(problem).size, len(problem.source.values)
+        if count * (len(problem.kernels) + 1) * p**2 > MOST_VALUES:
             raise ValueError(
                 f"block= cuts the domain into {count} blocks, whose matrices are too "
                 "many to diagonalise. Use larger blocks."
@@ -67,9 +64,7 @@ class Nonstationary(Method):
         _, local = problem.scatter.matrices(sums)
         matrices = np.concatenate([variances[:, None], local], axis=1)
         kinds = ["variance", *map(repr, problem.kernels)]
-        names = tuple(
-            f"block {i + 1}: {kind}" for i in found.blocks[large] for kind in kinds
-        )
+        names = tuple(f"block {i + 1}: {x}" for i in found.blocks[large] for x in kinds)
         covariance, _ = problem.scatter.matrices(whole)
         matrices = matrices.reshape(-1, *covariance.shape)
         start = Solution.whitened(whole.mean, covariance, matrices, problem.rank)

@@ -1,7 +1,5 @@
 """A separation problem."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property

@@ -3,8 +3,6 @@
 The steps are numbered as in docs/methods.md, "Robust separation".
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -72,9 +70,8 @@ def robust(first: FirstPass, kind: str) -> Solution:
     # What rank= leaves out of the shape takes the components' mean scale.
     typical = np.mean(scale**2)
     covariance = typical * shape + mixing * (scale**2 - typical) @ mixing.T
-    return replace(
-        solution, unmixing=solution.unmixing / scale[:, None], covariance=covariance
-    )
+    unmixing = solution.unmixing / scale[:, None]
+    return replace(solution, unmixing=unmixing, covariance=covariance)
 
 
 def _radius(y: Floats) -> Floats:
@@ -130,28 +127,21 @@ def _too_concentrated() -> ValueError:
     )
 
 
-def _sign_sums(
-    frame: _Frame, chunk: HaloChunk
-) -> tuple[Floats, Floats, Floats, Floats]:
+def _sign_sums(frame: _Frame, chunk: HaloChunk) -> tuple[Floats, ...]:
     y, weights = frame.samples(chunk.core)
     radius = _radius(y)[0]
     inverse = np.divide(1, radius, out=np.zeros_like(radius), where=radius > 0)
     signs = y * inverse
-    return (
-        weights.sum(),
-        weights @ inverse,
-        signs @ weights,
-        (signs * weights) @ signs.T,
-    )
+    weighted = signs * weights
+    return weights.sum(), weights @ inverse, signs @ weights, weighted @ signs.T
 
 
 def _shrink(frame: _Frame, kind: str, radius: float, chunk: Chunk) -> Chunk:
     power, most = SHRINKAGE[kind]
     y = chunk.mapped(frame.matrix, frame.center)
     own = _radius(y)
-    return chunk.with_values(
-        y * np.minimum(radius / np.where(own > 0, own, 1), most) ** power
-    )
+    factor = np.minimum(radius / np.where(own > 0, own, 1), most) ** power
+    return chunk.with_values(y * factor)
 
 
 def _order_statistic(

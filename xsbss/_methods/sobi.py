@@ -82,9 +82,7 @@ def warn_if_alike(first: FirstPass, solution: Solution) -> None:
     # Noise must never count as structure, though the rotation picks the best of it
     # from `rank` dimensions: hence the tiny level, and the allowance for each.
     real = (scores**2).sum(axis=1) > scipy.special.chdtri(k, 1e-6) + 8 * problem.rank
-    gaps = ((scores[:, None] - scores) ** 2 / (variance[:, None] + variance)).sum(
-        axis=2
-    )
+    gaps = ((scores[:, None] - scores) ** 2 / (variance[:, None] + variance)).sum(2)
     alike = np.triu(gaps < scipy.special.chdtri(k + 1, 0.05), 1) & real & real[:, None]
     if alike.any():
         listed = ", ".join(f"{i} and {j}" for i, j in np.argwhere(alike)[:5] + 1)

@@ -93,9 +93,7 @@ class Solution:
 
     def canonical(self, *, ascending: bool = False) -> Solution:
         """Order components by strength, and make each one's main loading positive."""
-        order = np.argsort(
-            self.strength if ascending else -self.strength, kind="stable"
-        )
+        order = np.argsort(self.strength * (1 if ascending else -1), kind="stable")
         size = np.abs(self.correlation)
         # The first variable wins a tie, so that rounding cannot flip a sign.
         main = np.argmax(size >= size.max(axis=0) * (1 - 1e-9), axis=0)

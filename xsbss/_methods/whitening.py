@@ -1,8 +1,7 @@
 """Whitening through the correlation matrix, so that units lose no precision."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -22,9 +21,8 @@ def deviations(covariance: Floats) -> Floats:
 def principal_axes(covariance: Floats) -> tuple[Floats, Floats]:
     """Return the correlation matrix's eigenvalues, falling, and its vectors as rows."""
     scale = deviations(covariance)
-    values, vectors = np.linalg.eigh(
-        covariance / scale[..., None] / scale[..., None, :]
-    )
+    correlation = covariance / scale[..., None] / scale[..., None, :]
+    values, vectors = np.linalg.eigh(correlation)
     return values[..., ::-1], vectors.mT[..., ::-1, :]
 
 
@@ -41,9 +39,7 @@ def refuse_degenerate(
     """Raise unless ``rank`` directions vary by more than the variables' ``rounding``."""
     scale = deviations(covariance)
     # A constant that went through some arithmetic still varies by a few roundings.
-    if constant := [
-        n for n, flat in zip(names, scale <= 4 * rounding, strict=True) if flat
-    ]:
+    if constant := list(compress(names, scale <= 4 * rounding)):
         raise ValueError(
             f"{quoted(constant)} {'is' if len(constant) == 1 else 'are'} constant over the "
             "complete samples (after any anomalies=), to within rounding. Choose "
@@ -55,9 +51,7 @@ def refuse_degenerate(
     if not real[:rank].all():
         first = int(np.argmin(real))
         weights = np.abs(vectors[first:]).max(axis=0)
-        involved = [
-            n for n, weight in zip(names, weights, strict=True) if weight > 1e-3
-        ]
+        involved = list(compress(names, weights > 1e-3))
         raise ValueError(
             f"The variables are collinear: {len(names)} span only {first} dimensions, "
             f"because {quoted(involved)} depend on each other. Pass rank={first}, or "

@@ -1,7 +1,5 @@
 """Reading ``at=``: from labels to positions."""
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Hashable, Mapping
 from typing import Any, TypeAlias
@@ -11,7 +9,7 @@ import xarray as xr
 
 from xsbss._cf.space import Location
 from xsbss._checks import quoted, real_number
-from xsbss._plot.longitudes import east_of, is_longitude
+from xsbss._plot.longitudes import east_of
 from xsbss._plot.selection import Selection
 from xsbss._plot.words import in_words
 from xsbss._typing import Array, Bools, Floats
@@ -25,20 +23,15 @@ def select(selection: Selection, at: At | None) -> Selection:
         raise TypeError(f"at= takes a dict such as {{'time': '2001-07'}}, not {at!r}.")
     layout = selection.layout
     locations = {x.name: x for x in selection.locations if x.variable.ndim}
-    known = dict.fromkeys(
-        [*layout.dims, *locations, layout.time_variable or layout.dims[0]]
-    )
+    known = dict.fromkeys([*layout.dims, *locations, layout.time_variable])
+    known.pop(None, None)
     if unknown := [name for name in at if name not in known]:
         raise ValueError(f"at= names {quoted(unknown)}; use any of {quoted(known)}.")
     site = {}
     for name, label in at.items():
         label = label.values[()] if isinstance(label, xr.DataArray) else label
         location = locations.get(name)
-        if (
-            location is None
-            or isinstance(label, slice)
-            or _is_axis(selection, location)
-        ):
+        if not location or isinstance(label, slice) or _is_axis(selection, location):
             selection = _along(selection, name, label, location)
         else:
             site[name] = real_number(f"at[{name!r}]", label)
@@ -63,7 +56,7 @@ def _along(
     values = variable.values[selection.index[dim]]
     try:
         if values.dtype.kind in "iuf":
-            circular = location is not None and is_longitude(location)
+            circular = location is not None and location.is_longitude
             measured = location is not None or name == layout.time_variable
             kept = _among_numbers(values.astype(float), label, measured, circular)
         else:
@@ -77,9 +70,8 @@ def _along(
         )
     entries = selection.index[dim][kept]
     # Along a list of observations, many share one time.
-    if isinstance(label, slice) or (
-        name == layout.time_variable and dim != layout.time
-    ):
+    many = name == layout.time_variable and dim != layout.time
+    if isinstance(label, slice) or many:
         return selection.narrowed(dim, entries)
     return selection.pin({dim: entries[0]})
 
@@ -140,8 +132,7 @@ def _nearest_site(selection: Selection, site: Mapping[Hashable, float]) -> Selec
     if len(points) == 1:
         distances = np.abs(points[0] - target[0])
     else:
-        distances = selection.field.geometry.metric.distance(target, points)
+        distances = selection.geometry.metric.distance(target, points)
     nearest = np.unravel_index(np.nanargmin(distances), distances.shape)
-    return selection.pin(
-        {d: selection.index[d][i] for d, i in zip(dims, nearest, strict=True)}
-    )
+    at = zip(dims, nearest, strict=True)
+    return selection.pin({dim: selection.index[dim][i] for dim, i in at})

@@ -65,8 +65,8 @@ class Panels:
         cls,
         ax: Target | None,
         count: int,
-        *,
         columns: int = 1,
+        *,
         size: tuple[float, float],
     ) -> Panels:
         """Check the user's axes, or make new ones, each ``size`` inches."""
@@ -78,9 +78,8 @@ class Panels:
                 )
             return cls(axes, ours=False)
         # Three narrow panels sit better in a row than two above one.
-        columns = (
-            3 if (count, columns) == (3, 2) and size[0] < 4.8 else min(columns, count)
-        )
+        three = (count, columns) == (3, 2) and size[0] < 4.8
+        columns = 3 if three else min(columns, count)
         rows = math.ceil(count / columns)
         inches = size[0] * columns + 1, size[1] * rows + 0.6
         figure = _pyplot().figure(figsize=inches, layout="constrained")
@@ -116,6 +115,7 @@ def diverging(values: Floats) -> dict[str, Any]:
 
 def dots(count: int) -> dict[str, Any]:
     """Return the style in which so many sites fill a panel without hiding each other."""
+    # A panel is some 50,000 square points, of which the dots cover about a quarter.
     size = float(np.clip(16_000 / count, 1, 60))
     return {"s": size, "linewidths": 0, "rasterized": count > 5000}
 

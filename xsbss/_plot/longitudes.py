@@ -1,16 +1,8 @@
 """Longitudes on a flat page."""
 
-from __future__ import annotations
-
 import numpy as np
 
-from xsbss._cf.space import Location
 from xsbss._typing import Floats
-
-
-def is_longitude(location: Location) -> bool:
-    """Whether a coordinate goes round a circle, in degrees."""
-    return location.role == "lon" and location.units == "degrees"
 
 
 def in_one_piece(longitudes: Floats) -> Floats:

@@ -14,7 +14,7 @@ from xsbss._cf.space import Location
 from xsbss._geometry.grid import RectilinearGrid
 from xsbss._geometry.metric import GreatCircle
 from xsbss._plot import canvas
-from xsbss._plot.longitudes import east_of, in_one_piece, is_longitude
+from xsbss._plot.longitudes import east_of, in_one_piece
 from xsbss._plot.plot_axes import PlotAxis, space_axis
 from xsbss._plot.selection import Selection
 from xsbss._plot.words import location_label
@@ -95,23 +95,20 @@ class Dots(MapLayout):
 
 def map_layout_of(selection: Selection) -> tuple[Selection, MapLayout | None]:
     """Return the selection in the order of drawing, and its layout unless it is a line."""
-    dims = [dim for dim in selection.open_space if len(selection.index[dim]) > 1][:2][
-        ::-1
-    ]
+    dims = [dim for dim in selection.open_space if len(selection.index[dim]) > 1][1::-1]
+    straight = isinstance(selection.geometry, RectilinearGrid)
     if not selection.field.space.grid:
         dims = selection.open_space
         if len(selection.locations) == 1:
             return selection, _along_a_line(selection, dims)
     elif len(dims) < 2:
         return selection, None
-    elif isinstance(selection.field.geometry, RectilinearGrid) or not _spanned(
-        selection, dims
-    ):
+    elif straight or not _spanned(selection, dims):
         return _rectangles(selection, dims)
     first = selection.pin_all_but(dims)
     across, up = selection.locations[:2]
     x, y = first.place(across, dims), first.place(up, dims)
-    x = in_one_piece(x) if is_longitude(across) else x
+    x = in_one_piece(x) if across.is_longitude else x
     kind = Quadrangles if len(dims) == 2 and np.isfinite([x, y]).all() else Dots
     labels = location_label(across), location_label(up)
     units = across.units, up.units
@@ -130,20 +127,13 @@ def _rectangles(
     rows, columns = (space_axis(selection, dim) for dim in dims)
     own = {x.variable.dims: x for x in selection.locations}
     up, across = (own.get((dim,)) for dim in dims)
-    layout = Rectangles(
-        dims,
-        columns.centres,
-        rows.centres,
-        (columns.label, rows.label),
-        (across.units if across else "cells", up.units if up else "cells"),
-        bool(across and up and _geographic(across, up)),
-        columns,
-        rows,
-    )
-    ordered = selection.narrowed(dims[0], rows.entries).narrowed(
-        dims[1], columns.entries
-    )
-    return ordered, layout
+    labels = columns.label, rows.label
+    units = across.units if across else "cells", up.units if up else "cells"
+    geographic = bool(across and up and _geographic(across, up))
+    sites = dims, columns.centres, rows.centres, labels, units, geographic
+    for dim, along in zip(dims, (rows, columns), strict=True):
+        selection = selection.narrowed(dim, along.entries)
+    return selection, Rectangles(*sites, columns, rows)
 
 
 def _along_a_line(selection: Selection, dims: list[Hashable]) -> MapLayout:
@@ -154,7 +144,7 @@ def _along_a_line(selection: Selection, dims: list[Hashable]) -> MapLayout:
 
 
 def _geographic(across: Location, up: Location) -> bool:
-    return is_longitude(across) and up.role == "lat"
+    return across.is_longitude and up.role == "lat"
 
 
 def _between(centres: Floats) -> Floats:

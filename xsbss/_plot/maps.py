@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,13 +19,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def maps(selection: Selection, components: Sequence[int], ax: Target | None) -> Figure:
+def maps(selection: Selection, ax: Target | None) -> Figure:
     """Draw each component as cells, dots or a curve, as the sites allow."""
-    if not selection.open_space:
-        why = (
-            "at= fixes the site" if selection.layout.space else "the data have no space"
-        )
-        raise ValueError(f"maps needs several sites, but {why}. Use plot.series.")
+    selection.require_sites("maps")
     if not selection.locations:
         raise ValueError(
             f"maps needs locations, but the sites along {selection.open_space[0]!r} have "
@@ -34,10 +29,12 @@ def maps(selection: Selection, components: Sequence[int], ax: Target | None) -> 
         )
     selection, layout = map_layout_of(selection)
     if layout is None:
-        return _profiles(selection, components, ax)
-    selection, values = slice_with_data(selection, components, layout.dims)
+        return _profiles(selection, ax)
+    selection, values = slice_with_data(selection, layout.dims)
     colours, aspect = canvas.diverging(values), _aspect(layout)
-    panels = Panels.of(ax, len(components), columns=2, size=_inches(layout, aspect))
+    panels = Panels.of(
+        ax, len(selection.components), columns=2, size=_inches(layout, aspect)
+    )
     for axes, field in zip(panels.axes, values, strict=True):
         projection = _projection(axes, selection, layout)
         drawn = layout.draw(axes, field, colours | projection)
@@ -49,20 +46,18 @@ def maps(selection: Selection, components: Sequence[int], ax: Target | None) -> 
         if aspect and not hasattr(axes, "projection"):
             axes.set_aspect(aspect)
     panels.add_colorbar(drawn)
-    return panels.titled(components, selection.caption())
+    return panels.titled(selection.components, selection.caption())
 
 
-def _profiles(
-    selection: Selection, components: Sequence[int], ax: Target | None
-) -> Figure:
-    dim = max(selection.open_space, key=lambda dim: len(selection.index[dim]) > 1)
+def _profiles(selection: Selection, ax: Target | None) -> Figure:
+    dim = selection.longest_space
     plot_axis = space_axis(selection, dim)
     selection = selection.narrowed(dim, plot_axis.entries)
-    selection, values = slice_with_data(selection, components, [dim])
-    panels = Panels.of(ax, len(components), size=(7, 1.9))
+    selection, values = slice_with_data(selection, [dim])
+    panels = Panels.of(ax, len(selection.components), size=(7, 1.9))
     for axes, field in zip(panels.axes, values, strict=True):
         curve(axes, plot_axis, field)
-    return panels.titled(components, selection.caption())
+    return panels.titled(selection.components, selection.caption())
 
 
 def _aspect(layout: MapLayout) -> float | None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from xsbss._cf.dates import as_dates
 from xsbss._plot.canvas import count_in_whole_numbers, plain
-from xsbss._plot.longitudes import in_one_piece, is_longitude
+from xsbss._plot.longitudes import in_one_piece
 from xsbss._plot.selection import Selection
 from xsbss._plot.words import in_words, location_label, with_units
 from xsbss._typing import Array, Floats, Ints
@@ -85,7 +85,7 @@ def space_axis(selection: Selection, dim: Hashable) -> PlotAxis:
     if own is None:
         return PlotAxis(entries, entries.astype(float), ones, with_units(dim, "cells"))
     centres = own.variable.values[entries]
-    centres = in_one_piece(centres) if is_longitude(own) else centres
+    centres = in_one_piece(centres) if own.is_longitude else centres
     order = np.argsort(centres)
     entries, centres = entries[order], centres[order]
     positions = np.zeros(own.variable.size, dtype=np.int64)
@@ -102,10 +102,8 @@ def time_axis_of(selection: Selection) -> PlotAxis:
     layout = selection.layout
     entries = selection.index[layout.time_runs_along]
     name = layout.time if layout.time_variable is None else layout.time_variable
-    times, steps = (
-        selection.ds[name].variable,
-        np.diff(selection.field.time_axis.steps[entries]),
-    )
+    times = selection.ds[name].variable
+    steps = np.diff(selection.field.time_axis.steps[entries])
     dates, values = as_dates(times), times.values[entries]
     if dates is None and values.dtype.kind == "m":
         days = values / np.timedelta64(1, "D")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import xarray as xr
@@ -67,7 +68,7 @@ class Plotter:
         >>> figure.get_suptitle()
         'TIME = 2001-07-15'
         """
-        return maps.maps(self._selection(at), self._chosen(components, ax), ax)
+        return maps.maps(self._selection(components, at, ax), ax)
 
     def loadings(
         self,
@@ -87,9 +88,8 @@ class Plotter:
         >>> model = xsbss.simulate.space_time(3, shape=(9, 9), n_times=99).sbss.fit()
         >>> figure = model.plot.loadings(intervals=model.bootstrap(block={"time": 9}))
         """
-        return summaries.loadings(
-            self._result, self._chosen(components, ax), intervals, ax
-        )
+        chosen = self._chosen(components, ax)
+        return summaries.loadings(self._result, chosen, intervals, ax)
 
     def scree(
         self, *, n_signals: SignalEstimate | int | None = None, ax: Target | None = None
@@ -124,7 +124,7 @@ class Plotter:
         >>> model.plot.series(1, at={"COADSX": -29, "COADSY": 45}).get_suptitle()
         'COADSY = 45, COADSX = 331'
         """
-        return timelines.series(self._selection(at), self._chosen(components, ax), ax)
+        return timelines.series(self._selection(components, at, ax), ax)
 
     def hovmoller(
         self,
@@ -145,9 +145,7 @@ class Plotter:
         >>> model.plot.hovmoller(1, at={"COADSX": 331}).axes[0].get_xlabel()
         'COADSY [degrees_north]'
         """
-        return timelines.hovmoller(
-            self._selection(at), self._chosen(components, ax), ax
-        )
+        return timelines.hovmoller(self._selection(components, at, ax), ax)
 
     def variogram(
         self,
@@ -186,14 +184,19 @@ class Plotter:
         >>> lags
         array([1, 2, 3])
         """
-        selection = self._selection(at)
+        selection = self._selection(None, at, ax)
         kinds = variogram.kinds_of(selection, kind)
-        chosen = self._chosen(components, ax, panels_each=len(kinds))
-        return variogram.variogram(selection, chosen, kinds, max_distance, max_lag, ax)
+        selection = replace(
+            selection, components=self._chosen(components, ax, len(kinds))
+        )
+        return variogram.variogram(selection, kinds, max_distance, max_lag, ax)
 
-    def _selection(self, at: At | None) -> Selection:
+    def _selection(
+        self, components: Components | None, at: At | None, ax: Target | None
+    ) -> Selection:
         canvas.require_matplotlib()  # Before any data are read.
-        return select(Selection.of(self._result, self._data()), at)
+        chosen = self._chosen(components, ax)
+        return select(Selection.of(self._result, chosen, self._data()), at)
 
     def _chosen(
         self, components: Components | None, ax: Target | None, panels_each: int = 1
@@ -206,9 +209,8 @@ class Plotter:
             return list(range(1, min(most, count) + 1))
         if isinstance(components, xr.DataArray):
             components = components.values.tolist()
-        chosen = [
-            whole_number("components", c, least=1) for c in one_or_many(components)
-        ]
+        listed = one_or_many(components)
+        chosen = [whole_number("components", c, least=1) for c in listed]
         if not chosen or max(chosen) > count:
             raise ValueError(
                 f"components= takes numbers from 1 to {count}, but got "

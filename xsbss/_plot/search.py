@@ -1,7 +1,5 @@
 """Choosing the slice to show where the user has not."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
@@ -14,11 +12,11 @@ _MOST_TRIES = 12
 
 
 def slice_with_data(
-    selection: Selection, components: Sequence[int], dims: Sequence[Hashable]
+    selection: Selection, dims: Sequence[Hashable]
 ) -> tuple[Selection, Floats]:
     """Pin all dimensions but ``dims``, and compute ``(component, *dims)`` there."""
     for candidate in _candidates(selection, dims):
-        values = candidate.latent(components, dims)
+        values = candidate.latent(dims)
         if np.isfinite(values).any():
             return candidate, values
     raise ValueError(
@@ -38,13 +36,12 @@ def _candidates(selection: Selection, dims: Sequence[Hashable]) -> Iterator[Sele
 
     def through(site: np.intp) -> Selection:
         at = dict(zip(space, np.unravel_index(site, offsets.shape), strict=True))
-        return selection.pin(
-            {d: selection.index[d][at[d]] for d in hidden}
-        ).pin_all_but(dims)
+        entries = {dim: selection.index[dim][at[dim]] for dim in hidden}
+        return selection.pin(entries).pin_all_but(dims)
 
     yield through(np.argmin(offsets))
     for moment in _moments(selection) if hidden else ():
-        complete = np.isfinite(moment.pin_all_but(space).latent([1], space)[0])
+        complete = np.isfinite(moment.pin_all_but(space).latent(space)[0])
         if complete.any():
             yield through(np.argmin(np.where(complete, offsets, np.inf)))
 

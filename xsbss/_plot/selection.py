@@ -13,6 +13,7 @@ from xsbss._cf.field import Field, read_field
 from xsbss._cf.layout import Layout
 from xsbss._cf.space import Location
 from xsbss._engine.source import as_slice
+from xsbss._geometry.geometry import Geometry
 from xsbss._plot.words import in_words
 from xsbss._results.fit_result import FitResult
 from xsbss._results.transform import to_latent
@@ -24,10 +25,12 @@ _PICKED = "__picked__"
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """The entries of each dimension that a plot may show."""
+    """The components, and the entries of each dimension, that a plot may show."""
 
     result: FitResult
+    components: Sequence[int]
     field: Field
+    geometry: Geometry
     ds: xr.Dataset
     #: Positions in the data, in order along each axis.
     index: Mapping[Hashable, Ints]
@@ -35,7 +38,7 @@ class Selection:
     pinned: frozenset[Hashable] = frozenset()
 
     @classmethod
-    def of(cls, result: FitResult, ds: xr.Dataset) -> Selection:
+    def of(cls, result: FitResult, components: list[int], ds: xr.Dataset) -> Selection:
         """Start from all the data. This reads only coordinates."""
         field = read_field(ds, replace(result.options, weights=None))
         layout = field.layout
@@ -43,17 +46,13 @@ class Selection:
         if layout.variables[0] not in ds:
             # A list of observations that was found to be stations over time.
             ds = field.features.assemble(field.values, ds.variables)
-        named = [
-            name
-            for name in (*layout.locations, layout.time_variable)
-            if name is not None
-        ]
-        ds = ds.set_coords(named)[list(layout.variables)]
+        named = {*layout.locations, layout.time_variable} - {None}
+        ds = ds.set_coords(list(named))[list(layout.variables)]
         index = {dim: np.arange(ds.sizes[dim]) for dim in layout.dims}
         index |= {dim: axis.order for dim, axis in field.space.grid.items()}
         if layout.time is not None:
             index[layout.time] = np.argsort(field.time_axis.steps)
-        return cls(result, field, ds, index)
+        return cls(result, components, field, field.geometry, ds, index)
 
     @property
     def layout(self) -> Layout:
@@ -73,6 +72,19 @@ class Selection:
         dims = dict.fromkeys([*along, *space])
         return [dim for dim in dims if dim not in self.pinned]
 
+    @property
+    def longest_space(self) -> Hashable:
+        """The first open space dimension with several entries, if any has them."""
+        return max(self.open_space, key=lambda dim: len(self.index[dim]) > 1)
+
+    def require_sites(self, plot: str) -> None:
+        """Refuse a plot over space where there is only one site."""
+        if not self.open_space:
+            why = (
+                "at= fixes the site" if self.layout.space else "the data have no space"
+            )
+            raise ValueError(f"{plot} needs several sites, but {why}. Use plot.series.")
+
     def narrowed(self, dim: Hashable, entries: Ints) -> Selection:
         """Keep these entries of a dimension, in this order."""
         return replace(self, index={**self.index, dim: entries})
@@ -81,7 +93,7 @@ class Selection:
         """Keep one entry of each of some dimensions."""
         index = {dim: np.array([entry]) for dim, entry in entries.items()}
         return replace(
-            self, index={**self.index, **index}, pinned=self.pinned.union(entries)
+            self, index={**self.index, **index}, pinned=self.pinned | {*index}
         )
 
     def pin_all_but(self, dims: Collection[Hashable]) -> Selection:
@@ -95,34 +107,31 @@ class Selection:
         variable = variable.squeeze([d for d in variable.dims if d not in dims])
         return np.asarray(variable.set_dims({d: len(self.index[d]) for d in dims}))
 
-    def latent(self, components: Sequence[int], dims: Sequence[Hashable]) -> Floats:
+    def latent(self, dims: Sequence[Hashable]) -> Floats:
         """Compute ``(component, *dims)``. Every other dimension must be pinned."""
         keys = {dim: as_slice(entries) for dim, entries in self.index.items()}
-        return self._compute(components, keys, dims)
+        return self._compute(keys, dims)
 
-    def latent_at(
-        self, components: Sequence[int], dims: Sequence[Hashable], sites: Ints
-    ) -> Floats:
+    def latent_at(self, dims: Sequence[Hashable], sites: Ints) -> Floats:
         """Compute ``(component, time, site)`` at some sites, counted flat on ``dims``."""
         keys: dict[Hashable, Any] = {d: as_slice(at) for d, at in self.index.items()}
         shape = [len(self.index[dim]) for dim in dims]
         time = [] if self.layout.time is None else [self.layout.time]
         if len(sites) == np.prod(shape):
-            values = self._compute(components, keys, [*time, *dims])
+            values = self._compute(keys, [*time, *dims])
         else:
             for dim, at in zip(dims, np.unravel_index(sites, shape), strict=True):
                 keys[dim] = xr.Variable(_PICKED, self.index[dim][at])
-            values = self._compute(components, keys, [*time, _PICKED])
-        return values.reshape(len(components), -1, len(sites))
+            values = self._compute(keys, [*time, _PICKED])
+        return values.reshape(len(self.components), -1, len(sites))
 
     def _compute(
-        self,
-        components: Sequence[int],
-        keys: Mapping[Hashable, Any],
-        dims: Sequence[Hashable],
+        self, keys: Mapping[Hashable, Any], dims: Sequence[Hashable]
     ) -> Floats:
         solution, climatology = self.result.solution, self.result.climatology
-        solution = replace(solution, unmixing=solution.unmixing[np.add(components, -1)])
+        solution = replace(
+            solution, unmixing=solution.unmixing[np.add(self.components, -1)]
+        )
         if climatology is not None:
             # Cut by position too, since sites need have no labels to be matched by.
             means = climatology.means
@@ -148,7 +157,7 @@ class Selection:
         for name, variable in placed.items():
             if variable.ndim and set(variable.dims) <= set(at):
                 words[name] = in_words(variable.isel(at, missing_dims="ignore").values)
-        if self.layout.is_list:
+        if not self.geometry.revisited:
             (dim,) = self.layout.space
             times = self.ds.variables[self.layout.time_variable].values[self.index[dim]]
             ends = dict.fromkeys(in_words(end) for end in (times.min(), times.max()))

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from xsbss._plot import canvas
 from xsbss._plot.canvas import Panels, Target
-from xsbss._plot.longitudes import in_one_piece, is_longitude
+from xsbss._plot.longitudes import in_one_piece
 from xsbss._plot.plot_axes import PlotAxis, space_axis, time_axis_of
 from xsbss._plot.search import slice_with_data
 from xsbss._plot.selection import Selection
@@ -21,91 +20,75 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def series(
-    selection: Selection, components: Sequence[int], ax: Target | None
-) -> Figure:
+def series(selection: Selection, ax: Target | None) -> Figure:
     """Draw each component at one site; of a list of observations, all of them."""
     _require_time(selection, "series")
     dims = [selection.layout.time_runs_along]
-    selection, values = slice_with_data(selection, components, dims)
+    selection, values = slice_with_data(selection, dims)
     time = time_axis_of(selection)
-    panels = Panels.of(ax, len(components), size=(7, 1.9))
+    panels = Panels.of(ax, len(selection.components), size=(7, 1.9))
     for axes, field in zip(panels.axes, values, strict=True):
-        if selection.field.geometry.revisited:
+        if selection.geometry.revisited:
             curve(axes, time, field)
         else:
             axes.plot(time.centres, field, ".", markersize=3)
             axes.set_ylabel(canvas.LATENT_UNITS)
             time.mark(axes.xaxis)
-    return panels.titled(components, selection.caption())
+    return panels.titled(selection.components, selection.caption())
 
 
-def curve(axes: Axes, plot_axis: PlotAxis, field: Floats) -> None:
+def curve(axes: Axes, along: PlotAxis, field: Floats) -> None:
     """Draw one latent field along one dimension."""
-    values = plot_axis.spread(field)
+    values = along.spread(field)
     # A value between two gaps has no line, so it needs a dot.
     known = np.pad(np.isfinite(values), 1)
     alone = known[1:-1] & ~known[:-2] & ~known[2:]
     dotted = alone | (len(values) <= 50)
-    axes.plot(
-        plot_axis.spread(plot_axis.centres), values, ".-", lw=1, markevery=list(dotted)
-    )
+    axes.plot(along.spread(along.centres), values, ".-", lw=1, markevery=list(dotted))
     axes.axhline(0, color="0.6", linewidth=0.6, zorder=1)
     axes.set_ylabel(canvas.LATENT_UNITS)
-    plot_axis.mark(axes.xaxis)
+    along.mark(axes.xaxis)
 
 
-def hovmoller(
-    selection: Selection, components: Sequence[int], ax: Target | None
-) -> Figure:
+def hovmoller(selection: Selection, ax: Target | None) -> Figure:
     """Draw each component over one space dimension and time."""
     _require_time(selection, "hovmoller")
-    if not selection.open_space:
-        why = (
-            "at= fixes the site" if selection.layout.space else "the data have no space"
-        )
-        raise ValueError(f"hovmoller needs several sites, but {why}. Use plot.series.")
-    if not selection.field.geometry.revisited:
-        return _observations(selection, components, ax)
-    dim = max(selection.open_space, key=lambda dim: len(selection.index[dim]) > 1)
+    selection.require_sites("hovmoller")
+    if not selection.geometry.revisited:
+        return _observations(selection, ax)
+    dim = selection.longest_space
     across, time = space_axis(selection, dim), time_axis_of(selection)
     selection = selection.narrowed(dim, across.entries)
-    selection, values = slice_with_data(
-        selection, components, [selection.layout.time, dim]
-    )
+    selection, values = slice_with_data(selection, [selection.layout.time, dim])
     colours = canvas.diverging(values)
-    panels = Panels.of(ax, len(components), columns=2, size=(4.6, 3.4))
+    panels = Panels.of(ax, len(selection.components), columns=2, size=(4.6, 3.4))
     for axes, field in zip(panels.axes, values, strict=True):
-        cells = time.spread(across.spread(field), axis=0)
-        drawn = axes.pcolormesh(
-            across.edges, time.edges, cells, rasterized=True, **colours
-        )
+        cells = across.edges, time.edges, time.spread(across.spread(field), axis=0)
+        drawn = axes.pcolormesh(*cells, rasterized=True, **colours)
         axes.set_facecolor(canvas.NO_DATA)
         across.mark(axes.xaxis)
         time.mark(axes.yaxis)
         if across.ticks:
             axes.tick_params("x", labelrotation=90, labelsize="small")
     panels.add_colorbar(drawn)
-    return panels.titled(components, selection.caption())
+    return panels.titled(selection.components, selection.caption())
 
 
-def _observations(
-    selection: Selection, components: Sequence[int], ax: Target | None
-) -> Figure:
+def _observations(selection: Selection, ax: Target | None) -> Figure:
     """Draw each observation at its own x and time."""
-    selection, values = slice_with_data(selection, components, selection.layout.space)
+    selection, values = slice_with_data(selection, selection.layout.space)
     location, time = selection.locations[0], time_axis_of(selection)
     x = selection.place(location, selection.layout.space)
-    x = in_one_piece(x) if is_longitude(location) else x
+    x = in_one_piece(x) if location.is_longitude else x
     style = canvas.diverging(values) | canvas.dots(len(x))
-    panels = Panels.of(ax, len(components), columns=2, size=(4.6, 3.4))
+    panels = Panels.of(ax, len(selection.components), columns=2, size=(4.6, 3.4))
     for axes, field in zip(panels.axes, values, strict=True):
         drawn = axes.scatter(x, time.centres, c=field, **style)
         axes.set_facecolor(canvas.NO_DATA)
         axes.set_xlabel(canvas.plain(location_label(location)))
         time.mark(axes.yaxis)
     panels.add_colorbar(drawn)
-    return panels.titled(components, selection.caption())
+    return panels.titled(selection.components, selection.caption())
 
 
 def _require_time(selection: Selection, plot: str) -> None:

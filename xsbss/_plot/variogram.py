@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -32,7 +31,6 @@ _USUAL_LAGS = 12
 
 def variogram(
     selection: Selection,
-    components: Sequence[int],
     kinds: list[str],
     max_distance: float | None,
     max_lag: int | None,
@@ -41,23 +39,20 @@ def variogram(
     """Draw a row of panels for each component."""
     if max_distance is not None and real_number("max_distance", max_distance) <= 0:
         raise ValueError(f"max_distance must be above 0, not {max_distance}.")
+    max_lag = 0 if kinds == ["spatial"] else _lags(selection, max_lag)
     found = sampled_variogram(
-        selection,
-        components,
-        in_space=kinds != ["temporal"],
-        max_distance=max_distance,
-        max_lag=0 if kinds == ["spatial"] else _lags(selection, max_lag),
+        selection, max_distance, max_lag, in_space=kinds != ["temporal"]
     )
     if not np.isfinite(found.values[0].ravel()[1:]).any():
         raise ValueError(
             "variogram found no pair of complete samples. Raise max_distance= or "
             "max_lag=, or choose another time or place with at=."
         )
-    by_distance = with_units("distance", selection.field.geometry.metric.units)
+    by_distance = with_units("distance", selection.geometry.metric.units)
     step = selection.field.time_axis.label
     by_lag = with_units("lag", "steps" if step == "1" else f"steps of {step}")
     columns = len(kinds) if len(kinds) > 1 else 2
-    count = len(components) * len(kinds)
+    count = len(selection.components) * len(kinds)
     panels = Panels.of(ax, count, columns=columns, size=(3.5, 2.4))
     for i, axes in enumerate(panels.axes):
         values, shown = found.values[i // len(kinds)], kinds[i % len(kinds)]
@@ -68,7 +63,9 @@ def variogram(
         else:
             _margin(axes, np.arange(1, len(values)), values[1:, 0], by_lag)
             canvas.count_in_whole_numbers(axes.xaxis)
-    return panels.titled([c for c in components for _ in kinds], found.caption)
+    return panels.titled(
+        [c for c in selection.components for _ in kinds], found.caption
+    )
 
 
 def kinds_of(selection: Selection, kind: str | None) -> list[str]:
@@ -77,15 +74,13 @@ def kinds_of(selection: Selection, kind: str | None) -> list[str]:
     no_space = no_time = ""
     along = {dim for x in measurable(selection) for dim in x.variable.dims}
     if all(len(selection.index[dim]) == 1 for dim in along):
-        no_space = selection.field.geometry.no_distance or "there is only one site."
+        no_space = selection.geometry.no_distance or "there is only one site."
     if selection.field.time_axis.irregular:
         no_time = "the times are irregular, so a lag has no meaning."
     elif not steps_of(selection).any():
         no_time = "there is only one time."
-    no_revisit = (
-        ""
-        if selection.field.geometry.revisited
-        else "the sites are seldom observed twice."
+    no_revisit = "the sites are seldom observed twice." * (
+        not selection.geometry.revisited
     )
     obstacles = {
         "surface": no_space or no_time,

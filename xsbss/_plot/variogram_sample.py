@@ -1,7 +1,5 @@
 """The variogram of a selection, from a sample whose cost is bounded."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -41,7 +39,7 @@ class EmpiricalVariogram:
 
 def measurable(selection: Selection) -> list[Location]:
     """Return the coordinates between which distances can be measured."""
-    geometry = selection.field.geometry
+    geometry = selection.geometry
     if isinstance(geometry.metric, GreatCircle):  # Any vertical axis is left out.
         return [x for x in selection.locations if x.role in ("lon", "lat")]
     return [] if geometry.no_distance else selection.locations
@@ -55,23 +53,17 @@ def steps_of(selection: Selection) -> Ints:
 
 
 def sampled_variogram(
-    selection: Selection,
-    components: Sequence[int],
-    *,
-    in_space: bool,
-    max_distance: float | None,
-    max_lag: int,
+    selection: Selection, max_distance: float | None, max_lag: int, *, in_space: bool
 ) -> EmpiricalVariogram:
     """Sample a selection and find its semivariances."""
     along = {dim for x in measurable(selection) for dim in x.variable.dims}
     dims = [dim for dim in selection.open_space[::-1] if dim in along or not along]
-    selection, notes = _first_steps(
-        selection.pin_all_but([*dims, selection.layout.time]), dims, max_lag
-    )
+    selection = selection.pin_all_but([*dims, selection.layout.time])
+    selection, notes = _first_steps(selection, dims, max_lag)
     steps = steps_of(selection)
     count = math.prod(len(selection.index[dim]) for dim in dims)
     most = max(_MOST_VALUES // (int(steps.max()) + 1), 2)
-    chosen, listed = _sample(count, most), not selection.field.geometry.revisited
+    chosen, listed = _sample(count, most), not selection.geometry.revisited
     bins: list[Operator] = []
     distances: Floats = np.zeros(0)
     if in_space:
@@ -89,12 +81,14 @@ def sampled_variogram(
         what = "observations" if listed else "sites"
         notes.append(f"{len(chosen):,} of {count:,} {what}, drawn at random")
 
-    values = selection.latent_at(components, dims, chosen)
+    values = selection.latent_at(dims, chosen)
     if listed:  # Each observation becomes a site with a value at one time.
         own, steps = steps[chosen], np.unique(steps)
         values = np.where(steps[:, None] == own, values, np.nan)
     axes = Axis(steps), (Axis.counting(len(chosen), ordered=False),)
-    source = Source(tuple(map(str, components)), tuple(values[:, None]), None, *axes)
+    source = Source(
+        tuple(map(str, selection.components)), tuple(values[:, None]), None, *axes
+    )
     caption = "; ".join(filter(None, [selection.caption(), *notes]))
     found = semivariances(source, bins, max_lag)
     return EmpiricalVariogram(found, distances, max_distance or 0.0, caption)
@@ -115,7 +109,7 @@ def _first_steps(
 
 
 def _pair_search(selection: Selection, dims: Sequence[Hashable]) -> PairSearch:
-    metric = selection.field.geometry.metric
+    metric = selection.geometry.metric
     points = [selection.place(x, dims).ravel() for x in measurable(selection)]
     if isinstance(metric, GreatCircle) and len(points) == 1:
         points = [np.zeros_like(points[0]), *points]  # Along a meridian.

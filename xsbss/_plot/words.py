@@ -1,7 +1,5 @@
 """Coordinates as text."""
 
-from __future__ import annotations
-
 import re
 from typing import Any
 
@@ -31,6 +29,5 @@ def with_units(name: object, units: object) -> str:
 def location_label(location: Location) -> str:
     """Label an axis with a coordinate of the sites."""
     direction = {"lon": "_east", "lat": "_north"}.get(location.role, "")
-    return with_units(
-        location.name, location.units + direction * (location.units == "degrees")
-    )
+    units = location.units + direction * (location.units == "degrees")
+    return with_units(location.name, units)

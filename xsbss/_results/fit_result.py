@@ -1,7 +1,5 @@
 """All that a fit found: a model without its data."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from dataclasses import dataclass
 
@@ -70,6 +68,5 @@ class FitResult:
             coords["component"] = xr.Variable("component", self.components)
         if "kernel" in dims:
             coords["kernel"] = xr.Variable("kernel", np.array(self.matrices))
-        return xr.DataArray(
-            np.array(values), coords, dims, name, {"long_name": long_name}
-        )
+        attrs = {"long_name": long_name}
+        return xr.DataArray(np.array(values), coords, dims, name, attrs)

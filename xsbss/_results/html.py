@@ -4,8 +4,6 @@ Text takes the page's own colour and every tint is translucent, so that one set 
 styles suits light and dark themes. They are inline, since notebooks may strip others.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 

@@ -1,7 +1,5 @@
 """Small result objects, in the manner of ``scipy.stats``."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -9,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xsbss._inference.bootstrap import ESTIMATES, Uncertainty
+from xsbss._inference.bootstrap import Uncertainty
 from xsbss._results import html
 from xsbss._results.fit_result import FitResult
 from xsbss._typing import Floats
@@ -176,24 +174,21 @@ def _interval(low: float, high: float) -> str:
 
 
 def labelled_uncertainty(
-    result: FitResult, found: Uncertainty, confidence_level: float, n_resamples: int
+    result: FitResult, found: Uncertainty, level: float, count: int
 ) -> BootstrapResult:
     """Label standard errors, and put intervals around the fit's estimates."""
+    errors = found.errors
 
     def dataset(values: dict[str, Floats]) -> xr.Dataset:
         return xr.Dataset(
-            {name: result.labelled(name, v) for name, v in values.items()}
+            {name: result.labelled(name, values[name]) for name in values}
         )
 
     def end(sign: int) -> xr.Dataset:
-        width = sign * found.quantile(confidence_level)
-        ends = {
-            n: getattr(result.solution, n) + width * found.errors[n] for n in ESTIMATES
-        }
+        width = sign * found.quantile(level)
+        ends = {n: getattr(result.solution, n) + width * x for n, x in errors.items()}
         return dataset(ends | {"correlation": np.clip(ends["correlation"], -1, 1)})
 
     interval = ConfidenceInterval(end(-1), end(+1))
     blocks = found.block, round(found.n_blocks)
-    return BootstrapResult(
-        dataset(found.errors), interval, confidence_level, *blocks, n_resamples
-    )
+    return BootstrapResult(dataset(errors), interval, level, *blocks, count)

@@ -1,7 +1,5 @@
 """A fit's result as a flat, plain NetCDF file. The manual describes the format."""
 
-from __future__ import annotations
-
 import json
 import os
 import re
@@ -17,7 +15,7 @@ from xsbss._cf.features import Features, Original
 from xsbss._cf.options import DataOptions
 from xsbss._kernels.base import Timing
 from xsbss._kernels.parse import parse_kernel
-from xsbss._kernels.temporal import parse_duration
+from xsbss._kernels.temporal import seconds_in
 from xsbss._methods.options import MethodOptions
 from xsbss._methods.solution import Solution
 from xsbss._methods.table import method_for
@@ -42,10 +40,8 @@ def to_dataset(result: FitResult) -> xr.Dataset:
     # The levels are stored apart, so that no name of the user's can clash with ours.
     ds = ds.reset_coords(drop=True)
     ds["covariance"] = ("variable", "variable_other"), solution.covariance.copy()
-    ds["diagonalised"] = (
-        ("kernel", "component", "component_other"),
-        solution.diagonalised.copy(),
-    )
+    dims = "kernel", "component", "component_other"
+    ds["diagonalised"] = dims, solution.diagonalised.copy()
 
     embedded = {"stack": xr.Dataset(coords=result.features.levels)}
     if result.climatology is not None:
@@ -116,25 +112,19 @@ def read(path: str | os.PathLike[str]) -> FitResult:
 
 def _from_dataset(ds: xr.Dataset) -> FitResult:
     metadata = _decode(json.loads(ds.attrs[_METADATA]))
-    embedded = {
-        name: _extract(ds, index) for name, index in metadata["embedded"].items()
-    }
+    embedded = {name: _extract(ds, x) for name, x in metadata["embedded"].items()}
     plain = metadata["options"]
     if plain["weights"] == "given":
         stored = embedded.get("weights")
-        plain["weights"] = (
-            UNSTORED if stored is None else stored["_weights"].rename(None)
-        )
-    options = DataOptions.of(**plain)
-    originals = (
-        Original(v["name"], tuple(v["dims"]), v["attrs"]) for v in metadata["variables"]
-    )
+        plain["weights"] = stored["_weights"].rename(None) if stored else UNSTORED
+    options = DataOptions.of(plain)
+    listed = metadata["variables"]
+    originals = (Original(v["name"], tuple(v["dims"]), v["attrs"]) for v in listed)
     levels = {dim: embedded["stack"].variables[dim] for dim in options.stack or ()}
     climatology = None
     if options.anomalies is not None:
-        climatology = Climatology(
-            embedded["climatology"], options.anomalies, metadata["clock"]
-        )
+        means, time_variable = embedded["climatology"], metadata["clock"]
+        climatology = Climatology(means, options.anomalies, time_variable)
     return FitResult(
         solution=Solution(*(ds[item.name].values for item in fields(Solution))),
         features=Features(tuple(originals), levels),
@@ -158,9 +148,7 @@ def _timing(words: str) -> Timing:
     found = re.fullmatch(r"(?s).*: (\d+), step (.+?)(?:, (\d+) skipped)?", words)
     count, step, skipped = found.groups("0") if found else ("1", "", "0")
     fixed = re.fullmatch(r"[\d.]+(D|h|min|s)", step)
-    return Timing(
-        parse_duration(step) if fixed else None, int(count) + int(skipped) - 1
-    )
+    return Timing(seconds_in(step) if fixed else None, int(count) + int(skipped) - 1)
 
 
 def _embed(ds: xr.Dataset, prefix: str, part: xr.Dataset) -> list[dict[str, Any]]:
@@ -171,11 +159,8 @@ def _embed(ds: xr.Dataset, prefix: str, part: xr.Dataset) -> list[dict[str, Any]
         values = variable.values
         durations = values.dtype.kind == "m"  # Not every xarray decodes these alike.
         stored = values.astype(np.int64) if durations else values.copy()
-        ds[f"{prefix}{i}"] = (
-            [dims[d] for d in variable.dims],
-            stored,
-            {"long_name": str(name)},
-        )
+        along = [dims[dim] for dim in variable.dims]
+        ds[f"{prefix}{i}"] = along, stored, {"long_name": str(name)}
         index.append(
             {
                 "stored": f"{prefix}{i}",
@@ -206,9 +191,8 @@ def _encode(value: Any) -> Any:
         if all(isinstance(key, str) and not key.startswith("$") for key in value):
             return {key: _encode(item) for key, item in value.items()}
         return {"$items": _encode(list(value.items()))}
-    if isinstance(value, list | tuple) or (
-        isinstance(value, np.ndarray) and value.ndim
-    ):
+    many = isinstance(value, np.ndarray) and value.ndim > 0
+    if many or isinstance(value, list | tuple):
         return [_encode(item) for item in value]
     return value if isinstance(value, str | int | float | None) else str(value)
 

@@ -1,7 +1,5 @@
 """A model in short, as text and as HTML."""
 
-from __future__ import annotations
-
 import re
 import textwrap
 
@@ -31,9 +29,8 @@ def _facts(result: FitResult) -> dict[str, str]:
     if options.anomalies is not None:
         lines["anomalies"] = options.anomalies
     if options.weights is not None:
-        lines["weights"] = (
-            options.weights if isinstance(options.weights, str) else "given"
-        )
+        named = isinstance(options.weights, str)
+        lines["weights"] = str(options.weights) if named else "given"
     lines["method"] = ", ".join(method)
     lines["kernels"] = ", ".join(map(repr, result.kernels)) or "none"
     return lines
@@ -51,9 +48,8 @@ def _main_variables(result: FitResult, component: int, most: int = 3) -> str:
     first, *others = np.argsort(-np.abs(correlation), kind="stable")[:most]
     # A variable with a smaller correlation shares under 4% of its variance.
     shown = [first, *(i for i in others if abs(correlation[i]) >= 0.2)]
-    return ", ".join(
-        f"{result.features.labels[i]} {correlation[i]:+.2f}" for i in shown
-    )
+    labels = result.features.labels
+    return ", ".join(f"{labels[i]} {correlation[i]:+.2f}" for i in shown)
 
 
 def _advice(result: FitResult) -> str:

@@ -1,7 +1,5 @@
 """The limiting distribution of the estimates, labelled."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -89,9 +87,7 @@ def asymptotic_covariance(
     inverse = np.linalg.inv(mixing_matrix(mixing, len(covariances)))
     slack = float(np.hypot.reduce([rounding_slack(x) for x in points.T]))
     axes = (Axis.counting(len(points), ordered=False),)
-    geometry = Geometry(
-        "sites", axes, tuple(map(Coordinate, points.T)), Euclidean(slack)
-    )
+    geometry = Geometry("sites", axes, [*map(Coordinate, points.T)], Euclidean(slack))
     operators = [_matrix(geometry, kernel, scatter) for kernel in listed]
     matrices = [theory.covariance_matrix(func, points) for func in covariances]
     for i, matrix in enumerate(matrices, start=1):
@@ -103,41 +99,26 @@ def asymptotic_covariance(
     limits = theory.limits(operators, matrices)
 
     variances = np.einsum("abab->ab", limits.unmixing)
-    of_unmixing = np.einsum(
-        "abcd,bv,dw->avcw", limits.unmixing, inverse, inverse, optimize=True
-    )
-    names, components = (
-        [repr(kernel) for kernel in listed],
-        np.arange(1, len(inverse) + 1),
-    )
+    factors = limits.unmixing, inverse, inverse
+    of_unmixing = np.einsum("abcd,bv,dw->avcw", *factors, optimize=True)
+    of_values, of_entries = limits.eigenvalue_covariance, limits.entries
+    pair = ["component", "component_other"]
+    entries = ["component", "variable", "component_other", "variable_other"]
+    results = {
+        "expected_mdi": variances.sum() - np.trace(variances),
+        "unmixing_covariance": (entries, of_unmixing),
+        "eigenvalues": (["kernel", "component"], limits.eigenvalues),
+        "eigenvalue_covariance": (["kernel", "component", "kernel_other"], of_values),
+        "scatter_covariance": ([*pair, "matrix", "matrix_other"], of_entries),
+    }
+    names, components = list(map(repr, listed)), np.arange(1, len(inverse) + 1)
     labels = {
         "component": components,
         "kernel": names,
         "matrix": ["covariance", *names],
     }
-    return xr.Dataset(
-        {
-            "expected_mdi": variances.sum() - np.trace(variances),
-            "unmixing_covariance": (
-                ("component", "variable", "component_other", "variable_other"),
-                of_unmixing,
-            ),
-            "eigenvalues": (("kernel", "component"), limits.eigenvalues),
-            "eigenvalue_covariance": (
-                ("kernel", "component", "kernel_other"),
-                limits.eigenvalue_covariance,
-            ),
-            "scatter_covariance": (
-                ("component", "component_other", "matrix", "matrix_other"),
-                limits.entries,
-            ),
-        },
-        {
-            dim + other: values
-            for dim, values in labels.items()
-            for other in ("", "_other")
-        },
-    )
+    coords = {dim + end: labels[dim] for dim in labels for end in ("", "_other")}
+    return xr.Dataset(results, coords)
 
 
 def _matrix(geometry: Geometry, kernel: Kernel, scatter: str) -> scipy.sparse.csr_array:

@@ -1,7 +1,5 @@
 """From variables to latent fields and back, sample by sample."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Hashable
 from functools import partial
 from typing import Any
@@ -10,11 +8,12 @@ import numpy as np
 import xarray as xr
 
 from xsbss._cf.arrays import plain, pointwise
-from xsbss._cf.inventory import take_inventory
+from xsbss._cf.inventory import Inventory
 from xsbss._cf.tidy import tidied
 from xsbss._checks import quoted
 from xsbss._engine.audit import refuse_fill_values
 from xsbss._engine.source import linear_map
+from xsbss._methods.solution import Solution
 from xsbss._results.fit_result import FitResult
 from xsbss._typing import Array, Floats
 
@@ -30,22 +29,14 @@ def to_latent(result: FitResult, ds: xr.Dataset) -> xr.DataArray:
         )
     dtype = np.result_type(np.float32, *(_float_type(v.dtype) for v in values))
     if result.climatology is not None:
-        guard = (partial(_guarded, name) for name in result.features.labels)
-        values = [
-            pointwise(check, value, output_dtypes=[value.dtype])
-            for check, value in zip(guard, values, strict=True)
-        ]
+        pairs = zip(result.features.labels, values, strict=True)
+        values = [pointwise(partial(_guarded, n), x, dtype=x.dtype) for n, x in pairs]
         values = result.climatology.applied(result.features, values, ds, -1)
-    solution = result.solution
-    latent = pointwise(
-        partial(
-            _unmix, result.features.labels, solution.unmixing, solution.center, dtype
-        ),
-        *values,
-        output_core_dims=[["component"]],
-        output_sizes={"component": len(result.components)},
-        output_dtypes=[dtype],
-    ).transpose("component", *dims)
+    unmix = partial(_unmix, result.features.labels, result.solution, dtype)
+    added = {"component": len(result.components)}
+    latent = pointwise(unmix, *values, dtype=dtype, adds=added).transpose(
+        "component", *dims
+    )
     coords = _coords(ds, dims) | {"component": result.components}
     return xr.DataArray(
         latent, coords, name="latent", attrs={"long_name": "latent field"}
@@ -71,15 +62,9 @@ def from_latent(result: FitResult, latent: xr.DataArray) -> xr.Dataset:
         )
     dtype = _float_type(latent.dtype)
     mixing = result.solution.mixing[:, [known.index(label) for label in labels]]
-    values = [
-        pointwise(
-            partial(_mix, row, center),
-            latent.variable,
-            input_core_dims=[["component"]],
-            output_dtypes=[float],
-        )
-        for row, center in zip(mixing, result.solution.center, strict=True)
-    ]
+    rows = zip(mixing, result.solution.center, strict=True)
+    apply = partial(pointwise, input_core_dims=[["component"]])
+    values = [apply(partial(_mix, *row), latent.variable) for row in rows]
     frame = latent.coords.to_dataset().drop_vars("component")
     if result.climatology is not None:
         values = result.climatology.applied(result.features, values, frame, +1)
@@ -91,7 +76,7 @@ def from_latent(result: FitResult, latent: xr.DataArray) -> xr.Dataset:
 def _with_coordinates(result: FitResult, ds: xr.Dataset) -> xr.Dataset:
     """Make coordinates of the places and times that are stored as data variables."""
     options = result.options
-    locating = {*take_inventory(ds).roles, *(options.coords or ()), options.time}
+    locating = {*Inventory(ds, options).roles, *(options.coords or ()), options.time}
     locating -= {original.name for original in result.features.originals}
     return ds.set_coords([name for name in ds.data_vars if name in locating])
 
@@ -105,15 +90,9 @@ def _guarded(name: str, values: Array) -> Array:
     return values
 
 
-def _unmix(
-    names: tuple[str, ...],
-    unmixing: Floats,
-    center: Floats,
-    dtype: np.dtype[Any],
-    *values: Array,
-) -> Array:
+def _unmix(names: tuple[str, ...], fit: Solution, dtype: Any, *values: Array) -> Array:
     refuse_fill_values(names, values)
-    return np.moveaxis(linear_map(values, unmixing, center, dtype), 0, -1)
+    return np.moveaxis(linear_map(values, fit.unmixing, fit.center, dtype), 0, -1)
 
 
 def _mix(row: Floats, center: float, latent: Array) -> Floats:
