@@ -61,7 +61,8 @@ class SiteSample:
         sizes = np.array(core.shape[TIME + 1 :])[:, None]
         here = np.asarray(((local >= 0) & (local < sizes)).all(axis=0))
         key = (slice(None), *local[:, here])
-        x = np.stack([variable[0][key] for variable in core.values], 1, dtype=float)
+        x = np.empty((len(times), len(core.values), here.sum()))
+        np.stack([variable[0][key] for variable in core.values], axis=1, out=x)
         finite = np.isfinite(x)
         x[~finite] = np.nan
         rows = np.where(finite, x, 0.0), finite

@@ -20,6 +20,8 @@ def _with_numpy_types(ds: xr.Dataset) -> xr.Dataset:
         for name, variable in ds.variables.items()
         if not isinstance(variable.dtype, np.dtype) and variable.ndim == 1
     }
+    if not converted:
+        return ds
     coords = {name: converted.pop(name) for name in ds.coords if name in converted}
     return ds.assign(converted).assign_coords(coords)
 

@@ -5,13 +5,14 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import scipy.sparse
 
 from xsbss._engine.partition import Partition
 from xsbss._engine.source import Chunk
 from xsbss._engine.tiles import Tile
 from xsbss._geometry.operator import Terms
 from xsbss._scratch import Scratch
-from xsbss._typing import Floats, Ints
+from xsbss._typing import Floats, Ints, Key
 
 #: Each line is a call of BLAS. Shorter ones than this are joined first, by a copy.
 SHORT_LINE = 48
@@ -61,17 +62,24 @@ class BlockProducts:
             self.of_rows(piece, piece.own, factors)
 
     def of_rows(self, tile: Tile, left: Floats, factors: Iterable[Factor]) -> None:
-        """Add ``Σᵢ leftᵢ rightᵢᵀ`` for each factor, whose rows the next may overwrite."""
-        boxes = self._cut(tile)
-        if 1 < boxes.places.size > left[0].size / SMALL_BOX:
-            self._sorted(boxes, left, factors)
-            return
-        sides = (itertools.starmap(slice, itertools.pairwise(e)) for e in boxes.edges)
-        keys = [(slice(None), *key) for key in itertools.product(*sides)]
+        """Add ``Σᵢ leftᵢ rightᵢᵀ`` for each factor, whose rows the next may overwrite.
+
+        Where the last row of ``left`` is 0, all of them must be.
+        """
+        places = [0]
+        keys: list[Key] = [(...,)]
+        if len(self.blocks) > 1:
+            boxes = self._cut(tile)
+            if 1 < boxes.places.size > left[0].size / SMALL_BOX:
+                self._sorted(boxes, left, factors)
+                return
+            sides = (map(slice, edges[:-1], edges[1:]) for edges in boxes.edges)
+            keys = [(..., *key) for key in itertools.product(*sides)]
+            places = boxes.places.ravel().tolist()
         lefts = [left[key] for key in keys]
         lefts = [x.copy() if x.shape[-1] < SHORT_LINE else x for x in lefts]
         for out, scale, right in factors:
-            for place, own, key in zip(boxes.places.flat, lefts, keys, strict=True):
+            for place, own, key in zip(places, lefts, keys, strict=True):
                 out[place] += scale * cross(own, right[key])
 
     def _cut(self, tile: Tile) -> Boxes:
@@ -91,16 +99,19 @@ class BlockProducts:
         places = boxes.places
         for axis, edges in enumerate(boxes.edges):
             places = places.repeat(np.diff(edges), axis)
-        sizes = np.bincount(places.ravel())
-        present = np.flatnonzero(sizes)
-        sizes = sizes[present]
-        # At half the mean size, filling up each block's last run adds at most half.
-        length = -(-places.size // (2 * len(sizes)))
+        samples = np.flatnonzero(left[-1])
+        if not len(samples):
+            return
+        places = places.ravel()[samples]
+        present, sizes = np.unique(places, return_counts=True)
+        # At up to twice the mean size, filling up the runs at most triples the work,
+        # and on a grid each block is one run.
+        length = min(sizes.max(), 2 * len(samples) // len(sizes))
         runs = -(-sizes // length)
         ends = np.repeat(np.cumsum(sizes), runs * length - sizes)
         used = np.insert(np.ones(places.size, bool), ends, False).reshape(-1, length)
         order = np.zeros(used.shape, dtype=np.int64)
-        order[used] = np.argsort(places, axis=None, kind="stable")
+        order[used] = samples[np.argsort(places, kind="stable")]
 
         def in_runs(rows: Floats, scratch: Scratch) -> Floats:
             flat, out = self._flat(rows.shape), scratch((len(rows), *order.shape))
@@ -110,9 +121,12 @@ class BlockProducts:
 
         left = in_runs(left, self._left)
         left *= used[:, None]
+        rows = np.ones(len(used)), np.arange(len(used)), np.cumsum([0, *runs.tolist()])
+        by_block = scipy.sparse.csr_array(rows)
         for out, scale, right in factors:
             products = left @ in_runs(right, self._right).mT
-            out[present] += scale * np.add.reduceat(products, np.cumsum(runs) - runs)
+            sums = by_block @ products.reshape(len(used), -1)
+            out[present] += scale * sums.reshape(-1, *products.shape[1:])
 
 
 def cross(a: Floats, b: Floats) -> Floats:

@@ -76,6 +76,16 @@ class PairProducts:
     itself: Terms
     operators: Sequence[KernelOperator]
 
+    #: The factor on each kernel's products.
+    scale = 1
+
+    @cached_property
+    def kernels(self) -> list[Terms]:
+        """The terms of each matrix."""
+        own = (f.terms for f in self.operators)
+        scaled = (tuple(replace(t, scale=self.scale * t.scale) for t in f) for f in own)
+        return [self.itself, *scaled]
+
     @cached_property
     def terms(self) -> Terms:
         return terms_of(self.operators)
@@ -85,16 +95,11 @@ class PairProducts:
 
     def add(self, sums: Sums, tile: Tile, products: BlockProducts) -> None:
         tile.weigh()
-        kernels = [self.itself, *(f.terms for f in self.operators)]
-        products.of_kernels(sums.products, tile, kernels)
-        # Without weights, Σ f is already Σ f² if f is 0 or 1.
+        before = sums.products[:, 1:, -1, -1].copy()
+        products.of_kernels(sums.products, tile, self.kernels)
+        # Without weights, the last entry Σ f is already Σ f² if f is 0 or 1.
         known = [f.squared is None and tile.weights is None for f in self.operators]
-        sums.norms[:, known] = sums.products[:, 1:, -1, -1][:, known]
-        self._add_norms(sums, tile, products, known)
-
-    def _add_norms(
-        self, sums: Sums, tile: Tile, products: BlockProducts, known: list[bool]
-    ) -> None:
+        sums.norms[...] += known * (sums.products[:, 1:, -1, -1] - before) / self.scale
         if not all(known):
             pairs = zip(self.operators, known, strict=True)
             squares = [() if skip else f.squared or f.terms for f, skip in pairs]
@@ -108,14 +113,12 @@ class PairDifferences(PairProducts):
 
     #: Whether xᵢ xᵢᵀ may stand in for xⱼ xⱼᵀ, as it can in a sum over all pairs.
     fold: bool
+    scale = -2
 
     def add(self, sums: Sums, tile: Tile, products: BlockProducts) -> None:
         x = tile.u if tile.weights is None else tile.u.copy()
-        tile.weigh()
+        super().add(sums, tile, products)
         kernels = [f.terms for f in self.operators]
-        mixed = [tuple(replace(t, scale=-2 * t.scale) for t in f) for f in kernels]
-        products.of_kernels(sums.products, tile, [self.itself, *mixed])
-        self._add_norms(sums, tile, products, [False] * len(kernels))
         outs = list(zip(sums.products.swapaxes(0, 1)[1:], kernels, strict=True))
         for piece in tile.pieces():
             own, roots = piece.core_of(x), piece.with_rows(tile.u[-1:])

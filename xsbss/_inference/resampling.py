@@ -103,7 +103,7 @@ class Latent:
     operators: Sequence[KernelOperator]
     scatter: Scatter
 
-    @property
+    @cached_property
     def mass(self) -> Floats:
         """The weight of each sample; 0 if it is incomplete."""
         return self.valid.astype(float) if self.weights is None else self.weights
