@@ -1,12 +1,16 @@
+import itertools
+
 import dask
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.stats
 import xarray as xr
 
 import xsbss
-from tests.helpers import counting_reads, tiny_blocks
-from xsbss import Shift, simulate
+from tests.helpers import counting_reads, random_dataset, tiny_blocks
+from tests.reference import assert_close
+from xsbss import Lag, Shift, simulate
 from xsbss.simulate import Matern
 
 FIELDS = [Matern(0.5, 2), Matern(0.5, 0.9), Matern(0.5, 0.4)]
@@ -22,23 +26,24 @@ def cube(seed=0, **arguments):
 
 
 @pytest.mark.parametrize(
-    ("make", "method"),
+    ("make", "arguments"),
     [
         (
             lambda seed: simulate.fields(
                 FIELDS, shape=(80, 80), mixing=np.eye(3) + 0.3, rng=seed
             ),
-            "sobi",
+            {},
         ),
-        (cube, "sobi"),
-        (cube, "adaptive"),
+        (cube, {}),
+        (cube, {"method": "adaptive"}),
+        (cube, {"scatter": "difference"}),
     ],
-    ids=["space", "space-time", "adaptive"],
+    ids=["space", "space-time", "adaptive", "difference"],
 )
-def test_intervals_cover_the_truth(make, method):
+def test_intervals_cover_the_truth(make, arguments):
     truth, inside, estimates, errors = np.linalg.inv(np.eye(3) + 0.3), [], [], []
     for seed in range(30):
-        model = make(seed).sbss.fit(method=method)
+        model = make(seed).sbss.fit(**arguments)
         result = model.bootstrap(n_resamples=100, rng=seed)
         low, high = (end["unmixing"].values for end in result.confidence_interval)
         inside.append((low <= truth) & (truth <= high))
@@ -141,3 +146,110 @@ def test_too_few_blocks():
     smooth = simulate.fields([Matern(1, 12), Matern(1, 5)], shape=(40, 40), rng=0)
     with pytest.warns(UserWarning, match="too few independent blocks"):
         smooth.sbss.fit().bootstrap(n_resamples=20)
+
+
+def exact_variances(x, matrix, blocks, rank):
+    """Return the bootstrap's variances of AMUSE, from every resample there can be.
+
+    ``matrix(y, weights)`` is the local covariance's sum, with each pair weighted as
+    its first sample is.
+    """
+    count = blocks.max() + 1
+    draws = itertools.combinations_with_replacement(range(count), count)
+    copies = np.array([np.bincount(draw, minlength=count) for draw in draws])
+    chances = scipy.stats.multinomial.pmf(copies, count, np.full(count, 1 / count))
+
+    def solve(weights):
+        y = x - np.average(x, axis=0, weights=weights)
+        covariance = (y.T * weights) @ y / weights.sum()
+        scale = np.sqrt(np.diag(covariance))
+        axes = (
+            np.linalg.eigh(covariance / np.outer(scale, scale))[1][:, -rank:].T / scale
+        )
+        local = axes @ matrix(y, weights) @ axes.T / weights.sum()
+        values, rows = scipy.linalg.eigh(local + local.T, axes @ covariance @ axes.T)
+        return values / 2, rows.T @ axes, covariance
+
+    _, fit, covariance = solve(np.ones(len(x)))
+    estimates = []
+    for values, rows, _ in map(solve, copies[:, blocks]):
+        signs = np.sign(np.diag(rows @ covariance @ fit.T))
+        estimates.append(np.column_stack([values, signs[:, None] * rows]))
+    mean = np.average(estimates, axis=0, weights=chances)
+    return np.average((estimates - mean) ** 2, axis=0, weights=chances)
+
+
+@pytest.mark.parametrize("scatter", ["plain", "difference"])
+@pytest.mark.parametrize("rank", [3, 2])
+def test_standard_errors_against_the_definition(scatter, rank):
+    white = [simulate.WhiteNoise()] * 3
+    latent = simulate.fields(
+        white,
+        shape=1,
+        n_times=800,
+        autocorrelation=[0.9, 0, -0.8],
+        mixing=np.eye(3),
+        rng=0,
+    )
+    # The first field's strength differs by block, so that a block's halves are alike.
+    latent = latent.to_dataarray().values[..., 0]
+    latent[0] *= np.repeat([1, 1.5, 0.7, 1.2], 200)
+    x = latent.T @ np.array([[1, 0.8, 0.2], [0.1, -0.2, 0.1], [0.3, -0.2, 1]])
+    i, j = np.nonzero(np.abs(np.arange(800)[:, None] - np.arange(800)) == 1)
+
+    def matrix(y, weights):
+        a, b = (y[i] - y[j],) * 2 if scatter == "difference" else (y[i], y[j])
+        return (a.T * weights[i]) @ b
+
+    whole, halves = (
+        exact_variances(x, matrix, np.arange(800) // size, rank) * count / (count - 1)
+        for size, count in [(200, 4), (100, 8)]
+    )
+    expected = np.sqrt(np.maximum(whole, 2 * whole - halves))
+    assert (expected / np.sqrt(whole)).max() > 1.15
+
+    ds = xr.Dataset(
+        {name: ("time", column) for name, column in zip("abc", x.T, strict=True)}
+    )
+    model = ds.sbss.fit(kernels=Lag(1), scatter=scatter, rank=rank)
+    with pytest.warns(UserWarning, match="too few blocks"):
+        errors = model.bootstrap(block=200, n_resamples=20_000, rng=0).standard_error
+    order = np.argsort(model.eigenvalues.values[0])
+    found = np.column_stack([errors["eigenvalues"][0], errors["unmixing"]])[order]
+    np.testing.assert_allclose(found, expected, rtol=0.04)
+
+
+def test_the_adaptive_bootstrap_is_unchanged_by_a_variable_that_adds_nothing():
+    ds = cube()
+    arguments = {"block": 8, "n_resamples": 50, "rng": 0}
+    expected = ds.sbss.fit(method="adaptive").bootstrap(**arguments).standard_error
+    model = ds.assign(total=ds["v1"] - 0.5 * ds["v2"]).sbss.fit(
+        method="adaptive", rank=3
+    )
+    errors = model.bootstrap(**arguments).standard_error.isel(variable=slice(3))
+    for name in "mixing", "correlation", "eigenvalues":
+        assert_close(errors[name], expected[name], 1e-5)
+
+
+def test_the_adaptive_bootstrap_counts_the_error_of_the_principal_components():
+    # The fields that are cut off are smooth, so the cut itself is uncertain.
+    mixing = np.array([[3, 1, 1, 0], [1, 3, 0, 1], [3, -1, -1, 0], [-1, 3, 0, -1.0]])
+    fields = [Matern(0.5, 1.5), Matern(0.5, 0.4), Matern(0.5, 1), Matern(0.5, 0.8)]
+    estimates, errors = [], []
+    for seed in range(30):
+        ds = simulate.fields(fields, shape=(70, 70), mixing=mixing, rng=seed)
+        model = ds.sbss.fit(method="adaptive", rank=2)
+        result = model.bootstrap(block=14, n_resamples=100, rng=seed)
+        estimates.append(model.unmixing * np.sign(model.unmixing.sum("variable")))
+        errors.append(result.standard_error["unmixing"])
+    ratios = np.mean(errors, axis=0) / np.std(estimates, axis=0, ddof=1)
+    # From 30 runs, each spread is known to 13%.
+    np.testing.assert_allclose(ratios, 1, atol=0.4)
+
+
+def test_blocks_on_the_globe_are_measured_in_km():
+    # At 60°N, 36° of longitude are 2,000 km, and 4.5° of latitude 500 km.
+    lon, lat = np.random.default_rng(0).uniform([0, 57.8], [34, 62.2], (4000, 2)).T
+    ds = random_dataset({"site": 4000}, lon=("site", lon), lat=("site", lat))
+    result = ds.sbss.fit().bootstrap(block={"space": 250}, n_resamples=2)
+    assert result.n_blocks == 16

@@ -374,3 +374,12 @@ def test_a_bare_table_may_be_a_time_series():
     with pytest.raises(ValueError, match=r"coords=.*time='index'"):
         ds.sbss.fit()
     assert_solves(ds.sbss.fit(time="index"), Samples.of(ds, time="index"))
+
+
+@pytest.mark.parametrize("direction", [0, 30, 90, 125])
+def test_directions_over_long_arcs(direction):
+    lon, lat = np.random.default_rng(0).uniform([-180, -85], [180, 85], (150, 2)).T
+    ds = noise(site=150).assign_coords(lon=("site", lon), lat=("site", lat))
+    kernels = [Ring(0, 15000, direction=direction, tolerance=20)]
+    samples = Samples.of(ds, space=["site"], coords=("lon", "lat"), sphere=True)
+    assert_close(ds.sbss.local_covariance(kernels=kernels), samples.local(kernels))

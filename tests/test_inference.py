@@ -1,11 +1,15 @@
 """Tests for the number of signals. The long studies are in validation/."""
 
+import itertools
+from unittest import mock
+
 import dask
 import numpy as np
 import pytest
 import scipy.integrate
 import scipy.stats
 import xarray as xr
+from numpy.lib.stride_tricks import sliding_window_view
 
 from tests.helpers import must_not_compute, random_dataset, tiny_blocks
 from tests.reference import Samples, assert_close
@@ -307,3 +311,76 @@ def test_other_data_are_noticed():
             ValueError, match="not the data that the model was fitted to"
         ):
             call()
+
+
+def resampled_rows(model, method, block=None):
+    """Return a test's result, and each resample's rows as they were drawn."""
+    centred = resampling.Latent.centred
+    with (
+        mock.patch.object(resampling.Latent, "centred", autospec=True) as spy,
+        dask.config.set(scheduler="synchronous"),
+    ):
+        spy.side_effect = centred
+        result = model.test_n_signals(2, method, block=block, n_resamples=3, rng=0)
+    return result, [call.args[1][:, 0] for call in spy.call_args_list[-3:]]
+
+
+@pytest.mark.parametrize("method", ["parametric", "permute"])
+def test_only_permute_draws_the_noise_from_its_own_values(method):
+    ds = cube(0, gaps=0).fillna(0) ** 3
+    model = ds.sbss.fit()
+    own = np.sort(model.latent.values[2:].ravel())
+    for rows in resampled_rows(model, method)[1]:
+        drawn = rows.ravel()
+        nearest = own[np.searchsorted(own[:-1], drawn - 1e-10)]
+        assert (np.abs(nearest - drawn).max() < 1e-9) == (method == "permute")
+        is_normal = scipy.stats.kstest(drawn, "norm").pvalue > 0.001
+        assert is_normal == (method == "parametric")
+
+
+def test_with_blocks_the_signals_move_and_the_resample_is_separated_afresh():
+    ds = simulate.fields(FIELDS, shape=(9, 12), n_times=10, rng=0)
+    model = ds.sbss.fit()
+    result, drawn = resampled_rows(model, "permute", {"time": 5, "x": 4})
+    windows = sliding_window_view(model.latent.values[:2], (2, 5, 9, 4))[0, :, 0]
+    moves = []
+    for rows in drawn:
+        for t, x in itertools.product((0, 5), (0, 4, 8)):
+            block = rows[:2, t : t + 5, :, x : x + 4]
+            (start,) = np.argwhere(
+                np.abs(windows - block).max(axis=(2, 3, 4, 5)) < 1e-9
+            )
+            moves.append(start - (t, x))
+    assert (np.array(moves) != 0).mean(axis=0).min() > 0.5
+    refits = (
+        ds.copy(data=dict(zip(ds, rows, strict=True))).sbss.fit() for rows in drawn
+    )
+    expected = [refit.test_n_signals(2).statistic for refit in refits]
+    assert_close(np.sort(result.null_distribution), np.sort(expected), 1e-6)
+
+
+@pytest.mark.parametrize("anomalies", [None, "mean"])
+def test_a_signal_that_alternates_is_signal_too(anomalies):
+    white = [WhiteNoise()] * 3
+    ds = simulate.fields(
+        white, shape=30, n_times=60, autocorrelation=[-0.7, 0, 0], rng=0
+    )
+    model = ds.sbss.fit(kernels=Lag(1), anomalies=anomalies)
+    limit = scipy.stats.chi2.isf(1e-5, 3)
+    result = model.test_n_signals(1, "parametric", n_resamples=50, rng=0)
+    assert max(result.statistic, *result.null_distribution) < limit
+    assert model.test_n_signals(0).statistic > 10 * limit
+
+
+@pytest.mark.parametrize("ours", [True, False], ids=["our anomalies", "the user's"])
+def test_the_order_of_the_times_does_not_matter(ours):
+    ds, arguments = cube(0), {"kernels": YEARLY, "anomalies": "month" if ours else None}
+    if not ours:
+        ds = ds.groupby("time.month") - ds.groupby("time.month").mean()
+    shuffled = ds.isel(time=np.random.default_rng(0).permutation(36))
+    found, expected = (
+        x.sbss.fit(**arguments).test_n_signals(2) for x in (shuffled, ds)
+    )
+    assert (found.statistic, found.pvalue) == pytest.approx(
+        (expected.statistic, expected.pvalue)
+    )

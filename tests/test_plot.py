@@ -486,3 +486,30 @@ def test_matplotlib_is_optional(monkeypatch):
     for plot in *WITH_DATA, "loadings", "scree":
         with pytest.raises(ImportError, match=r'pip install "\.\[plot\]"'):
             getattr(model.plot, plot)()
+
+
+def test_a_map_keeps_shapes_true():
+    # At 60°N a degree of latitude is twice as long as one of longitude.
+    ds = on_globe(np.arange(0, 24, 2), lat=(56, 58, 60, 62, 64))
+    axes = ds.sbss.fit().plot.maps(1).axes[0]
+    assert axes.get_aspect() == pytest.approx(2)
+    assert mixed((6, 8)).sbss.fit().plot.maps(1).axes[0].get_aspect() == 1
+
+
+@pytest.mark.parametrize("plot", ["maps", "hovmoller"])
+@pytest.mark.parametrize("make", [lambda: mixed((6, 8)), stations, drifters])
+def test_positive_is_red_and_negative_is_blue(make, plot):
+    drawn = getattr(make().sbss.fit().plot, plot)(1).axes[0].collections[0]
+    (red, _, blue, _), zero, low = drawn.to_rgba(np.array([1.0, 0.0, -1.0]))
+    assert red > blue + 0.2
+    assert low[2] > low[0] + 0.2
+    assert zero.min() > 0.9
+    limit = np.nanquantile(np.abs(cells(drawn.figure)), 0.99)
+    assert drawn.get_clim() == pytest.approx((-limit, limit))
+
+
+def test_loadings_have_the_colours_of_the_maps(coads):
+    bars = coads.sbss.fit().plot.loadings(2).axes[0].patches
+    reds = [bar.get_facecolor()[0] > bar.get_facecolor()[2] for bar in bars]
+    assert reds == [bar.get_width() > 0 for bar in bars]
+    assert 0 < sum(reds) < len(reds)

@@ -158,6 +158,13 @@ def test_area_weights_are_cosines_times_widths():
     assert_solves(model, samples(ds, weights=cosine(ds) * widths))
 
 
+def test_area_weights_allow_for_uneven_longitudes():
+    ds = climate().assign_coords(lat=[60.0, 30.0, 0.0], lon=[0.0, 20.0, 46.0, 80.0])
+    widths = xr.DataArray([20, 23, 30, 34], dims="lon")
+    areas = np.cos(np.radians(ds["lat"])) * widths
+    assert_same_model(ds.sbss.fit(weights="area"), ds.sbss.fit(weights=areas))
+
+
 def test_area_weights_ignore_rows_that_were_left_out():
     ds = climate().assign_coords(lat=[70.0, 60, 20])
     model = ds.sbss.fit(kernels=KERNELS, weights="area")

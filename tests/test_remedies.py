@@ -117,7 +117,10 @@ def test_robust_against_the_definition(kind, weights):
     assert_close(medians, np.full(p, scipy.stats.norm.ppf(0.75)), 1e-7)
     white = unmixing / np.sqrt(np.diag(unmixing @ shape @ unmixing.T))[:, None]
     assert_close(white @ shape @ white.T, np.eye(p), 1e-7)
-    assert_stationary(white @ samples.local(KERNELS, center=0) @ white.T, 1e-7)
+    local = white @ samples.local(KERNELS, center=0) @ white.T
+    assert_stationary(local, 1e-7)
+    variance = np.average((samples.x @ white.T) ** 2, axis=0, weights=w).mean()
+    assert_close(model.eigenvalues, np.einsum("kii->ki", local) / variance, 1e-7)
 
 
 @pytest.mark.parametrize("weights", WEIGHTS)
@@ -229,3 +232,54 @@ def test_robust_refuses_data_that_are_mostly_one_value():
     ds["v0"] = (ds["v0"] - ds["v0"].quantile(0.85).item()).clip(min=0)
     with pytest.raises(ValueError, match="too many samples share one value"):
         ds.sbss.fit(robust="sign")
+
+
+def test_robust_eigenvalues_are_near_the_ordinary_ones_on_clean_data(latent):
+    ds = mixed(latent)
+    assert_close(
+        ds.sbss.fit(robust="winsor").eigenvalues, ds.sbss.fit().eigenvalues, 0.1
+    )
+
+
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+def test_robust_with_rank_is_unchanged_by_a_variable_that_adds_nothing(dtype):
+    ds = random_dataset({"y": 60, "x": 70}, missing=0.1) ** 3
+    expected = ds.sbss.fit(robust="winsor")
+    collinear = ds.assign(rest=0.3 * (100 - ds["v0"] - ds["v1"])).astype(dtype)
+    model = collinear.sbss.fit(robust="winsor", rank=3)
+    signs = np.sign((model.latent * expected.latent).sum(["y", "x"]))
+    tolerance = 1e-7 if dtype == "f8" else 1e-5
+    assert_close(model.latent * signs, expected.latent, tolerance)
+    assert_close(model.eigenvalues, expected.eigenvalues, tolerance)
+    assert_close(model.correlation[:3] * signs, expected.correlation, tolerance)
+
+
+@pytest.mark.parametrize("noise", [0, 0.05])
+@pytest.mark.parametrize("kind", ["sign", "winsor", "quadratic"])
+def test_outliers_do_not_choose_the_components_that_rank_keeps(latent, kind, noise):
+    rng = np.random.default_rng(1)
+    mixing = np.vstack([MIXING, [[0.5, -1, 0.4], [1, 0.2, 0.9]]])
+    values = np.tensordot(mixing, latent, 1) + noise * rng.standard_normal(
+        (5, 150, 150)
+    )
+    clean = xr.Dataset({f"v{i}": (("y", "x"), x) for i, x in enumerate(values)})
+    ds = clean + 50 * clean.map(lambda x: x.copy(data=rng.random(x.shape) < 0.01))
+    assert xsbss.mdi(ds.sbss.fit(rank=3).unmixing, mixing) > 0.3
+    model = ds.sbss.fit(rank=3, robust=kind)
+    assert xsbss.mdi(model.unmixing, mixing) < 0.1
+    # The spikes tilt the shape a little, but not out of the fields' span.
+    assert scipy.linalg.subspace_angles(model.mixing, mixing).max() < 0.03
+    assert_close(model.unmixing.values @ model.mixing.values, np.eye(3))
+
+
+def test_robust_correlations_allow_for_what_rank_leaves_out(latent):
+    rng = np.random.default_rng(1)
+    ds = mixed(latent).map(lambda x: x + 0.7 * rng.standard_normal(x.shape))
+    model, expected = (ds.sbss.fit(rank=2, robust=kind) for kind in ("winsor", None))
+    assert (expected.correlation**2).sum("component").min() < 0.95
+    assert_close(model.correlation, expected.correlation, 0.05)
+
+
+def test_robust_with_rank_needs_more_samples_than_variables():
+    with pytest.raises(ValueError, match="more samples than variables"):
+        random_dataset({"x": 10}, p=12).sbss.fit(rank=2, robust="sign")

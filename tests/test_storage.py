@@ -9,7 +9,7 @@ import xarray as xr
 import xsbss
 from tests.helpers import random_dataset
 from tests.reference import assert_close, assert_same_model
-from xsbss import Custom, Lag, Ring, Shift
+from xsbss import Custom, Lag, LagRing, Ring, Shift
 
 DATA = Path(__file__).parent / "data"
 
@@ -70,8 +70,8 @@ def path(ds, tmp_path):
 
 def test_a_loaded_model_asks_for_its_data(ds, path):
     model = xsbss.load(path)
-    resample = lambda: model.test_n_signals(0, "permute")  # noqa: E731
-    for call in lambda: model.latent, resample, model.bootstrap:
+    calls = [lambda: model.latent, lambda: model.test_n_signals(0, "permute")]
+    for call in *calls, model.bootstrap:
         with pytest.raises(ValueError, match="with_data"):
             call()
     xr.testing.assert_identical(model.with_data(ds).latent, ds.sbss.fit().latent)
@@ -124,3 +124,57 @@ def test_a_custom_kernel_keeps_its_results_but_not_its_function(ds, path):
     xr.testing.assert_identical(loaded.latent, model.latent)
     with pytest.raises(ValueError, match=r"not saved with a model\. Fit again"):
         loaded.bootstrap()
+
+
+HOURS = xr.date_range("2000", periods=14, freq="6h").delete([3, 8])
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {},
+        {"kernels": [Ring(0, 2), Ring(2, 4) * Lag(1)], "scatter": "plain", "rank": 2},
+        {"kernels": [Lag(1), Lag("12h"), LagRing(2, "1D")]},
+        {"weights": xr.DataArray(np.linspace(1, 2, 12), dims="time")},
+    ],
+)
+def test_the_usual_test_needs_no_data(ds, path, arguments):
+    model = ds.assign_coords(time=HOURS).sbss.fit(**arguments)
+    model.save(path)
+    loaded = xsbss.load(path)
+    assert loaded._result.timing == model._result.timing == (6 * 3600, 13)
+    assert vars(loaded.test_n_signals(1)) == vars(model.test_n_signals(1))
+    assert repr(loaded.estimate_n_signals()) == repr(model.estimate_n_signals())
+
+
+def test_the_usual_test_on_the_plain_model_of_format_1(coads):
+    found = xsbss.load(DATA / "model_v1.nc").test_n_signals(6)
+    assert found.statistic == pytest.approx(
+        coads.sbss.fit().test_n_signals(6).statistic
+    )
+
+
+@pytest.mark.parametrize(
+    ("prepare", "arguments"),
+    [
+        (None, {"anomalies": "mean"}),
+        (lambda ds: ds - ds.mean("time"), {}),
+        (None, {"kernels": [Ring(0, 2), Ring(1, 3)]}),
+        (None, {"kernels": [Lag(2), Lag("12h")]}),
+    ],
+    ids=["anomalies", "the user's anomalies", "overlapping", "one lag twice"],
+)
+def test_a_test_that_must_read_the_data_asks_for_them(ds, path, prepare, arguments):
+    ds = (prepare(ds) if prepare else ds).assign_coords(time=HOURS)
+    model = ds.sbss.fit(**arguments)
+    model.save(path)
+    with pytest.raises(ValueError, match="with_data"):
+        xsbss.load(path).test_n_signals(1)
+    found = xsbss.load(path).with_data(ds).test_n_signals(1)
+    assert found.statistic == pytest.approx(model.test_n_signals(1).statistic)
+
+
+def test_a_loaded_model_refuses_the_self_pair(ds, path):
+    ds.sbss.fit(kernels=xsbss.Ball(1)).save(path)
+    with pytest.raises(ValueError, match="pairs each sample with itself"):
+        xsbss.load(path).test_n_signals(1)
