@@ -23,7 +23,7 @@ def random_dataset(sizes, *, p=3, missing=0.0, seed=0, **coords):
 
 
 @contextmanager
-def tiny_blocks(*, tile=600, piece=100, compiled=False):
+def tiny_chunks(*, tile=600, piece=100, compiled=False):
     """Keep dask's chunks as they are, and cut them into many tiles."""
     changes = [
         (chunking, "SMALLEST", 0),

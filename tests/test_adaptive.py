@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import xsbss
-from tests.helpers import random_dataset, tiny_blocks
+from tests.helpers import random_dataset, tiny_chunks
 from tests.reference import Samples, assert_close, assert_same_model
 from xsbss import Lag, Ring, Shift, simulate
 from xsbss._methods import adaptive, basis
@@ -98,7 +98,7 @@ def test_the_sample_of_slabs_does_not_depend_on_the_chunks(sizes, monkeypatch):
     monkeypatch.setattr(basis, "ENOUGH", 600)
     monkeypatch.setattr(basis, "_SLAB", 100)
     ds = random_dataset(sizes, missing=0.1)
-    with tiny_blocks(tile=10**5, piece=10**4):
+    with tiny_chunks(tile=10**5, piece=10**4):
         model = ds.chunk(dict.fromkeys(sizes, 17)).sbss.fit(method="adaptive")
     assert_same_model(model, ds.sbss.fit(method="adaptive"))
 

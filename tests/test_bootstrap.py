@@ -8,7 +8,7 @@ import scipy.stats
 import xarray as xr
 
 import xsbss
-from tests.helpers import counting_reads, random_dataset, tiny_blocks
+from tests.helpers import counting_reads, random_dataset, tiny_chunks
 from tests.reference import assert_close
 from xsbss import Lag, Shift, simulate
 from xsbss.simulate import Matern
@@ -102,7 +102,7 @@ def test_one_pass_and_the_same_answer_in_any_chunks(method, block):
     ds = cube().where(lambda ds: ds["x"] + ds["y"] > 6)
     expected = ds.sbss.fit(method=method).bootstrap(block=block, n_resamples=300, rng=1)
     lazy, reads = counting_reads(ds, {"time": 23, "x": 9})
-    with tiny_blocks(tile=10**6, piece=10**5), dask.config.set(scheduler="synchronous"):
+    with tiny_chunks(tile=10**6, piece=10**5), dask.config.set(scheduler="synchronous"):
         model = lazy.sbss.fit(method=method)
         reads.clear()
         result = model.bootstrap(block=block, n_resamples=300, rng=1)
@@ -232,9 +232,11 @@ def test_the_adaptive_bootstrap_is_unchanged_by_a_variable_that_adds_nothing():
 
 
 def test_the_adaptive_bootstrap_counts_the_error_of_the_principal_components():
-    # The fields that are cut off are smooth, so the cut itself is uncertain.
-    mixing = np.array([[3, 1, 1, 0], [1, 3, 0, 1], [3, -1, -1, 0], [-1, 3, 0, -1.0]])
-    fields = [Matern(0.5, 1.5), Matern(0.5, 0.4), Matern(0.5, 1), Matern(0.5, 0.8)]
+    # The last variable is all but cut off, so its weights err only as the cut does.
+    mixing = scipy.linalg.block_diag(
+        [[3, 1, 1, 0], [1, 3, 0, 1], [3, -1, -1, 0], [-1, 3, 0, -1]], 1
+    )
+    fields = [Matern(0.5, scale) for scale in (1.5, 0.4, 1, 0.8, 1)]
     estimates, errors = [], []
     for seed in range(30):
         ds = simulate.fields(fields, shape=(70, 70), mixing=mixing, rng=seed)
@@ -253,3 +255,10 @@ def test_blocks_on_the_globe_are_measured_in_km():
     ds = random_dataset({"site": 4000}, lon=("site", lon), lat=("site", lat))
     result = ds.sbss.fit().bootstrap(block={"space": 250}, n_resamples=2)
     assert result.n_blocks == 16
+
+
+def test_intervals_of_correlations_end_at_1():
+    model = cube(mixing=np.eye(3)).sbss.fit()
+    result = model.bootstrap(block={"time": 4}, n_resamples=50, rng=0)
+    assert (model.correlation + 2 * result.standard_error["correlation"]).max() > 1
+    assert result.confidence_interval.high["correlation"].max() == 1

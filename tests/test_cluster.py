@@ -11,7 +11,7 @@ import xarray as xr
 from distributed import Client, LocalCluster, get_task_stream
 from distributed.protocol.pickle import dumps
 
-from tests.helpers import random_dataset, tiny_blocks
+from tests.helpers import random_dataset, tiny_chunks
 from tests.reference import assert_close, assert_same_model
 from xsbss import Lag, Ring, Shift
 from xsbss._engine import graph
@@ -32,7 +32,7 @@ def cluster():
 
 @pytest.fixture
 def client(cluster):
-    with Client(cluster) as client, tiny_blocks(tile=2**21, piece=2**17):
+    with Client(cluster) as client, tiny_chunks(tile=2**21, piece=2**17):
         client.wait_for_workers(2, timeout=120)
         yield client
 
@@ -176,7 +176,7 @@ def graph_of(ds, monkeypatch, **arguments):
     monkeypatch.setattr(
         graph, "execute", lambda g, *a: graphs.append(dict(g)) or execute(g, *a)
     )
-    with tiny_blocks(tile=2**21, piece=2**17):
+    with tiny_chunks(tile=2**21, piece=2**17):
         ds.sbss.fit(**arguments)
     return graphs[0]
 

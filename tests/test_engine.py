@@ -7,7 +7,7 @@ import xarray as xr
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from tests.helpers import counting_reads, must_not_compute, random_dataset, tiny_blocks
+from tests.helpers import counting_reads, must_not_compute, random_dataset, tiny_chunks
 from tests.reference import Samples, assert_close, assert_same_model, assert_solves
 from xsbss import Ball, Custom, Gauss, Lag, LagBall, LagGauss, LagRing, Ring, Shift
 from xsbss._engine import compiled
@@ -84,7 +84,7 @@ def check(data, ds, kernels, fit, reference):
     sizes = data.draw(
         st.sampled_from([(600, 100), (2000, 400), (2**21, 2**17)]), "tiles"
     )
-    blocks = tiny_blocks(
+    blocks = tiny_chunks(
         tile=sizes[0], piece=sizes[1], compiled=data.draw(st.booleans())
     )
     with blocks, dask.config.set(scheduler="synchronous"):
@@ -208,7 +208,7 @@ def test_long_lines_and_wide_stencils(compiled_loops, p, monkeypatch):
     )
     samples = Samples.of(ds, space=["y", "x"], periods={"x": 500})
     for kernels in [Shift(1), Gauss(2)], [Ring(3, 150)]:
-        with tiny_blocks(tile=2**21, piece=2**17, compiled=compiled_loops):
+        with tiny_chunks(tile=2**21, piece=2**17, compiled=compiled_loops):
             actual = ds.sbss.local_covariance(kernels=kernels, periodic="x")
         assert_close(actual, samples.local(kernels))
     assert bool(calls) == compiled_loops
@@ -237,7 +237,7 @@ def test_any_chunking_gives_the_same_model(cube, chunks):
     assert_same_model(
         cube.chunk(chunks).sbss.fit(kernels=kernels, periodic="x"), expected
     )
-    with tiny_blocks(tile=10**5, piece=10**4):
+    with tiny_chunks(tile=10**5, piece=10**4):
         model = cube.chunk(chunks).sbss.fit(kernels=kernels, periodic="x")
     assert_same_model(model, expected)
 
@@ -250,7 +250,7 @@ def test_a_fit_is_one_compute_that_reads_each_chunk_once(cube):
         computes.append(1)
         return dask.get(*args, **kwargs)
 
-    with tiny_blocks(), dask.config.set(scheduler=scheduler):
+    with tiny_chunks(), dask.config.set(scheduler=scheduler):
         model = lazy.sbss.fit()
     assert len(computes) == 1
     assert len(reads) == len(set(reads)) == 4 * 4 * 2
@@ -265,7 +265,7 @@ def test_stacked_levels_share_one_read(cube):
     lazy, reads = counting_reads(
         cube.to_dataarray("band").to_dataset(name="a"), {"time": 4}
     )
-    with tiny_blocks():
+    with tiny_chunks():
         model = lazy.sbss.fit(stack="band")
     assert len(reads) == 3
     assert_same_model(model, cube.sbss.fit())
@@ -273,7 +273,7 @@ def test_stacked_levels_share_one_read(cube):
 
 def test_blocks_without_samples_do_no_harm(cube):
     ds = cube.where((cube["time"] > 5) & (cube["x"] > 2)) + 1e9
-    with tiny_blocks():
+    with tiny_chunks():
         model = ds.chunk(time=2, x=3).sbss.fit()
     assert_same_model(model, (ds - 1e9).sbss.fit())
 
@@ -284,7 +284,7 @@ def test_units_and_offsets_lose_nothing(cube, chunks):
     ds = (cube * 2**16).round() / 2**16
     scale = np.array([1, 1e-9, 1e5, 1])
     changed = ds.assign(v0=ds["v0"] + 1e9, v1=ds["v1"] * 1e-9, v2=ds["v2"] * 1e5)
-    with tiny_blocks():
+    with tiny_chunks():
         model = (changed.chunk(chunks) if chunks else changed).sbss.fit()
     expected = ds.sbss.fit()
     assert_close(model.unmixing * scale, expected.unmixing)

@@ -1,3 +1,4 @@
+import re
 from xml.etree import ElementTree
 
 import numpy as np
@@ -87,3 +88,37 @@ def test_a_large_model_is_cut_short_and_says_so():
     assert "39" in rows(model)
     assert "40" not in rows(model)
     assert "For all 45 variables and 45 components" in text(parsed(model))
+
+
+def tints(shown, name):
+    """The sign of each cell's tint in a row: 1 for red, -1 for blue."""
+    (row,) = (row for row in parsed(shown).iter("tr") if text(row[0]) == name)
+    found = [
+        re.search(r"background:rgba\((\d+),\d+,(\d+)", x.get("style")) for x in row
+    ]
+    return [np.sign(int(x[1]) - int(x[2])) if x else 0 for x in found[1:]]
+
+
+def test_colours_follow_the_signs_and_spare_intervals_that_hold_0():
+    mixing = [[1, -1, 0], [0, 2, 1], [1, 0, 2]]
+    ds = simulate.space_time(3, shape=(12, 12), n_times=100, mixing=mixing, rng=0)
+    model = ds.sbss.fit()
+    result = model.bootstrap(block={"time": 5}, confidence_level=0.999, rng=0)
+    signs = np.sign(model.correlation.sel(variable="v1").values)
+    assert tints(model, "v1") == signs.tolist()
+    low, high = (end["correlation"][0].values for end in result.confidence_interval)
+    assert tints(result, "v1") == (signs * (low * high > 0)).tolist()
+    assert sorted(tints(result, "v1")) == [-1, 0, 1]
+
+
+def test_the_text_names_the_strongest_correlations_of_either_sign():
+    mixing = [[1, 0.1], [-1, 0.5], [0.4, 1]]
+    ds = simulate.fields(
+        [simulate.Matern(1, 2), simulate.WhiteNoise()],
+        shape=(99, 99),
+        mixing=np.eye(2),
+        rng=0,
+    )
+    rows = zip("abc", mixing, strict=True)
+    ds = xr.Dataset({name: a * ds["v1"] + b * ds["v2"] for name, (a, b) in rows})
+    assert re.search(r" 1 .* a \+\S+, b -\S+, c \+\S+\n", repr(ds.sbss.fit(rank=2)))

@@ -11,7 +11,7 @@ import scipy.stats
 import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
-from tests.helpers import must_not_compute, random_dataset, tiny_blocks
+from tests.helpers import must_not_compute, random_dataset, tiny_chunks
 from tests.reference import Samples, assert_close
 from xsbss import Ball, Custom, Lag, LagBall, LagRing, Ring, Shift, simulate
 from xsbss._inference import resampling
@@ -165,6 +165,11 @@ RESAMPLED = {
     "grid": (lambda: cube(0), {}, {"time": 10, "x": 4}),
     "anomalies": (lambda: cube(0), {"kernels": YEARLY, "anomalies": "month"}, 4),
     "sites": (lambda: scattered(0), {}, {"space": 7}),
+    "weighted sites": (
+        lambda: scattered(0),
+        {"weights": xr.DataArray(np.linspace(2, 9, 324), dims="site")},
+        {"space": 7},
+    ),
     "stations": (
         lambda: scattered(0, n_times=8),
         {"anomalies": "mean", "kernels": [Ring(0, 1), Lag(1)]},
@@ -221,7 +226,7 @@ def test_the_answer_is_the_same_on_any_scheduler_and_chunking(method):
     block = None if method == "asymptotic" else 5
     options = {"block": block, "n_resamples": 30, "rng": 7}
     expected = ds.sbss.fit(**arguments).test_n_signals(2, method, **options)
-    with tiny_blocks(tile=10**6, piece=10**5), dask.config.set(scheduler="synchronous"):
+    with tiny_chunks(tile=10**6, piece=10**5), dask.config.set(scheduler="synchronous"):
         result = (
             ds.chunk(time=13, x=4)
             .sbss.fit(**arguments)
@@ -384,3 +389,28 @@ def test_the_order_of_the_times_does_not_matter(ours):
     assert (found.statistic, found.pvalue) == pytest.approx(
         (expected.statistic, expected.pvalue)
     )
+
+
+def test_the_default_threshold_is_log_n_times_the_mean_on_noise():
+    ratios = []
+    for strength in np.linspace(0.04, 0.16, 13):
+        ds = simulate.fields(
+            [WhiteNoise()] * 2,
+            shape=1,
+            n_times=2000,
+            autocorrelation=[strength, 0],
+            rng=0,
+        )
+        model = ds.sbss.fit(kernels=Lag(1))
+        ratios.append(model.test_n_signals(0).statistic / (3 * np.log(2000)))
+        assert model.estimate_n_signals(search="threshold").n_signals == (
+            ratios[-1] > 1
+        )
+    assert np.histogram(ratios, [0.75, 1, 1.33])[0].all()
+
+
+def test_anomalies_are_noticed_after_a_constant_is_added():
+    ds = cube(0)
+    ours = ds.sbss.fit(kernels=YEARLY, anomalies="mean").test_n_signals(2)
+    theirs = (ds - ds.mean("time") + 280).sbss.fit(kernels=YEARLY).test_n_signals(2)
+    assert theirs.statistic == pytest.approx(ours.statistic)

@@ -513,3 +513,11 @@ def test_loadings_have_the_colours_of_the_maps(coads):
     reds = [bar.get_facecolor()[0] > bar.get_facecolor()[2] for bar in bars]
     assert reds == [bar.get_width() > 0 for bar in bars]
     assert 0 < sum(reds) < len(reds)
+
+
+def test_observations_lie_at_their_own_x_and_time():
+    ds = drifters()
+    model = ds.sbss.fit()
+    dots = model.plot.hovmoller(2).axes[0].collections[0]
+    np.testing.assert_allclose(dots.get_offsets(), np.transpose([ds["x"], ds["time"]]))
+    np.testing.assert_allclose(dots.get_array(), model.latent.sel(component=2))

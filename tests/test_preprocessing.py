@@ -99,6 +99,14 @@ def test_the_repr_points_to_anomalies_when_the_mean_map_leads():
     assert "time-mean map" not in repr((ds - ds.mean("time")).sbss.fit())
 
 
+def test_the_mean_maps_share_is_weighted_as_the_fit_is():
+    model = climate().sbss.fit(weights="area")
+    first = model.latent.sel(component=1)
+    weights = first.count("time") * np.cos(np.radians(first["lat"])).clip(min=0)
+    share = first.mean("time").weighted(weights).var().item()
+    assert f"holds about {share:.0%} of component 1" in repr(model)
+
+
 def test_hundreds_of_one_step_chunks():
     ds = climate(periods=300)
     lazy = ds.chunk(time=1)
@@ -162,7 +170,9 @@ def test_area_weights_allow_for_uneven_longitudes():
     ds = climate().assign_coords(lat=[60.0, 30.0, 0.0], lon=[0.0, 20.0, 46.0, 80.0])
     widths = xr.DataArray([20, 23, 30, 34], dims="lon")
     areas = np.cos(np.radians(ds["lat"])) * widths
-    assert_same_model(ds.sbss.fit(weights="area"), ds.sbss.fit(weights=areas))
+    expected = ds.sbss.fit(weights=areas)
+    for ordered in ds, ds.isel(lon=[2, 0, 3, 1]):
+        assert_same_model(ordered.sbss.fit(weights="area"), expected)
 
 
 def test_area_weights_ignore_rows_that_were_left_out():

@@ -8,7 +8,7 @@ import scipy.stats
 import xarray as xr
 
 import xsbss
-from tests.helpers import random_dataset, tiny_blocks
+from tests.helpers import random_dataset, tiny_chunks
 from tests.reference import Samples, assert_close, assert_same_model, assert_stationary
 from xsbss import Gauss, Lag, Ring, Shift, simulate
 from xsbss.simulate import Matern
@@ -181,7 +181,7 @@ def test_on_dask_with_gaps_anomalies_and_a_round_trip(name, tmp_path):
     ds = random_dataset({"time": 12, "y": 8, "x": 9}, missing=0.1)
     arguments = OPTIONS[name] | {"anomalies": "mean"}
     expected = ds.sbss.fit(**arguments)
-    with tiny_blocks(tile=10**5, piece=10**4):
+    with tiny_chunks(tile=10**5, piece=10**4):
         model = ds.chunk(time=7, x=5).sbss.fit(**arguments)
     assert_same_model(model, expected)
     model.save(tmp_path / "model.nc")
@@ -274,9 +274,9 @@ def test_outliers_do_not_choose_the_components_that_rank_keeps(latent, kind, noi
 
 def test_robust_correlations_allow_for_what_rank_leaves_out(latent):
     rng = np.random.default_rng(1)
-    ds = mixed(latent).map(lambda x: x + 0.7 * rng.standard_normal(x.shape))
+    ds = mixed(latent).map(lambda x: x + 1.5 * rng.standard_normal(x.shape))
     model, expected = (ds.sbss.fit(rank=2, robust=kind) for kind in ("winsor", None))
-    assert (expected.correlation**2).sum("component").min() < 0.95
+    assert (expected.correlation**2).sum("component").min() < 0.8
     assert_close(model.correlation, expected.correlation, 0.05)
 
 

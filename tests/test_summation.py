@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from tests.helpers import random_dataset, tiny_blocks
+from tests.helpers import random_dataset, tiny_chunks
 from tests.reference import Samples, assert_close
 from xsbss import Gauss, Lag, Shift
 from xsbss._engine import compiled, products
@@ -37,7 +37,7 @@ def test_each_block_sums_its_own_pairs(space, weighted, scatter, confined, path)
     block = np.ravel_multi_index(own.T, [label.max() + 1 for label in labels])
 
     with (
-        tiny_blocks(tile=3000, piece=1000, compiled=path == "compiled"),
+        tiny_chunks(tile=3000, piece=1000, compiled=path == "compiled"),
         mock.patch.object(products, "SMALL_BOX", 1e9 if path == "sorted" else 1e-9),
         mock.patch.object(compiled, "add_products", wraps=compiled.add_products) as spy,
     ):

@@ -175,7 +175,7 @@ def _has_lags(kernel: Kernel) -> bool:
 
 
 def _sizes(field: Field, climatology: Climatology | None) -> Floats:
-    """Return the typical size of the means subtracted from each channel."""
+    """Return the typical size of the means subtracted from each feature."""
     if climatology is None:
         return np.zeros(len(field.features))
     means = field.features.split(climatology.means)

@@ -80,6 +80,7 @@ def rounding_slack(values: Array) -> float:
     if not len(distinct):
         return 0.0
     least = 4 * _EPS64 * float(np.abs(distinct).max())
+    # As in is_exact, more than a twentieth of a step is no rounding.
     lattice = find_lattice(distinct, 0.05)
     if lattice is None or not is_exact(lattice, distinct):
         return least

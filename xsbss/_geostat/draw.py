@@ -86,9 +86,11 @@ class Domain:
 def _root(covariance: Floats) -> Floats:
     """Return R with ``R Rᵀ`` equal to a covariance matrix, even a singular one."""
     try:
+        # The jitter outweighs rounding, which makes smooth fields' matrices indefinite.
         return np.linalg.cholesky(covariance + 1e-12 * np.diag(np.diag(covariance)))
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(covariance)
+    # One frequency of a cut-off covariance may lose more than the whole does.
     if not values.sum() > 0 or _lost(values) > 10 * _TOLERABLE:
         raise ValueError(
             "The covariance function is not positive definite on these sites."

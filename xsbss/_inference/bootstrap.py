@@ -120,7 +120,7 @@ def _block_sums(
 
 def _check_count(n_blocks: float, sizes: dict[Hashable, float]) -> None:
     told = f"The samples fill about {n_blocks:.0f} blocks of size {sizes}"
-    if n_blocks < 1.5:
+    if n_blocks < 1.5:  # Rounded, that is one block.
         raise ValueError(f"{told}, and one cannot be resampled. Pass a smaller block=.")
     if n_blocks < _FEW_BLOCKS:
         warn(
@@ -160,6 +160,7 @@ class _Refit:
         counts = rng.multinomial(blocks, np.full(blocks, 1 / blocks), len(resamples))
         counts = counts[counts @ self.sums.weight > 0]
         covariance, local = self.scatter.matrices(self.sums.combined(counts))
+        # A resample of few blocks may be singular to rounding, and cannot be whitened.
         sound = deviations(covariance).min(axis=1) > 0
         sound[sound] = principal_axes(covariance[sound])[0][:, rank - 1] > 1e-14
         counts, covariance, local = counts[sound], covariance[sound], local[sound]

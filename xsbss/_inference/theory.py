@@ -64,6 +64,7 @@ def limits(
 
     gaps = values.T[:, None] - values.T
     spread = (gaps**2).sum(axis=-1) + np.diag(np.full(p, np.inf))
+    # Gaps of 1e-10 of the eigenvalues are the rounding of sums over n² pairs.
     if spread.min() <= 1e-20 * (values**2).sum():
         a, b = np.unravel_index(spread.argmin(), spread.shape)
         raise ValueError(

@@ -17,6 +17,7 @@ def upper_tail(x: float, weights: Floats, df: int) -> float:
     from scipy.optimize import brentq
 
     largest = weights.max()
+    # Weights that differ from 0, or from each other, only by rounding do not differ.
     x, weights = x / largest, weights[weights > 1e-12 * largest] / largest
     if np.ptp(weights) < 1e-12:
         return float(scipy.special.chdtrc(df * len(weights), x))

@@ -69,10 +69,12 @@ def polish(matrices: Floats, rotation: Floats, tolerance: float) -> Floats:
         distance = np.abs(here.gradient / np.sqrt(here.scale)).max() / size
         if not distance > tolerance / 2:
             break
+        # Solving more exactly as the distance falls keeps the convergence superlinear.
         x, at_edge = here.step(radius, accuracy=min(0.1, np.sqrt(distance)))
         turned = np.linalg.solve(identity - x / 2, rotation + x @ rotation / 2)
         there = _Quadratic(turned @ matrices @ turned.T)
         promised = np.vdot(x, 2 * here.gradient - here.hessian(x))
+        # Near the maximum both gains are rounding, and their ratio should then be 1.
         rounding = 1e-14 * here.value
         kept = (there.value - here.value + rounding) / (promised + rounding)
         # The customary thresholds of a trust region, on the share of the promise kept.

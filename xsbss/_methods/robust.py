@@ -66,6 +66,7 @@ def robust(first: FirstPass, kind: str) -> Solution:
 
     latent = _Frame(solution.unmixing, solution.center)
     median = _order_statistic(problem, latent, np.abs, (n + 1) // 2 * mean_weight)
+    # A standard normal variable's median size is its upper quartile.
     scale, mixing = median / NormalDist().inv_cdf(0.75), solution.mixing
     # What rank= leaves out of the shape takes the components' mean scale.
     typical = np.mean(scale**2)
@@ -153,6 +154,7 @@ def _order_statistic(
     answer by a histogram of the next bits.
     """
     prefix = np.zeros(len(measure(np.zeros((problem.rank, 1)))), dtype=np.int64)
+    # A shade less, so that rounding in the summed weights cannot skip a sample.
     remaining = np.full(len(prefix), rank * (1 - 1e-12))
     for shift in _SHIFTS:
         job = Job(partial(_histograms, frame, measure, prefix, shift))

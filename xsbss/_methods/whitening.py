@@ -51,6 +51,7 @@ def refuse_degenerate(
     if not real[:rank].all():
         first = int(np.argmin(real))
         weights = np.abs(vectors[first:]).max(axis=0)
+        # Smaller weights than this are no part of the dependence, but its noise.
         involved = list(compress(names, weights > 1e-3))
         raise ValueError(
             f"The variables are collinear: {len(names)} span only {first} dimensions, "
