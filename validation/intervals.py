@@ -32,26 +32,31 @@ def cube(rng):
 CASES = {
     "smooth fields, 120 × 120": (
         lambda rng: simulate.fields(SMOOTH, shape=(120, 120), rng=rng),
-        "sobi",
+        {},
     ),
     "rough fields, 120 × 120": (
         lambda rng: simulate.fields(ROUGH, shape=(120, 120), rng=rng),
-        "sobi",
+        {},
     ),
-    "model 3, 24 × 24 × 100 steps": (cube, "sobi"),
-    "the same with land and 20% gaps": (lambda rng: masked(cube(rng), rng), "sobi"),
-    "model 3, 49 stations × 600 steps": (stations, "sobi"),
+    "model 3, 24 × 24 × 100 steps": (cube, {}),
+    "the same with land and 20% gaps": (lambda rng: masked(cube(rng), rng), {}),
+    "model 3, 49 stations × 600 steps": (stations, {}),
     "smooth fields, 120 × 120, adaptive": (
         lambda rng: simulate.fields(SMOOTH, shape=(120, 120), rng=rng),
-        "adaptive",
+        {"method": "adaptive"},
     ),
-    "model 3, 24 × 24 × 100 steps, adaptive": (cube, "adaptive"),
+    "model 3, 24 × 24 × 100 steps, adaptive": (cube, {"method": "adaptive"}),
+    "model 3, 24 × 24 × 100 steps, difference": (cube, {"scatter": "difference"}),
+    "smooth fields, 120 × 120, difference": (
+        lambda rng: simulate.fields(SMOOTH, shape=(120, 120), rng=rng),
+        {"scatter": "difference"},
+    ),
 }
 
 
-def covered(ds, method, rng):
+def covered(ds, arguments, rng):
     """Return the shares of each estimate's intervals that hold the truth, and the blocks."""
-    model = ds.sbss.fit(method=method)
+    model = ds.sbss.fit(**arguments)
     result = model.bootstrap(n_resamples=250, rng=rng)
     gain = model.unmixing.values @ simulate.true_mixing(ds).values
     _, order = linear_sum_assignment(gain**2, maximize=True)
@@ -73,10 +78,10 @@ def covered(ds, method, rng):
 
 def coverage(runs=RUNS):
     rng, rows = np.random.default_rng(7), []
-    for name, (draw, method) in progress(CASES.items()):
+    for name, (draw, arguments) in progress(CASES.items()):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            found = [covered(draw(rng), method, rng) for _ in range(runs)]
+            found = [covered(draw(rng), arguments, rng) for _ in range(runs)]
         shares, ends, blocks = map(np.array, zip(*found, strict=True))
         # The eigenvalues are held against their own mean over the runs.
         inside = (ends[:, 0] <= ends.mean(axis=(0, 1))) & (
