@@ -280,6 +280,14 @@ def test_robust_correlations_allow_for_what_rank_leaves_out(latent):
     assert_close(model.correlation, expected.correlation, 0.05)
 
 
+@pytest.mark.parametrize("wet", [0.25, 0.1, 0.03, 0.01, 0.001])
+def test_rank_does_not_hide_a_variable_that_is_mostly_one_value(wet):
+    ds = random_dataset({"y": 50, "x": 60})
+    ds["v0"] = ds["v0"].where(np.random.default_rng(0).random((50, 60)) < wet, 0)
+    with pytest.raises(ValueError, match="too many samples share one value"):
+        ds.sbss.fit(robust="sign", rank=2)
+
+
 def test_robust_with_rank_needs_more_samples_than_variables():
     with pytest.raises(ValueError, match="more samples than variables"):
         random_dataset({"x": 10}, p=12).sbss.fit(rank=2, robust="sign")

@@ -174,6 +174,15 @@ def test_a_test_that_must_read_the_data_asks_for_them(ds, path, prepare, argumen
     assert found.statistic == pytest.approx(model.test_n_signals(1).statistic)
 
 
+def test_a_time_step_that_was_stored_rounded_is_read_from_the_data(ds, path):
+    ds = ds.assign_coords(time=("time", np.arange(12) / 3000, {"units": "s"}))
+    model = ds.sbss.fit(kernels=Lag("1ms"))
+    model.save(path)
+    assert vars(xsbss.load(path).with_data(ds).test_n_signals(1)) == vars(
+        model.test_n_signals(1)
+    )
+
+
 def test_a_loaded_model_refuses_the_self_pair(ds, path):
     ds.sbss.fit(kernels=xsbss.Ball(1)).save(path)
     with pytest.raises(ValueError, match="pairs each sample with itself"):

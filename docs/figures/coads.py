@@ -16,7 +16,9 @@ for column, month in enumerate(["2001-01", "2001-07"], start=1):
     model.plot.maps(at={"TIME": month, "COADSY": slice(-70, 80)}, ax=axes[:, column])
 
 # One colour scale serves both months.
-figure.axes[-2].remove()
+spare = figure.axes[-2]
+spare.remove()
+spare.set_figure(figure)  # Matplotlib 3.10.0 still measures it for the layout.
 for ax in axes[:, 1:].flat:
     ax.collections[0].set_clim(-3, 3)
     ax.set_xticks([60, 180, 300], ["60°E", "180°", "60°W"])

@@ -37,10 +37,9 @@ class Inventory:
     def __init__(self, ds: xr.Dataset, options: DataOptions) -> None:
         self.options, self.sizes, self.indexes = options, ds.sizes, ds.indexes
         self.variables = ds.variables
+        names = *ds.variables, *ds.dims
         #: What each variable and dimension would be by its name alone.
-        self.by_name = {
-            n: conventions.role_by_name(n) for n in (*ds.variables, *ds.dims)
-        }
+        self.by_name = {name: conventions.role_by_name(name) for name in names}
         #: The dimensions that are called as a grid's axes are, and as lists of sites are.
         self.grid_dims = set(filter(conventions.is_grid_dimension, ds.dims))
         self.site_dims = set(filter(conventions.is_site_dimension, ds.dims))
@@ -51,11 +50,7 @@ class Inventory:
         self.roles = {x.name: x.role for x in self.coordinates}
         #: The data that may be unmixed. The few that are only called x or y are
         #: coordinates still, where the user leaves them out.
-        self.fields = [
-            x
-            for x in self.entries.values()
-            if x.role == "field" or self._is_misnamed(x)
-        ]
+        self.fields = [x for x in self.entries.values() if self._is_field(x)]
 
     def __getitem__(self, name: Hashable) -> Entry:
         return self.entries[name]
@@ -68,35 +63,32 @@ class Inventory:
         """Give the reasons for some variables' roles, as sentences for a message."""
         return " ".join(f"As for {name!r}, {self[name].reason}." for name in names)
 
-    def _is_misnamed(self, entry: Entry) -> bool:
-        """Whether a variable is a field that is only called x or y."""
+    def _is_field(self, entry: Entry) -> bool:
+        """Whether a variable is a field, even if it is called x or y."""
         variable = entry.variable
         named = str(entry.name).lower() in ("x", "y") and entry.name in self.roles
         plain = variable.dtype.kind in "iuf" and "standard_name" not in variable.attrs
         if entry.is_coordinate or not (named and plain):
-            return False
+            return entry.role == "field"
         if self.options.coords is not None or self.options.space == ():
             return True
         if list(map(self.role_of_dimension, entry.dims)) == ["time"]:
             index = self.indexes.get(entry.dims[0])
-            return (
-                index is None or index.is_unique
-            )  # A list of observations repeats times.
+            # A list of observations repeats its times.
+            return index is None or index.is_unique
         return len(entry.dims) > 1 and all(dim in self.roles for dim in entry.dims)
 
 
 def _entry(ds: xr.Dataset, name: Hashable, auxiliary: Mapping[Hashable, str]) -> Entry:
     variable, is_coordinate = ds.variables[name], name in ds.coords
     role, reason = conventions.coordinate_role(name, variable, is_coordinate)
-    if name in auxiliary and not (
-        role and name in ds.dims
-    ):  # Bounds are no coordinates.
+    # Bounds, say, are no coordinates, whatever they are called; an index always is.
+    if name in auxiliary and not (role and name in ds.dims):
         role = "area" if conventions.is_area(name, variable) else "other"
         reason = auxiliary[name]
     elif not role:
-        role = (
-            "field" if variable.dtype.kind in "iuf" and not is_coordinate else "other"
-        )
+        numeric = variable.dtype.kind in "iuf"
+        role = "field" if numeric and not is_coordinate else "other"
         reason = f"it holds {variable.dtype} values on {variable.dims}"
     units, area = conventions.units_of(name, variable), conventions.named_area(variable)
     return Entry(

@@ -2,7 +2,8 @@
 
 import itertools
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from types import ModuleType
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -41,7 +42,7 @@ class BlockProducts:
     """
 
     def __init__(
-        self, partition: Partition | None, chunk: Chunk, compiled: Any
+        self, partition: Partition | None, chunk: Chunk, compiled: ModuleType | None
     ) -> None:
         self._partition, self._index, self._compiled = partition, chunk.index, compiled
         self._left, self._right, self._flat = Scratch(), Scratch(), Scratch()
@@ -54,9 +55,7 @@ class BlockProducts:
             if loops.suits(tile, kernels, boxes := self._cut(tile)):
                 loops.add_products(out, tile, kernels, boxes)
                 return
-        terms = [
-            (out[:, k], term) for k, kernel in enumerate(kernels) for term in kernel
-        ]
+        terms = [(out[:, k], term) for k, own in enumerate(kernels) for term in own]
         for piece in tile.pieces():
             factors = ((x, t.scale, piece.summed(t, reuse=True)) for x, t in terms)
             self.of_rows(piece, piece.own, factors)

@@ -24,7 +24,7 @@ class InferenceInput:
     solution: Solution
     n_samples: int
     kernels: tuple[Kernel, ...]
-    timing: Timing
+    timing: Timing | None
     #: For each kernel, n times the variance of its matrix off the diagonal, on noise.
     null_variances: Floats
     #: Whether the fit subtracted a baseline; None if the data may have come without one.

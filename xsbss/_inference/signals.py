@@ -41,7 +41,8 @@ class SignalTests:
     """The tests of one model. What they share is worked out once, when first needed."""
 
     def __init__(self, inputs: InferenceInput) -> None:
-        self._parts = [parts_of(kernel, inputs.timing) for kernel in inputs.kernels]
+        timing = inputs.timing or inputs.problem.timing
+        self._parts = [parts_of(kernel, timing) for kernel in inputs.kernels]
         for kernel, parts in zip(inputs.kernels, self._parts, strict=True):
             if self_weight(parts):
                 raise ValueError(

@@ -15,10 +15,10 @@ from xsbss._typing import Floats, Ints
 #: The residual at which a problem has converged: some tens of roundings. A resample
 #: need only be exact beside its sampling error.
 TOLERANCE, RESAMPLE_TOLERANCE = 1e-14, 1e-9
-#: Only a bound on the time. With Newton's steps, ten or so are usual.
+#: Only a bound on the time, which allows for 40 runs of Newton's method.
 MOST_SWEEPS = 200
 
-#: Distinct components settle within so many sweeps, and never need Newton's method.
+#: Newton's method is fast only near the optimum, and a few sweeps lead there.
 _SWEEPS_PER_NEWTON = 5
 #: From this many components, a problem's arithmetic outweighs the cost of its calls.
 _LARGE = 12

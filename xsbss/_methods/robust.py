@@ -17,7 +17,7 @@ from xsbss._engine.tiles import HaloChunk
 from xsbss._methods.first_pass import FirstPass
 from xsbss._methods.problem import Problem
 from xsbss._methods.solution import Solution
-from xsbss._methods.whitening import NEGLIGIBLE, principal_axes, whitener
+from xsbss._methods.whitening import NEGLIGIBLE, deviations, principal_axes, whitener
 from xsbss._typing import Floats, Ints
 
 #: For each kind, the power of Q/r by which a sample shrinks, and the most it may grow.
@@ -83,13 +83,16 @@ def _location_and_shape(first: FirstPass) -> tuple[_Frame, Floats]:
     """Do step 1. Return coordinates in which the shape is I, and the shape."""
     problem, sums, _ = first
     shape, _ = problem.scatter.matrices(sums)
-    center, span = sums.mean, 0
+    center, span, scale = sums.mean, 0, deviations(shape)
     for round_ in range(1, MOST_ROUNDS + 1):
         # Collinear variables have no shape in all directions. Where only outliers
         # break the collinearity, that shows as the shape flattens.
         values, _ = principal_axes(shape)
         real = max(int((values > NEGLIGIBLE * values[0]).sum()), problem.rank)
         if round_ == 1 or real < span:
+            # A variable that has shrunk to rounding only seems to be collinear.
+            if (left := deviations(shape) / scale).min() < NEGLIGIBLE * left.max():
+                raise _too_concentrated()
             span, matrix = real, whitener(shape, real)
             inverse = shape @ matrix.T
         if sums.count < span + 2:

@@ -186,9 +186,8 @@ class Plotter:
         """
         selection = self._selection(None, at, ax)
         kinds = variogram.kinds_of(selection, kind)
-        selection = replace(
-            selection, components=self._chosen(components, ax, len(kinds))
-        )
+        chosen = self._chosen(components, ax, panels_each=len(kinds))
+        selection = replace(selection, components=chosen)
         return variogram.variogram(selection, kinds, max_distance, max_lag, ax)
 
     def _selection(

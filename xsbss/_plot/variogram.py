@@ -79,13 +79,11 @@ def kinds_of(selection: Selection, kind: str | None) -> list[str]:
         no_time = "the times are irregular, so a lag has no meaning."
     elif not steps_of(selection).any():
         no_time = "there is only one time."
-    no_revisit = "the sites are seldom observed twice." * (
-        not selection.geometry.revisited
-    )
+    no_revisit = "the sites are seldom observed twice."
     obstacles = {
         "surface": no_space or no_time,
         "spatial": no_space,
-        "temporal": no_time or no_revisit,
+        "temporal": no_time or ("" if selection.geometry.revisited else no_revisit),
     }
     kinds = [k for k in _KINDS if kind in (k, None) and not obstacles[k]]
     if not kinds:

@@ -86,9 +86,8 @@ def sampled_variogram(
         own, steps = steps[chosen], np.unique(steps)
         values = np.where(steps[:, None] == own, values, np.nan)
     axes = Axis(steps), (Axis.counting(len(chosen), ordered=False),)
-    source = Source(
-        tuple(map(str, selection.components)), tuple(values[:, None]), None, *axes
-    )
+    names = tuple(map(str, selection.components))
+    source = Source(names, tuple(values[:, None]), None, *axes)
     caption = "; ".join(filter(None, [selection.caption(), *notes]))
     found = semivariances(source, bins, max_lag)
     return EmpiricalVariogram(found, distances, max_distance or 0.0, caption)

@@ -41,7 +41,8 @@ class FitResult:
     n_samples: int
     #: The time dimension, if there is one.
     time: Hashable | None
-    timing: Timing
+    #: None if a stored model does not hold it exactly.
+    timing: Timing | None
     #: What was detected, in words.
     detected: dict[str, str]
     #: For each kernel, n times the variance of its matrix off the diagonal, on noise.

@@ -143,10 +143,12 @@ def _from_dataset(ds: xr.Dataset) -> FitResult:
     )
 
 
-def _timing(words: str) -> Timing:
+def _timing(words: str) -> Timing | None:
     """Read the time axis, which format 1 holds only as "time: 9, step 6h, 2 skipped"."""
     found = re.fullmatch(r"(?s).*: (\d+), step (.+?)(?:, (\d+) skipped)?", words)
     count, step, skipped = found.groups("0") if found else ("1", "", "0")
+    if re.fullmatch(r"0s|\d+\.\d{7,}s", step):  # It was rounded to be written.
+        return None
     fixed = re.fullmatch(r"[\d.]+(D|h|min|s)", step)
     return Timing(seconds_in(step) if fixed else None, int(count) + int(skipped) - 1)
 
