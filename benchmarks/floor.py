@@ -6,6 +6,7 @@ multiplies large float64 matrices.
 
 import importlib.util
 import math
+from functools import partial
 from unittest import mock
 
 import dask
@@ -46,3 +47,9 @@ for loop, threshold in loops.items():
                 f"{loop}, {name}: {one:.2f} s = {one / floor:.2f} × floor; "
                 f"two threads are {one / two:.2f} × faster"
             )
+        model = full.sbss.fit(progress=False)
+        with dask.config.set(scheduler="synchronous"):
+            for block in None, {"time": 10}:
+                work = partial(model.bootstrap, block=block, rng=0)
+                ratio = best_time(work, 1) / seconds(full, 1)
+                print(f"{loop}, bootstrap with block={block}: {ratio:.1f} × a fit")
