@@ -215,3 +215,39 @@ def assert_same_model(actual, expected, tolerance=1e-10):
     assert actual.n_samples == expected.n_samples
     for name in "unmixing", "mixing", "eigenvalues", "correlation":
         assert_close(getattr(actual, name), getattr(expected, name), tolerance)
+
+
+def design(times, recipe):
+    """Return a baseline's columns at some dates, by xarray's own calendar."""
+    groups = (
+        np.zeros(len(times)) if recipe.by == "mean" else getattr(times.dt, recipe.by)
+    )
+    groups = np.asarray(groups)
+    columns = [groups == label for label in np.unique(groups)]
+    share = (times.dt.dayofyear - 1 + times.dt.hour / 24) / times.dt.days_in_year
+    for k in range(1, recipe.harmonics + 1):
+        columns += [np.cos(2 * np.pi * k * share), np.sin(2 * np.pi * k * share)]
+    if recipe.trend:
+        index = times.to_index()
+        columns.append((index - index[0]).total_seconds() / 86400)
+    return np.array(columns, dtype=float).T
+
+
+def in_period(times, recipe):
+    return times.isin(times.sel(time=recipe.period or slice(None))).values
+
+
+def least_squares(variable, recipe):
+    """Return a variable's baseline, fitted site by site."""
+    x, fitted = design(variable["time"], recipe), in_period(variable["time"], recipe)
+
+    def at_site(y):
+        used = fitted & np.isfinite(y)
+        baseline = x @ np.linalg.lstsq(x[used], y[used])[0]
+        # A group without values has no mean.
+        unseen = x[:, ~x[used].any(axis=0)].any(axis=1)
+        return np.where(unseen, np.nan, baseline)
+
+    along = {"input_core_dims": [["time"]], "output_core_dims": [["time"]]}
+    result = xr.apply_ufunc(at_site, variable, vectorize=True, **along)
+    return result.transpose(*variable.dims)

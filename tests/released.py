@@ -129,7 +129,7 @@ CASES = {
 } | OPTIONS
 
 
-def results(case):
+def results(case, adjust=lambda model: model):
     """Return a case's results by name; those that it refuses are left out."""
     geometry, arguments = CASES[case]
     make, reading, block = GEOMETRIES[geometry]
@@ -137,7 +137,7 @@ def results(case):
         arguments = arguments | {"block": block}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # Small data make few blocks.
-        model = make().sbss.fit(**reading, **arguments)
+        model = adjust(make().sbss.fit(**reading, **arguments))
         found = {
             name: getattr(model, name).values
             for name in ("unmixing", "center", "correlation", "strength")

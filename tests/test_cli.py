@@ -87,8 +87,9 @@ def test_fit_has_an_option_for_each_argument(ds):
 def test_fit_info_and_transform(ds):
     line = "fit in.nc --anomalies month --weights area -o latent.nc --model model.nc"
     expected = ds.sbss.fit(anomalies="month", weights="area")
-    assert repr(expected) in run(line)
-    assert run("info model.nc") == f"{expected!r}\n"
+    advice = "anomalies=Anomalies('month', trend=True)", "--anomalies month --detrend"
+    assert advice[0] in repr(expected)
+    assert run(line) == run("info model.nc") == f"{expected!r}\n".replace(*advice)
     assert_same_model(xsbss.load("model.nc"), expected)
     written = xr.load_dataset("latent.nc")
     xr.testing.assert_allclose(written["latent"], expected.latent)

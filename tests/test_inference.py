@@ -111,32 +111,6 @@ def test_the_usual_test_reads_no_data():
     assert result.pvalue == pytest.approx(scipy.stats.chi2.sf(result.statistic, 21))
 
 
-def test_the_effects_of_centring_match_dense_algebra():
-    ds = random_dataset({"time": 36, "x": 12}, missing=0.3, time=MONTHS)
-    weights = xr.DataArray(
-        np.random.default_rng(0).uniform(1, 3, (36, 12)), dims=["time", "x"]
-    )
-    kernels = [Shift(1), Lag(1), Lag(12), Ball(1) * LagRing(0, 3)]
-    found = ds.sbss.fit(
-        kernels=kernels, anomalies="season", weights=weights
-    )._tests._noise
-    samples = Samples.of(ds, space=["x"], time="time", weights=weights)
-    group = samples.cell[:, 0] * 4 + (samples.step + 1) % 12 // 3
-    same = group[:, None] == group
-    centre = np.eye(len(group)) - same / same.sum(axis=0)
-    mass = np.diag(samples.weight)
-    variance = np.trace(mass @ centre) / len(group)
-    bias = np.array([np.trace(samples.kernel(k) @ centre) for k in kernels]) / variance
-    forms = [
-        centre @ (samples.kernel(k) - b / len(group) * mass)
-        for k, b in zip(kernels, bias, strict=True)
-    ]
-    gram = np.einsum("kij,lji->kl", forms, forms) / variance**2
-    scale = found.sums.weight / len(group)
-    assert_close(found.bias / scale, bias)
-    assert_close(found.gram / scale**2, gram, 0.05)  # Estimated from 64 random vectors.
-
-
 YEARLY = [Shift(1), Lag(1), Lag(12)]
 
 

@@ -80,7 +80,7 @@ def test_a_loaded_model_asks_for_its_data(ds, path):
 def test_the_file_is_to_dataset_and_holds_no_data(ds, path):
     stored = xr.load_dataset(path)
     xr.testing.assert_identical(stored, ds.sbss.fit().to_dataset())
-    assert stored.attrs["xsbss_format_version"] == 1
+    assert stored.attrs["xsbss_format_version"] == 2
     assert max(variable.size for variable in stored.variables.values()) < ds["v0"].size
 
 
@@ -106,8 +106,8 @@ def test_files_that_are_no_model(ds, path, tmp_path):
         with pytest.raises(ValueError, match=f"{name}' is not an xsbss model"):
             xsbss.load(tmp_path / name)
     stored = xr.load_dataset(path)
-    stored.assign_attrs(xsbss_format_version=2).to_netcdf(tmp_path / "newer.nc")
-    with pytest.raises(ValueError, match=r"newer model format 2.*Upgrade"):
+    stored.assign_attrs(xsbss_format_version=3).to_netcdf(tmp_path / "newer.nc")
+    with pytest.raises(ValueError, match=r"newer model format 3.*Upgrade"):
         xsbss.load(tmp_path / "newer.nc")
     stored.drop_vars("unmixing").to_netcdf(tmp_path / "damaged.nc")
     with pytest.raises(ValueError, match="damaged"):

@@ -5,6 +5,7 @@ Start with ``ds.sbss.fit()``.
 """
 
 from xsbss import _accessor, simulate, tutorial  # noqa: F401
+from xsbss._cf.anomalies import Anomalies
 from xsbss._kernels.spatial import Ball, Custom, Gauss, Ring, Shift
 from xsbss._kernels.temporal import Lag, LagBall, LagGauss, LagRing
 from xsbss._methods.mdi import mdi
@@ -14,6 +15,7 @@ from xsbss._results.theory import asymptotic_covariance
 __version__ = "0.1.0"
 
 __all__ = [
+    "Anomalies",
     "Ball",
     "Custom",
     "Gauss",

@@ -6,8 +6,9 @@ from typing import Any
 import xarray as xr
 
 from xsbss import _fit as fitting
+from xsbss._cf.anomalies import Anomalies, Grouping
 from xsbss._cf.features import UNNAMED
-from xsbss._cf.options import Anomalies, Distance, Names, Weights
+from xsbss._cf.options import Distance, Names, Weights
 from xsbss._engine.block_axes import BlockSize
 from xsbss._methods.options import Kernels, Robust, ScatterName
 from xsbss._model import Model
@@ -34,7 +35,7 @@ class DatasetAccessor:
         periodic: Names | None = None,
         stack: Names | None = None,
         pool: Names | None = None,
-        anomalies: Anomalies | None = None,
+        anomalies: Anomalies | Grouping | None = None,
         weights: Weights | None = None,
         scatter: ScatterName = "normalized",
         rank: int | None = None,
@@ -75,9 +76,10 @@ class DatasetAccessor:
             Dimensions, such as level or band, whose entries are variables.
         pool : str or list of str, optional
             Dimensions of independent replicates, such as ensemble members.
-        anomalies : {"mean", "season", "month", "dayofyear", "hour"}, optional
+        anomalies : {"mean", "season", "month", "dayofyear", "hour"} or Anomalies, optional
             First subtract each site's own mean, overall or by calendar group. On
             raw climate data the mean map and the seasons lead otherwise.
+            :class:`xsbss.Anomalies` adds a smooth cycle, a trend or a base period.
         weights : "area" or xarray.DataArray, optional
             Weights of the samples. A DataArray must align exactly with the data.
         scatter : {"normalized", "plain", "difference"}
@@ -122,7 +124,7 @@ class DatasetAccessor:
         periodic: Names | None = None,
         stack: Names | None = None,
         pool: Names | None = None,
-        anomalies: Anomalies | None = None,
+        anomalies: Anomalies | Grouping | None = None,
         weights: Weights | None = None,
         scatter: ScatterName = "normalized",
         progress: bool | None = None,

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsbss._baseline.projection import Baseline
-from xsbss._cf.anomalies import Climatology, baselines
+from xsbss._baseline.baseline import Baseline
+from xsbss._cf.climatology import Climatology
 from xsbss._cf.field import Field, read_field
 from xsbss._cf.options import DataOptions
+from xsbss._cf.recipe import usual_baselines
 from xsbss._checks import quoted, warn
 from xsbss._engine.execute import Progress
 from xsbss._engine.scatter import SCATTERS
@@ -25,15 +26,19 @@ from xsbss._methods.problem import Problem
 from xsbss._methods.table import method_for
 from xsbss._results.fit_result import FitResult
 from xsbss._results.storage import UNSTORED
-from xsbss._typing import Floats
+
+#: A line through so few times holds much of any slow change, a season's included.
+_SHORT = 12
 
 
 def fit(ds: xr.Dataset, arguments: Mapping[str, Any]) -> FitResult:
     """Separate a Dataset, given the arguments of ``ds.sbss.fit`` by name."""
     options, method = DataOptions.of(arguments), method_for(MethodOptions.of(arguments))
     field, climatology, first = _first_passes(ds, options, method, arguments)
-    problem, sums, sample = first
-    refuse_unfit(first, field.precision, _sizes(field, climatology))
+    problem, sums, sample, _ = first
+    refuse_unfit(
+        first, field.precision, np.array(climatology.sizes() if climatology else 0)
+    )
 
     solved = method.solve(first)
     solution = solved.solution.canonical(ascending=problem.scatter.differences)
@@ -44,8 +49,8 @@ def fit(ds: xr.Dataset, arguments: Mapping[str, Any]) -> FitResult:
             "a static field a time axis. Leave it out with variables=."
         )
     covariance, _ = problem.scatter.matrices(sums)
-    leading = solution.unmixing[0]
-    leading = leading / np.sqrt(leading @ covariance @ leading)
+    rows = solution.unmixing
+    rows = rows / np.sqrt(np.einsum("ij,jk,ik->i", rows, covariance, rows))[:, None]
     return FitResult(
         solution=solution,
         features=field.features,
@@ -59,7 +64,10 @@ def fit(ds: xr.Dataset, arguments: Mapping[str, Any]) -> FitResult:
         timing=field.timing,
         detected=field.describe(),
         null_variances=sums.count * sums.norms / problem.scatter.divisors(sums) ** 2,
-        map_share=sample.map_share(leading) if sample else None,
+        map_share=sample.map_share(rows[0]) if sample else None,
+        trend_shares=sample.trend_shares(rows)
+        if sample and len(problem.source.time) > _SHORT
+        else None,
         maybe_centred=bool(sample and sample.removed(np.diag(covariance)) is not False),
     )
 
@@ -67,7 +75,7 @@ def fit(ds: xr.Dataset, arguments: Mapping[str, Any]) -> FitResult:
 def local_covariance(ds: xr.Dataset, arguments: Mapping[str, Any]) -> xr.DataArray:
     """Return the local covariance matrices of a Dataset."""
     options, method = DataOptions.of(arguments), method_for(MethodOptions.of(arguments))
-    field, _, (problem, sums, _) = _first_passes(ds, options, method, arguments)
+    field, _, (problem, sums, _, _) = _first_passes(ds, options, method, arguments)
     coords = field.features.coords()
     coords["variable_other"] = xr.Variable("variable_other", coords["variable"].values)
     coords["kernel"] = xr.Variable("kernel", np.array(_names(problem.kernels)))
@@ -117,11 +125,15 @@ def _attach(
             "with model.with_data(ds, weights=...)."
         )
     field = read_field(ds, options)
-    if climatology := result.climatology:
-        field = climatology.removed_from(field)
-    found = baselines(field) if result.maybe_centred or climatology else {}
-    own = [found[name] for name in found if options.anomalies in (name, None)]
-    return _build_problem(field, result.method, result.kernels, progress), own
+    problem = _build_problem(field, result.method, result.kernels, progress)
+    if result.climatology is not None:
+        return _with_baseline(problem, result.climatology, field), []
+    return problem, usual_baselines(field) if result.maybe_centred else []
+
+
+def _with_baseline(problem: Problem, climatology: Climatology, field: Field) -> Problem:
+    source, baseline = climatology.subtracted_from(field)
+    return replace(problem, source=source, baseline=baseline)
 
 
 def _first_passes(
@@ -138,7 +150,7 @@ def _first_passes(
     climatology = None
     if options.anomalies is not None:
         climatology = Climatology.of(options.anomalies, field, progress)
-        problem = replace(problem, source=climatology.removed_from(field).source())
+        problem = _with_baseline(problem, climatology, field)
     return field, climatology, first_pass(problem, drop_empty=given is None)
 
 
@@ -172,14 +184,6 @@ def _build_problem(
 
 def _has_lags(kernel: Kernel) -> bool:
     return any(set(lags) != {0} for _, lags in parts_of(kernel, Timing(1.0, 1)))
-
-
-def _sizes(field: Field, climatology: Climatology | None) -> Floats:
-    """Return the typical size of the means subtracted from each feature."""
-    if climatology is None:
-        return np.zeros(len(field.features))
-    means = field.features.split(climatology.means)
-    return np.array([np.sqrt(np.nanmean(mean.values**2)) for mean in means])
 
 
 def _names(kernels: Sequence[Kernel]) -> tuple[str, ...]:

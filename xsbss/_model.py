@@ -95,9 +95,22 @@ class Model:
 
     @property
     def climatology(self) -> xr.Dataset | None:
-        """The means that ``anomalies=`` subtracted, or None."""
+        """The means that ``anomalies=`` subtracted, or None.
+
+        With a trend, they hold for the middle of the period. With harmonics, this is
+        the annual cycle along ``dayofyear``, and is lazy if it is large.
+        """
         climatology = self._result.climatology
-        return None if climatology is None else climatology.means.copy(deep=True)
+        return climatology.cycle(self._result.features) if climatology else None
+
+    @property
+    def trend(self) -> xr.Dataset | None:
+        """The slopes that ``Anomalies(trend=True)`` subtracted, or None.
+
+        They are per year or, if the times are not dates, per step.
+        """
+        climatology = self._result.climatology
+        return climatology.trend(self._result.features) if climatology else None
 
     @property
     def eigenvalues(self) -> xr.DataArray:
@@ -109,7 +122,10 @@ class Model:
 
     @property
     def strength(self) -> xr.DataArray:
-        """The sum of each component's squared eigenvalues, which sets their order."""
+        """The sum of each component's squared eigenvalues, which sets their order.
+
+        What ``anomalies=`` does to the eigenvalues of white noise is discounted first.
+        """
         return self._result.labelled("strength")
 
     @property
@@ -145,7 +161,7 @@ class Model:
         ds : xarray.Dataset or xarray.DataArray
             Must hold the model's variables, which are matched by name. With
             ``anomalies=``, its sites and calendar groups must be ones that the
-            model saw.
+            model saw; sites are matched by their places.
 
         Examples
         --------
@@ -165,7 +181,7 @@ class Model:
         latent : xarray.DataArray
             All components, some or one, matched by their labels. Those left out
             count as 0, so passing only the signals removes the noise. The centre
-            and any climatology are always added.
+            and any climatology and trend are always added.
 
         Examples
         --------

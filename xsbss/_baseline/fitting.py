@@ -1,75 +1,78 @@
-"""Fitting a baseline at every site, by normal equations that merge across chunks."""
+"""Fitting a baseline at every site, in memory that does not grow with the map."""
 
-from __future__ import annotations
-
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from xsbss._baseline.projection import Baseline, Projection
-from xsbss._engine.audit import refuse_fill_values
+from xsbss._baseline.baseline import Baseline, as_series, from_series
+from xsbss._baseline.normal_equations import (
+    EMPTY,
+    FULL,
+    NormalEquations,
+    values_per_site,
+)
 from xsbss._engine.execute import Progress
-from xsbss._engine.graph import Job, reduce
-from xsbss._engine.source import Chunk, Source
-from xsbss._engine.tiles import HaloChunk
+from xsbss._engine.indexing import as_slice
+from xsbss._engine.series import SeriesJob, reduce_series
+from xsbss._engine.source import AnyArray, Chunk, Source
 from xsbss._geometry.axis import TIME
-from xsbss._typing import Array, Floats, Key
+from xsbss._typing import Floats, Ints
+
+#: Outside the period, a site's baseline may have this many times the variance of the
+#: data themselves, or of the baseline of a site without gaps. More would swamp the fit.
+_MOST_LEVERAGE = 10
+
+#: A user is told if more than this share of the sites or samples gets no baseline.
+MANY_LOST = 0.05
 
 
-@dataclass(frozen=True, eq=False)
-class Moments:
-    """``Xᵀ y`` as arrays ``(row, replicate, *space)``, for each column and place so far."""
+class Fitted(NamedTuple):
+    """A baseline's coefficients, and where the data were too few for them."""
 
-    #: The key is where the array starts: ``(replicate, column, *space)``.
-    parts: dict[tuple[int, ...], Floats]
-
-    @classmethod
-    def of(cls, baseline: Baseline, chunk: Chunk, rows: Iterable[Array]) -> Moments:
-        """Take the share of a chunk, for arrays of its shape."""
-        replicate, _, *place = (int(index[0]) for index in chunk.index)
-        columns, own = baseline.at(chunk.index[TIME]).compressed()
-        sums = [own.moments(row, TIME) for row in rows]
-        keys = enumerate((replicate, column, *place) for column in columns.tolist())
-        return cls({key: np.array([row[:, i] for row in sums]) for i, key in keys})
-
-    def __add__(self, other: Moments) -> Moments:
-        shared = self.parts.keys() & other.parts.keys()
-        added = {key: self.parts[key] + other.parts[key] for key in shared}
-        return Moments(self.parts | other.parts | added)
-
-    def dense(self, shape: tuple[int, ...], baseline: Baseline) -> Floats:
-        """Return ``(row, replicate, column, *space)`` for a source of this shape."""
-        rows = len(next(iter(self.parts.values())))
-        result = np.zeros((rows, shape[0], baseline.size, *shape[2:]))
-        for starts, part in self.parts.items():
-            part = part[:, :, None]
-            sizes = zip(starts, part.shape[1:], strict=True)
-            key: Key = tuple(slice(start, start + n) for start, n in sizes)
-            result[:, *key] = part
-        return result
+    #: For each variable, ``(replicate, column, *space)``; NaN where undetermined.
+    coefficients: list[Floats]
+    #: For each variable, the sites with values in the period, and those with too few.
+    seen: Ints
+    lost: Ints
 
 
-def fit_baseline(source: Source, baseline: Baseline, progress: Progress) -> Floats:
-    """Make one pass for ``(variable, replicate, column, *space)``; NaN without data.
+def fit_baseline(
+    values: Sequence[AnyArray], baseline: Baseline, progress: Progress
+) -> Fitted:
+    """Make one pass over the period. Each variable is fitted over its own finite values."""
+    times = np.flatnonzero(baseline.in_period)
+    sources = [Source.of_arrays([x[:, as_slice(times)]]) for x in values]
+    work, finish = partial(_sums, baseline.at(times)), partial(_solve, baseline)
+    job = SeriesJob(work, finish, values_per_site(baseline, 1), 1 + baseline.n_terms)
+    replicates, _, *space = values[0].shape
+    coefficients = [np.empty((replicates, baseline.n_columns, *space)) for _ in values]
+    counts = np.zeros((len(values), 2), dtype=np.int64)
+    for i, (pool, *box), (beta, sites) in reduce_series(sources, job, progress):
+        part = coefficients[i][pool, :, *box]
+        part[...] = from_series(beta, part.shape)
+        counts[i] += sites
+    return Fitted(coefficients, *counts.T)
 
-    Each variable is fitted over its own finite values.
-    """
-    job = Job(partial(_own_moments, source.names, baseline))
-    sums = reduce(source, job, progress).dense(source.shape, baseline)
-    return Projection(baseline, sums[1::2]).coefficients(sums[::2], np.nan)
+
+def _sums(baseline: Baseline, chunk: Chunk) -> NormalEquations:
+    series = as_series(chunk.values[0], len(chunk.shape))
+    return NormalEquations.of(baseline.at(chunk.index[TIME]), [series])
 
 
-def _own_moments(
-    names: tuple[str, ...], baseline: Baseline, chunk: HaloChunk
-) -> Moments:
-    refuse_fill_values(names, chunk.core.values)
-
-    def rows() -> Iterator[Array]:
-        for variable in chunk.core.values:
-            finite = np.isfinite(variable)
-            yield variable if finite.all() else np.where(finite, variable, 0)
-            yield finite
-
-    return Moments.of(baseline, chunk.core, rows())
+def _solve(baseline: Baseline, sums: NormalEquations) -> tuple[Floats, tuple[int, int]]:
+    (moments,), projection = sums.completed(baseline)
+    sound = np.ones(projection.counts.shape[1], dtype=bool)
+    if baseline.n_terms:
+        leverage = projection.leverage_outside()
+        sound = leverage <= _MOST_LEVERAGE * max(leverage[FULL], 1)
+        sound &= projection.determines_terms
+    same = (sums.patterns == sums.patterns[0]).all()
+    patterns = sums.patterns[:1] if same else sums.patterns
+    own = projection.at(patterns)
+    beta = own.coefficients(moments)
+    np.copyto(beta[: baseline.size], np.nan, where=own.counts == 0)
+    np.copyto(beta, np.nan, where=~sound[patterns])
+    seen = sums.patterns != EMPTY
+    return beta, (seen.sum(), (seen & ~sound[sums.patterns]).sum())

@@ -1,93 +1,107 @@
-"""A baseline is a least-squares projection along time, site by site.
+"""Solving each site's normal equations.
 
-Only this folder knows what the columns X are. Other modules ask for ``Xᵀ y``, for
-coefficients and for ``X β`` (docs/methods.md, "Anomalies").
+The groups' indicators are orthogonal, so they are eliminated first, and what remains
+has a row for each smooth term (the theorem of Frisch, Waugh and Lovell).
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-import scipy.sparse
 
-from xsbss._geometry.axis import TIME
-from xsbss._typing import Array, Bools, Floats, Ints
+from xsbss._baseline.baseline import Baseline
+from xsbss._typing import Bools, Floats, Ints
 
-#: Arrays are ``(row, replicate, time or column, *space)`` unless an axis is named.
-ALONG = 1 + TIME
-
-
-@dataclass(frozen=True, eq=False)
-class Baseline:
-    """The columns X at some times: one indicator for each group of times."""
-
-    #: The column that is 1 at each time, and how many columns there are.
-    groups: Ints
-    size: int
-
-    @classmethod
-    def of_groups(cls, labels: Array) -> Baseline:
-        """Return the means over times with the same label, in the labels' order."""
-        distinct, groups = np.unique(labels, return_inverse=True)
-        return cls(groups, len(distinct))
-
-    @property
-    def is_saturated(self) -> bool:
-        """Whether it fits any series exactly, and so leaves nothing."""
-        return self.size == len(self.groups)
-
-    def at(self, times: Ints) -> Baseline:
-        """Return the same columns at some of the times."""
-        return Baseline(self.groups[times], self.size)
-
-    def compressed(self) -> tuple[Ints, Baseline]:
-        """Return the columns that are not all 0, and the baseline of those alone."""
-        return np.unique(self.groups), Baseline.of_groups(self.groups)
-
-    @cached_property
-    def _transposed(self) -> scipy.sparse.csc_array:
-        times = len(self.groups)
-        columns = np.ones(times), self.groups, np.arange(times + 1)
-        return scipy.sparse.csc_array(columns, shape=(self.size, times))
-
-    def moments(self, values: Array, axis: int = ALONG) -> Floats:
-        """Return ``Xᵀ y`` in float64. Missing values must be 0."""
-        series = np.moveaxis(values, axis, 0)
-        sums = self._transposed @ series.reshape(len(series), -1)
-        return np.moveaxis(np.reshape(sums, (self.size, *series.shape[1:])), 0, axis)
-
-    def fitted(self, coefficients: Floats, axis: int = ALONG) -> Floats:
-        """Return ``X β``."""
-        return coefficients.take(self.groups, axis)
-
-    def coupled(self, times: Ints, others: Ints) -> Bools:
-        """Return where ``H[t, s]`` equals the leverage ``H[t, t]``; elsewhere it is 0."""
-        return np.asarray(self.groups[times] == self.groups[others])
+#: A term is lost at a site if the others explain all but this share of its square. The
+#: normal equations would then keep under half of their digits.
+_LEAST_PIVOT = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """The hat matrix ``H = X (XᵀX)⁺ Xᵀ`` of each site, over the samples that it has."""
+    """``(XᵀX)⁺`` at each site, over the samples that it has in the period."""
 
     baseline: Baseline
-    #: The moments of "has a value". Indicators are orthogonal, so these are all of XᵀX.
-    gram: Floats
+    #: ``(group, site)``: how many samples there are.
+    counts: Floats
+    #: ``(term, group, site)``: the terms' means.
+    means: Floats
+    #: ``(term, term, site)``: its rows mix the terms about those means into orthonormal
+    #: ones. The row of a lost term is 0.
+    root: Floats
 
-    @cached_property
+    @classmethod
+    def of(cls, baseline: Baseline, gram: Floats) -> Projection:
+        """Factorise what :meth:`Baseline.gram` gave."""
+        counts, size = gram[0, : baseline.size], baseline.size
+        sums, squares = gram[1:, :size], gram[1:, size:]
+        means = sums / np.maximum(counts, 1)
+        centred = squares - np.einsum("igs,jgs->ijs", sums, means)
+        root = np.zeros_like(centred)
+        for j, row in enumerate(root):  # Gram and Schmidt, at all the sites at once.
+            shared = np.einsum("iks,ks->is", root[:j], centred[j])
+            pivot = centred[j, j] - (shared**2).sum(axis=0)
+            row[j] = 1
+            row -= np.einsum("is,iks->ks", shared, root[:j])
+            row /= np.sqrt(
+                np.where(pivot > _LEAST_PIVOT * squares[j, j], pivot, np.inf)
+            )
+        return cls(baseline, counts, means, root)
+
+    def at(self, sites: Ints | slice) -> Projection:
+        """Return that of some sites."""
+        arrays = self.counts, self.means, self.root
+        return Projection(self.baseline, *(array[..., sites] for array in arrays))
+
+    @property
     def _inverse(self) -> Floats:
-        return 1 / np.maximum(self.gram, 1)
+        return np.asarray((self.counts > 0) / np.maximum(self.counts, 1))
 
-    def coefficients(self, moments: Floats, undetermined: float = 0.0) -> Floats:
-        """Solve the normal equations."""
-        return np.where(self.gram > 0, moments * self._inverse, undetermined)
+    @property
+    def determines_terms(self) -> Bools:
+        """Where no term is lost, and the samples are more than the columns they fill."""
+        kept = (np.einsum("jjs->js", self.root) > 0).all(axis=0)
+        spare = self.counts.sum(axis=0) - (self.counts > 0).sum(axis=0)
+        return np.asarray(kept & (spare > self.baseline.n_terms))
 
-    def residuals(self, values: Floats) -> Floats:
+    def leverage_outside(self) -> Floats:
+        """Return the variance of the terms' part on unit noise, outside the period."""
+        terms = self.baseline.terms[~self.baseline.in_period]
+        squares = terms.T @ terms / max(len(terms), 1)
+        return np.asarray(np.einsum("ijs,jk,iks->s", self.root, squares, self.root))
+
+    def whitened(self, moments: Floats) -> Floats:
+        """Return vectors whose products over the columns are ``mᵀ (XᵀX)⁺ m``."""
+        levels = moments[..., : self.baseline.size, :] * np.sqrt(self._inverse)
+        return np.concatenate([levels, self._scores(moments)], axis=-2)
+
+    def _scores(self, moments: Floats) -> Floats:
+        of_groups, of_terms = np.split(moments, [self.baseline.size], axis=-2)
+        centred = of_terms - np.einsum("jgs,...gs->...js", self.means, of_groups)
+        return np.asarray(np.einsum("ijs,...js->...is", self.root, centred))
+
+    def coefficients(self, moments: Floats) -> Floats:
+        """Solve the normal equations; what they do not determine is 0."""
+        levels = moments[..., : self.baseline.size, :] * self._inverse
+        if not self.baseline.n_terms:
+            return levels
+        slopes = np.einsum("ijs,...is->...js", self.root, self._scores(moments))
+        return self._natural(levels, slopes)
+
+    def _natural(self, levels: Floats | float, slopes: Floats) -> Floats:
+        explained = np.einsum("jgs,...js->...gs", self.means, slopes)
+        return self.baseline.natural(levels - explained, slopes)
+
+    def residuals(self, series: Floats) -> Floats:
         """Return ``(I - H) y``, which means nothing where a value is missing."""
         baseline = self.baseline
-        return values - baseline.fitted(baseline.moments(values) * self._inverse)
+        return series - baseline.fitted(self.coefficients(baseline.moments(series)))
 
-    def leverage(self) -> Floats:
-        """Return the diagonal of H."""
-        return self.baseline.fitted(self._inverse)
+    def factors(self) -> Floats:
+        """Return the coefficients of series a and φ₁, φ₂, … that make up ``X (XᵀX)⁺ Xᵀ``.
+
+        Its entry (t, s) is ``Σ φ(t) φ(s)``, plus a(t) if t and s are in one group.
+        """
+        first = np.concatenate([self._inverse, np.zeros(self.root.shape[1:])])
+        return np.concatenate([first[None], self._natural(0.0, self.root)])

@@ -9,10 +9,11 @@ from functools import partial
 
 import numpy as np
 
-from xsbss._baseline.projection import Baseline, Projection
+from xsbss._baseline.baseline import Baseline
 from xsbss._engine.execute import Progress
 from xsbss._engine.graph import Job, add, reduce
-from xsbss._engine.source import Source, low_discrepancy
+from xsbss._engine.indexing import spread_over
+from xsbss._engine.source import Source
 from xsbss._engine.tiles import HaloChunk
 from xsbss._geometry.axis import TIME
 from xsbss._typing import Array, Bools, Floats, Ints
@@ -29,11 +30,11 @@ _REMOVED = 0.01
 class SiteSample:
     """Sums over time at a fixed sample of sites, in the first replicate."""
 
-    baselines: Sequence[Baseline]
-    #: For each baseline, ``(2, column, p, site)``: the moments of each variable's finite
-    #: values, and of their presence.
+    #: For each baseline of groups, ``(2, p, group, site)``: the sum of each variable's
+    #: finite values, and their count.
     moments: tuple[Floats, ...]
-    #: ``(p + 1, site)``: ``Σ w (x, 1)`` over complete samples.
+    #: ``(2, p + 2, site)``: ``Σ w (x, t, 1)`` and ``Σ w t (x, t, 1)`` over complete
+    #: samples, where the time t runs from -1 to 1.
     weighted: Floats
     #: ``(p, site)``.
     low: Floats
@@ -44,51 +45,46 @@ class SiteSample:
         cls, source: Source, baselines: Sequence[Baseline]
     ) -> Job[SiteSample | None]:
         """Return the pass, which yields None if the record has a single time."""
-        size = math.prod(source.shape[2:])
-        spread = (low_discrepancy(np.arange(_SITES)) * size).astype(np.int64)
-        flat = np.arange(size) if size <= _SITES else np.unique(spread)
-        sites = np.unravel_index(flat, source.shape[2:])
+        flat = spread_over(math.prod(source.shape[2:]), _SITES)
+        sites = (np.zeros_like(flat), *np.unravel_index(flat, source.shape[2:]))
         return Job(partial(cls._of, sites, baselines))
 
     @classmethod
     def _of(
         cls, sites: tuple[Ints, ...], baselines: Sequence[Baseline], chunk: HaloChunk
     ) -> SiteSample | None:
-        replicates, times, *box = (core := chunk.core).index
-        if len(chunk.time) < 2 or replicates[0] > 0:
+        here, points = (core := chunk.core).series_points(sites)
+        if len(chunk.time) < 2 or not len(here):
             return None
-        local = np.array(sites) - [held[:1] for held in box]
-        sizes = np.array(core.shape[TIME + 1 :])[:, None]
-        here = np.asarray(((local >= 0) & (local < sizes)).all(axis=0))
-        key = (slice(None), *local[:, here])
-        x = np.empty((len(times), len(core.values), here.sum()))
-        np.stack([variable[0][key] for variable in core.values], axis=1, out=x)
+        x, times = core.samples_at(points), core.index[TIME]
         finite = np.isfinite(x)
         x[~finite] = np.nan
         rows = np.where(finite, x, 0.0), finite
-        weights = core.sample_weights()[0][key] * finite.all(axis=1)
-        weighted = np.einsum("tps,ts->ps", rows[0], weights), weights.sum(axis=0)
+        weights = core.sample_weights()[points] * finite.all(axis=0)
+        t = 2 * chunk.time.positions[times, None] / (chunk.time.extent - 1) - 1
+        weighted = [
+            [*np.einsum("pts,ts->ps", rows[0], w), (w * t).sum(axis=0), w.sum(axis=0)]
+            for w in (weights, weights * t)
+        ]
 
-        def placed(values: Array | list[Floats], elsewhere: float = 0.0) -> Floats:
-            result = np.full((*np.shape(values)[:-1], len(here)), elsewhere)
+        def placed(values: Array, elsewhere: float = 0.0) -> Floats:
+            result = np.full((*values.shape[:-1], len(sites[0])), elsewhere)
             result[..., here] = values
             return result
 
         own = (baseline.at(times) for baseline in baselines)
-        moments = tuple(placed([b.moments(y, 0) for y in rows]) for b in own)
-        low, high = (placed(end.reduce(x), np.nan) for end in (np.fmin, np.fmax))
-        return cls(baselines, moments, placed(np.vstack(weighted)), low, high)
+        moments = tuple(placed(np.array([b.moments(y) for y in rows])) for b in own)
+        low, high = (placed(end.reduce(x, 1), np.nan) for end in (np.fmin, np.fmax))
+        return cls(moments, placed(np.array(weighted)), low, high)
 
     def __add__(self, other: SiteSample) -> SiteSample:
         low, high = np.fmin(self.low, other.low), np.fmax(self.high, other.high)
         moments = add(self.moments, other.moments)
-        return SiteSample(
-            self.baselines, moments, self.weighted + other.weighted, low, high
-        )
+        return SiteSample(moments, self.weighted + other.weighted, low, high)
 
     @property
     def _count(self) -> Floats:
-        return np.asarray(self.moments[0][1].sum(axis=0))
+        return np.asarray(self.moments[0][1].sum(axis=1))
 
     def static(self) -> Bools:
         """Return which variables differ between sites but never change in time."""
@@ -97,23 +93,32 @@ class SiteSample:
 
     def map_share(self, row: Floats) -> float | None:
         """Return the variance of the time-mean map of ``row @ x``."""
-        seen = (self.weighted[-1] > 0) & (self._count.min(axis=0) > 1)
+        seen = (self.weighted[0, -1] > 0) & (self._count.min(axis=0) > 1)
         if seen.sum() < 2:
             return None
-        weights = self.weighted[-1, seen]
-        means = row @ (self.weighted[:-1, seen] / weights)
+        *sums, _, weights = self.weighted[0][:, seen]
+        means = row @ (sums / weights)
         means -= np.average(means, weights=weights)
         return float(np.average(means**2, weights=weights))
 
+    def trend_shares(self, rows: Floats) -> Floats:
+        """Return the variance that the sites' linear trends hold of each ``row @ x``."""
+        (*x, t, w), (*xt, tt, _) = self.weighted[..., self.weighted[0, -1] > 0]
+        spread = tt - t**2 / w
+        # A site with a single time has no trend, whatever rounding leaves of its spread.
+        spread = np.where(spread > 1e-12 * w, spread, np.inf)
+        explained = (rows @ (np.array(xt) - x * t / w)) ** 2 / spread
+        return np.asarray(explained.sum(axis=1) / (w.sum() or 1))
+
     def removed(self, variances: Floats, k: int = 0) -> bool | None:
         """Whether the k-th baseline explains too little for chance; None if unseen."""
-        moments, gram = self.moments[k]
-        count, total = gram.sum(axis=(0, 2)), moments.sum(axis=(0, 2))
+        sums, counts = self.moments[k]
+        count, total = counts.sum(axis=(1, 2)), sums.sum(axis=(1, 2))
         # About the overall mean, since anomalies may have had a constant added back.
-        moments = moments - gram * (total / np.maximum(count, 1))[:, None]
-        explained = Projection(self.baselines[k], gram).coefficients(moments) * moments
-        freedom = np.maximum((gram > 0).sum(axis=(0, 2)) - 1, 0).sum()
-        score = (explained.sum(axis=(0, 2)) / variances).sum()
+        sums = sums - counts * (total / np.maximum(count, 1))[:, None, None]
+        explained = sums**2 / np.maximum(counts, 1)
+        freedom = np.maximum((counts > 0).sum(axis=(1, 2)) - 1, 0).sum()
+        score = (explained.sum(axis=(1, 2)) / variances).sum()
         return bool(score <= _REMOVED * freedom) if freedom else None
 
 

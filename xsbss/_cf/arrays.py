@@ -10,7 +10,8 @@ import xarray as xr
 from xsbss._cf.attributes import holds_dates
 from xsbss._cf.dates import as_dates
 from xsbss._cf.layout import Layout
-from xsbss._engine.source import AnyArray, as_slice
+from xsbss._engine.indexing import as_slice
+from xsbss._engine.source import AnyArray
 from xsbss._typing import Array, Ints
 
 
@@ -24,7 +25,7 @@ def as_array(
 
     ``order`` gives the entries to take along some dimensions.
     """
-    variable = variable.isel({d: _key(order[d]) for d in variable.dims if d in order})
+    variable = variable.isel({d: as_key(order[d]) for d in variable.dims if d in order})
     pooled = set(layout.pool) & set(variable.dims)
     if pooled:  # These become one dimension, so they are all full or all absent.
         pool = {dim: sizes[dim] for dim in layout.pool}
@@ -41,10 +42,18 @@ def as_array(
     return array[tuple(slice(None) if there else None for there in has)]
 
 
-def _key(order: Ints) -> slice | Ints:
+def as_key(order: Ints) -> slice | Ints:
+    """Return a slice for indices that are consecutive or all reversed; else themselves."""
+    if not len(order):
+        return slice(0)
     if len(order) > 1 and np.array_equal(order, np.arange(len(order))[::-1]):
         return slice(None, None, -1)
     return as_slice(order)
+
+
+def with_dimension(variable: xr.Variable, old: Hashable, new: Hashable) -> xr.Variable:
+    """Rename a dimension."""
+    return xr.Variable([new if d == old else d for d in variable.dims], variable.data)
 
 
 def plain(variable: xr.Variable) -> xr.Variable:

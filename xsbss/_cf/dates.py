@@ -1,16 +1,29 @@
-"""Reading times as dates, in any calendar."""
+"""Reading times as dates, and reckoning with them, in any calendar."""
 
 import contextlib
 import datetime
 import re
 import warnings
+from typing import Any
 
 import cftime
 import numpy as np
 import xarray as xr
 
 from xsbss._cf.attributes import attribute
-from xsbss._typing import Array, Ints
+from xsbss._typing import Array, Floats, Ints
+
+#: In seconds.
+DAY = 86400
+
+#: The mean length of a year in days, where it is not 365.25.
+_YEARS = {
+    "360_day": 360,
+    "noleap": 365,
+    "365_day": 365,
+    "all_leap": 366,
+    "366_day": 366,
+}
 
 
 def as_dates(variable: xr.Variable) -> Array | None:
@@ -90,3 +103,71 @@ def calendar_field(dates: Array, field: str) -> Ints:
     if within:
         counted = counted - dates.astype(f"datetime64[{within}]")
     return np.asarray(counted.astype(np.int64) + first)
+
+
+def seconds_between(earlier: Array, later: Array) -> Floats:
+    """Return the time from some dates, or durations, to others."""
+    elapsed = np.asarray(later - earlier)
+    if elapsed.dtype.kind == "O":
+        seconds = [gap.total_seconds() for gap in elapsed.flat]
+        return np.array(seconds).reshape(elapsed.shape)
+    return np.asarray(elapsed / np.timedelta64(1, "s"))
+
+
+def shifted(dates: Array, seconds: Floats) -> Array:
+    """Return dates that are so much later, to the microsecond."""
+    if not seconds.any():
+        return dates
+    later = np.rint(seconds * 1e6).astype("timedelta64[us]")
+    if dates.dtype.kind == "O":
+        return np.asarray(dates + later.astype(object))
+    # A cast alone would round a few nanoseconds before the hour down.
+    half = np.timedelta64(500, "ns") if dates.dtype == "datetime64[ns]" else 0
+    return np.asarray((dates + half).astype("datetime64[us]") + later)
+
+
+def seconds_of_day(dates: Array) -> Floats:
+    """Return the time since midnight."""
+    if dates.dtype.kind != "O":
+        return seconds_between(dates.astype("datetime64[D]"), dates)
+    times = [(d.hour, d.minute, d.second, d.microsecond) for d in dates.flat]
+    return np.asarray(np.dot(times, [3600, 60, 1, 1e-6]).reshape(dates.shape))
+
+
+def month_so_far(dates: Array) -> tuple[Floats, Floats]:
+    """Return the seconds gone of each date's month, and the month's length."""
+    gone = (calendar_field(dates, "day") - 1) * DAY + seconds_of_day(dates)
+    if dates.dtype.kind == "O":
+        return gone, np.reshape([DAY * d.daysinmonth for d in dates.flat], dates.shape)
+    months = dates.astype("datetime64[M]")
+    return gone, seconds_between(months.astype("datetime64[D]"), months + 1)
+
+
+def share_of_year(dates: Array) -> Floats:
+    """Return the share of each date's calendar year that has gone."""
+    years, places = np.unique(calendar_field(dates, "year"), return_inverse=True)
+    dates = dates if dates.dtype.kind == "O" else dates.astype("datetime64[us]")
+    starts = np.array([_new_year(year, dates) for year in years.tolist()])
+    # By way of a day in the next January, since some calendars have no year 0.
+    later = shifted(starts, np.full(len(starts), 380.0 * DAY))
+    ends = [_new_year(year, dates) for year in calendar_field(later, "year").tolist()]
+    lengths = seconds_between(starts, np.array(ends))
+    return seconds_between(starts[places], dates) / lengths[places]
+
+
+def years_since(year: int, dates: Array) -> Floats:
+    """Return the time since a year began, in mean years of the dates' own calendar."""
+    dates = dates if dates.dtype.kind == "O" else dates.astype("datetime64[us]")
+    return seconds_between(_new_year(year, dates), dates) / (DAY * days_in_year(dates))
+
+
+def days_in_year(dates: Array) -> float:
+    """Return the mean length of a year in the dates' calendar."""
+    return _YEARS.get(getattr(dates.flat[0], "calendar", ""), 365.25)
+
+
+def _new_year(year: int, like: Array) -> Any:
+    if like.dtype.kind != "O":
+        return np.datetime64(year - 1970, "Y").astype("datetime64[D]")
+    zeros = dict.fromkeys(["hour", "minute", "second", "microsecond"], 0)
+    return like.flat[0].replace(year=year, month=1, day=1, **zeros)

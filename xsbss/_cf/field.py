@@ -1,5 +1,6 @@
 """A Dataset read as a field: plain arrays, a geometry and a time axis."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from xsbss._cf.observations import tabulate
 from xsbss._cf.options import DataOptions
 from xsbss._cf.space import Space, read_space
 from xsbss._cf.tidy import tidied
-from xsbss._cf.time_axis import TimeAxis, read_time_axis
+from xsbss._cf.time_axis import TimeAxis, read_times
 from xsbss._cf.weights import area_weights, given_weights
 from xsbss._checks import quoted
 from xsbss._engine.source import Source
@@ -22,7 +23,7 @@ from xsbss._geometry.geometry import Geometry
 from xsbss._geometry.metric import GreatCircle
 from xsbss._geometry.observations import Observations
 from xsbss._kernels.base import Timing
-from xsbss._typing import Floats
+from xsbss._typing import Floats, Ints
 
 #: Rounding piles up in the arithmetic that made double-precision data: this allows
 #: for some 200 operations.
@@ -54,10 +55,14 @@ class Field:
         """What lag kernels need of the time axis."""
         return Timing(self.time_axis.seconds, int(self.time_axis.steps.max()))
 
+    @property
+    def space_order(self) -> dict[Hashable, Ints]:
+        """The entries of each axis of a grid that a source holds, in its order."""
+        return {dim: axis.order for dim, axis in self.space.grid.items()}
+
     def source(self) -> Source:
         """Return the arrays, in order along every axis."""
-        order = {dim: axis.order for dim, axis in self.space.grid.items()}
-        time = Axis.counting(1)
+        order, time = self.space_order, Axis.counting(1)
         if self.layout.time is not None:
             order[self.layout.time] = np.argsort(self.time_axis.steps)
             time = Axis(np.sort(self.time_axis.steps))
@@ -128,7 +133,7 @@ def _read_time_axis(ds: xr.Dataset, layout: Layout) -> TimeAxis:
     if layout.time_variable is None:
         return TimeAxis(np.arange(ds.sizes.get(layout.time, 1)), "1")
     times = ds.variables[layout.time_variable]
-    axis = read_time_axis(layout.time_variable, times)
+    axis = read_times(ds, layout.time_variable)
     _, first, counts = np.unique(axis.steps, return_index=True, return_counts=True)
     if layout.time is not None and (counts > 1).any():
         raise ValueError(

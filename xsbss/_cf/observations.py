@@ -10,6 +10,7 @@ import xarray as xr
 from xsbss._cf.layout import Layout
 from xsbss._cf.space import Location
 from xsbss._cf.time_axis import TimeAxis
+from xsbss._cf.timestamps import bounds_name
 from xsbss._typing import Ints
 
 #: A table of sites and times emptier than this costs more than a list of pairs.
@@ -76,6 +77,12 @@ def tabulate(
     coords = {name: along(name, site_dim, first_at) for name in layout.locations}
     times = layout.time_variable
     coords[times] = along(times, times, first_when)
+    if name := bounds_name(ds, times):
+        coords[times].attrs["bounds"] = name
+        if name in ds.variables and listed in ds.variables[name].dims:
+            coords[name] = ds.variables[name].isel(
+                {listed: xr.Variable([times], first_when)}
+            )
     coords |= {dim: ds[dim].variable for dim in layout.pool}
     tabled = replace(layout, time=times, space=(site_dim,))
     return Table(index, listed, xr.Dataset(coords=coords), tabled)

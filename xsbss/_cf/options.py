@@ -4,18 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, fields
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias
 
 import xarray as xr
 
+from xsbss._cf.anomalies import Anomalies, as_anomalies
 from xsbss._checks import one_of, one_or_many
 
 Names: TypeAlias = Hashable | Iterable[Hashable]
 Distance: TypeAlias = Literal["great_circle", "euclidean"]
-Anomalies: TypeAlias = Literal["mean", "season", "month", "dayofyear", "hour"]
 Weights: TypeAlias = Literal["area"] | xr.DataArray
-
-GROUPINGS: tuple[str, ...] = get_args(Anomalies)
 
 _LISTS = ("variables", "space", "coords", "periodic", "stack", "pool")
 
@@ -32,7 +30,7 @@ class DataOptions:
     periodic: tuple[Hashable, ...] | None = None
     stack: tuple[Hashable, ...] | None = None
     pool: tuple[Hashable, ...] | None = None
-    anomalies: str | None = None
+    anomalies: Anomalies | None = None
     weights: str | xr.DataArray | None = None
 
     @classmethod
@@ -40,13 +38,13 @@ class DataOptions:
         """Pick its own from the arguments, as users give them."""
         own = {field.name: arguments[field.name] for field in fields(cls)}
         own.update({name: _names(name, own[name]) for name in _LISTS})
+        own["anomalies"] = as_anomalies(own["anomalies"])
         return cls(**own)
 
     def __post_init__(self) -> None:
         if self.time is True or isinstance(self.time, tuple | list | xr.DataArray):
             raise TypeError(f"time= takes one name, or False; not {self.time!r}.")
         one_of("distance", self.distance, ("great_circle", "euclidean", None))
-        one_of("anomalies", self.anomalies, (*GROUPINGS, None))
         if isinstance(self.weights, str):
             one_of("weights", self.weights, ("area",))
         elif not isinstance(self.weights, xr.DataArray | None):

@@ -2,19 +2,20 @@
 
 import datetime
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
 from xsbss._cf.attributes import attribute
-from xsbss._cf.dates import as_dates, calendar_field
+from xsbss._cf.dates import as_dates, calendar_field, seconds_between, shifted
 from xsbss._cf.lattice import find_lattice
+from xsbss._cf.timestamps import Rounding, seconds_to_middles
 from xsbss._kernels.temporal import SECONDS_IN, format_duration
 from xsbss._typing import Array, Floats, Ints
 
 #: Stamps may stray by this share of a step, as months do in decimal years.
-_JITTER = 0.1
+JITTER = 0.1
 
 #: If fewer successive times than this are one step apart, the step is an accident.
 _LEAST_ADJACENT = 0.1
@@ -31,10 +32,30 @@ class TimeAxis:
     seconds: float | None = None
     #: If the times have no regular step, why not; ``steps`` are then ranks.
     irregular: str = ""
+    #: For dates that stray from their step, what puts them back.
+    rounding: Rounding | None = None
+
+    @property
+    def is_gapless(self) -> bool:
+        """Whether there is exactly one time at each step."""
+        once = np.array_equal(np.sort(self.steps), np.arange(len(self.steps)))
+        return once and not self.irregular
+
+
+def read_times(ds: xr.Dataset, name: Hashable) -> TimeAxis:
+    """Find the step of a one-dimensional time variable, by its bounds if it has any."""
+    axis = read_time_axis(name, stamps := ds.variables[name])
+    # Reading bounds may open every file, and they could add nothing to such stamps.
+    if axis.is_gapless or (dates := as_dates(stamps)) is None:
+        return axis
+    if (shifts := seconds_to_middles(ds, name, dates)) is None:
+        return axis
+    bounded = read_time_axis(name, xr.Variable(stamps.dims, shifted(dates, shifts)))
+    return axis if bounded.irregular else bounded
 
 
 def read_time_axis(name: Hashable, variable: xr.Variable) -> TimeAxis:
-    """Find the step of a one-dimensional time variable."""
+    """Find the step of some times, as they stand."""
     if variable.isnull().any():
         raise ValueError(
             f"{name!r} has missing times. Drop those samples first, as with "
@@ -51,16 +72,18 @@ def read_time_axis(name: Hashable, variable: xr.Variable) -> TimeAxis:
     if len(distinct) == 1:
         return TimeAxis(rank, "one time")
     found: TimeAxis | None
-    if dates is not None and (months := _months(distinct)) is not None:
-        found = _in_months(months)
+    if dates is not None and (monthly := _monthly(distinct)) is not None:
+        found = monthly
     elif dates is not None or values.dtype.kind == "m":
-        found = _in_fixed_steps(_elapsed_seconds(distinct), 1.0, "")
+        found = _in_fixed_steps(seconds_between(distinct[0], distinct), 1.0, "")
+        if dates is not None and found is not None and found.seconds:
+            found = replace(found, rounding=Rounding.to_step(distinct, found.seconds))
     else:
         units = attribute(variable, "units").lower().split(" since ")[0].strip()
         elapsed = (distinct - distinct[0]).astype(float)
         found = _in_fixed_steps(elapsed, SECONDS_IN.get(units), units)
     if found is not None:
-        return TimeAxis(found.steps[rank], found.label, found.seconds)
+        return replace(found, steps=found.steps[rank])
     gaps = np.diff(distinct)
     shortest, longest = (_gap_in_words(gap) for gap in (gaps.min(), gaps.max()))
     why = (
@@ -72,20 +95,22 @@ def read_time_axis(name: Hashable, variable: xr.Variable) -> TimeAxis:
     return TimeAxis(rank, "irregular", irregular=why)
 
 
-def _months(dates: Array) -> Ints | None:
-    """Return the month of each date, if they all mark the same point of a month."""
-    gaps = np.diff(_elapsed_seconds(dates)) / 86400
+def _monthly(dates: Array) -> TimeAxis | None:
+    """Count in months, if the dates all mark the same point of a month."""
+    gaps = seconds_between(dates[:-1], dates[1:]) / 86400
     if gaps.min() < 27:  # February, less a day of jitter.
         return None
     months = 12 * calendar_field(dates, "year") + calendar_field(dates, "month")
     days = calendar_field(dates, "day")
     if len(gaps) > 2 and (gaps == round(gaps[0])).all() and np.ptp(days):
         return None  # Every 30 days, say, which only drifts through the months.
+    rounding = None
     if days.min() <= 2 and days.max() >= 28:  # Stamps that straddle a month's start.
+        rounding = Rounding.to_months()
         months, days = months + (days >= 28), np.where(days >= 28, 1, days)
     # The ends of months differ by three days, and their middles by less.
     if len(set(months.tolist())) == len(months) and np.ptp(days) <= 3:
-        return months - int(months[0])
+        return replace(_in_months(months - int(months[0])), rounding=rounding)
     return None
 
 
@@ -100,7 +125,7 @@ def _in_months(months: Ints) -> TimeAxis:
 def _in_fixed_steps(
     elapsed: Floats, seconds: float | None, units: str
 ) -> TimeAxis | None:
-    lattice = find_lattice(elapsed, _JITTER)
+    lattice = find_lattice(elapsed, JITTER)
     if lattice is None or lattice.adjacent_share < _LEAST_ADJACENT:
         return None
     if seconds is None:
@@ -113,13 +138,6 @@ def _in_fixed_steps(
             step = round(step / unit) * unit
             break
     return TimeAxis(lattice.positions, format_duration(step), step)
-
-
-def _elapsed_seconds(times: Array) -> Floats:
-    elapsed = times - times[0]
-    if times.dtype.kind == "O":
-        return np.array([gap.total_seconds() for gap in elapsed])
-    return np.asarray(elapsed / np.timedelta64(1, "s"))
 
 
 def _gap_in_words(gap: object) -> str:

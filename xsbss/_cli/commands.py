@@ -11,7 +11,7 @@ import xarray as xr
 import xsbss
 from xsbss._checks import quoted
 from xsbss._cli.messages import concerning, for_shell, warnings_last
-from xsbss._cli.options import PATH, fit_options, job_options
+from xsbss._cli.options import PATH, fit_options, job_options, recipe
 from xsbss._cli.reading import find_files, opened
 from xsbss._cli.running import (
     Commands,
@@ -75,6 +75,8 @@ def fit(
     what is printed shows how. On raw climate data, the usual options are
     --anomalies month --weights area.
     """
+    parts = map(arguments.pop, ("anomalies", "harmonics", "detrend", "period"))
+    arguments["anomalies"] = recipe(*parts)
     paths = find_files(files)
     check_outputs([p for p in (output, saved) if p], paths, overwrite=overwrite)
     if saved and saved.suffix.lower() == ".zarr":

@@ -17,6 +17,10 @@ from xsbss._methods.options import MethodOptions
 _ARGUMENTS = ["kernels", *(f.name for f in fields(DataOptions) + fields(MethodOptions))]
 _VALUE = r"'[^']*'|\([^()]*\)|\[[^\]]*\]|\{[^}]*\}|False|\d+"
 _ASSIGNMENT = re.compile(rf"\b({'|'.join(_ARGUMENTS)})=({_VALUE})?")
+_RECIPE = re.compile(
+    r"anomalies=Anomalies\('(\w+)'(?:, harmonics=(\d+))?(, trend=True)?"
+    r"(?:, period=slice\(([^,]*), ([^)]*)\))?\)"
+)
 
 # Others are bugs, or come from deep inside, and say little without their type.
 _EXPECTED = (ValueError, TypeError, OSError)
@@ -30,7 +34,15 @@ def for_shell(text: str) -> str:
     >>> for_shell("Pass coords=('x', 'y') or time=False, or choose kernels=.")
     'Pass --coords x,y or --time none, or choose --kernel.'
     """
-    return _ASSIGNMENT.sub(_as_option, text)
+    return _ASSIGNMENT.sub(_as_option, _RECIPE.sub(_as_options, text))
+
+
+def _as_options(match: re.Match[str]) -> str:
+    by, harmonics, trend, *ends = match.groups()
+    options = [f"--anomalies {by}", harmonics and f"--harmonics {harmonics}"]
+    period = "/".join("" if end in (None, "None") else end.strip("'") for end in ends)
+    options += [trend and "--detrend", ends[0] and f"--period {shlex.quote(period)}"]
+    return " ".join(filter(None, options))
 
 
 def _as_option(match: re.Match[str]) -> str:

@@ -6,7 +6,8 @@ from typing import Any, TypeVar, get_args
 
 import click
 
-from xsbss._cf.options import Anomalies, Distance
+from xsbss._cf.anomalies import GROUPINGS, Anomalies
+from xsbss._cf.options import Distance
 from xsbss._kernels.base import Kernel
 from xsbss._kernels.parse import parse_kernel
 from xsbss._methods.options import Robust, ScatterName
@@ -77,7 +78,30 @@ def _together(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:
     return decorate
 
 
-#: One for each argument of ``ds.sbss.fit``, under that argument's name.
+def recipe(
+    by: Any, harmonics: int | None, detrend: bool, period: str | None
+) -> Anomalies | None:
+    """Return ``anomalies=`` for the four options that make it up."""
+    if by is None and not harmonics and not detrend and period is None:
+        return None
+    ends = [
+        end.strip() or None for end in ("/" if period is None else period).split("/")
+    ]
+    if len(ends) != 2:
+        raise click.ClickException(
+            f"Cannot read --period {period!r}. Write it as 1991/2020."
+        )
+    try:
+        span = slice(*ends)
+        return Anomalies(
+            by or "mean", harmonics=harmonics or 0, trend=detrend, period=span
+        )
+    except ValueError as error:
+        raise click.ClickException(f"--{error}") from error
+
+
+#: One for each argument of ``ds.sbss.fit``, under that argument's name, and those for
+#: :func:`recipe`.
 fit_options = _together(
     _list("-v", "--variables", help="Variables to separate. By default, all fields."),
     click.option(
@@ -90,7 +114,21 @@ fit_options = _together(
         help="As in Python: 'Ring(0,300)*Lag(1)'. Repeat it for several.",
     ),
     _choice("--method", tuple(METHODS), default="sobi", help="How to separate."),
-    _choice("--anomalies", Anomalies, help="First subtract each site's own means."),
+    _choice("--anomalies", GROUPINGS, help="First subtract each site's own means."),
+    click.option(
+        "--detrend", is_flag=True, help="Also subtract each site's linear trend."
+    ),
+    click.option(
+        "--harmonics",
+        type=int,
+        metavar="N",
+        help="Also subtract a smooth annual cycle of this many harmonics.",
+    ),
+    click.option(
+        "--period",
+        metavar="START/END",
+        help="Fit what is subtracted to these times only, such as 1991/2020.",
+    ),
     click.option(
         "--weights",
         metavar="area|NAME",

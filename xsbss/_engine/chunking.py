@@ -7,7 +7,6 @@ import dask.array as da
 
 from xsbss._engine.source import AnyArray, Source
 from xsbss._geometry.axis import REPLICATE, TIME
-from xsbss._geometry.operator import Terms
 
 ChunkSizes: TypeAlias = tuple[tuple[int, ...], ...]
 
@@ -19,13 +18,17 @@ SMALLEST = 2**21
 LARGEST = 2**24
 
 
-def choose(source: Source, terms: Terms) -> ChunkSizes:
-    """Return the chunks' lengths along each dimension."""
-    longest_lag = max((abs(lag) for term in terms for lag, _ in term.lags), default=0)
+def finest(source: Source) -> ChunkSizes | None:
+    """Return the chunks of the variable that has the most, if any has chunks."""
     lazy = [array for array in source.values if isinstance(array, da.Array)]
-    if not lazy:
+    return max(lazy, key=lambda array: array.npartitions).chunks if lazy else None
+
+
+def choose(source: Source, longest_lag: int) -> ChunkSizes:
+    """Return the chunks' lengths along each dimension."""
+    if (given := finest(source)) is None:
         return _split(source.shape, LARGEST // len(source.values), longest_lag)
-    chunks = list(max(lazy, key=lambda array: array.npartitions).chunks)
+    chunks = list(given)
 
     def join(dim: int, values: int, most: float = math.inf) -> None:
         across = math.prod(max(c) for i, c in enumerate(chunks) if i != dim)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import threading
+import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -29,6 +30,8 @@ Graph: TypeAlias = dict[Any, Any]
 _MOST_TICKS = 100
 #: Shorter work is over before anyone wonders.
 _SECONDS_BEFORE_BAR = 2.0
+#: Bytes that may travel inside a graph: half of what dask warns of.
+LARGE_GRAPH = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,8 @@ class Progress:
         """Open the bar."""
         delay = 0 if self.show else _SECONDS_BEFORE_BAR
         layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-        return tqdm(total=total, desc=self.label, delay=delay, bar_format=layout)
+        options = {"delay": delay, "bar_format": layout, "disable": not self.wanted}
+        return tqdm(total=total, desc=self.label, **options)
 
 
 def cluster_client() -> Any:
@@ -74,27 +78,71 @@ def execute(
     ``arrays`` are the dask arrays that the graph reads. If it is None, the graph
     holds data in this process's memory, and runs here even beside a cluster.
     """
+    return dict(execute_each(graph, [total], steps, arrays, progress))[0]
+
+
+def execute_each(
+    graph: Graph,
+    totals: Sequence[Any],
+    steps: Sequence[Any],
+    arrays: Sequence[Any] | None,
+    progress: Progress,
+) -> Iterator[tuple[int, Any]]:
+    """Do as :func:`execute` for several keys; yield each one's place and result.
+
+    A result is let go once it is yielded, and a cluster sends them one at a time.
+    """
     if arrays is None:
         alone = len(steps) == 1 or dask.base.get_scheduler() is dask.local.get_sync
         get: Any = dask.local.get_sync if alone else dask.threaded.get
         with one_blas_thread(), _local_bar(progress, len(graph) - 1):
-            return get(graph, total)
-
-    # As chunks of an array, the results get dask's array optimisations. All but
-    # the last chunk are ticks, which tell a cluster's client how far it is.
-    client = cluster_client()
-    watched = client is not None and progress.wanted
-    ticks = steps[:: len(steps) // _MOST_TICKS + 1] if watched else []
-    name = f"xsbss-result-{dask.base.tokenize(total)}"
-    graph.update({(name, i): (_tick, key) for i, key in enumerate(ticks)})
-    graph[name, len(ticks)] = (_boxed, total)
-    layers = HighLevelGraph.from_collections(name, graph, dependencies=arrays)
-    chunks = ((1,) * (len(ticks) + 1),)
-    result = da.Array(layers, name, chunks, meta=np.empty(0, object))
-    if client is None:
+            results = list(get(graph, list(totals)))
+    else:
+        # As chunks of an array, the results get dask's array optimisations. The
+        # chunks after them are ticks, which tell a cluster's client how far it is.
+        client = cluster_client()
+        watched = client is not None and progress.wanted
+        ticks = steps[:: len(steps) // _MOST_TICKS + 1] if watched else []
+        tasks = [(_boxed, key) for key in totals] + [(_tick, key) for key in ticks]
+        name = f"xsbss-result-{uuid.uuid4().hex}"
+        graph.update({(name, i): task for i, task in enumerate(tasks)})
+        layers = HighLevelGraph.from_collections(name, graph, dependencies=arrays)
+        array = da.Array(layers, name, ((1,) * len(tasks),), meta=np.empty(0, object))
+        if client is not None:
+            yield from _as_they_finish(client, array, len(totals), progress)
+            return
         with one_blas_thread(), _local_bar(progress):
-            return result.compute()[-1]
-    return (_watch(client, result, progress) if watched else result.compute())[-1]
+            results = list(array.compute())
+    while results:
+        yield len(results) - 1, results.pop()
+
+
+@contextmanager
+def handed_over(parts: Graph, lazy: bool) -> Iterator[Graph]:
+    """Yield entries for a graph that hold these parts, or a cluster's futures of them.
+
+    Inside a graph they would be copied all at once, several times over. Scattered,
+    they would be lost with a worker. So each is a task of its own, sent in turn.
+    """
+    client = cluster_client() if lazy else None
+    if client is None or sum(map(sys.getsizeof, parts.values())) < LARGE_GRAPH:
+        yield parts
+        return
+    futures = {}
+    try:
+        with dask.config.set(
+            {"distributed.admin.large-graph-warning-threshold": "1PB"}
+        ):
+            for key, part in parts.items():
+                futures[key] = client.submit(_same, part, pure=False)
+                futures[key].exception()  # Waits, and fetches nothing.
+        yield futures
+    finally:
+        client.cancel(list(futures.values()))
+
+
+def _same(value: object) -> object:
+    return value
 
 
 def _boxed(value: object) -> Array:
@@ -107,16 +155,20 @@ def _tick(_: object) -> Array:
     return _boxed(None)
 
 
-def _watch(client: Any, result: da.Array, progress: Progress) -> Any:
+def _as_they_finish(
+    client: Any, array: da.Array, count: int, progress: Progress
+) -> Iterator[tuple[int, Any]]:
     from distributed import as_completed, futures_of
 
-    futures = futures_of(client.persist(result))
+    futures = futures_of(client.persist(array))
     try:
         with progress.bar(len(futures)) as bar:
             for future in as_completed(futures, loop=client.loop):
-                future.result()  # Raises a task's own error at once.
+                (result,) = future.result()  # Raises a task's own error at once.
+                future.release()
                 bar.update()
-        return max(futures, key=lambda future: future.key[1]).result()
+                if future.key[1] < count:
+                    yield future.key[1], result
     finally:
         client.cancel(futures)
 

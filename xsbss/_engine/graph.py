@@ -1,4 +1,4 @@
-"""One pass over the data, as a dask graph. No other module builds one."""
+"""One pass over the data, as a dask graph."""
 
 import functools
 import itertools
@@ -7,13 +7,13 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Generic, TypeAlias, TypeVar
+from typing import Any, Generic, TypeVar
 
-import dask.array as da
 import numpy as np
 
 from xsbss._engine import chunking
-from xsbss._engine.execute import Graph, Progress, cluster_client, execute
+from xsbss._engine.execute import Graph, Progress, cluster_client, execute, handed_over
+from xsbss._engine.feed import Feed, Position
 from xsbss._engine.source import Chunk, Source, Transform
 from xsbss._engine.tiles import HaloChunk, reach_in_space, reach_in_time
 from xsbss._geometry.axis import TIME
@@ -21,7 +21,6 @@ from xsbss._geometry.operator import Terms
 from xsbss._typing import Array, Ints
 
 T = TypeVar("T")
-Position: TypeAlias = tuple[int, ...]
 
 #: Results merged by one task: few enough to hold at once, and a shallow tree.
 _FAN_IN = 8
@@ -47,25 +46,16 @@ def reduce(source: Source, job: Job[T], progress: Progress) -> T:
     It takes one compute, which reads each chunk once.
     """
     name = uuid.uuid4().hex
-    lengths = chunking.choose(source, job.terms)
-    edges = [np.cumsum((0, *sizes)) for sizes in lengths]
-    arrays = [*source.values, *([] if source.weights is None else [source.weights])]
-    if source.is_lazy:
-        arrays = [chunking.apply(array, lengths) for array in arrays]
+    lags = (abs(lag) for term in job.terms for lag, _ in term.lags)
+    feed = Feed(source, chunking.choose(source, max(lags, default=0)))
 
     # Operators can be large, so they enter the graph once, under this key.
     shared = f"xsbss-job-{name}"
     graph: Graph = {shared: _Shared(job, source)}
     results = []
-    for position, halo in _halos(source, job.terms, edges):
-        ranges = [range(e[i], e[i + 1]) for e, i in zip(edges, position, strict=True)]
+    for position, halo in _halos(source, job.terms, feed.edges):
         chunk = (f"xsbss-chunk-{name}", *position)
-        if source.is_lazy:
-            keys = [_chunk_key(array, position) for array in arrays]
-            graph[chunk] = (partial(_gather, ranges), shared, *keys)
-        else:
-            views = [_view(array, ranges) for array in arrays]
-            graph[chunk] = (partial(_gather_views, ranges, views), shared)
+        graph[chunk] = feed.task(position, _transformed, shared)
         slices = []
         for i, (neighbour, index) in enumerate(halo):
             slices.append((f"xsbss-halo-{name}", *position, i))
@@ -74,9 +64,9 @@ def reduce(source: Source, job: Job[T], progress: Progress) -> T:
         results.append((f"xsbss-sums-{name}", *position))
         graph[results[-1]] = (_work, shared, chunk, *slices)
 
-    total = _merge_tree(graph, results, name)
-    lazy = arrays if source.is_lazy else None
-    result: T = execute(graph, total, results, lazy, progress)
+    total = merge_tree(graph, results, _FAN_IN, name)
+    with handed_over(feed.maps, source.is_lazy) as maps:
+        result: T = execute(graph | maps, total, results, feed.lazy, progress)
     return result
 
 
@@ -111,30 +101,15 @@ class _Shared:
     """What a task must know of the job and the source, without its data."""
 
     def __init__(self, job: Job[Any], source: Source) -> None:
-        self.job, self.n_variables = job, len(source.values)
-        self.time, self.space = source.time, source.space
+        self.job, self.time, self.space = job, source.time, source.space
 
 
 def _call(item: Any, work: Callable[[Any], Array]) -> Array:
     return work(item)
 
 
-def _gather(ranges: list[range], shared: _Shared, *arrays: Array) -> Chunk:
-    index = tuple(np.arange(r.start, r.stop) for r in ranges)
-    plain = [_plain(array) for array in arrays]
-    count = shared.n_variables
-    chunk = Chunk(index, plain[:count], plain[count] if plain[count:] else None)
+def _transformed(shared: _Shared, chunk: Chunk) -> Chunk:
     return chunk if shared.job.transform is None else shared.job.transform(chunk)
-
-
-def _plain(array: Array) -> Array:
-    if isinstance(array, np.ma.MaskedArray):
-        return np.asarray(np.ma.filled(array.astype(float), np.nan))
-    return np.asarray(array)
-
-
-def _gather_views(ranges: list[range], views: list[Array], shared: _Shared) -> Chunk:
-    return _gather(ranges, shared, *views)
 
 
 def _work(shared: _Shared, chunk: Chunk, *halo: Chunk) -> Any:
@@ -145,26 +120,19 @@ def _merge(*results: Any) -> Any:
     return functools.reduce(add, results)
 
 
-def _merge_tree(graph: Graph, keys: Sequence[Any], name: str) -> Any:
+def merge_tree(
+    graph: Graph, keys: Sequence[Any], fan_in: int, name: str, *place: int
+) -> Any:
+    """Add tasks that merge some results, so many at a time; return the last one's key."""
     for level in itertools.count():
         if len(keys) == 1:
             break
-        count = math.ceil(len(keys) / _FAN_IN)
-        parents = [(f"xsbss-merge-{name}", level, i) for i in range(count)]
+        count = math.ceil(len(keys) / fan_in)
+        parents = [(f"xsbss-merge-{name}", *place, level, i) for i in range(count)]
         for i, parent in enumerate(parents):
-            graph[parent] = (_merge, *keys[i * _FAN_IN : (i + 1) * _FAN_IN])
+            graph[parent] = (_merge, *keys[i * fan_in : (i + 1) * fan_in])
         keys = parents
     return keys[0]
-
-
-def _chunk_key(array: da.Array, position: Position) -> tuple[Any, ...]:
-    counts = zip(position, array.numblocks, strict=True)
-    return (array.name, *(i if count > 1 else 0 for i, count in counts))
-
-
-def _view(array: Array, ranges: list[range]) -> Array:
-    sizes = zip(ranges, array.shape, strict=True)
-    return array[tuple(slice(r.start, r.stop) if n > 1 else slice(1) for r, n in sizes)]
 
 
 def _halos(

@@ -2,16 +2,17 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from xsbss._engine.source import Chunk, as_slice, outer_key, usable
+from xsbss._engine.indexing import Index, as_slice, outer_key
+from xsbss._engine.source import Chunk, usable
 from xsbss._geometry.axis import TIME, Window
 from xsbss._typing import Floats, Ints, Key
 
 #: Slots along one axis, and the entries of a chunk that go there.
-_Run: TypeAlias = tuple[slice | Ints, slice | Ints]
+_Run: TypeAlias = tuple[Index, Index]
 
 #: Subtracts a number from a row in place, and says whether the row is all finite.
 Subtract: TypeAlias = Callable[[Floats, float], bool]
@@ -21,6 +22,30 @@ def subtract(row: Floats, value: float) -> bool:
     """Subtract a number from a row in place, and say whether the row is all finite."""
     row -= value
     return bool(np.isfinite(row).all())
+
+
+class _Copy(NamedTuple):
+    """A box of one chunk, and the slots of a tile where it goes."""
+
+    chunk: Chunk
+    replicate: int
+    target: Key
+    origin: Key
+    #: The origin, axis by axis.
+    entries: tuple[Index, ...]
+
+    @classmethod
+    def of(cls, chunk: Chunk, replicate: int, runs: Sequence[_Run]) -> "_Copy":
+        slots, entries = zip(*runs, strict=True)
+        return cls(chunk, replicate, outer_key(slots), outer_key(entries), entries)
+
+    def samples(self, variable: int, row: Floats) -> None:
+        row[self.target] = self.chunk.values[variable][self.replicate][self.origin]
+        if (offset := self.chunk.offset) is not None:
+            box = row[self.target]
+            offset.apply(np.subtract, box, variable, self.replicate, self.entries)
+            if not np.may_share_memory(box, row):
+                row[self.target] = box
 
 
 class Loader:
@@ -50,7 +75,7 @@ class Loader:
     def fill(self, u: Floats, replicate: int, times: Ints) -> Floats | None:
         """Set ``u`` to ``(x - center, 1)``, or 0 for no sample. Return the weights."""
         copies = [
-            (chunk, replicate - chunk.index[0][0], *_keys(runs))
+            _Copy.of(chunk, replicate - chunk.index[0][0], runs)
             for chunk, in_space in self._sources
             for runs in itertools.product(_runs(times, chunk.index[TIME]), *in_space)
         ]
@@ -60,8 +85,8 @@ class Loader:
         # Row by row, so that each is still in the cache when it is centred.
         gappy = []
         for i, (row, value) in enumerate(zip(u, self._center.tolist(), strict=False)):
-            for chunk, local, target, origin in copies:
-                row[target] = chunk.values[i][local][origin]
+            for copy in copies:
+                copy.samples(i, row)
             for key in self._empty:
                 row[key] = value
             if not self._subtract(row.reshape(-1), value):
@@ -72,7 +97,7 @@ class Loader:
         if not self._weighted:
             return None
         weights = np.zeros(u.shape[1:])
-        for chunk, local, target, origin in copies:
+        for chunk, local, target, origin, _ in copies:
             assert chunk.weights is not None
             weights[target] = np.broadcast_to(chunk.weights, chunk.shape)[local][origin]
         return usable(weights)
@@ -94,8 +119,3 @@ def _runs(wanted: Ints, held: Ints) -> list[_Run]:
         (slice(slots[a], slots[b - 1] + 1), slice(at[a], at[b - 1] + 1))
         for a, b in itertools.pairwise([0, *breaks, len(slots)])
     ]
-
-
-def _keys(runs: Sequence[_Run]) -> tuple[Key, Key]:
-    slots, entries = zip(*runs, strict=True)
-    return outer_key(slots), outer_key(entries)

@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import DTypeLike
 
+from xsbss._engine.indexing import broadcast_part, outer
+from xsbss._engine.linear import linear_map
+from xsbss._engine.offset import Offset
 from xsbss._geometry.axis import Axis
-from xsbss._typing import Array, Bools, Floats, Ints, Key
+from xsbss._typing import Array, Bools, Floats, Ints
 
 #: A NumPy or a dask array.
 AnyArray: TypeAlias = Any
@@ -26,6 +28,16 @@ class Source:
     weights: AnyArray | None
     time: Axis
     space: tuple[Axis, ...]
+    #: The samples are the values less this.
+    offset: Offset | None = None
+
+    @classmethod
+    def of_arrays(
+        cls, values: Sequence[AnyArray], offset: Offset | None = None
+    ) -> Source:
+        """Return a source for work that pairs no samples."""
+        time, *space = (Axis.counting(size) for size in values[0].shape[1:])
+        return cls(("",) * len(values), tuple(values), None, time, tuple(space), offset)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -45,8 +57,14 @@ class Chunk:
 
     #: Which entries it holds along each dimension, in increasing order.
     index: tuple[Ints, ...]
+    #: As they were read. Whatever uses them as samples must subtract the offset.
     values: Sequence[Array]
     weights: Array | None
+    offset: Offset | None = None
+
+    def __sizeof__(self) -> int:
+        # By this, dask's workers decide what to move and what to spill.
+        return sum(variable.nbytes for variable in self.values)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -54,11 +72,35 @@ class Chunk:
         return tuple(map(len, self.index))
 
     def complete(self) -> Bools:
-        """Return where every variable is finite."""
+        """Return where every variable's sample is finite."""
+        if self.offset is not None:
+            p = len(self.values)
+            (mean,) = self.mapped(np.ones((1, p)) / p, np.zeros(p))
+            return np.asarray(np.isfinite(mean))
         complete = np.ones(self.shape, dtype=bool)
         for variable in self.values:
             complete &= np.isfinite(variable)
         return complete
+
+    def series_points(self, sites: Sequence[Ints]) -> tuple[Ints, tuple[Ints, ...]]:
+        """Return which of some sites it holds, and their samples as ``(time, site)``.
+
+        The sites are given by their replicate and their entry along each space axis.
+        """
+        replicates, times, *box = self.index
+        first, last = np.array([held[[0, -1]] for held in (replicates, *box)]).T[
+            ..., None
+        ]
+        here = np.flatnonzero(((sites >= first) & (sites <= last)).all(axis=0))
+        pool, *place = (sites - first)[:, here]
+        return here, (pool, np.arange(len(times))[:, None], *place)
+
+    def samples_at(self, points: Sequence[Ints]) -> Floats:
+        """Return ``(variable, ...)`` at single samples, counted within the chunk."""
+        samples = np.array([x[tuple(points)] for x in self.values], dtype=float)
+        if self.offset is not None:
+            samples -= [self.offset.at(i, points) for i in range(len(samples))]
+        return samples
 
     def sample_weights(self) -> Floats:
         """Return a usable weight for every sample, complete or not."""
@@ -67,11 +109,11 @@ class Chunk:
 
     def mapped(self, matrix: Floats, center: Floats) -> Floats:
         """Return ``matrix @ (x - center)``, NaN where a sample is incomplete."""
-        return linear_map(self.values, matrix, center)
+        return linear_map(self.values, matrix, less=(center, self.offset))
 
     def with_values(self, values: Sequence[Array] | Array) -> Chunk:
-        """Return the chunk with other variables on the same samples."""
-        return replace(self, values=list(values))
+        """Return the chunk with other variables on the same samples, and no offset."""
+        return replace(self, values=list(values), offset=None)
 
     def cut(self, index: tuple[Ints, ...]) -> Chunk:
         """Copy out some entries, so that the rest can be freed."""
@@ -79,63 +121,15 @@ class Chunk:
         local = [np.searchsorted(held, wanted) for held, wanted in pairs]
         weights = self.weights
         if weights is not None:
-            sizes = zip(local, weights.shape, strict=True)
-            own = [i if n > 1 else i[:1] * 0 for i, n in sizes]
-            weights = weights[outer(own)].copy()
+            weights = broadcast_part(weights, local).copy()
         key = outer(local)
-        return Chunk(index, [variable[key].copy() for variable in self.values], weights)
+        values = [variable[key].copy() for variable in self.values]
+        return Chunk(index, values, weights, self.offset and self.offset.cut(local))
 
 
 def usable(weights: Array) -> Floats:
     """Return weights as float64, with 0 for the negative and the undefined."""
     return np.where(np.isfinite(weights) & (weights > 0), weights, 0).astype(float)
-
-
-def as_slice(index: Ints) -> slice | Ints:
-    """Return a slice for consecutive indices, and other indices as they are."""
-    first, last = int(index[0]), int(index[-1])
-    if first >= 0 and last - first == len(index) - 1 and (np.diff(index) == 1).all():
-        return slice(first, last + 1)
-    return index
-
-
-def outer(indices: Sequence[Ints]) -> Key:
-    """Return a key for the outer product of indices: a view, if that can be."""
-    return outer_key([as_slice(index) for index in indices])
-
-
-def outer_key(indices: Sequence[slice | Ints]) -> Key:
-    """Do as :func:`outer`, for indices that are already slices where they can be."""
-    if sum(not isinstance(index, slice) for index in indices) < 2:
-        return tuple(indices)
-    return np.ix_(*(np.r_[index] for index in indices))
-
-
-def low_discrepancy(numbers: Ints) -> Floats:
-    """Spread whole numbers evenly over [0, 1), in step with no shape or season."""
-    # Multiples of the golden ratio, which no fraction approximates well.
-    return np.asarray(numbers * 0.6180339887498949 % 1)
-
-
-def linear_map(
-    values: Sequence[Array], matrix: Floats, center: Floats, dtype: DTypeLike = float
-) -> Array:
-    """Return ``matrix @ (x - center)`` along a new first axis, computed in float64.
-
-    The result is NaN wherever a variable is not finite.
-    """
-    shape = np.broadcast_shapes(*(variable.shape for variable in values))
-    flat = [np.broadcast_to(variable, shape).reshape(-1) for variable in values]
-    result = np.empty((len(matrix), flat[0].size), dtype=dtype)
-    step = max(2**17 // len(flat), 256)  # A copy of 1 MB stays in the cache.
-    for start in range(0, flat[0].size, step):
-        part = slice(start, start + step)
-        x = np.array([variable[part] for variable in flat], dtype=np.float64)
-        x -= center[:, None]
-        if not (finite := np.isfinite(x)).all():
-            x += np.where(finite.all(axis=0), 0.0, np.nan)
-        result[:, part] = matrix @ x
-    return result.reshape(len(matrix), *shape)
 
 
 #: A change to the variables that needs no neighbours.

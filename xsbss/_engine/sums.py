@@ -6,7 +6,8 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from xsbss._engine.source import Chunk, low_discrepancy
+from xsbss._engine.indexing import low_discrepancy
+from xsbss._engine.source import Chunk
 from xsbss._typing import Array, Floats, Ints
 
 #: The centre need only lie among the data, as the median of so few samples does.
@@ -127,6 +128,5 @@ def rough_center(chunk: Chunk) -> Floats | None:
 
 
 def _complete_at(chunk: Chunk, flat: Ints) -> Floats:
-    at = np.unravel_index(flat, chunk.shape)
-    sample = np.array([variable[at] for variable in chunk.values], dtype=float)
+    sample = chunk.samples_at(np.unravel_index(flat, chunk.shape))
     return np.asarray(sample[:, np.isfinite(sample).all(axis=0)])

@@ -82,3 +82,15 @@ class PairSearch:
 def _count(tree: KDTree, probes: Floats, reach: float) -> float:
     found = tree.query_ball_point(probes, reach, return_length=True)
     return float(found.mean() * tree.n)
+
+
+class Nearest:
+    """Finds the two nearest of some points, by the largest difference in a coordinate."""
+
+    def __init__(self, points: Floats) -> None:
+        self._tree = KDTree(points)
+
+    def __call__(self, places: Floats) -> tuple[Ints, Floats, Floats]:
+        """Return the point nearest to each place, its distance, and the next one's."""
+        distances, points = self._tree.query(places, 2, p=np.inf)
+        return points[:, 0], distances[:, 0], distances[:, 1]

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from xsbss._baseline.projection import Baseline
+from xsbss._baseline.baseline import Baseline
 from xsbss._engine.sums import BlockSums, Sums
 from xsbss._kernels.base import Kernel, Timing
 from xsbss._methods.problem import Problem
@@ -29,7 +29,7 @@ class InferenceInput:
     null_variances: Floats
     #: Whether the fit subtracted a baseline; None if the data may have come without one.
     has_baseline: bool | None
-    #: Gives the problem, and the fit's baseline or else all that the data might lack.
+    #: Gives the problem, and any baselines that the data might already lack.
     attach: Callable[[], tuple[Problem, list[Baseline]]]
 
     @cached_property

@@ -10,15 +10,17 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
-from xsbss._baseline.projection import Baseline, Projection
-from xsbss._baseline.white_noise import noise_bias
+from xsbss._baseline.baseline import Baseline, as_series, from_series
+from xsbss._baseline.projection import Projection
+from xsbss._baseline.white_noise import bias_by_site
 from xsbss._engine.graph import Job, reduce, spread
+from xsbss._engine.indexing import outer
 from xsbss._engine.scatter import Scatter
-from xsbss._engine.source import Chunk, outer
+from xsbss._engine.source import Chunk
 from xsbss._engine.summation import Summation
 from xsbss._engine.sums import Sums
 from xsbss._engine.tiles import HaloChunk
@@ -109,16 +111,20 @@ class Latent:
         return self.valid.astype(float) if self.weights is None else self.weights
 
     @cached_property
-    def _gram(self) -> Floats:
+    def _projection(self) -> Projection:
         assert self.baseline is not None
-        return self.baseline.moments(self.valid[None])
+        present = as_series(self.valid, self.valid.ndim)
+        return Projection.of(self.baseline, self.baseline.gram(present))
 
     def centred(self, rows: Floats, sites: Ints | slice = slice(None)) -> Floats:
         """Centre rows, which lie on these entries of the last axis, as the data were."""
         valid, mass = self.valid[..., sites], self.mass[..., sites]
         rows = rows * valid
         if self.baseline is not None:
-            rows = Projection(self.baseline, self._gram[..., sites]).residuals(rows)
+            numbers = np.arange(self.valid[:, 0].size).reshape(self.valid[:, 0].shape)
+            projection = self._projection.at(numbers[..., sites].ravel())
+            residuals = projection.residuals(as_series(rows, valid.ndim))
+            rows = from_series(residuals, valid.shape)
         mean = np.tensordot(rows, mass, mass.ndim) / mass.sum()
         return np.asarray((rows - mean.reshape(-1, *[1] * mass.ndim)) * valid)
 
@@ -141,11 +147,9 @@ class Latent:
         shape = (1 + len(self.operators), self.valid.shape[-1])
         if self.baseline is None:
             return np.zeros(shape)
-        terms = sum((f.terms for f in self.operators), ())
-        bias = partial(noise_bias, operators=self.operators, baseline=self.baseline)
-        leverage = Projection(self.baseline, self._gram).leverage()
-        by_sample = self.chunk(leverage).collect(terms, bias)
-        return np.asarray(by_sample.reshape(shape[0], -1, shape[1]).sum(axis=1))
+        valid, mass = (as_series(x, x.ndim) for x in (self.valid, self.mass))
+        bias = bias_by_site(self._projection, valid, mass, self.time, self.operators)
+        return np.asarray(bias.reshape(shape[0], -1, shape[1]).sum(axis=1))
 
 
 @dataclass(frozen=True, eq=False)

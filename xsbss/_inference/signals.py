@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsbss._baseline.projection import Baseline
+from xsbss._baseline.baseline import Baseline
+from xsbss._baseline.noise_effects import NoiseEffects, noise_effects
 from xsbss._baseline.site_sample import find_removed
-from xsbss._baseline.white_noise import NoiseEffects, noise_effects
 from xsbss._checks import one_of, whole_number
 from xsbss._engine.block_axes import BlockSize, block_sizes
 from xsbss._engine.graph import reduce
@@ -123,7 +123,7 @@ class SignalTests:
             return None
         problem, baselines = self.inputs.data
         if self.inputs.has_baseline:
-            return baselines[0]
+            return problem.baseline
         variances = np.diag(self.inputs.solution.covariance)
         progress = problem.progress.of("Site means")
         return find_removed(problem.source, baselines, variances, progress)
@@ -136,7 +136,8 @@ class SignalTests:
         return noise_effects(
             problem.source,
             self._baseline,
-            inputs.solution.to_latent,
+            inputs.solution.unmixing,
+            inputs.solution.center,
             problem.operators,
             problem.summation(),
             inputs.n_samples,

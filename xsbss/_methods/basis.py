@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xsbss._engine.indexing import low_discrepancy
 from xsbss._engine.products import BlockProducts
-from xsbss._engine.source import low_discrepancy
 from xsbss._engine.sums import Sums
 from xsbss._engine.tiles import HaloChunk, Tile
 from xsbss._geometry.axis import TIME

@@ -3,20 +3,23 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from xsbss._baseline.projection import Baseline
+from xsbss._baseline.baseline import Baseline
+from xsbss._baseline.fitting import MANY_LOST
+from xsbss._baseline.gap_sample import GapSample, Part
 from xsbss._baseline.site_sample import SiteSample
-from xsbss._checks import quoted
+from xsbss._checks import quoted, warn
 from xsbss._engine.audit import WeightRange, refuse_fill_values
 from xsbss._engine.graph import Job, reduce
 from xsbss._engine.source import Source
 from xsbss._engine.summation import Summation
-from xsbss._engine.sums import BlockSums, Sums
+from xsbss._engine.sums import Sums
 from xsbss._engine.tiles import HaloChunk
 from xsbss._geometry.defaults import why_no_pairs
+from xsbss._geometry.metric import self_weight
 from xsbss._methods.problem import Problem
 from xsbss._methods.whitening import refuse_degenerate
 from xsbss._typing import Floats, Ints
@@ -28,6 +31,22 @@ class FirstPass(NamedTuple):
     problem: Problem
     sums: Sums
     site_sample: SiteSample | None
+    #: For each kernel, what a baseline adds to ``Σ f uᵢ uⱼ`` of white noise of variance 1.
+    bias: Floats
+
+    def noise_eigenvalues(self, blocks: Sums | None = None) -> Floats:
+        """Return how far the baseline moves white noise's eigenvalue under each kernel.
+
+        For the sums of some blocks, each gets the bias that goes with its pairs.
+        """
+        scatter, bias = self.problem.scatter, self.bias
+        if blocks is None:
+            return (
+                (-2 if scatter.differences else 1) * bias / scatter.divisors(self.sums)
+            )
+        pairs, divisors = self.sums.products[1:, -1, -1], scatter.divisors(blocks)
+        share = blocks.products[:, 1:, -1, -1] / np.where(pairs != 0, pairs, np.inf)
+        return np.asarray(bias * share / np.where(divisors > 0, divisors, np.inf))
 
 
 def refuse_empty(problem: Problem) -> None:
@@ -50,11 +69,15 @@ def first_pass(problem: Problem, *, drop_empty: bool = False) -> FirstPass:
     source = problem.source
     summation = problem.summation()
     sites = SiteSample.job(source, [Baseline.of_groups(np.zeros(len(source.time)))])
-    work = partial(_sum_and_audit, source.names, summation, sites.work)
-    job = Job(work, summation.summand.terms)
-    found, sample, weights, finite = reduce(source, job, problem.progress.of("Fitting"))
+    gaps = GapSample.of(source) if problem.baseline else None
+    counting = problem.baseline is not None and not problem.baseline.in_period.all()
+    work = partial(_sum_and_audit, source.names, summation, sites.work, gaps, counting)
+    job, progress = Job(work, summation.summand.terms), problem.progress.of("Fitting")
+    found, sample, parts, weights, finite, whole = reduce(source, job, progress)
     if weights is not None:
         weights.check()
+    if whole:
+        _report_lost_samples(whole, 0 if found is None else found.sums.count.sum())
     if found is None:
         raise ValueError(_why_no_samples(source, finite))
     if not found.sums.weight.sum() > 0:
@@ -74,7 +97,27 @@ def first_pass(problem: Problem, *, drop_empty: bool = False) -> FirstPass:
         problem = replace(problem, kernels=kept)
         products = sums.products[np.append(True, paired)]
         sums = replace(sums, products=products, norms=sums.norms[paired])
-    return FirstPass(problem, sums, sample)
+    return FirstPass(problem, sums, sample, sums.weight * _bias(problem, gaps, parts))
+
+
+def _bias(problem: Problem, gaps: GapSample | None, parts: list[Part]) -> Floats:
+    if gaps is None or problem.baseline is None:
+        return np.zeros(len(problem.kernels))
+    own, *bias = gaps.bias(parts, problem.source, problem.baseline, problem.operators)
+    # Components have variance 1 again, so a sample's product with itself is unbiased.
+    bias = bias - own * np.array([self_weight(parts) for parts in problem.parts])
+    return np.asarray(bias / (1 + own) if 1 + own > 1e-9 else 0 * bias)
+
+
+def _report_lost_samples(complete: int, kept: float) -> None:
+    told = (
+        f"{1 - kept / complete:.0%} of the complete samples have no baseline, because "
+        "their site has too few values in the period of anomalies="
+    )
+    if not kept:
+        raise ValueError(f"{told}. Choose another period.")
+    if kept < (1 - MANY_LOST) * complete:
+        warn(f"{told}, and count as missing. A longer period would keep them.")
 
 
 def refuse_unfit(first: FirstPass, precision: Floats, removed: Floats) -> None:
@@ -83,7 +126,7 @@ def refuse_unfit(first: FirstPass, precision: Floats, removed: Floats) -> None:
     ``precision`` is each variable's relative rounding error, and ``removed`` the
     size of what was subtracted from it before the pass.
     """
-    problem, sums, _ = first
+    problem, sums = first.problem, first.sums
     # One sample fewer would be whitened to a simplex, whatever its values.
     if sums.count < problem.rank + 2:
         raise ValueError(
@@ -100,15 +143,19 @@ def _sum_and_audit(
     names: tuple[str, ...],
     summation: Summation,
     sample: Callable[[HaloChunk], SiteSample | None],
+    gaps: GapSample | None,
+    counting: bool,
     chunk: HaloChunk,
-) -> tuple[BlockSums | None, SiteSample | None, WeightRange | None, Ints | None]:
-    refuse_fill_values(names, chunk.core.values)
+) -> tuple[Any, ...]:
+    core = chunk.core
+    refuse_fill_values(names, core.values)
     with np.errstate(over="ignore", invalid="ignore"):  # Refused after the pass.
         sums = summation(chunk)
     finite = None
     if sums is None:
-        finite = np.array([np.isfinite(x).sum() for x in chunk.core.values])
-    return sums, sample(chunk), WeightRange.of(chunk.core), finite
+        finite = np.array([np.isfinite(x).sum() for x in core.values])
+    whole = core.with_values(core.values).complete().sum() if counting else 0
+    return sums, sample(chunk), gaps and gaps(core), WeightRange.of(core), finite, whole
 
 
 def _why_no_samples(source: Source, finite: Ints | None) -> str:

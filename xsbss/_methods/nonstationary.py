@@ -3,6 +3,8 @@
 See docs/methods.md, "Nonstationary separation".
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from xsbss._engine.block_axes import block_sizes, partition_of
@@ -46,7 +48,7 @@ class Nonstationary(Method):
         return partition_of(problem.source, problem.block_axes, sizes)
 
     def solve(self, first: FirstPass) -> Solved:
-        problem, whole, _ = first
+        problem, whole = first.problem, first.sums
         summation = problem.summation(self._partition(problem), confined=True)
         found = reduce(problem.source, summation.job(), problem.progress.of("Blocks"))
         assert found is not None
@@ -68,4 +70,5 @@ class Nonstationary(Method):
         covariance, _ = problem.scatter.matrices(whole)
         matrices = matrices.reshape(-1, *covariance.shape)
         start = Solution.whitened(whole.mean, covariance, matrices, problem.rank)
-        return Solved(start.rotated(), self.options, names)
+        noise = np.insert(first.noise_eigenvalues(sums), 0, 0, axis=1).ravel()
+        return Solved(replace(start.rotated(), noise=noise), self.options, names)

@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 
+from xsbss._baseline.baseline import Baseline
 from xsbss._engine.backend import worth_compiling
 from xsbss._engine.block_axes import BlockAxis, block_axes_of
 from xsbss._engine.execute import Progress
@@ -30,6 +31,8 @@ class Problem:
     #: The number of components.
     rank: int
     progress: Progress
+    #: What the source's offset was fitted with, if it has one.
+    baseline: Baseline | None = None
 
     @cached_property
     def parts(self) -> list[list[Part]]:

@@ -49,7 +49,7 @@ class _Frame:
 
 def robust(first: FirstPass, kind: str) -> Solution:
     """Solve a problem with the Hettmansperger–Randles location and shape."""
-    problem, sums, _ = first
+    problem, sums = first.problem, first.sums
     p, n = problem.rank, int(sums.count)
     frame, shape = _location_and_shape(first)
     if len(frame.matrix) > p:  # Outliers would choose the covariance's own components.
@@ -72,7 +72,8 @@ def robust(first: FirstPass, kind: str) -> Solution:
     typical = np.mean(scale**2)
     covariance = typical * shape + mixing * (scale**2 - typical) @ mixing.T
     unmixing = solution.unmixing / scale[:, None]
-    return replace(solution, unmixing=unmixing, covariance=covariance)
+    noise = first.noise_eigenvalues()
+    return replace(solution, unmixing=unmixing, covariance=covariance, noise=noise)
 
 
 def _radius(y: Floats) -> Floats:
@@ -81,7 +82,7 @@ def _radius(y: Floats) -> Floats:
 
 def _location_and_shape(first: FirstPass) -> tuple[_Frame, Floats]:
     """Do step 1. Return coordinates in which the shape is I, and the shape."""
-    problem, sums, _ = first
+    problem, sums = first.problem, first.sums
     shape, _ = problem.scatter.matrices(sums)
     center, span, scale = sums.mean, 0, deviations(shape)
     for round_ in range(1, MOST_ROUNDS + 1):

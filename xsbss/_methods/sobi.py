@@ -4,6 +4,8 @@ They are Definition 1 and equation 3 of Bachoc and others (2020), and in space a
 time Definitions 3.2 and 3.3 of Muehlmann and others (2023).
 """
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.special
 
@@ -56,9 +58,10 @@ class Amuse(Sobi):
 
 def sobi(first: FirstPass) -> Solution:
     """Solve a problem from the sums of its first pass."""
-    problem, sums, _ = first
+    problem, sums = first.problem, first.sums
     matrices = problem.scatter.matrices(sums)
-    return Solution.whitened(sums.mean, *matrices, problem.rank).rotated()
+    solution = Solution.whitened(sums.mean, *matrices, problem.rank).rotated()
+    return replace(solution, noise=first.noise_eigenvalues())
 
 
 def warn_if_alike(first: FirstPass, solution: Solution) -> None:
@@ -67,10 +70,12 @@ def warn_if_alike(first: FirstPass, solution: Solution) -> None:
     The standard errors are rough: Bartlett's for one field, with its squared
     correlations summed over the kernels' lags, and doubled for all other lags.
     """
-    problem, sums, _ = first
+    problem, sums = first.problem, first.sums
     # Each eigenvalue as a sum over distinct pairs, and that sum's error for noise.
     itself = np.array([self_weight(parts) for parts in problem.parts]) * sums.weight
-    totals = solution.eigenvalues.T * problem.scatter.divisors(sums) - itself
+    totals = (
+        solution.eigenvalues.T * problem.scatter.divisors(sums) - itself - first.bias
+    )
     scores = totals / np.sqrt(2 * sums.norms)
     pairs = np.abs(sums.products[1:, -1, -1] - itself)
     # The cap keeps the variance of a very smooth field above 0.

@@ -26,6 +26,8 @@ class Solution:
     covariance: Floats
     #: ``(..., matrix, component, component)``: ``W M Wᵀ``.
     diagonalised: Floats
+    #: ``(matrix,)``: how far a baseline moves the eigenvalues of white noise.
+    noise: Floats | float = 0.0
 
     @classmethod
     def of(
@@ -67,7 +69,8 @@ class Solution:
     @property
     def strength(self) -> Floats:
         """``(..., component)``."""
-        return np.asarray((self.eigenvalues**2).sum(axis=-2))
+        beyond_noise = self.eigenvalues - np.reshape(self.noise, (-1, 1))
+        return np.asarray((beyond_noise**2).sum(axis=-2))
 
     @property
     def mixing(self) -> Floats:

@@ -12,7 +12,8 @@ import xarray as xr
 from xsbss._cf.field import Field, read_field
 from xsbss._cf.layout import Layout
 from xsbss._cf.space import Location
-from xsbss._engine.source import as_slice
+from xsbss._cf.timestamps import bounds_name
+from xsbss._engine.indexing import as_slice
 from xsbss._geometry.geometry import Geometry
 from xsbss._plot.words import in_words
 from xsbss._results.fit_result import FitResult
@@ -47,7 +48,9 @@ class Selection:
             # A list of observations that was found to be stations over time.
             ds = field.features.assemble(field.values, ds.variables)
         named = {*layout.locations, layout.time_variable} - {None}
-        ds = ds.set_coords(list(named))[list(layout.variables)]
+        timed = layout.time_variable
+        bounds = {timed and bounds_name(ds, timed)} & set(ds.variables)
+        ds = ds.set_coords(list(named))[[*layout.variables, *bounds]]
         index = {dim: np.arange(ds.sizes[dim]) for dim in layout.dims}
         index |= {dim: axis.order for dim, axis in field.space.grid.items()}
         if layout.time is not None:
@@ -128,20 +131,15 @@ class Selection:
     def _compute(
         self, keys: Mapping[Hashable, Any], dims: Sequence[Hashable]
     ) -> Floats:
-        solution, climatology = self.result.solution, self.result.climatology
+        solution = self.result.solution
         solution = replace(
             solution, unmixing=solution.unmixing[np.add(self.components, -1)]
         )
-        if climatology is not None:
-            # Cut by position too, since sites need have no labels to be matched by.
-            means = climatology.means
-            alike = {d: key for d, key in keys.items() if _alike(means, self.ds, d)}
-            climatology = replace(climatology, means=means.isel(alike))
-        result = replace(self.result, solution=solution, climatology=climatology)
+        result = replace(self.result, solution=solution)
         # Slices go first: picking sites from a whole record would read all of it.
         slices = {d: key for d, key in keys.items() if not isinstance(key, xr.Variable)}
         picks = {dim: key for dim, key in keys.items() if dim not in slices}
-        latent = to_latent(result, self.ds.isel(slices).isel(picks)).variable
+        latent = to_latent(result, self.ds, [slices, picks]).variable
         latent = latent.squeeze([dim for dim in latent.dims[1:] if dim not in dims])
         return np.asarray(latent.transpose("component", *dims), dtype=float)
 
@@ -163,11 +161,3 @@ class Selection:
             ends = dict.fromkeys(in_words(end) for end in (times.min(), times.max()))
             words[self.layout.time_variable] = " to ".join(ends)
         return ", ".join(f"{name} = {text}" for name, text in words.items())
-
-
-def _alike(means: xr.Dataset, ds: xr.Dataset, dim: Hashable) -> bool:
-    """Whether a climatology has the same entries along a dimension as the data."""
-    labels = [n for n, x in means.coords.items() if x.dims == (dim,) and n in ds.coords]
-    return means.sizes.get(dim) == ds.sizes[dim] and all(
-        means.variables[name].equals(ds.variables[name]) for name in labels
-    )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from xsbss._cf.anomalies import Climatology
+from xsbss._cf.climatology import Climatology
 from xsbss._cf.features import Features
 from xsbss._cf.options import DataOptions
 from xsbss._kernels.base import Kernel, Timing
@@ -20,7 +20,10 @@ RESULTS = {
     "mixing": (("variable", "component"), "mixing matrix"),
     "center": (("variable",), "centre"),
     "eigenvalues": (("kernel", "component"), "pseudo-eigenvalue"),
-    "strength": (("component",), "sum of squared pseudo-eigenvalues"),
+    "strength": (
+        ("component",),
+        "sum of squared pseudo-eigenvalues, beyond those of white noise",
+    ),
     "correlation": (("variable", "component"), "correlation with the component"),
     "explained_variance_ratio": (("component",), "mean share of variance explained"),
 }
@@ -49,6 +52,8 @@ class FitResult:
     null_variances: Floats
     #: The time-mean map's share of component 1, if there is such a map.
     map_share: float | None
+    #: The share of each component that its sites' linear trends hold, if that is known.
+    trend_shares: Floats | None
     #: False if the sites' means have certainly not been removed.
     maybe_centred: bool
 

@@ -4,13 +4,12 @@ import json
 import os
 import re
 from collections.abc import Hashable, Mapping
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xsbss._cf.anomalies import Climatology
 from xsbss._cf.features import Features, Original
 from xsbss._cf.options import DataOptions
 from xsbss._kernels.base import Timing
@@ -19,9 +18,10 @@ from xsbss._kernels.temporal import seconds_in
 from xsbss._methods.options import MethodOptions
 from xsbss._methods.solution import Solution
 from xsbss._methods.table import method_for
+from xsbss._results import stored_baseline
 from xsbss._results.fit_result import RESULTS, FitResult
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 #: Stands in ``Options.weights`` for weights that vary in time, which are not stored.
 UNSTORED = xr.DataArray(np.nan, name="unstored")
@@ -42,11 +42,15 @@ def to_dataset(result: FitResult) -> xr.Dataset:
     ds["covariance"] = ("variable", "variable_other"), solution.covariance.copy()
     dims = "kernel", "component", "component_other"
     ds["diagonalised"] = dims, solution.diagonalised.copy()
+    ds["noise_eigenvalues"] = "kernel", solution.noise + np.zeros(len(result.matrices))
 
     embedded = {"stack": xr.Dataset(coords=result.features.levels)}
-    if result.climatology is not None:
-        embedded["climatology"] = result.climatology.means
     plain = {f.name: getattr(options, f.name) for f in fields(options)}
+    baseline = None
+    if result.climatology is not None:
+        plain["anomalies"] = result.climatology.columns.anomalies.by
+        parts, baseline = stored_baseline.laid_out(result.climatology, result.features)
+        embedded |= parts
     if isinstance(options.weights, xr.DataArray):
         plain["weights"] = "given"
         if options.weights is not UNSTORED and result.time not in options.weights.dims:
@@ -63,11 +67,13 @@ def to_dataset(result: FitResult) -> xr.Dataset:
         "kernels": [repr(kernel) for kernel in result.kernels],
         "variables": [asdict(original) for original in result.features.originals],
         "embedded": {name: _embed(ds, name, part) for name, part in embedded.items()},
-        "clock": result.climatology and result.climatology.time_variable,
+        "baseline": baseline,
         "time": result.time,
+        "timing": result.timing,
         "detected": result.detected,
         "null_variances": result.null_variances,
         "map_share": result.map_share,
+        "trend_shares": result.trend_shares,
         "maybe_centred": result.maybe_centred,
     }
     ds.attrs = {
@@ -112,6 +118,8 @@ def read(path: str | os.PathLike[str]) -> FitResult:
 
 def _from_dataset(ds: xr.Dataset) -> FitResult:
     metadata = _decode(json.loads(ds.attrs[_METADATA]))
+    if ds.attrs[_VERSION] == 1:
+        ds, metadata = _from_format_1(ds, metadata)
     embedded = {name: _extract(ds, x) for name, x in metadata["embedded"].items()}
     plain = metadata["options"]
     if plain["weights"] == "given":
@@ -121,13 +129,14 @@ def _from_dataset(ds: xr.Dataset) -> FitResult:
     listed = metadata["variables"]
     originals = (Original(v["name"], tuple(v["dims"]), v["attrs"]) for v in listed)
     levels = {dim: embedded["stack"].variables[dim] for dim in options.stack or ()}
-    climatology = None
-    if options.anomalies is not None:
-        means, time_variable = embedded["climatology"], metadata["clock"]
-        climatology = Climatology(means, options.anomalies, time_variable)
+    features, climatology = Features(tuple(originals), levels), None
+    if metadata["baseline"] is not None:
+        climatology = stored_baseline.restored(embedded, metadata["baseline"], features)
+        options = replace(options, anomalies=climatology.columns.anomalies)
+    names = "unmixing", "center", "covariance", "diagonalised", "noise_eigenvalues"
     return FitResult(
-        solution=Solution(*(ds[item.name].values for item in fields(Solution))),
-        features=Features(tuple(originals), levels),
+        solution=Solution(*(ds[name].values for name in names)),
+        features=features,
         climatology=climatology,
         options=options,
         method=method_for(MethodOptions(**metadata["settings"])),
@@ -135,12 +144,24 @@ def _from_dataset(ds: xr.Dataset) -> FitResult:
         matrices=tuple(ds["kernel"].values.tolist()),
         n_samples=int(ds.attrs["n_samples"]),
         time=metadata["time"],
-        timing=_timing(metadata["detected"]["time"]),
+        timing=metadata["timing"] and Timing(*metadata["timing"]),
         detected=metadata["detected"],
         null_variances=metadata["null_variances"],
         map_share=metadata["map_share"],
+        trend_shares=metadata["trend_shares"],
         maybe_centred=metadata["maybe_centred"],
     )
+
+
+def _from_format_1(
+    ds: xr.Dataset, metadata: dict[str, Any]
+) -> tuple[xr.Dataset, dict[str, Any]]:
+    """Add what format 2 has, so that the model keeps its order and reads times as it did."""
+    by, timing = metadata["options"]["anomalies"], _timing(metadata["detected"]["time"])
+    baseline = by and {"by": by, "dim": metadata["time"], "name": metadata["clock"]}
+    added = {"baseline": baseline, "timing": timing, "trend_shares": None}
+    noise = "kernel", np.zeros(ds.sizes["kernel"])
+    return ds.assign(noise_eigenvalues=noise), metadata | added
 
 
 def _timing(words: str) -> Timing | None:

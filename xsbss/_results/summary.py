@@ -5,6 +5,7 @@ import textwrap
 
 import numpy as np
 
+from xsbss._cf.anomalies import Anomalies, as_argument, in_words
 from xsbss._results import html
 from xsbss._results.fit_result import FitResult
 
@@ -14,6 +15,9 @@ _MOST_ROWS = 12
 
 #: The time-mean map dominates a component of which it holds more than this.
 _DOMINANT = 0.5
+#: Trends are pointed out if they hold more than this of one of so many leading components.
+#: They are no stationary field, so they mix the components well before they dominate one.
+_TRENDING, _LEADING = 0.25, 3
 
 
 def _facts(result: FitResult) -> dict[str, str]:
@@ -27,7 +31,7 @@ def _facts(result: FitResult) -> dict[str, str]:
     ]
     lines = {"variables": ", ".join(result.features.labels), **result.detected}
     if options.anomalies is not None:
-        lines["anomalies"] = options.anomalies
+        lines["anomalies"] = in_words(options.anomalies)
     if options.weights is not None:
         named = isinstance(options.weights, str)
         lines["weights"] = str(options.weights) if named else "given"
@@ -52,15 +56,24 @@ def _main_variables(result: FitResult, component: int, most: int = 3) -> str:
     return ", ".join(f"{labels[i]} {correlation[i]:+.2f}" for i in shown)
 
 
-def _advice(result: FitResult) -> str:
-    """Return a hint on how to do better, or ""."""
-    share = result.map_share
-    if share is None or share <= _DOMINANT or result.options.anomalies is not None:
-        return ""
-    return (
-        f"The time-mean map holds about {min(share, 1):.0%} of component 1. To study "
-        "variability instead, fit with anomalies='mean' or anomalies='month'."
-    )
+def _advice(result: FitResult) -> list[str]:
+    """Return hints on how to do better."""
+    hints, share, anomalies = [], result.map_share, result.options.anomalies
+    if share is not None and share > _DOMINANT and anomalies is None:
+        hints.append(
+            f"The time-mean map holds about {min(share, 1):.0%} of component 1. To study "
+            "variability instead, fit with anomalies='mean' or anomalies='month'."
+        )
+    anomalies = anomalies or Anomalies()
+    if result.trend_shares is not None and not anomalies.trend:
+        leading = result.trend_shares[:_LEADING]
+        if leading.max() > _TRENDING:
+            hints.append(
+                f"A linear trend holds about {min(leading.max(), 1):.0%} of component "
+                f"{leading.argmax() + 1}. To study variability about it, fit with "
+                f"{as_argument(anomalies, trend=True)}."
+            )
+    return hints
 
 
 def as_text(result: FitResult) -> str:
@@ -75,7 +88,7 @@ def as_text(result: FitResult) -> str:
         lines.append(f"{row}  {_main_variables(result, i)}")
     if len(shares) > _MOST_ROWS:
         lines.append(f"{'...':>11}  and {len(shares) - _MOST_ROWS} more")
-    if hint := _advice(result):
+    for hint in _advice(result):
         lines += ["", *_wrapped("  Note: ", hint)]
     return "\n".join(lines)
 
@@ -101,7 +114,7 @@ def as_html(result: FitResult) -> str:
             "Colours: each variable's correlation with each component."
             + html.left_out(len(correlation), len(shares), "model.correlation")
         ),
-        html.note(hint, stressed=True) if (hint := _advice(result)) else "",
+        *(html.note(hint, stressed=True) for hint in _advice(result)),
     )
 
 

@@ -1,6 +1,6 @@
 """From variables to latent fields and back, sample by sample."""
 
-from collections.abc import Collection, Hashable
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,34 +12,44 @@ from xsbss._cf.inventory import Inventory
 from xsbss._cf.tidy import tidied
 from xsbss._checks import quoted
 from xsbss._engine.audit import refuse_fill_values
-from xsbss._engine.source import linear_map
+from xsbss._engine.linear import linear_map
+from xsbss._engine.source import Chunk
 from xsbss._methods.solution import Solution
 from xsbss._results.fit_result import FitResult
 from xsbss._typing import Array, Floats
 
 
-def to_latent(result: FitResult, ds: xr.Dataset) -> xr.DataArray:
-    """Return the latent fields of a Dataset."""
+def to_latent(
+    result: FitResult, ds: xr.Dataset, selections: Sequence[Mapping[Hashable, Any]] = ()
+) -> xr.DataArray:
+    """Return the latent fields of a Dataset, or only of some selections from it in turn."""
     ds = _with_coordinates(result, tidied(ds))
     values = result.features.split(ds)
-    dims = values[0].dims
-    if "component" in dims:
+    if "component" in values[0].dims:
         raise ValueError(
             "The data already have a dimension 'component'. Rename it first."
         )
+    alignment = None
+    if (climatology := result.climatology) is not None:
+        alignment = climatology.aligned(ds, values[0].sizes)
+        ds = climatology.columns.with_shifts(ds, values[0].sizes)
+    for keys in selections:
+        ds, values = ds.isel(keys), [variable.isel(keys) for variable in values]
+        alignment = alignment.isel(keys) if alignment else None
+    dims, rank = values[0].dims, len(result.components)
     dtype = np.result_type(np.float32, *(_float_type(v.dtype) for v in values))
-    if result.climatology is not None:
-        pairs = zip(result.features.labels, values, strict=True)
-        values = [pointwise(partial(_guarded, n), x, dtype=x.dtype) for n, x in pairs]
-        values = result.climatology.applied(result.features, values, ds, -1)
     unmix = partial(_unmix, result.features.labels, result.solution, dtype)
-    added = {"component": len(result.components)}
-    latent = pointwise(unmix, *values, dtype=dtype, adds=added).transpose(
-        "component", *dims
-    )
+    if alignment is None:
+        plainly, added = partial(_without_offset, unmix), {"component": rank}
+        latent = pointwise(plainly, *values, dtype=dtype, adds=added)
+    else:
+        latent = xr.Variable(
+            ("component", *dims), alignment.apply(unmix, values, rank, dtype)
+        )
     coords = _coords(ds, dims) | {"component": result.components}
+    attrs = {"long_name": "latent field"}
     return xr.DataArray(
-        latent, coords, name="latent", attrs={"long_name": "latent field"}
+        latent.transpose("component", *dims), coords, name="latent", attrs=attrs
     )
 
 
@@ -62,13 +72,29 @@ def from_latent(result: FitResult, latent: xr.DataArray) -> xr.Dataset:
         )
     dtype = _float_type(latent.dtype)
     mixing = result.solution.mixing[:, [known.index(label) for label in labels]]
-    rows = zip(mixing, result.solution.center, strict=True)
-    apply = partial(pointwise, input_core_dims=[["component"]])
-    values = [apply(partial(_mix, *row), latent.variable) for row in rows]
     frame = latent.coords.to_dataset().drop_vars("component")
-    if result.climatology is not None:
-        values = result.climatology.applied(result.features, values, frame, +1)
-    values = [value.astype(dtype) for value in values]
+    fields = [latent.variable.isel(component=i) for i in range(len(labels))]
+    climatology = result.climatology
+    alignment = (
+        None if climatology is None else climatology.aligned(frame, fields[0].sizes)
+    )
+    # Lazy variables are made one by one, so that computing one does not make them all.
+    parts = (
+        [slice(i, i + 1) for i in range(len(mixing))]
+        if latent.chunks
+        else [slice(None)]
+    )
+    values = []
+    for part in parts:
+        mix = partial(_mix, mixing[part], result.solution.center[part], dtype)
+        count = len(mixing[part])
+        if alignment is None:
+            plainly = partial(_without_offset, mix)
+            rows = pointwise(plainly, *fields, dtype=dtype, adds={"component": count})
+            data = rows.transpose("component", ...).data
+        else:
+            data = alignment.features(part).apply(mix, fields, count, dtype)
+        values += [xr.Variable(fields[0].dims, data[i]) for i in range(count)]
     coords = _coords(frame, values[0].dims, omit=result.features.levels)
     return result.features.assemble(values, coords)
 
@@ -85,21 +111,22 @@ def _float_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return dtype if dtype.kind == "f" else np.dtype(float)
 
 
-def _guarded(name: str, values: Array) -> Array:
-    refuse_fill_values([name], [np.asarray(values)])
-    return values
+def _unmix(names: tuple[str, ...], fit: Solution, dtype: Any, chunk: Chunk) -> Array:
+    refuse_fill_values(names, chunk.values)
+    return linear_map(
+        chunk.values, fit.unmixing, dtype, less=(fit.center, chunk.offset)
+    )
 
 
-def _unmix(names: tuple[str, ...], fit: Solution, dtype: Any, *values: Array) -> Array:
-    refuse_fill_values(names, values)
-    return np.moveaxis(linear_map(values, fit.unmixing, fit.center, dtype), 0, -1)
+def _mix(mixing: Floats, center: Floats, dtype: Any, chunk: Chunk) -> Array:
+    return linear_map(chunk.values, mixing, dtype, plus=(center, chunk.offset))
 
 
-def _mix(row: Floats, center: float, latent: Array) -> Floats:
-    total = np.full(latent.shape[:-1], center)
-    for i, weight in enumerate(row):
-        total += weight * latent[..., i].astype(float)
-    return total
+def _without_offset(func: Callable[[Chunk], Array], *values: Array) -> Array:
+    """Call a function of chunks on arrays of any shape; its rows come last."""
+    arrays = [np.asarray(x)[None, None] for x in values]
+    index = tuple(map(np.arange, arrays[0].shape))
+    return np.moveaxis(func(Chunk(index, arrays, None))[:, 0, 0], 0, -1)
 
 
 def _coords(

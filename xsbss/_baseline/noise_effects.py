@@ -1,0 +1,274 @@
+"""What the tests must know of a baseline: the bias and the variances that it causes.
+
+Variables with gaps of their own were fitted over different samples, so the components
+are first projected again, over the complete ones (docs/methods.md, "Anomalies").
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from xsbss._baseline.baseline import Baseline, as_series, from_series
+from xsbss._baseline.normal_equations import NormalEquations, values_per_site
+from xsbss._baseline.white_noise import noise_bias
+from xsbss._engine.execute import Progress
+from xsbss._engine.graph import Job, add, reduce
+from xsbss._engine.indexing import spread_over
+from xsbss._engine.series import SeriesJob, reduce_series
+from xsbss._engine.source import Chunk, Source
+from xsbss._engine.summation import Summation
+from xsbss._engine.sums import BlockSums, Sums
+from xsbss._engine.tiles import HaloChunk
+from xsbss._geometry.axis import TIME
+from xsbss._geometry.operator import KernelOperator, Terms
+from xsbss._typing import Floats, Ints
+
+#: Traces are estimated from about this many random signs, to well within 1%.
+_SIGNS = 400_000
+#: Each vector of signs is one bit of a sample's hash.
+_MOST_VECTORS = 64
+#: The baseline's part in the traces is small, and is taken from as many sites as have
+#: this many coefficients.
+COEFFICIENTS = 2**19
+
+#: The increment of the generator SplitMix64, and the shifts and factors of its mixing.
+_INCREMENT = 0x9E3779B97F4A7C15
+_MIXING = (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseEffects:
+    """The sums of the components' residuals, and how those of white noise behave."""
+
+    sums: Sums
+    #: For each kernel, the expected ``Σ f uᵢ uⱼ`` of residual noise of variance 1.
+    bias: Floats
+    #: Half the covariance of those sums between kernels, once whitened.
+    gram: Floats
+
+
+def noise_effects(
+    source: Source,
+    baseline: Baseline,
+    unmixing: Floats,
+    center: Floats,
+    operators: Sequence[KernelOperator],
+    summation: Summation,
+    n_samples: int,
+    check: Callable[[float, Floats], None],
+    progress: Progress,
+) -> NoiseEffects:
+    """Make two passes: one to fit the baseline, one to sum the residuals.
+
+    In between, ``check`` is given the count of samples and the components' means.
+    """
+    vectors = min(math.ceil(_SIGNS / n_samples), _MOST_VECTORS)
+    rows = _Rows(unmixing, center, source.shape, vectors)
+    coefficients = _fit_again(source, baseline, rows, check, progress.of("Site means"))
+
+    sites = math.prod(source.shape) // len(source.time)
+    sample = spread_over(sites, COEFFICIENTS // baseline.n_columns)
+    work = _ResidualSums(summation, operators, baseline, rows, sample)
+    job = Job(work, summation.summand.terms + work.terms, rows.residuals)
+    again = replace(source, offset=baseline.offset(coefficients))
+    block_sums, bias, squares, sampled = reduce(again, job, progress.of("Testing"))
+    assert block_sums is not None
+    sums = block_sums.total()
+
+    variance = 1 + bias[0] / sums.weight
+    if not variance > 1e-9:
+        raise ValueError(
+            "No site has more complete samples than anomalies= fits to them, so nothing "
+            "is left to test. Use coarser groups."
+        )
+    bias = bias[1:] / variance
+    traces = sampled.traces(baseline, squares) / vectors
+    # Whitening takes away the part of each sum that follows the variance.
+    whiten = np.column_stack([-bias / sums.weight, np.eye(len(bias))])
+    return NoiseEffects(sums, bias, whiten @ traces @ whiten.T / variance**2)
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """The components, followed by vectors of random signs."""
+
+    unmixing: Floats
+    center: Floats
+    shape: tuple[int, ...]
+    vectors: int
+
+    def __len__(self) -> int:
+        return len(self.unmixing) + self.vectors
+
+    def of(self, chunk: Chunk) -> list[Floats]:
+        # A hash of each sample's place is the same in any chunking.
+        place = np.ravel_multi_index(np.ix_(*chunk.index), self.shape).astype(np.uint64)
+        bits = (place + 1) * _INCREMENT
+        for shift, factor in _MIXING:
+            bits = (bits ^ bits >> shift) * factor
+        signs = [(bits >> i & 1) * 2.0 - 1 for i in range(self.vectors)]
+        return [*chunk.mapped(self.unmixing, self.center), *signs]
+
+    def residuals(self, chunk: Chunk) -> Chunk:
+        """Return them less their baselines, and then the projection's factors.
+
+        The chunk's offset is the one for all these rows, and not for its variables.
+        """
+        offset = chunk.offset
+        assert offset is not None
+        rows, whole = (
+            self.of(replace(chunk, offset=None)),
+            [slice(0, n) for n in chunk.shape],
+        )
+        rows += [np.zeros(chunk.shape) for _ in offset.slopes.arrays[len(self) :]]
+        for i, row in enumerate(rows):
+            operation = np.subtract if i < len(self) else np.add
+            for replicate, out in enumerate(row):
+                offset.apply(operation, out, i, replicate, whole[TIME:])
+        return chunk.with_values(rows)
+
+
+def _fit_again(
+    source: Source,
+    baseline: Baseline,
+    rows: _Rows,
+    check: Callable[[float, Floats], None],
+    progress: Progress,
+) -> list[Floats]:
+    """Return the coefficients that :meth:`_Rows.residuals` needs, in one pass."""
+    count = len(rows) + 1 + baseline.n_terms
+    shape = source.shape[0], baseline.n_columns, *source.shape[2:]
+    coefficients, totals = np.empty((count, *shape)), np.zeros(len(rows.unmixing) + 2)
+    work, finish = partial(_complete_sums, baseline, rows), partial(_solve, baseline)
+    sizes = values_per_site(baseline, len(rows)), 1 + baseline.n_terms
+    job = SeriesJob(work, finish, *sizes)
+    for _, (pool, *box), (beta, sums) in reduce_series([source], job, progress):
+        part = coefficients[:, pool, :, *box]
+        part[...] = from_series(beta, part.shape[1:])
+        totals += sums
+    *weighted, weight, samples = totals
+    check(samples, np.array(weighted) / (weight or 1))
+    if (offset := source.offset) is not None:
+        # The fit's own baseline joins the new one, so that only one has to travel.
+        parts = zip(offset.levels[0].arrays, offset.slopes.arrays, strict=True)
+        for column, own in zip(rows.unmixing.T, parts, strict=True):
+            beta = np.concatenate(own, axis=1)
+            for row, entry in zip(coefficients, column, strict=False):
+                row += entry * beta
+    return list(coefficients)
+
+
+def _complete_sums(
+    baseline: Baseline, rows: _Rows, chunk: Chunk
+) -> tuple[NormalEquations, Floats]:
+    values = rows.of(chunk)
+    complete = np.isfinite(values[0])
+    weights = chunk.sample_weights()[complete]
+    sums = [row[complete] @ weights for row in values[: len(rows.unmixing)]]
+    series = [as_series(row, row.ndim) for row in values]
+    equations = NormalEquations.of(baseline.at(chunk.index[TIME]), series)
+    return equations, np.array([*sums, weights.sum(), len(weights)])
+
+
+def _solve(
+    baseline: Baseline, sums: tuple[NormalEquations, Floats]
+) -> tuple[Floats, Floats]:
+    equations, totals = sums
+    moments, projection = equations.completed(baseline)
+    beta = projection.at(equations.patterns).coefficients(moments)
+    return np.concatenate([beta, projection.factors()[..., equations.patterns]]), totals
+
+
+@dataclass(frozen=True, eq=False)
+class _Sampled:
+    """Of the kernels applied to the residual signs: their sums at the sampled sites."""
+
+    squares: float
+    #: For each box of sites, by its first: the equations in the period, and those outside it.
+    equations: dict[int, tuple[NormalEquations, NormalEquations]]
+
+    def __add__(self, other: _Sampled) -> _Sampled:
+        ours, theirs = self.equations, other.equations
+        merged = {key: add(ours.get(key), theirs.get(key)) for key in ours | theirs}
+        return _Sampled(self.squares + other.squares, merged)
+
+    def traces(self, baseline: Baseline, squares: Floats) -> Floats:
+        """Return ``Σ (Rᵀ A R e)ᵀ (Rᵀ B R e)``, given it without Rᵀ = (I - H)ᵀ.
+
+        For random signs e that estimates ``tr(R Rᵀ A R Rᵀ B)``, as Hutchinson did.
+        """
+        change = np.zeros_like(squares)
+        for inside, outside in self.equations.values():
+            projection = inside.completed(baseline)[1].at(inside.patterns)
+            for sign, equations in (-1, inside), (+1, outside):
+                whitened = projection.whitened(equations.completed(baseline)[0])
+                flat = whitened.reshape(len(squares), -1)
+                change += sign * flat @ flat.T
+        return np.asarray(squares + change * squares[0, 0] / (self.squares or 1))
+
+
+@dataclass(frozen=True, eq=False)
+class _ResidualSums:
+    """Takes a chunk of :meth:`_Rows.residuals` to its share of the noise's effects."""
+
+    summation: Summation
+    operators: Sequence[KernelOperator]
+    baseline: Baseline
+    rows: _Rows
+    #: Some sites, counted flat over the replicates and space.
+    sample: Ints
+
+    @property
+    def terms(self) -> Terms:
+        return tuple(term for f in self.operators for term in f.terms)
+
+    def __call__(
+        self, chunk: HaloChunk
+    ) -> tuple[BlockSums | None, Floats, Floats, _Sampled]:
+        rank, core, size = len(self.rows.unmixing), chunk.core, len(self.operators) + 1
+        latent = chunk.transformed(lambda c: c.with_values(c.values[:rank]))
+        replicates, times, *box = core.index
+        sites = np.intersect1d(self.sample, self._flat(replicates, *box))
+        picked = np.zeros((size * self.rows.vectors, len(times), len(sites)))
+        bias, squares = np.zeros(size), np.zeros((size, size))
+        others = chunk.transformed(self._beside_components)
+        for tile in others.tiles(self.terms, np.zeros(len(others.core.values))):
+            by_sample = noise_bias(tile, self.operators, self.baseline)
+            bias += by_sample.reshape(size, -1).sum(axis=1)
+            tile.weigh()
+            signs = tile.with_rows(tile.u[1 : 1 + self.rows.vectors])
+            near = (signs.neighbours(f.terms) for f in self.operators)
+            applied = np.array([signs.own, *near]) * tile.own[-1]
+            squares += applied.reshape(size, -1) @ applied.reshape(size, -1).T
+            own = self._flat(np.array([tile.replicate]), *tile.index[1:])
+            _, slots, places = np.intersect1d(own, sites, return_indices=True)
+            series = applied.reshape(len(picked), len(tile.times), -1)[..., slots]
+            picked[:, (tile.times - times[0])[:, None], places] = series
+        return self.summation(latent), bias, squares, self._sampled(core, sites, picked)
+
+    def _beside_components(self, chunk: Chunk) -> Chunk:
+        """Keep one component, for its gaps, and the rows after the components."""
+        return chunk.with_values(chunk.values[len(self.rows.unmixing) - 1 :])
+
+    def _flat(self, *index: Ints) -> Ints:
+        """Return the numbers of a box's sites, as the sample has them; an empty slot is -1."""
+        shape, grid = (self.rows.shape[0], *self.rows.shape[2:]), np.ix_(*index)
+        empty = np.any(np.broadcast_arrays(*(i < 0 for i in grid)), axis=0)
+        return np.where(empty, -1, np.ravel_multi_index(grid, shape, "clip")).ravel()
+
+    def _sampled(self, core: Chunk, sites: Ints, picked: Floats) -> _Sampled:
+        if not len(sites):
+            return _Sampled(0.0, {})
+        shape = self.rows.shape[0], *self.rows.shape[2:]
+        _, points = core.series_points(np.unravel_index(sites, shape))
+        squares = float((picked[: self.rows.vectors] ** 2).sum())
+        picked[0][~np.isfinite(core.values[0][points])] = np.nan
+        inside = self.baseline.at(core.index[TIME])
+        outside = replace(inside, in_period=~inside.in_period)
+        both = [NormalEquations.of(x, list(picked)) for x in (inside, outside)]
+        return _Sampled(squares, {int(sites[0]): (both[0], both[1])})

@@ -1,0 +1,103 @@
+"""The normal equations of many sites, as sums that merge along time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from xsbss._baseline.baseline import Baseline
+from xsbss._baseline.projection import Projection
+from xsbss._engine.indexing import as_slice
+from xsbss._scratch import Scratch
+from xsbss._typing import Array, Floats, Ints
+
+#: The patterns of sites that have no sample, and of those that have all.
+EMPTY, FULL = 0, 1
+
+#: Values converted to float64 at a time: 1 MB, about a core's second cache.
+_SLAB = 2**17
+
+
+@dataclass(frozen=True, eq=False)
+class NormalEquations:
+    """``Xᵀ y`` and ``XᵀX`` over some times, for the columns that those fill."""
+
+    columns: Ints
+    #: ``(row, column, site)``.
+    moments: Floats
+    #: ``(1 + term, column, pattern)``, and each site's pattern. Only a site with some of
+    #: its samples has one of its own, so a land mask costs nothing.
+    gram: Floats
+    patterns: Ints
+
+    @classmethod
+    def of(cls, baseline: Baseline, rows: Sequence[Array]) -> NormalEquations:
+        """Sum series ``(time, site)`` in the period, wherever the first is finite."""
+        times = np.flatnonzero(baseline.in_period)
+        columns, own = baseline.at(times).compressed()
+        key = as_slice(times) if len(times) else times
+        sites, scratch = rows[0].shape[1], Scratch()
+        moments = np.empty((len(rows), len(columns), sites))
+        patterns = np.full(sites, FULL)
+        grams = [own.gram(np.tile([False, True], (len(times), 1)))]
+        width = max(_SLAB // max(len(times), 1), 16)
+        for part in (slice(i, i + width) for i in range(0, sites, width)):
+            finite = np.isfinite(rows[0][key, part])
+            gaps = not finite.all()
+            for out, row in zip(moments, rows, strict=True):
+                series = scratch(finite.shape)
+                series[...] = row[key, part]
+                if gaps:  # Masking bits is several times faster than assigning.
+                    series.view(np.int64)[...] &= -finite.astype(np.int64)
+                out[:, part] = own.moments(series)
+            if gaps:
+                some, every = finite.any(axis=0), finite.all(axis=0)
+                patterns[part] = np.where(some & ~every, -1, some)
+                grams.append(own.gram(finite[:, some & ~every]))
+        return cls(columns, moments, np.concatenate(grams, -1), _numbered(patterns))
+
+    def __sizeof__(self) -> int:
+        return self.moments.nbytes + self.gram.nbytes + self.patterns.nbytes
+
+    def __add__(self, other: NormalEquations) -> NormalEquations:
+        columns = np.union1d(self.columns, other.columns)
+        ours, theirs = self.patterns, other.patterns
+        own = (ours != theirs) | (ours > FULL)
+        patterns = _numbered(np.where(own, -1, ours))
+        moments = np.zeros((len(self.moments), len(columns), len(own)))
+        gram = np.zeros((len(self.gram), len(columns), 2 + own.sum()))
+        for part in self, other:
+            at = _places(columns, part.columns)
+            moments[:, at] += part.moments
+            gram[:, at] += part.gram[..., np.append([EMPTY, FULL], part.patterns[own])]
+        return NormalEquations(columns, moments, gram, patterns)
+
+    def completed(self, baseline: Baseline) -> tuple[Floats, Projection]:
+        """Return the moments of all the columns, and each pattern's projection."""
+
+        def spread(array: Floats) -> Floats:
+            if len(self.columns) == baseline.n_columns:
+                return array
+            result = np.zeros((len(array), baseline.n_columns, array.shape[-1]))
+            result[:, self.columns] = array
+            return result
+
+        return spread(self.moments), Projection.of(baseline, spread(self.gram))
+
+
+def values_per_site(baseline: Baseline, rows: int) -> int:
+    """Return the most values that the equations of so many series hold for a site."""
+    return (rows + 1 + baseline.n_terms) * baseline.n_columns
+
+
+def _numbered(patterns: Ints) -> Ints:
+    """Give the sites marked -1 patterns of their own, after the two shared ones."""
+    own = patterns < 0
+    patterns[own] = 2 + np.arange(own.sum())
+    return patterns
+
+
+def _places(columns: Ints, some: Ints) -> slice | Ints:
+    return as_slice(np.searchsorted(columns, some)) if len(some) else some

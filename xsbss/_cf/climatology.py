@@ -1,0 +1,199 @@
+"""A fitted baseline with its labels: making it, showing it, and laying it on data."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsbss._baseline.baseline import Baseline
+from xsbss._baseline.fitting import MANY_LOST, Fitted, fit_baseline
+from xsbss._cf.alignment import GROUP, TERM, Alignment
+from xsbss._cf.anomalies import Anomalies, as_argument
+from xsbss._cf.arrays import as_array, with_dimension
+from xsbss._cf.columns import Columns, annual_waves, group_labels
+from xsbss._cf.dates import DAY
+from xsbss._cf.features import Features
+from xsbss._cf.field import Field
+from xsbss._cf.recipe import baseline_for, columns_for
+from xsbss._cf.sites import match_sites, site_coordinates
+from xsbss._checks import warn
+from xsbss._engine.execute import Progress
+from xsbss._engine.offset import Offset
+from xsbss._engine.source import Source
+
+#: An annual cycle of more values than this, 256 MB, is shown lazily.
+LARGEST_CYCLE = 2**25
+
+
+@dataclass(frozen=True, eq=False)
+class Climatology:
+    """The baseline that ``anomalies=`` subtracts."""
+
+    columns: Columns
+    #: The coordinates of its sites.
+    coords: xr.Dataset
+    #: For each feature, on the sites: a level for each group, at the middle of the
+    #: period, and a slope for each smooth term.
+    levels: Sequence[xr.Variable]
+    slopes: Sequence[xr.Variable]
+
+    @classmethod
+    def of(cls, anomalies: Anomalies, field: Field, progress: Progress) -> Climatology:
+        """Make one pass for each feature's baseline."""
+        columns = columns_for(anomalies, field)
+        baseline = baseline_for(columns, field, advise=True)
+        layout, sizes = field.layout, field.values[0].sizes
+        values = [as_array(variable, layout, sizes, {}) for variable in field.values]
+        fitted = fit_baseline(values, baseline, progress.of("Climatology"))
+        _report_lost_sites(fitted, anomalies, field.features.labels)
+
+        def labelled(dim: str, columns: slice) -> list[xr.Variable]:
+            dims = *layout.pool, dim, *layout.space
+            parts = [beta[:, columns] for beta in fitted.coefficients]
+            shape = [sizes.get(d, parts[0].shape[1]) for d in dims]
+            return [xr.Variable(dims, part.reshape(shape)) for part in parts]
+
+        coords = xr.Dataset(coords=site_coordinates(field.frame, layout))
+        levels = labelled(GROUP, slice(baseline.size))
+        return cls(columns, coords, levels, labelled(TERM, slice(baseline.size, None)))
+
+    def aligned(self, ds: xr.Dataset, sizes: Mapping[Hashable, int]) -> Alignment:
+        """Find the sites and times of samples whose coordinates ``ds`` holds."""
+        known = {
+            dim: size for dim, size in self.levels[0].sizes.items() if dim != GROUP
+        }
+        sites = match_sites(self.coords, known, ds, sizes)
+        times = self.columns.at(ds, dict(sizes))
+        return Alignment.of(self.levels, self.slopes, sites, times, sizes)
+
+    def subtracted_from(self, field: Field) -> tuple[Source, Baseline]:
+        """Return the source of the anomalies of the fit's own data, and its baseline."""
+        sizes, order = field.values[0].sizes, np.argsort(field.time_axis.steps)
+        baseline = baseline_for(self.columns, field).at(order)
+        maps = self.aligned(field.frame, sizes).maps()
+
+        def arrays(dim: str, variables: Sequence[xr.Variable]) -> list[Any]:
+            layout = replace(field.layout, time=dim)
+            return [as_array(x, layout, sizes, field.space_order) for x in variables]
+
+        levels, slopes = map(arrays, (GROUP, TERM), maps)
+        offset = Offset.of(baseline.groups, baseline.smooth, levels, slopes)
+        return replace(field.source(), offset=offset), baseline
+
+    def means(self, features: Features) -> xr.Dataset:
+        """Return the levels, by group if there are groups. They share its memory."""
+        by = self.columns.anomalies.by
+        if by == "mean":
+            return self.dataset(features, [x.isel({GROUP: 0}) for x in self.levels])
+        labels = {by: xr.Variable(by, self.columns.labels)}
+        return self.dataset(
+            features, [with_dimension(x, GROUP, by) for x in self.levels], labels
+        )
+
+    def cycle(self, features: Features) -> xr.Dataset:
+        """Return the baseline without its trend: with harmonics, for each day of a year."""
+        columns, (by, harmonics) = self.columns, self._recipe
+        if not harmonics:
+            return self.means(features).copy(deep=True)
+        # The last day of a leap year takes the place of a common year's first.
+        days = xr.Variable("dayofyear", np.arange(360 if columns.days == 360 else 366))
+        coords, groups, seconds = (
+            {},
+            xr.Variable((), 0),
+            xr.Variable((), columns.time_of_day),
+        )
+        if by == "hour":
+            coords[by] = xr.Variable(by, columns.labels)
+            groups = xr.Variable(by, np.arange(len(columns.labels)))
+            seconds = 3600 * coords[by] + (
+                columns.time_of_day - 3600 * columns.labels.mean()
+            )
+        elif by != "mean":
+            calendar = {360: "360_day", 366: "all_leap"}.get(columns.days, "noleap")
+            year = xr.date_range("2001", periods=columns.days, calendar=calendar).values
+            labels = group_labels(by, year[np.minimum(days.values, columns.days - 1)])
+            days = days[seen := np.isin(labels, columns.labels)]
+            groups = xr.Variable("dayofyear", columns.groups(labels[seen]))
+        share = (days + seconds / DAY) / columns.days
+        waves = annual_waves(share.values.ravel(), harmonics).reshape(*share.shape, -1)
+        terms = xr.Variable((*share.dims, TERM), waves)
+        if (
+            len(self.levels) * share.size * self.slopes[0][{TERM: 0}].size
+            > LARGEST_CYCLE
+        ):
+            terms = terms.chunk(dict.fromkeys(share.dims, 1))
+        cycles = []
+        for levels, slopes in zip(self.levels, self.slopes, strict=True):
+            if terms.chunks:
+                levels, slopes = levels.chunk({GROUP: 1}), slopes.chunk()
+            own = slopes.isel({TERM: slice(2 * harmonics)})
+            cycles.append(xr.dot(terms, own, dim=TERM) + levels.isel({GROUP: groups}))
+        return self.dataset(features, cycles, {"dayofyear": days + 1, **coords})
+
+    @property
+    def _recipe(self) -> tuple[str, int]:
+        return self.columns.anomalies.by, self.columns.anomalies.harmonics
+
+    def trend(self, features: Features) -> xr.Dataset | None:
+        """Return the slopes of any trend."""
+        if not self.columns.anomalies.trend:
+            return None
+        ds = self.dataset(features, [x.isel({TERM: -1}).copy() for x in self.slopes])
+        per = "year" if self.columns.step is None else "step"
+        per = per if self.columns.regular else f"unit of {self.columns.name}"
+        for name, variable in ds.data_vars.items():
+            called, units = (
+                variable.attrs.get("long_name", name),
+                variable.attrs.get("units"),
+            )
+            variable.attrs = {"long_name": f"trend of {called} per {per}"}
+            if units is not None and per == "year":
+                variable.attrs["units"] = f"{units} year-1".strip()
+        return ds
+
+    def dataset(
+        self,
+        features: Features,
+        variables: Sequence[xr.Variable],
+        coords: Mapping[Any, xr.Variable] | None = None,
+    ) -> xr.Dataset:
+        """Assemble a variable for each feature, with any further dimensions first."""
+        all_coords = {**self.coords.copy(deep=True).variables, **(coords or {})}
+        return features.assemble(variables, all_coords).transpose(*coords or (), ...)
+
+    def sizes(self) -> list[float]:
+        """Return the typical size of what is subtracted from each feature."""
+        # A thousand of the values tell that as well as all of them do.
+        sizes = []
+        for levels in self.levels:
+            some = levels.values.flat[:: max(levels.size // 1009, 1)]
+            some = some if np.isfinite(some).any() else levels.values
+            sizes.append(math.sqrt(np.nanmean(some**2)))
+        return sizes
+
+
+def _report_lost_sites(
+    fitted: Fitted, anomalies: Anomalies, names: Sequence[str]
+) -> None:
+    argument = as_argument(anomalies)
+    if anomalies.period is not None and not fitted.seen.all():
+        raise ValueError(
+            f"{names[int(np.argmin(fitted.seen))]!r} has no data in the period of {argument}. "
+            "Choose another period, or leave it out with variables=."
+        )
+    shares = fitted.lost / np.maximum(fitted.seen, 1)
+    worst = int(np.argmax(shares))
+    told = (
+        f"{names[worst]!r} has too few values for {argument} at {fitted.lost[worst]:,} of "
+        f"its {fitted.seen[worst]:,} sites"
+    )
+    remedy = "Use a longer period or fewer parts, or leave it out with variables=."
+    if shares[worst] == 1:
+        raise ValueError(f"{told}. {remedy}")
+    if shares[worst] > MANY_LOST:
+        warn(f"{told}, which count as missing. {remedy}")

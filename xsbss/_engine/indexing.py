@@ -1,0 +1,64 @@
+"""Indices into arrays, as views wherever they can be."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from xsbss._typing import Array, Floats, Ints, Key
+
+#: Some entries along one axis.
+Index: TypeAlias = slice | Ints
+
+
+def as_slice(index: Ints) -> Index:
+    """Return a slice for consecutive indices, and other indices as they are."""
+    first, last = int(index[0]), int(index[-1])
+    if first >= 0 and last - first == len(index) - 1 and (np.diff(index) == 1).all():
+        return slice(first, last + 1)
+    return index
+
+
+def outer(indices: Sequence[Ints]) -> Key:
+    """Return a key for the outer product of indices: a view, if that can be."""
+    return outer_key([as_slice(index) for index in indices])
+
+
+def outer_key(indices: Sequence[Index]) -> Key:
+    """Do as :func:`outer`, for indices that are already slices where they can be."""
+    if sum(not isinstance(index, slice) for index in indices) < 2:
+        return tuple(indices)
+    return np.ix_(*(np.r_[index] for index in indices))
+
+
+def broadcast_part(array: Array, indices: Sequence[Index]) -> Array:
+    """Take the outer product of indices, but leave axes of length 1 as they are."""
+    for axis, (index, size) in enumerate(zip(indices, array.shape, strict=True)):
+        if size > 1:
+            key = index if isinstance(index, slice) else as_slice(index)
+            array = array[(slice(None),) * axis + (key,)]
+    return array
+
+
+def slabs(shape: Sequence[int], most: int) -> Iterator[Key]:
+    """Cut an array into boxes of at most so many entries; the first axis runs fastest."""
+    sides = []
+    for size in reversed(shape):
+        step = max(min(size, most), 1)
+        sides.append([slice(i, min(i + step, size)) for i in range(0, size, step)])
+        most //= step
+    return (box[::-1] for box in itertools.product(*sides))
+
+
+def low_discrepancy(numbers: Ints) -> Floats:
+    """Spread whole numbers evenly over [0, 1), in step with no shape or season."""
+    # Multiples of the golden ratio, which no fraction approximates well.
+    return np.asarray(numbers * 0.6180339887498949 % 1)
+
+
+def spread_over(size: int, most: int) -> Ints:
+    """Return all of ``range(size)``, or at most so many spread over it, in order."""
+    if size <= most:
+        return np.arange(size)
+    return np.unique((low_discrepancy(np.arange(most)) * size).astype(np.int64))

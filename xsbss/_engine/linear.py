@@ -1,0 +1,67 @@
+"""Linear maps of the variables, sample by sample."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from xsbss._engine.indexing import slabs
+from xsbss._engine.offset import Offset
+from xsbss._scratch import Scratch
+from xsbss._typing import Array, Floats, Key
+
+#: Values converted at a time: with their result, they stay in a core's second cache.
+_SLAB = 2**16
+
+
+def linear_map(
+    values: Sequence[Array],
+    matrix: Floats,
+    dtype: DTypeLike = float,
+    *,
+    less: tuple[Floats, Offset | None] | None = None,
+    plus: tuple[Floats, Offset | None] | None = None,
+) -> Array:
+    """Return ``matrix @ (x - less) + plus`` along a new first axis, computed in float64.
+
+    The values are ``(replicate, time, *space)``, and ``less`` and ``plus`` each a
+    centre and any offset. The result is NaN wherever a variable is not finite.
+    """
+    shape = values[0].shape
+    result = np.empty((len(matrix), *shape), dtype=dtype)
+    inputs, outputs = Scratch(), Scratch()
+    most = max(_SLAB // max(matrix.shape), 256)
+    for replicate in range(shape[0]):
+        # Time runs fastest, so that the offset's maps are used again from the cache.
+        for key in slabs(shape[1:], most):
+            box: Key = slice(None), replicate, *key
+            out = result[box]
+            x = inputs((len(values), *out.shape[1:]))
+            for row, variable in zip(x, values, strict=True):
+                row[...] = variable[replicate, *key]
+            _shift(np.subtract, x, less, replicate, key)
+            flat = x.reshape(len(x), -1)
+            if not (finite := np.isfinite(flat)).all():
+                flat += np.where(finite.all(axis=0), 0.0, np.nan)
+            y = outputs(out.shape)
+            np.matmul(matrix, flat, out=y.reshape(len(y), -1))
+            _shift(np.add, y, plus, replicate, key)
+            out[...] = y
+    return result
+
+
+def _shift(
+    operation: np.ufunc,
+    rows: Floats,
+    by: tuple[Floats, Offset | None] | None,
+    replicate: int,
+    key: Key,
+) -> None:
+    if by is None:
+        return
+    center, offset = by
+    if offset is not None:
+        for i, row in enumerate(rows):
+            offset.apply(operation, row, i, replicate, key)
+    flat = rows.reshape(len(rows), -1)
+    operation(flat, center[:, None], out=flat)

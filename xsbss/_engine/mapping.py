@@ -1,0 +1,41 @@
+"""New variables on the same samples, computed lazily if the source is lazy."""
+
+import uuid
+from collections.abc import Callable
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.highlevelgraph import HighLevelGraph
+
+from xsbss._engine import chunking
+from xsbss._engine.execute import Graph
+from xsbss._engine.feed import Feed
+from xsbss._engine.source import AnyArray, Chunk, Source
+from xsbss._typing import Array
+
+
+def map_chunks(
+    source: Source, func: Callable[[Chunk], Array], rows: int, dtype: np.dtype[Any]
+) -> AnyArray:
+    """Return ``(row, *the source's shape)``, of which ``func`` gives a chunk's part."""
+    lengths = chunking.finest(source)
+    if not source.values[0].size:
+        return (np if lengths is None else da).empty((rows, *source.shape), dtype=dtype)
+    if lengths is None:
+        index = tuple(map(np.arange, source.shape))
+        offset = source.offset and source.offset.spread(source.shape)
+        return func(Chunk(index, source.values, None, offset))
+    lengths = tuple(tuple(filter(None, sizes)) for sizes in lengths)
+    feed, name = Feed(source, lengths), f"xsbss-map-{uuid.uuid4().hex}"
+    shared = f"xsbss-job-{uuid.uuid4().hex}"
+    graph: Graph = {shared: func}
+    graph |= {(name, 0, *at): feed.task(at, _call, shared) for at in feed.positions()}
+    # The graph must hold the offset itself: it may be computed anywhere, at any time.
+    layers = HighLevelGraph.from_collections(name, graph | feed.maps, feed.lazy or ())
+    meta = np.empty((0,) * (1 + len(lengths)), dtype)
+    return da.Array(layers, name, ((rows,), *lengths), meta=meta)
+
+
+def _call(func: Callable[[Chunk], Array], chunk: Chunk) -> Array:
+    return func(chunk)

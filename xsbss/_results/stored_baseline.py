@@ -1,0 +1,57 @@
+"""A baseline as the parts of a model file."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsbss._cf.alignment import GROUP, TERM
+from xsbss._cf.anomalies import Anomalies
+from xsbss._cf.arrays import with_dimension
+from xsbss._cf.climatology import Climatology
+from xsbss._cf.columns import Columns, DateReading
+from xsbss._cf.features import Features
+from xsbss._cf.period import period_ends
+from xsbss._cf.timestamps import Rounding
+
+
+def laid_out(
+    climatology: Climatology, features: Features
+) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+    """Return the Datasets of its coefficients, and the rest as plain values."""
+    columns, parts = climatology.columns, {"climatology": climatology.means(features)}
+    if climatology.slopes[0].sizes[TERM]:
+        parts["slopes"] = features.assemble(climatology.slopes, {}).transpose(TERM, ...)
+    entries = asdict(columns)
+    del entries["labels"]
+    period = period_ends(columns.anomalies.period)
+    return parts, entries.pop("anomalies") | {"period": period} | entries
+
+
+def restored(
+    parts: Mapping[str, xr.Dataset], entries: dict[str, Any], features: Features
+) -> Climatology:
+    """Undo :func:`laid_out`. Entries that are absent take their defaults."""
+    entries, means = dict(entries), parts["climatology"]
+    recipe = {
+        x.name: entries.pop(x.name) for x in fields(Anomalies) if x.name in entries
+    }
+    period = recipe.pop("period", None)
+    anomalies = Anomalies(**recipe, period=period and slice(*period))
+    if reading := entries.get("reading"):
+        rounding = reading["rounding"] and Rounding(**reading["rounding"])
+        entries["reading"] = DateReading(**reading | {"rounding": rounding})
+    by: Hashable = anomalies.by
+    grouped = anomalies.by != "mean"
+    labels = means.variables[by].values if grouped else np.zeros(1, dtype=int)
+    levels = [
+        with_dimension(x, by, GROUP) if grouped else x.set_dims([GROUP, *x.dims])
+        for x in features.split(means)
+    ]
+    slopes = [with_dimension(x.isel({GROUP: slice(0)}), GROUP, TERM) for x in levels]
+    if anomalies.harmonics or anomalies.trend:
+        slopes = features.split(parts["slopes"])
+    coords = means.coords.to_dataset().drop_vars([*[by] * grouped, *features.levels])
+    return Climatology(Columns(anomalies, labels, **entries), coords, levels, slopes)
