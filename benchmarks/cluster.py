@@ -1,8 +1,14 @@
-"""Data larger than the workers' memory, and the cost of a large graph."""
+"""Data larger than the workers' memory, and the cost of a large graph.
+
+Name some of the parts at the end of this file to run only those.
+"""
 
 import resource
+import subprocess
+import sys
 import tempfile
 import time
+from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
 
@@ -12,12 +18,13 @@ import xarray as xr
 from common import globe, mixed_values
 from distributed import Client, LocalCluster
 
+from xsbss import Anomalies
 from xsbss._engine import graph
 
 STEPS, FILES = 10, 121  # 2.5 GB of float32
 
 
-def graph_size():
+def graph_size(_):
     for count in 1000, 10_000:
         ds = globe(
             da.zeros((8, 25 * count, 180, 360), chunks=(1, 25, -1, -1), dtype="f4")
@@ -40,18 +47,13 @@ def peak_megabytes():
     return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
 
 
-def on_small_workers(folder):
-    for i in range(FILES):
-        ds = globe(mixed_values(8, (STEPS, 180, 360), seed=i))
-        ds.assign_coords(time=i * STEPS + np.arange(STEPS)).to_netcdf(
-            folder / f"{i:03}.nc"
-        )
-    ds = xr.open_mfdataset(sorted(folder.glob("*.nc")))
-    print(f"{ds.nbytes / 1e9:.2f} GB in {FILES} files")
+@contextmanager
+def two_workers(memory):
+    """Yield a function that times some work on a cluster, and reports the memory so far."""
     cluster = LocalCluster(
         n_workers=2,
         threads_per_worker=1,
-        memory_limit="800MB",
+        memory_limit=memory,
         host="127.0.0.1",
         dashboard_address=None,
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
@@ -62,12 +64,27 @@ def on_small_workers(folder):
         def step(name, work):
             start = time.perf_counter()
             result = work()
-            killed = len(workers - set(client.nthreads()))
+            seconds = time.perf_counter() - start
             print(
-                f"{name}: {time.perf_counter() - start:.1f} s, {killed} workers killed"
+                f"{name}: {seconds:.1f} s, {len(workers - set(client.nthreads()))} workers "
+                f"killed; peak MB: workers {max(client.run(peak_megabytes).values())}, "
+                f"client and scheduler {peak_megabytes()}",
+                flush=True,
             )
             return result
 
+        yield step
+
+
+def on_small_workers(folder):
+    for i in range(FILES):
+        ds = globe(mixed_values(8, (STEPS, 180, 360), seed=i))
+        ds.assign_coords(time=i * STEPS + np.arange(STEPS)).to_netcdf(
+            folder / f"{i:03}.nc"
+        )
+    ds = xr.open_mfdataset(sorted(folder.glob("*.nc")))
+    print(f"{ds.nbytes / 1e9:.2f} GB in {FILES} files")
+    with two_workers("800MB") as step:
         model = step("fit", lambda: ds.sbss.fit(progress=False))
         step("bootstrap", lambda: model.bootstrap(rng=0))
         step(
@@ -92,10 +109,47 @@ def on_small_workers(folder):
             print(
                 f"  differs by {float(abs(again.unmixing - model.unmixing).max()):.0e}"
             )
-        print("workers' peak memory, MB:", list(client.run(peak_megabytes).values()))
 
+
+def quarter_degree(steps, freq):
+    """Return 8 variables of noise that the workers make, in chunks of 100 MB together."""
+    rng = da.random.default_rng(0)
+    shape, chunks = (steps, 721, 1440), (12, 181, 1440)
+    ds = globe(da.zeros((8, *shape), dtype="f4"))
+    values = {name: rng.random(shape, "f4", chunks=chunks) for name in ds}
+    ds = ds.copy(data=values).assign_coords(lat=ds["lat"].values[::-1])  # As in ERA5.
+    return ds.assign_coords(time=xr.date_range("2000", periods=steps, freq=freq))
+
+
+def monthly_anomalies(folder):
+    ds = quarter_degree(48, "MS")
+    with two_workers("2GB") as step:
+        step("plain fit", ds.sbss.fit)
+        model = step(
+            "usual fit", lambda: ds.sbss.fit(anomalies="month", weights="area")
+        )
+        step("bootstrap", lambda: model.bootstrap(rng=0))
+        step("test_n_signals", lambda: model.test_n_signals(0))
+        path = folder / "latent.zarr"
+        step("latent.to_zarr", lambda: model.latent.to_zarr(path, consolidated=False))
+
+
+def daily_anomalies(folder):
+    ds = quarter_degree(365, "D")
+    with two_workers("2GB") as step:
+        step(
+            "fit", lambda: ds.sbss.fit(anomalies=Anomalies(harmonics=3), weights="area")
+        )
+
+
+PARTS = [graph_size, on_small_workers, monthly_anomalies, daily_anomalies]
 
 if __name__ == "__main__":
-    graph_size()
-    with tempfile.TemporaryDirectory() as name:
-        on_small_workers(Path(name))
+    # Each part has a process of its own, so that the peaks of memory are its own.
+    for part in PARTS:
+        if not sys.argv[1:]:
+            subprocess.run([sys.executable, __file__, part.__name__], check=True)
+        elif part.__name__ in sys.argv:
+            print(f"\n{part.__name__}")
+            with tempfile.TemporaryDirectory() as name:
+                part(Path(name))

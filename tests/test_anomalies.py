@@ -179,7 +179,7 @@ def test_pooled_members_have_baselines_of_their_own():
 def test_the_compiled_loops_subtract_the_same():
     ds = record().astype("f4")
     for recipe in FULL, "month":
-        with tiny_chunks(compiled=True):
+        with tiny_chunks(compiled=True), mock.patch.object(feed, "RUN_VALUES", 100):
             model = ds.chunk(time=33).sbss.fit(anomalies=recipe)
         assert_same_model(model, ds.sbss.fit(anomalies=recipe), 1e-8)
 

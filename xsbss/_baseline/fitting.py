@@ -13,6 +13,7 @@ from xsbss._baseline.normal_equations import (
     NormalEquations,
     values_per_site,
 )
+from xsbss._engine.backend import worth_compiling
 from xsbss._engine.execute import Progress
 from xsbss._engine.indexing import as_slice
 from xsbss._engine.series import SeriesJob, reduce_series
@@ -44,7 +45,8 @@ def fit_baseline(
     """Make one pass over the period. Each variable is fitted over its own finite values."""
     times = np.flatnonzero(baseline.in_period)
     sources = [Source.of_arrays([x[:, as_slice(times)]]) for x in values]
-    work, finish = partial(_sums, baseline.at(times)), partial(_solve, baseline)
+    work = partial(_sums, baseline.at(times), worth_compiling(Source.of_arrays(values)))
+    finish = partial(_solve, baseline)
     job = SeriesJob(work, finish, values_per_site(baseline, 1), 1 + baseline.n_terms)
     replicates, _, *space = values[0].shape
     coefficients = [np.empty((replicates, baseline.n_columns, *space)) for _ in values]
@@ -56,9 +58,9 @@ def fit_baseline(
     return Fitted(coefficients, *counts.T)
 
 
-def _sums(baseline: Baseline, chunk: Chunk) -> NormalEquations:
+def _sums(baseline: Baseline, compile: bool, chunk: Chunk) -> NormalEquations:
     series = as_series(chunk.values[0], len(chunk.shape))
-    return NormalEquations.of(baseline.at(chunk.index[TIME]), [series])
+    return NormalEquations.of(baseline.at(chunk.index[TIME]), [series], compile)
 
 
 def _solve(baseline: Baseline, sums: NormalEquations) -> tuple[Floats, tuple[int, int]]:

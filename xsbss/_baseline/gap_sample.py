@@ -52,10 +52,14 @@ class GapSample:
         chosen = spread_over(len(flat), int(np.clip(most, LEAST_SITES, MOST_SITES)))
         return cls(np.unravel_index(flat[chosen], usable.shape))
 
-    def __call__(self, chunk: Chunk) -> list[Part]:
+    def __call__(self, chunk: Chunk, gapless: bool) -> list[Part]:
         here, points = chunk.series_points(self.sites)
-        finite = np.array([np.isfinite(variable[points]) for variable in chunk.values])
         weights = chunk.sample_weights()[points]
+        finite = np.ones((len(chunk.values), *weights.shape), dtype=bool)
+        if not gapless:
+            finite = np.array(
+                [np.isfinite(variable[points]) for variable in chunk.values]
+            )
         return [Part(chunk.index[TIME], here, finite, weights)]
 
     def bias(

@@ -9,9 +9,10 @@ import numpy as np
 
 from xsbss._baseline.baseline import Baseline
 from xsbss._baseline.projection import Projection
+from xsbss._engine.backend import compiled_loops
 from xsbss._engine.indexing import as_slice
 from xsbss._scratch import Scratch
-from xsbss._typing import Array, Floats, Ints
+from xsbss._typing import Array, Bools, Floats, Ints
 
 #: The patterns of sites that have no sample, and of those that have all.
 EMPTY, FULL = 0, 1
@@ -33,26 +34,33 @@ class NormalEquations:
     patterns: Ints
 
     @classmethod
-    def of(cls, baseline: Baseline, rows: Sequence[Array]) -> NormalEquations:
+    def of(
+        cls, baseline: Baseline, rows: Sequence[Array], compile: bool = False
+    ) -> NormalEquations:
         """Sum series ``(time, site)`` in the period, wherever the first is finite."""
         times = np.flatnonzero(baseline.in_period)
         columns, own = baseline.at(times).compressed()
-        key = as_slice(times) if len(times) else times
+        rows = [row[as_slice(times) if len(times) else times] for row in rows]
         sites, scratch = rows[0].shape[1], Scratch()
-        moments = np.empty((len(rows), len(columns), sites))
-        patterns = np.full(sites, FULL)
+        moments, patterns = (
+            np.empty((len(rows), len(columns), sites)),
+            np.full(sites, FULL),
+        )
         grams = [own.gram(np.tile([False, True], (len(times), 1)))]
         width = max(_SLAB // max(len(times), 1), 16)
+        loops = compiled_loops() if compile and len(rows) == 1 else None
         for part in (slice(i, i + width) for i in range(0, sites, width)):
-            finite = np.isfinite(rows[0][key, part])
-            gaps = not finite.all()
-            for out, row in zip(moments, rows, strict=True):
-                series = scratch(finite.shape)
-                series[...] = row[key, part]
-                if gaps:  # Masking bits is several times faster than assigning.
-                    series.view(np.int64)[...] &= -finite.astype(np.int64)
-                out[:, part] = own.moments(series)
-            if gaps:
+            if loops and loops.takes(rows[0]):
+                sums = scratch(moments[0, :, part].shape)
+                sums[...] = 0
+                whole = loops.moments(sums, rows[0], part.start, own.groups, own.terms)
+                moments[0, :, part] = sums
+                finite = None if whole else np.isfinite(rows[0][:, part])
+            else:
+                finite = _moments(
+                    moments[..., part], own, [x[:, part] for x in rows], scratch
+                )
+            if finite is not None:
                 some, every = finite.any(axis=0), finite.all(axis=0)
                 patterns[part] = np.where(some & ~every, -1, some)
                 grams.append(own.gram(finite[:, some & ~every]))
@@ -90,6 +98,21 @@ class NormalEquations:
 def values_per_site(baseline: Baseline, rows: int) -> int:
     """Return the most values that the equations of so many series hold for a site."""
     return (rows + 1 + baseline.n_terms) * baseline.n_columns
+
+
+def _moments(
+    out: Floats, baseline: Baseline, rows: Sequence[Array], scratch: Scratch
+) -> Bools | None:
+    """Write each row's moments; return where the first is finite, unless all of it is."""
+    finite = np.isfinite(rows[0])
+    mask = None if finite.all() else -finite.astype(np.int64)
+    for own, row in zip(out, rows, strict=True):
+        series = scratch(finite.shape)
+        series[...] = row
+        if mask is not None:  # Masking bits is several times faster than assigning.
+            series.view(np.int64)[...] &= mask
+        own[...] = baseline.moments(series)
+    return None if mask is None else finite
 
 
 def _numbered(patterns: Ints) -> Ints:

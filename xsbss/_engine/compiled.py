@@ -1,4 +1,4 @@
-"""The work of a tile as fused numba loops. Importing this needs the extra "fast"."""
+"""The innermost work as fused numba loops. Importing this needs the extra "fast"."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,7 +14,7 @@ from xsbss._engine.tiles import Tile
 from xsbss._geometry.axis import core_key, window_shape
 from xsbss._geometry.operator import Terms
 from xsbss._geometry.stencil import MOST_SHIFTS, Stencil
-from xsbss._typing import Floats, Ints
+from xsbss._typing import Array, Floats, Ints
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -51,6 +51,44 @@ def subtract(row: Floats, value: float) -> bool:
         finite += abs(row[i]) < np.inf
         row[i] -= value
     return finite == len(row)
+
+
+def takes(values: Array) -> bool:
+    """Whether the loops below take values of this type."""
+    return values.dtype in (np.dtype(np.float32), np.dtype(np.float64))
+
+
+@_jit
+def moments(
+    out: Floats, series: Array, start: int, groups: Ints, terms: Floats
+) -> bool:
+    """Add the finite values of series ``(time, site)``, from some site on, to ``out``.
+
+    It has a row for each group's sum, then one for the products with each term. Return
+    whether all the values were finite.
+    """
+    finite, width = 0, out.shape[1]
+    for t in range(len(series)):
+        values = series[t, start : start + width]
+        for k in range(-1, terms.shape[1]):
+            row = out[groups[t] if k < 0 else len(out) - terms.shape[1] + k]
+            factor = 1.0 if k < 0 else terms[t, k]
+            for i in range(width):
+                known = abs(values[i]) < np.inf
+                finite += known
+                row[i] += factor * values[i] if known else 0.0
+    return bool(finite == len(series) * width * (1 + terms.shape[1]))
+
+
+@_jit
+def copy_less(out: Floats, values: Array, maps: Floats, groups: Ints) -> None:
+    """Set ``out[t] = values[t] - maps[groups[t]]``, wherever there is such a map."""
+    for t in range(len(out)):
+        if 0 <= groups[t] < len(maps):
+            for y in range(out.shape[1]):
+                line, given, less = out[t, y], values[t, y], maps[groups[t], y]
+                for x in range(len(line)):
+                    line[x] = given[x] - less[x]
 
 
 def suits(tile: Tile, kernels: Sequence[Terms], boxes: Boxes) -> bool:

@@ -1,7 +1,8 @@
 """Copying samples from chunks into a tile."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from types import ModuleType
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,9 +14,6 @@ from xsbss._typing import Floats, Ints, Key
 
 #: Slots along one axis, and the entries of a chunk that go there.
 _Run: TypeAlias = tuple[Index, Index]
-
-#: Subtracts a number from a row in place, and says whether the row is all finite.
-Subtract: TypeAlias = Callable[[Floats, float], bool]
 
 
 def subtract(row: Floats, value: float) -> bool:
@@ -31,21 +29,44 @@ class _Copy(NamedTuple):
     replicate: int
     target: Key
     origin: Key
-    #: The origin, axis by axis.
+    #: The same two, axis by axis.
+    slots: tuple[Index, ...]
     entries: tuple[Index, ...]
 
     @classmethod
     def of(cls, chunk: Chunk, replicate: int, runs: Sequence[_Run]) -> "_Copy":
         slots, entries = zip(*runs, strict=True)
-        return cls(chunk, replicate, outer_key(slots), outer_key(entries), entries)
+        return cls(
+            chunk, replicate, outer_key(slots), outer_key(entries), slots, entries
+        )
 
-    def samples(self, variable: int, row: Floats) -> None:
-        row[self.target] = self.chunk.values[variable][self.replicate][self.origin]
-        if (offset := self.chunk.offset) is not None:
-            box = row[self.target]
-            offset.apply(np.subtract, box, variable, self.replicate, self.entries)
-            if not np.may_share_memory(box, row):
-                row[self.target] = box
+    @property
+    def is_sliced(self) -> bool:
+        return all(isinstance(index, slice) for index in self.entries[1:])
+
+    def samples(self, variable: int, row: Floats, compiled: ModuleType | None) -> None:
+        values = self.chunk.values[variable][self.replicate][self.origin]
+        if (offset := self.chunk.offset) is None:
+            row[self.target] = values
+            return
+        box, where = row[self.target], (variable, self.replicate, self.entries)
+        if compiled and self.is_sliced and values.ndim == 3 and compiled.takes(values):
+            for groups, maps in offset.runs(*where):
+                compiled.copy_less(box, values, maps, groups)
+            offset.apply_terms(np.subtract, box, *where)
+        else:
+            box[...] = values
+            offset.apply(np.subtract, box, *where)
+        if not np.may_share_memory(box, row):
+            row[self.target] = box
+
+    def weights(self, out: Floats, steady: bool) -> None:
+        assert self.chunk.weights is not None
+        weights = np.broadcast_to(self.chunk.weights, self.chunk.shape)[self.replicate]
+        if steady:
+            out[0][outer_key(self.slots[1:])] = weights[0][outer_key(self.entries[1:])]
+        else:
+            out[self.target] = weights[self.origin]
 
 
 class Loader:
@@ -56,10 +77,14 @@ class Loader:
         chunks: Sequence[Chunk],
         window: Window,
         center: Floats,
-        subtract: Subtract,
+        compiled: ModuleType | None,
     ) -> None:
-        self._center, self._subtract = center, subtract
-        self._weighted = chunks[0].weights is not None
+        self._center, self._compiled = center, compiled
+        self._subtract = compiled.subtract if compiled else subtract
+        weights, times = chunks[0].weights, chunks[0].shape[TIME]
+        self._weighted = weights is not None
+        #: Whether the weights are the same at all times, and so are copied only once.
+        self._steady = weights is not None and weights.shape[TIME] < times
         self._sources = []
         for chunk in chunks:
             pairs = zip(window, chunk.index[TIME + 1 :], strict=True)
@@ -86,7 +111,7 @@ class Loader:
         gappy = []
         for i, (row, value) in enumerate(zip(u, self._center.tolist(), strict=False)):
             for copy in copies:
-                copy.samples(i, row)
+                copy.samples(i, row, self._compiled)
             for key in self._empty:
                 row[key] = value
             if not self._subtract(row.reshape(-1), value):
@@ -96,10 +121,9 @@ class Loader:
             u.view(np.int64)[...] &= -np.all(gappy, axis=0).astype(np.int64)
         if not self._weighted:
             return None
-        weights = np.zeros(u.shape[1:])
-        for chunk, local, target, origin, _ in copies:
-            assert chunk.weights is not None
-            weights[target] = np.broadcast_to(chunk.weights, chunk.shape)[local][origin]
+        weights = np.zeros((1 if self._steady else u.shape[1], *u.shape[2:]))
+        for copy in copies:
+            copy.weights(weights, self._steady)
         return usable(weights)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +13,8 @@ from xsbss._typing import Array, Floats, Ints
 
 #: On fewer sites than this, a call for each time costs more than gathering their maps.
 LARGE_MAP = 1024
+#: NumPy copies lines that are shorter than its buffer into it, which doubles the time.
+_SHORT_BUFFER = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,13 +97,41 @@ class Offset:
             maps = run.arrays[variable][replicate]
             slots = np.flatnonzero((groups >= first) & (groups < first + len(maps)))
             if math.prod(out.shape[1:]) >= LARGE_MAP:
-                for slot in slots.tolist():
-                    operation(out[slot], maps[groups[slot] - first][key], out=out[slot])
+                with np.errstate():
+                    np.setbufsize(_SHORT_BUFFER)
+                    for slot in slots.tolist():
+                        operation(
+                            out[slot], maps[groups[slot] - first][key], out=out[slot]
+                        )
             elif len(slots) == len(groups):
                 operation(out, maps[outer_key([groups - first, *place])], out=out)
             elif len(slots):
                 gathered = maps[outer_key([groups[slots] - first, *place])]
                 out[slots] = operation(out[slots], gathered)
+        self.apply_terms(operation, out, variable, replicate, index)
+
+    def runs(
+        self, variable: int, replicate: int, index: Sequence[Index]
+    ) -> Iterator[tuple[Ints, Floats]]:
+        """Yield each run's maps at some sites, and the times' groups counted within it."""
+        times, *place = index
+        for first, run in self.levels.items():
+            maps = run.arrays[variable][replicate]
+            yield (
+                self.groups[times] - first,
+                maps[outer_key([slice(len(maps)), *place])],
+            )
+
+    def apply_terms(
+        self,
+        operation: np.ufunc,
+        out: Floats,
+        variable: int,
+        replicate: int,
+        index: Sequence[Index],
+    ) -> None:
+        """Do as :meth:`apply`, for the smooth terms alone."""
+        times, *place = index
         if terms := len(self.slopes):
             maps = self.slopes.arrays[variable][replicate]
             slopes = maps[outer_key([slice(0, terms), *place])].reshape(terms, -1)

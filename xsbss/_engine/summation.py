@@ -3,11 +3,11 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from types import ModuleType
 from typing import Protocol
 
 import numpy as np
 
-from xsbss._engine import loader
 from xsbss._engine.backend import compiled_loops
 from xsbss._engine.graph import Job
 from xsbss._engine.partition import Partition
@@ -60,8 +60,10 @@ class Summation:
         shapes = (blocks, size, rows, rows), (blocks, size - 1), (blocks,)
         sums = Sums(np.tile(center, (blocks, 1)), *(np.zeros(x) for x in shapes))
         itself = [(Term(Stencil.identity(chunk.space)),)]
-        for tile in self._tiles(chunk, center, (compiled or loader).subtract):
-            if tile.weights is not None:
+        for tile in self._tiles(chunk, center, compiled):
+            if tile.weights is not None and blocks == 1:
+                sums.count[0] += tile.own[-1].sum()
+            elif tile.weights is not None:
                 ones = tile.with_rows(tile.u[-1:])
                 products.of_kernels(sums.count[:, None, None, None], ones, itself)
             self.summand.add(sums, tile, products)
@@ -70,11 +72,11 @@ class Summation:
         return BlockSums(products.blocks[count > 0], sums[count > 0])
 
     def _tiles(
-        self, chunk: HaloChunk, center: Floats, subtract: loader.Subtract
+        self, chunk: HaloChunk, center: Floats, compiled: ModuleType | None
     ) -> Iterator[Tile]:
         terms = self.summand.terms
         if not (self.confined and self.partition):
-            yield from chunk.tiles(terms, center, subtract=subtract)
+            yield from chunk.tiles(terms, center, compiled=compiled)
             return
         # Each block is tiled alone, and what lies around it is emptied.
         addends = self.partition.addends
@@ -83,7 +85,7 @@ class Summation:
             for addend, held in zip(addends, chunk.core.index, strict=True)
         ]
         for block in itertools.product(*pieces):
-            for tile in chunk.tiles(terms, center, only=block, subtract=subtract):
+            for tile in chunk.tiles(terms, center, only=block, compiled=compiled):
                 slots = (tile.held, *(span.index for span in tile.window))
                 for dim, index in enumerate(slots, start=1):
                     outside = addends[dim][index] != addends[dim][block[dim][0]]

@@ -10,12 +10,13 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from types import ModuleType
 
 import numpy as np
 
 from xsbss._engine.chunking import even
 from xsbss._engine.indexing import as_slice, outer
-from xsbss._engine.loader import Loader, Subtract, subtract
+from xsbss._engine.loader import Loader
 from xsbss._engine.source import Chunk, Transform
 from xsbss._geometry.axis import TIME, Axis, Box, Span, Window, core_key, window_shape
 from xsbss._geometry.operator import Operator, Summer, Term, Terms
@@ -35,7 +36,7 @@ class Tile:
 
     #: ``(row, time slot, *window)``. The last time slot is empty.
     u: Floats
-    #: ``(time slot, *window)``, or None without weights.
+    #: ``(time slot, *window)``, with a single slot if they do not change; or None.
     weights: Floats | None
     window: Window
     replicate: int
@@ -131,7 +132,7 @@ class HaloChunk:
         center: Floats,
         *,
         only: Sequence[Ints] | None = None,
-        subtract: Subtract = subtract,
+        compiled: ModuleType | None = None,
     ) -> Iterator[Tile]:
         """Cover the chunk, or ``only`` some entries of it, with tiles.
 
@@ -146,7 +147,7 @@ class HaloChunk:
             window = _window(self.space, part, operators)
             shape = window_shape(window)
             summers: dict[tuple[Operator, bool], Summer] = {}
-            loader = Loader((self.core, *self.halo), window, center, subtract)
+            loader = Loader((self.core, *self.halo), window, center, compiled)
             room = TILE_VALUES // (rows * math.prod(shape))
             longest = max(room - len(lags), len(lags))
             stops = np.cumsum(even(len(times), longest))[:-1]

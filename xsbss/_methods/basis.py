@@ -130,5 +130,7 @@ def _pieces(tile: Tile) -> Iterator[Tile]:
 
 
 def _weighted(tile: Tile) -> Floats:
-    weights = 1.0 if tile.weights is None else tile.core_of(tile.weights)
+    weights: Floats | float = 1.0
+    if tile.weights is not None:
+        weights = tile.core_of(np.broadcast_to(tile.weights, tile.u.shape[1:]))
     return tile.own * weights

@@ -155,7 +155,9 @@ def _sum_and_audit(
     if sums is None:
         finite = np.array([np.isfinite(x).sum() for x in core.values])
     whole = core.with_values(core.values).complete().sum() if counting else 0
-    return sums, sample(chunk), gaps and gaps(core), WeightRange.of(core), finite, whole
+    gapless = sums is not None and sums.sums.count.sum() == core.values[0].size
+    parts = gaps(core, gapless) if gaps else []
+    return sums, sample(chunk), parts, WeightRange.of(core), finite, whole
 
 
 def _why_no_samples(source: Source, finite: Ints | None) -> str:
