@@ -32,7 +32,9 @@ WORK = {
 
 # In turns, so that a busy spell of the machine slows all alike.
 with threadpool_limits(1), dask.config.set(scheduler="synchronous"):
-    times = np.array([[best_time(work, 1) for work in WORK.values()] for _ in range(ROUNDS)])
+    times = np.array(
+        [[best_time(work, 1) for work in WORK.values()] for _ in range(ROUNDS)]
+    )
 for name, own in zip(WORK, times.T, strict=True):
     print(
         f"{name}: {np.median(own):.2f} s, {np.median(own / times[:, 0]):.2f} × the plain fit"

@@ -1,7 +1,7 @@
 """What the tests must know of a baseline: the bias and the variances that it causes.
 
-Variables with gaps of their own were fitted over different samples, so the components
-are first projected again, over the complete ones (docs/methods.md, "Anomalies").
+Variables with gaps of their own were fitted over different samples, so they are
+first projected again, over the complete ones (docs/methods.md, "Anomalies").
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ from xsbss._engine.sums import BlockSums, Sums
 from xsbss._engine.tiles import HaloChunk
 from xsbss._geometry.axis import TIME
 from xsbss._geometry.operator import KernelOperator, Terms
-from xsbss._typing import Floats, Ints
+from xsbss._typing import Array, Floats, Ints
 
 #: Traces are estimated from about this many random signs, to well within 1%.
 _SIGNS = 400_000
@@ -68,17 +68,20 @@ def noise_effects(
     In between, ``check`` is given the count of samples and the components' means.
     """
     vectors = min(math.ceil(_SIGNS / n_samples), _MOST_VECTORS)
-    rows = _Rows(unmixing, center, source.shape, vectors)
-    coefficients = _fit_again(source, baseline, rows, check, progress.of("Site means"))
+    signs = _Signs(source.shape, vectors)
+    coefficients, mean, count = _fit_again(
+        source, baseline, center, signs, progress.of("Site means")
+    )
+    check(count, unmixing @ mean)
 
     sites = math.prod(source.shape) // len(source.time)
     sample = spread_over(sites, COEFFICIENTS // baseline.n_columns)
-    work = _ResidualSums(summation, operators, baseline, rows, sample)
-    job = Job(work, summation.summand.terms + work.terms, rows.residuals)
+    work = _ResidualSums(summation, operators, baseline, signs, sample)
+    job = Job(work, summation.summand.terms + work.terms)
     again = replace(source, offset=baseline.offset(coefficients))
     block_sums, bias, squares, sampled = reduce(again, job, progress.of("Testing"))
     assert block_sums is not None
-    sums = block_sums.total()
+    sums = block_sums.total().mapped(unmixing)
 
     variance = 1 + bias[0] / sums.weight
     if not variance > 1e-9:
@@ -94,83 +97,61 @@ def noise_effects(
 
 
 @dataclass(frozen=True, eq=False)
-class _Rows:
-    """The components, followed by vectors of random signs."""
+class _Signs:
+    """Vectors of random signs on the samples of a source."""
 
-    unmixing: Floats
-    center: Floats
     shape: tuple[int, ...]
     vectors: int
 
-    def __len__(self) -> int:
-        return len(self.unmixing) + self.vectors
-
-    def of(self, chunk: Chunk) -> list[Floats]:
+    def of(self, chunk: Chunk) -> list[Array]:
         # A hash of each sample's place is the same in any chunking.
-        place = np.ravel_multi_index(np.ix_(*chunk.index), self.shape).astype(np.uint64)
-        bits = (place + 1) * _INCREMENT
+        bits = np.ravel_multi_index(np.ix_(*chunk.index), self.shape).astype(np.uint64)
+        bits += 1
+        bits *= _INCREMENT
         for shift, factor in _MIXING:
-            bits = (bits ^ bits >> shift) * factor
-        signs = [(bits >> i & 1) * 2.0 - 1 for i in range(self.vectors)]
-        return [*chunk.mapped(self.unmixing, self.center), *signs]
-
-    def residuals(self, chunk: Chunk) -> Chunk:
-        """Return them less their baselines, and then the projection's factors.
-
-        The chunk's offset is the one for all these rows, and not for its variables.
-        """
-        offset = chunk.offset
-        assert offset is not None
-        rows, whole = (
-            self.of(replace(chunk, offset=None)),
-            [slice(0, n) for n in chunk.shape],
-        )
-        rows += [np.zeros(chunk.shape) for _ in offset.slopes.arrays[len(self) :]]
-        for i, row in enumerate(rows):
-            operation = np.subtract if i < len(self) else np.add
-            for replicate, out in enumerate(row):
-                offset.apply(operation, out, i, replicate, whole[TIME:])
-        return chunk.with_values(rows)
+            bits ^= bits >> shift
+            bits *= factor
+        return [(bits >> i & 1).astype(np.int8) * 2 - 1 for i in range(self.vectors)]
 
 
 def _fit_again(
     source: Source,
     baseline: Baseline,
-    rows: _Rows,
-    check: Callable[[float, Floats], None],
+    center: Floats,
+    signs: _Signs,
     progress: Progress,
-) -> list[Floats]:
-    """Return the coefficients that :meth:`_Rows.residuals` needs, in one pass."""
-    count = len(rows) + 1 + baseline.n_terms
+) -> tuple[list[Floats], Floats, float]:
+    """Make one pass for coefficients, and the complete samples' mean and count.
+
+    The coefficients are the variables', the signs', and minus the projection's factors.
+    """
+    p, size = len(center), baseline.size
     shape = source.shape[0], baseline.n_columns, *source.shape[2:]
-    coefficients, totals = np.empty((count, *shape)), np.zeros(len(rows.unmixing) + 2)
-    work, finish = partial(_complete_sums, baseline, rows), partial(_solve, baseline)
-    sizes = values_per_site(baseline, len(rows)), 1 + baseline.n_terms
-    job = SeriesJob(work, finish, *sizes)
+    coefficients = np.empty((p + signs.vectors + 1 + baseline.n_terms, *shape))
+    work = partial(_complete_sums, baseline, center, signs)
+    sizes = values_per_site(baseline, p + signs.vectors), 1 + baseline.n_terms
+    job, totals = SeriesJob(work, partial(_solve, baseline), *sizes), np.zeros(p + 2)
     for _, (pool, *box), (beta, sums) in reduce_series([source], job, progress):
         part = coefficients[:, pool, :, *box]
         part[...] = from_series(beta, part.shape[1:])
         totals += sums
-    *weighted, weight, samples = totals
-    check(samples, np.array(weighted) / (weight or 1))
-    if (offset := source.offset) is not None:
-        # The fit's own baseline joins the new one, so that only one has to travel.
-        parts = zip(offset.levels[0].arrays, offset.slopes.arrays, strict=True)
-        for column, own in zip(rows.unmixing.T, parts, strict=True):
-            beta = np.concatenate(own, axis=1)
-            for row, entry in zip(coefficients, column, strict=False):
-                row += entry * beta
-    return list(coefficients)
+    for i, beta in enumerate(coefficients[:p]):
+        # What was subtracted before joins them, so that only one baseline has to travel.
+        beta[:, :size] += center[i]
+        if source.offset is not None:
+            beta[:, :size] += source.offset.levels[0].arrays[i]
+            beta[:, size:] += source.offset.slopes.arrays[i]
+    return list(coefficients), totals[:p] / (totals[p] or 1), totals[-1]
 
 
 def _complete_sums(
-    baseline: Baseline, rows: _Rows, chunk: Chunk
+    baseline: Baseline, center: Floats, signs: _Signs, chunk: Chunk
 ) -> tuple[NormalEquations, Floats]:
-    values = rows.of(chunk)
-    complete = np.isfinite(values[0])
+    samples = chunk.mapped(np.eye(len(center)), center)
+    complete = np.isfinite(samples[0])
     weights = chunk.sample_weights()[complete]
-    sums = [row[complete] @ weights for row in values[: len(rows.unmixing)]]
-    series = [as_series(row, row.ndim) for row in values]
+    sums = [row[complete] @ weights for row in samples]
+    series = [as_series(row, row.ndim) for row in (*samples, *signs.of(chunk))]
     equations = NormalEquations.of(baseline.at(chunk.index[TIME]), series)
     return equations, np.array([*sums, weights.sum(), len(weights)])
 
@@ -181,7 +162,9 @@ def _solve(
     equations, totals = sums
     moments, projection = equations.completed(baseline)
     beta = projection.at(equations.patterns).coefficients(moments)
-    return np.concatenate([beta, projection.factors()[..., equations.patterns]]), totals
+    return np.concatenate(
+        [beta, -projection.factors()[..., equations.patterns]]
+    ), totals
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,12 +197,12 @@ class _Sampled:
 
 @dataclass(frozen=True, eq=False)
 class _ResidualSums:
-    """Takes a chunk of :meth:`_Rows.residuals` to its share of the noise's effects."""
+    """Sums a chunk whose offset has all the rows that :func:`_fit_again` gave."""
 
     summation: Summation
     operators: Sequence[KernelOperator]
     baseline: Baseline
-    rows: _Rows
+    signs: _Signs
     #: Some sites, counted flat over the replicates and space.
     sample: Ints
 
@@ -230,18 +213,17 @@ class _ResidualSums:
     def __call__(
         self, chunk: HaloChunk
     ) -> tuple[BlockSums | None, Floats, Floats, _Sampled]:
-        rank, core, size = len(self.rows.unmixing), chunk.core, len(self.operators) + 1
-        latent = chunk.transformed(lambda c: c.with_values(c.values[:rank]))
+        core, size = chunk.core, len(self.operators) + 1
         replicates, times, *box = core.index
         sites = np.intersect1d(self.sample, self._flat(replicates, *box))
-        picked = np.zeros((size * self.rows.vectors, len(times), len(sites)))
+        picked = np.zeros((size * self.signs.vectors, len(times), len(sites)))
         bias, squares = np.zeros(size), np.zeros((size, size))
-        others = chunk.transformed(self._beside_components)
+        others = chunk.transformed(self._noise)
         for tile in others.tiles(self.terms, np.zeros(len(others.core.values))):
             by_sample = noise_bias(tile, self.operators, self.baseline)
             bias += by_sample.reshape(size, -1).sum(axis=1)
             tile.weigh()
-            signs = tile.with_rows(tile.u[1 : 1 + self.rows.vectors])
+            signs = tile.with_rows(tile.u[: self.signs.vectors])
             near = (signs.neighbours(f.terms) for f in self.operators)
             applied = np.array([signs.own, *near]) * tile.own[-1]
             squares += applied.reshape(size, -1) @ applied.reshape(size, -1).T
@@ -249,24 +231,30 @@ class _ResidualSums:
             _, slots, places = np.intersect1d(own, sites, return_indices=True)
             series = applied.reshape(len(picked), len(tile.times), -1)[..., slots]
             picked[:, (tile.times - times[0])[:, None], places] = series
-        return self.summation(latent), bias, squares, self._sampled(core, sites, picked)
+        sampled = self._sampled(others.core, sites, picked)
+        return self.summation(chunk), bias, squares, sampled
 
-    def _beside_components(self, chunk: Chunk) -> Chunk:
-        """Keep one component, for its gaps, and the rows after the components."""
-        return chunk.with_values(chunk.values[len(self.rows.unmixing) - 1 :])
+    def _noise(self, chunk: Chunk) -> Chunk:
+        """Return the signs' residuals, then the factors, on the complete samples."""
+        assert chunk.offset is not None
+        first, *others = self.signs.of(chunk)
+        first = np.where(chunk.complete(), first, np.float32(np.nan))
+        zeros = [np.broadcast_to(0.0, chunk.shape)] * (1 + self.baseline.n_terms)
+        offset = chunk.offset.of_rows(slice(len(chunk.values), None))
+        return replace(chunk, values=[first, *others, *zeros], offset=offset)
 
     def _flat(self, *index: Ints) -> Ints:
         """Return the numbers of a box's sites, as the sample has them; an empty slot is -1."""
-        shape, grid = (self.rows.shape[0], *self.rows.shape[2:]), np.ix_(*index)
+        shape, grid = (self.signs.shape[0], *self.signs.shape[2:]), np.ix_(*index)
         empty = np.any(np.broadcast_arrays(*(i < 0 for i in grid)), axis=0)
         return np.where(empty, -1, np.ravel_multi_index(grid, shape, "clip")).ravel()
 
     def _sampled(self, core: Chunk, sites: Ints, picked: Floats) -> _Sampled:
         if not len(sites):
             return _Sampled(0.0, {})
-        shape = self.rows.shape[0], *self.rows.shape[2:]
+        shape = self.signs.shape[0], *self.signs.shape[2:]
         _, points = core.series_points(np.unravel_index(sites, shape))
-        squares = float((picked[: self.rows.vectors] ** 2).sum())
+        squares = float((picked[: self.signs.vectors] ** 2).sum())
         picked[0][~np.isfinite(core.values[0][points])] = np.nan
         inside = self.baseline.at(core.index[TIME])
         outside = replace(inside, in_period=~inside.in_period)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -16,6 +17,7 @@ from xsbss._engine.execute import Graph
 from xsbss._engine.indexing import broadcast_part
 from xsbss._engine.offset import Maps, Offset
 from xsbss._engine.source import Chunk, Source
+from xsbss._geometry.axis import TIME
 from xsbss._typing import Array, Floats, Ints
 
 Position: TypeAlias = tuple[int, ...]
@@ -40,6 +42,7 @@ class Feed:
             self._arrays = self.lazy = [chunking.apply(x, lengths) for x in arrays]
         #: The parts of the offset that the tasks read, by their keys.
         self.maps: Graph = {}
+        self._keys: dict[tuple[object, ...], Any] = {}
 
     def positions(self) -> Iterator[Position]:
         """Yield each chunk's place among the others."""
@@ -50,76 +53,101 @@ class Feed:
         pairs = zip(self.edges, position, strict=True)
         return [slice(int(edges[i]), int(edges[i + 1])) for edges, i in pairs]
 
+    def index(self, position: Position) -> tuple[Ints, ...]:
+        """Do as :meth:`box`, with arrays."""
+        return tuple(np.arange(side.start, side.stop) for side in self.box(position))
+
+    def load(self, position: Position) -> tuple[Any, ...]:
+        """Return a task for a chunk, as yet without its offset."""
+        box = self.box(position)
+        keys = [_chunk_key(array, position) for array in self.lazy or ()]
+        views = [] if self.lazy else [broadcast_part(x, box) for x in self._arrays]
+        return (partial(_load, box, len(self._source.values), views), *keys)
+
+    def offsets(self, boxes: Sequence[tuple[Ints, ...]]) -> tuple[Attach, list[Any]]:
+        """Return what gives some chunks their offsets, and the keys of the maps for that.
+
+        A chunk that waits for its neighbours then holds no maps, and none move with it.
+        """
+        offset, needs = self._source.offset, []
+        keys: dict[Any, int] = {}
+        if offset is not None:
+            (levels,) = offset.levels.values()
+            for index in boxes:
+                groups, length = offset.groups[index[TIME]], len(levels)
+                if self.lazy:
+                    sites = math.prod(map(len, index)) // len(groups)
+                    length = max(RUN_VALUES // (sites * len(levels.arrays)), 1)
+                firsts = (np.unique(groups // length) * length).tolist()
+                own = [self._share(levels, index, slice(i, i + length)) for i in firsts]
+                own.append(self._share(offset.slopes, index, slice(None)))
+                *runs, slopes = (keys.setdefault(key, len(keys)) for key in own)
+                by_first = dict(zip(firsts, runs, strict=True))
+                needs.append(
+                    _Need(groups, offset.smooth[index[TIME]], by_first, slopes)
+                )
+        return Attach(needs), list(keys)
+
     def task(
         self, position: Position, func: Callable[[Any, Chunk], Any], shared: str
     ) -> tuple[Any, ...]:
-        """Return a task for ``func(what the key shared holds, the chunk)``."""
-        box, offset = self.box(position), self._source.offset
-        inputs: list[Any] = [_chunk_key(array, position) for array in self.lazy or ()]
-        views = [] if self.lazy else [broadcast_part(x, box) for x in self._arrays]
-        times = None
-        if offset is not None:
-            runs = self._runs(offset, position)
-            inputs += [self._share("slopes", offset.slopes, position), *runs.values()]
-            times = _Times(offset.groups[box[1]], offset.smooth[box[1]], list(runs))
-        count = len(self._source.values)
-        return (partial(_gather, func, box, count, views, times), shared, *inputs)
+        """Return a task for ``func(what the key shared holds, a chunk with its offset)``."""
+        attach, maps = self.offsets([self.index(position)])
+        return (partial(_call, func, attach), shared, self.load(position), *maps)
 
-    def _runs(self, offset: Offset, position: Position) -> dict[int, Any]:
-        """Share the runs of levels that a chunk needs; return their keys."""
-        (levels,) = offset.levels.values()
-        replicates, times, *space = self.box(position)
-        sizes = levels.part([replicates, slice(1), *space]).arrays
-        length = max(RUN_VALUES // sum(x.size for x in sizes), 1)
-        length = length if self.lazy else len(levels)
-        firsts = (np.unique(offset.groups[times] // length) * length).tolist()
-        return {
-            i: self._share(i, levels, position, slice(i, i + length)) for i in firsts
-        }
-
-    def _share(
-        self, which: object, maps: Maps, position: Position, run: slice = slice(None)
-    ) -> Any:
+    def _share(self, maps: Maps, index: tuple[Ints, ...], run: slice) -> Any:
+        replicates, _, *space = index
         # Chunks along time, and along any other dimension that the maps lack, share them.
-        sizes = enumerate(zip(position, maps.arrays[0].shape, strict=True))
-        place = [i if dim != 1 and size > 1 else 0 for dim, (i, size) in sizes]
-        key = (f"xsbss-offset-{self._name}", str(which), *place)
-        if key not in self.maps:
-            replicates, _, *space = self.box(position)
+        sizes = np.delete(maps.arrays[0].shape, TIME)
+        place = zip((replicates, *space), sizes, strict=True)
+        part = run.start, run.stop, *(i.tobytes() * int(size > 1) for i, size in place)
+        if part not in self._keys:
+            self._keys[part] = key = (f"xsbss-offset-{self._name}", len(self._keys))
             self.maps[key] = maps.part([replicates, run, *space])
-        return key
+        return self._keys[part]
 
 
 @dataclass(frozen=True, eq=False)
-class _Times:
-    """An offset at a chunk's times, and the first group of each run that comes with it."""
+class _Need:
+    """An offset at a chunk's times, with numbers in place of its maps."""
 
     groups: Ints
     smooth: Floats
-    firsts: list[int]
+    levels: dict[int, int]
+    slopes: int
 
 
-def _gather(
+@dataclass(frozen=True, eq=False)
+class Attach:
+    """Gives chunks their offsets, if the source has one."""
+
+    needs: Sequence[_Need]
+
+    def __call__(self, chunks: Sequence[Chunk], maps: Sequence[Maps]) -> list[Chunk]:
+        attached = []
+        for chunk, need in zip(chunks, self.needs, strict=False):
+            levels = {first: maps[i] for first, i in need.levels.items()}
+            offset = Offset(need.groups, need.smooth, levels, maps[need.slopes])
+            attached.append(replace(chunk, offset=offset.spread(chunk.shape)))
+        return attached or list(chunks)
+
+
+def _call(
     func: Callable[[Any, Chunk], Any],
-    box: list[slice],
-    count: int,
-    views: Sequence[Array],
-    times: _Times | None,
+    attach: Attach,
     shared: Any,
-    *inputs: Any,
+    chunk: Chunk,
+    *maps: Maps,
 ) -> Any:
+    return func(shared, *attach([chunk], maps))
+
+
+def _load(
+    box: list[slice], count: int, views: Sequence[Array], *arrays: Array
+) -> Chunk:
     index = tuple(np.arange(side.start, side.stop) for side in box)
-    given: list[Any] = [*views, *inputs]
-    offset = None
-    if times is not None:
-        slopes, *runs = given[-len(times.firsts) - 1 :]
-        del given[-len(runs) - 1 :]
-        levels = dict(zip(times.firsts, runs, strict=True))
-        offset = Offset(times.groups, times.smooth, levels, slopes)
-        offset = offset.spread(tuple(map(len, index)))
-    plain = [_plain(array) for array in given]
-    weights = plain[count] if plain[count:] else None
-    return func(shared, Chunk(index, plain[:count], weights, offset))
+    plain = [_plain(array) for array in (*views, *arrays)]
+    return Chunk(index, plain[:count], plain[count] if plain[count:] else None)
 
 
 def _plain(array: Array) -> Array:

@@ -13,7 +13,8 @@ import numpy as np
 
 from xsbss._engine import chunking
 from xsbss._engine.execute import Graph, Progress, cluster_client, execute, handed_over
-from xsbss._engine.feed import Feed, Position
+from xsbss._engine.feed import Attach, Feed, Position
+from xsbss._engine.offset import Maps
 from xsbss._engine.source import Chunk, Source, Transform
 from xsbss._engine.tiles import HaloChunk, reach_in_space, reach_in_time
 from xsbss._geometry.axis import TIME
@@ -36,7 +37,7 @@ class Job(Generic[T]):
     work: Callable[[HaloChunk], T]
     #: All that ``work`` will sum over; they set the halo.
     terms: Terms = ()
-    #: Applied to each chunk before halos are cut from it.
+    #: Applied first, to the chunk and to its halo.
     transform: Transform | None = None
 
 
@@ -55,18 +56,19 @@ def reduce(source: Source, job: Job[T], progress: Progress) -> T:
     results = []
     for position, halo in _halos(source, job.terms, feed.edges):
         chunk = (f"xsbss-chunk-{name}", *position)
-        graph[chunk] = feed.task(position, _transformed, shared)
+        graph[chunk] = feed.load(position)
         slices = []
         for i, (neighbour, index) in enumerate(halo):
             slices.append((f"xsbss-halo-{name}", *position, i))
             cut = partial(Chunk.cut, index=index)
             graph[slices[-1]] = (cut, (f"xsbss-chunk-{name}", *neighbour))
         results.append((f"xsbss-sums-{name}", *position))
-        graph[results[-1]] = (_work, shared, chunk, *slices)
+        attach, maps = feed.offsets([feed.index(position), *(x for _, x in halo)])
+        graph[results[-1]] = (partial(_work, attach), shared, [chunk, *slices], maps)
 
     total = merge_tree(graph, results, _FAN_IN, name)
-    with handed_over(feed.maps, source.is_lazy) as maps:
-        result: T = execute(graph | maps, total, results, feed.lazy, progress)
+    with handed_over(feed.maps, source.is_lazy) as parts:
+        result: T = execute(graph | parts, total, results, feed.lazy, progress)
     return result
 
 
@@ -108,12 +110,15 @@ def _call(item: Any, work: Callable[[Any], Array]) -> Array:
     return work(item)
 
 
-def _transformed(shared: _Shared, chunk: Chunk) -> Chunk:
-    return chunk if shared.job.transform is None else shared.job.transform(chunk)
-
-
-def _work(shared: _Shared, chunk: Chunk, *halo: Chunk) -> Any:
-    return shared.job.work(HaloChunk(chunk, halo, shared.time, shared.space))
+def _work(
+    attach: Attach, shared: _Shared, chunks: list[Chunk], maps: list[Maps]
+) -> Any:
+    core, *halo = attach(chunks, maps)
+    chunk, transform = (
+        HaloChunk(core, halo, shared.time, shared.space),
+        shared.job.transform,
+    )
+    return shared.job.work(chunk.transformed(transform) if transform else chunk)
 
 
 def _merge(*results: Any) -> Any:

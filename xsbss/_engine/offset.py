@@ -69,18 +69,10 @@ class Offset:
         levels = {first: run.spread(shape) for first, run in self.levels.items()}
         return replace(self, levels=levels, slopes=self.slopes.spread(shape))
 
-    def cut(self, index: Sequence[Ints]) -> Offset:
-        """Copy out what some entries need, so that the rest can be freed."""
-        replicates, times, *box = index
-        present, groups = np.unique(self.groups[times], return_inverse=True)
-        parts = []
-        for first, run in sorted(self.levels.items()):
-            own = present[(present >= first) & (present < first + len(run))]
-            if len(own):
-                parts.append(run.part([replicates, own - first, *box]).arrays)
-        levels = [np.concatenate(runs, axis=1) for runs in zip(*parts, strict=True)]
-        slopes = self.slopes.part([replicates, slice(None), *box]).arrays
-        return Offset.of(groups, self.smooth[times], levels, [x.copy() for x in slopes])
+    def of_rows(self, rows: slice) -> Offset:
+        """Return that of some of the variables."""
+        levels = {first: Maps(run.arrays[rows]) for first, run in self.levels.items()}
+        return replace(self, levels=levels, slopes=Maps(self.slopes.arrays[rows]))
 
     def apply(
         self,

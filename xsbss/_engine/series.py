@@ -1,14 +1,10 @@
 """A pass that merges along time only, and so yields a result for every site."""
 
 import math
-import operator
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Generic, TypeVar
-
-import numpy as np
 
 from xsbss._engine import chunking
 from xsbss._engine.execute import Graph, Progress, execute_each, handed_over
@@ -19,8 +15,8 @@ from xsbss._geometry.axis import TIME
 
 T = TypeVar("T")
 
-#: Each chunk's sites are cut into strips whose sums hold at most this many values,
-#: 64 MB, and are merged apart. So no task grows with the map, however many sums a site has.
+#: Chunks are cut into strips of sites whose sums hold at most this many values, 64 MB.
+#: So no task grows with the map, however many sums a site has.
 STRIP_VALUES = 2**23
 #: These sums are far larger than a fit's, so fewer are held at once.
 _FAN_IN = 4
@@ -56,22 +52,17 @@ def reduce_series(
     for number, source in enumerate(sources):
         feed = Feed(source, _chunks(source, job))
         for replicate, _, *place in (x for x in feed.positions() if not x[TIME]):
-            replicates, _, rows, *others = feed.box((replicate, 0, *place))
-            strips = _strips(rows, [replicates, *others], job.per_site)
             keys = []
             for time in range(len(feed.edges[TIME]) - 1):
                 position = (replicate, time, *place)
                 keys.append((f"xsbss-sums-{name}", number, *position))
-                graph[keys[-1]] = feed.task(position, partial(_work, strips), shared)
+                graph[keys[-1]] = feed.task(position, _work, shared)
             steps += keys
-            for i, strip in enumerate(strips):
-                parts = [(f"xsbss-strip-{name}", *key[1:], i) for key in keys]
-                for part, key in zip(parts, keys, strict=True):
-                    graph[part] = (operator.itemgetter(i), key)
-                merged = merge_tree(graph, parts, _FAN_IN, name, len(totals))
-                totals.append((f"xsbss-finish-{name}", len(totals)))
-                graph[totals[-1]] = (_finish, shared, merged)
-                places.append((number, (replicates, strip, *others)))
+            merged = merge_tree(graph, keys, _FAN_IN, name, len(totals))
+            totals.append((f"xsbss-finish-{name}", len(totals)))
+            graph[totals[-1]] = (_finish, shared, merged)
+            replicates, _, *sites = feed.box(position)
+            places.append((number, (replicates, *sites)))
         maps |= feed.maps
         arrays += feed.lazy or []
     with handed_over(maps, bool(arrays)) as maps:
@@ -82,28 +73,20 @@ def reduce_series(
 
 def _chunks(source: Source, job: SeriesJob[Any]) -> chunking.ChunkSizes:
     if chunking.finest(source) is not None:
-        return chunking.choose(source, job.per_time)
-    # In memory, whole series need no merging.
-    replicates, steps, rows, *others = source.shape
-    per_row = max(steps * len(source.values), job.per_site) * math.prod(others)
-    strips = chunking.even(rows, min(chunking.LARGEST, STRIP_VALUES) // per_row)
-    pool = chunking.even(replicates, STRIP_VALUES // (per_row * max(strips)))
-    return (pool, (steps,), strips, *((size,) for size in others))
+        chunks, per_site = list(chunking.choose(source, job.per_time)), job.per_site
+    else:  # In memory, whole series need no merging.
+        chunks = [(size,) for size in source.shape]
+        per_site = max(len(source.time) * len(source.values), job.per_site)
+    sites = [dim for dim in range(len(chunks)) if dim != TIME]
+    for i, dim in enumerate(sites):
+        across = math.prod(max(chunks[other]) for other in sites[i + 1 :])
+        longest = STRIP_VALUES // (per_site * across)
+        chunks[dim] = sum((chunking.even(size, longest) for size in chunks[dim]), ())
+    return tuple(chunks)
 
 
-def _strips(rows: slice, across: list[slice], per_site: int) -> list[slice]:
-    per_row = per_site * math.prod(side.stop - side.start for side in across)
-    lengths = chunking.even(rows.stop - rows.start, STRIP_VALUES // per_row)
-    edges = np.cumsum([rows.start, *lengths]).tolist()
-    return list(map(slice, edges[:-1], edges[1:]))
-
-
-def _work(strips: list[slice], job: SeriesJob[Any], chunk: Chunk) -> list[Any]:
-    if len(strips) == 1:
-        return [job.work(chunk)]
-    replicates, times, _, *others = chunk.index
-    boxes = ((replicates, times, np.r_[strip], *others) for strip in strips)
-    return [job.work(chunk.cut(box)) for box in boxes]
+def _work(job: SeriesJob[Any], chunk: Chunk) -> Any:
+    return job.work(chunk)
 
 
 def _finish(job: SeriesJob[T], sums: Any) -> T:

@@ -117,6 +117,7 @@ class Chunk:
 
     def cut(self, index: tuple[Ints, ...]) -> Chunk:
         """Copy out some entries, so that the rest can be freed."""
+        assert self.offset is None
         pairs = zip(self.index, index, strict=True)
         local = [np.searchsorted(held, wanted) for held, wanted in pairs]
         weights = self.weights
@@ -124,7 +125,7 @@ class Chunk:
             weights = broadcast_part(weights, local).copy()
         key = outer(local)
         values = [variable[key].copy() for variable in self.values]
-        return Chunk(index, values, weights, self.offset and self.offset.cut(local))
+        return Chunk(index, values, weights)
 
 
 def usable(weights: Array) -> Floats:

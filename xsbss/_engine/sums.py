@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, fields
 
 import numpy as np
+import scipy.linalg
 
 from xsbss._engine.indexing import low_discrepancy
 from xsbss._engine.source import Chunk
@@ -62,6 +63,12 @@ class Sums:
         products[..., :-1, :] -= by[..., None, :, None] * products[..., -1:, :]
         products[..., :, :-1] -= by[..., None, None, :] * products[..., :, -1:]
         return products
+
+    def mapped(self, matrix: Floats) -> Sums:
+        """Return the sums of ``matrix @ x``."""
+        change = scipy.linalg.block_diag(matrix, 1)
+        products = change @ self.products @ change.T
+        return Sums(self.center @ matrix.T, products, self.norms, self.count)
 
     def __add__(self, other: Sums) -> Sums:
         # The joint mean as centre keeps the sums small, so that nothing cancels.
