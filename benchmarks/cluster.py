@@ -129,9 +129,9 @@ def monthly_anomalies(folder):
             "usual fit", lambda: ds.sbss.fit(anomalies="month", weights="area")
         )
         step("bootstrap", lambda: model.bootstrap(rng=0))
-        step("test_n_signals", lambda: model.test_n_signals(0))
         path = folder / "latent.zarr"
         step("latent.to_zarr", lambda: model.latent.to_zarr(path, consolidated=False))
+        step("test_n_signals", lambda: model.test_n_signals(0))
 
 
 def daily_anomalies(folder):

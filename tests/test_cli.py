@@ -14,7 +14,7 @@ from click.testing import CliRunner
 
 import xsbss
 from tests.reference import assert_close, assert_same_model
-from xsbss import Lag, Ring, Shift
+from xsbss import Anomalies, Lag, Ring, Shift
 from xsbss._cli import commands, main
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
@@ -338,3 +338,41 @@ def test_real_files(shared, pattern, options, components):
             latent.values.reshape(components, -1), axis=1, dtype=float
         )
         assert_close(variances, np.ones(components), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("options", "recipe"),
+    [
+        ("--detrend", Anomalies(trend=True)),
+        ("--harmonics 2", Anomalies(harmonics=2)),
+        (
+            "--anomalies season --period 2000-06/",
+            Anomalies("season", period=slice("2000-06", None)),
+        ),
+        (
+            "--period 2000/2001 --detrend --harmonics 1",
+            Anomalies(harmonics=1, trend=True, period=slice("2000", "2001")),
+        ),
+    ],
+)
+def test_options_make_up_the_anomalies(ds, options, recipe):
+    run(f"fit in.nc {options} -o latent.nc --model model.nc")
+    expected = ds.sbss.fit(anomalies=recipe)
+    assert_same_model(xsbss.load("model.nc"), expected)
+    run("transform model.nc in.nc -o again.nc")
+    for name in "latent.nc", "again.nc":
+        assert_close(xr.load_dataset(name)["latent"], expected.latent)
+
+
+def test_impossible_anomalies_are_explained_in_options(ds):
+    fails("fit in.nc --period 2000", "Write it as 1991/2020")
+    fails("fit in.nc --period then/now", "--period cannot read 'then'")
+    fails("fit in.nc --harmonics -1", "--harmonics must be at least 0")
+    fails(
+        "fit in.nc --period /1990 --detrend",
+        "mean --detrend --period /1990 holds no data",
+    )
+    fails(
+        "fit in.nc --anomalies month --harmonics 2",
+        "or --anomalies mean --harmonics 2.",
+    )

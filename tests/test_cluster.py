@@ -2,6 +2,7 @@
 
 import os
 import signal
+import sys
 import threading
 import time
 
@@ -13,8 +14,9 @@ from distributed.protocol.pickle import dumps
 
 from tests.helpers import random_dataset, tiny_chunks
 from tests.reference import assert_close, assert_same_model
-from xsbss import Lag, Ring, Shift
-from xsbss._engine import graph
+from xsbss import Anomalies, Lag, Ring, Shift
+from xsbss._baseline.normal_equations import NormalEquations
+from xsbss._engine import execute, feed, graph, series
 
 KERNELS = [Shift(1), Ring(0, 2500), Lag(2), Shift(1) * Lag(1)]
 
@@ -172,9 +174,9 @@ def test_ctrl_c_returns_while_tasks_still_run(
 
 
 def graph_of(ds, monkeypatch, **arguments):
-    graphs, execute = [], graph.execute
+    graphs, run = [], graph.execute
     monkeypatch.setattr(
-        graph, "execute", lambda g, *a: graphs.append(dict(g)) or execute(g, *a)
+        graph, "execute", lambda g, *a: graphs.append(dict(g)) or run(g, *a)
     )
     with tiny_chunks(tile=2**21, piece=2**17):
         ds.sbss.fit(**arguments)
@@ -207,3 +209,52 @@ def test_operators_enter_the_graph_once(monkeypatch):
     tasks = graph_of(ds.chunk(time=2), monkeypatch, kernels=Ring(0, 0.5))
     *others, largest = sorted(len(dumps(task)) for task in tasks.values())
     assert largest > 10 * sum(others)
+
+
+def test_a_task_gets_only_its_own_part_of_the_baseline(monkeypatch):
+    ds = random_dataset(
+        {"time": 730, "y": 12, "x": 10}, time=xr.date_range("2001", periods=730)
+    )
+    monkeypatch.setattr(feed, "RUN_VALUES", 1000)
+    monkeypatch.setattr(series, "STRIP_VALUES", 2 * 365 * 20)
+    largest, merge = [], NormalEquations.__add__
+
+    def watched(a, b):
+        largest.append((total := merge(a, b)).moments.size)
+        return total
+
+    monkeypatch.setattr(NormalEquations, "__add__", watched)
+    tasks = graph_of(ds.chunk(time=20, y=6), monkeypatch, anomalies="dayofyear")
+    assert max(largest) == 365 * 20  # Two rows of the map, for one variable.
+    baseline = 3 * 365 * 12 * 10 * 8
+    sizes = {key: sys.getsizeof(x) for key, x in tasks.items() if "offset" in key[0]}
+    assert sum(sizes.values()) < 1.4 * baseline  # The halos add 4 rows to the 12.
+    needs = [sum(map(sizes.get, x[-1])) for key, x in tasks.items() if "sums" in key[0]]
+    assert max(needs) < baseline / 15
+
+
+def test_a_large_baseline_outlives_the_workers_that_hold_it(
+    ds, client, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(execute, "LARGE_GRAPH", 0)
+    recipe = Anomalies("month", trend=True)
+
+    def die_in_the_second_pass(block, block_id=None):
+        seen, died = tmp_path / "seen", tmp_path / "died"
+        if block_id[0] == 7 and seen.exists() and not died.exists():
+            died.touch()
+            os._exit(1)
+        if block_id[0] == 7:
+            seen.touch()
+        return block
+
+    with get_task_stream() as stream:
+        model = through(ds, die_in_the_second_pass).sbss.fit(anomalies=recipe)
+    assert (tmp_path / "died").exists()
+    assert any("same" in str(task["key"]) for task in stream.data)
+    expected = ds.sbss.fit(anomalies=recipe)
+    assert_same_model(model, expected)
+    assert model.test_n_signals(1).statistic == pytest.approx(
+        expected.test_n_signals(1).statistic
+    )
+    assert_close(model.latent, expected.latent, 1e-6)

@@ -1,5 +1,6 @@
 """Stored models. The files in tests/data are never rewritten: every release opens them."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import xarray as xr
 import xsbss
 from tests.helpers import random_dataset
 from tests.reference import assert_close, assert_same_model
-from xsbss import Custom, Lag, LagRing, Ring, Shift
+from xsbss import Anomalies, Custom, Lag, LagRing, Ring, Shift
 
 DATA = Path(__file__).parent / "data"
 
@@ -54,6 +55,71 @@ def test_the_rich_model_of_format_1(coads):
     assert rebuilt["wind"].attrs["range"].dtype == np.float32
     assert stored.test_n_signals(2).statistic == pytest.approx(
         fresh.test_n_signals(2).statistic
+    )
+
+
+def baseline_case():
+    """The data and arguments behind model_v2.nc."""
+    edges = xr.date_range("2000", periods=49, freq="MS", calendar="noleap").values
+    t, site = (
+        xr.Variable("time", np.arange(48.0)),
+        xr.Variable("station", np.arange(9.0)),
+    )
+    waves = {
+        name: np.sin((i + 1.3) * t**1.5 + site**2 * i) for i, name in enumerate("abc")
+    }
+    ds = xr.Dataset(
+        {name: wave + waves["a"] + t * site / 99 for name, wave in waves.items()},
+        {
+            "time": ("time", edges[1:], {"bounds": "bnds"}),
+            "lon": 3 * site,
+            "lat": site % 4,
+        },
+    )
+    ds["bnds"] = ("time", "nb"), np.stack([edges[:-1], edges[1:]], axis=1)
+    ds["b"][5:9, 2] = np.nan
+    recipe = Anomalies(
+        "season", harmonics=1, trend=True, period=slice("2000-03", "2003")
+    )
+    return ds, {"kernels": [Ring(0, 500), Lag(1)], "anomalies": recipe}
+
+
+def test_the_model_of_format_2():
+    ds, arguments = baseline_case()
+    stored, fresh = (
+        xsbss.load(DATA / "model_v2.nc").with_data(ds),
+        ds.sbss.fit(**arguments),
+    )
+    assert_same_model(stored, fresh, 1e-8)
+    assert repr(stored).splitlines()[:9] == repr(fresh).splitlines()[:9]
+    for name in "strength", "climatology", "trend", "latent":
+        xr.testing.assert_allclose(getattr(stored, name), getattr(fresh, name))
+    assert_close(stored.inverse_transform(stored.latent)["a"], ds["a"] + 0 * ds["b"])
+    statistics = [model.test_n_signals(1).statistic for model in (stored, fresh)]
+    assert statistics[0] == pytest.approx(statistics[1])
+
+
+def test_a_model_of_format_1_keeps_its_strength_in_format_2(coads, tmp_path):
+    old = xsbss.load(DATA / "model_v1_rich.nc")
+    old.save(tmp_path / "model.nc")
+    new, (ds, _) = xsbss.load(tmp_path / "model.nc"), rich_case(coads)
+    written = xr.load_dataset(DATA / "model_v1_rich.nc")["strength"]
+    for model in old, new:
+        assert_close(model.strength, written)
+        assert model.trend is None
+    assert repr(new) == repr(old)
+    xr.testing.assert_identical(new.transform(ds), old.transform(ds))
+
+
+def test_what_a_later_release_adds_to_the_format_is_ignored(tmp_path):
+    stored = xr.load_dataset(DATA / "model_v2.nc")
+    metadata = json.loads(stored.attrs["xsbss_metadata"]) | {"later": [1]}
+    stored = stored.assign(later=("component", [1, 2, 3]))
+    stored.assign_attrs(xsbss_metadata=json.dumps(metadata)).to_netcdf(
+        tmp_path / "later.nc"
+    )
+    assert_same_model(
+        xsbss.load(tmp_path / "later.nc"), xsbss.load(DATA / "model_v2.nc"), 0
     )
 
 
@@ -142,7 +208,9 @@ def test_the_usual_test_needs_no_data(ds, path, arguments):
     model = ds.assign_coords(time=HOURS).sbss.fit(**arguments)
     model.save(path)
     loaded = xsbss.load(path)
-    assert loaded._result.timing == model._result.timing == (6 * 3600, 13)
+    model.to_dataset().assign_attrs(xsbss_format_version=1).to_netcdf(path)
+    for each in loaded, xsbss.load(path), model:
+        assert each._result.timing == (6 * 3600, 13)
     assert vars(loaded.test_n_signals(1)) == vars(model.test_n_signals(1))
     assert repr(loaded.estimate_n_signals()) == repr(model.estimate_n_signals())
 
@@ -174,13 +242,16 @@ def test_a_test_that_must_read_the_data_asks_for_them(ds, path, prepare, argumen
     assert found.statistic == pytest.approx(model.test_n_signals(1).statistic)
 
 
-def test_a_time_step_that_was_stored_rounded_is_read_from_the_data(ds, path):
+def test_a_time_step_that_format_1_rounded_is_read_from_the_data(ds, path):
     ds = ds.assign_coords(time=("time", np.arange(12) / 3000, {"units": "s"}))
     model = ds.sbss.fit(kernels=Lag("1ms"))
+    expected = vars(model.test_n_signals(1))
     model.save(path)
-    assert vars(xsbss.load(path).with_data(ds).test_n_signals(1)) == vars(
-        model.test_n_signals(1)
-    )
+    assert vars(xsbss.load(path).test_n_signals(1)) == expected
+    model.to_dataset().assign_attrs(xsbss_format_version=1).to_netcdf(path)
+    with pytest.raises(ValueError, match="with_data"):
+        xsbss.load(path).test_n_signals(1)
+    assert vars(xsbss.load(path).with_data(ds).test_n_signals(1)) == expected
 
 
 def test_a_loaded_model_refuses_the_self_pair(ds, path):

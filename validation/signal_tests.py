@@ -11,7 +11,7 @@ import scipy.stats
 import xarray as xr
 from common import main, progress, save_figure, write_table
 
-from xsbss import Lag, LagRing, Ring, Shift, simulate
+from xsbss import Anomalies, Lag, LagRing, Ring, Shift, simulate
 from xsbss.simulate import Matern, WhiteNoise
 
 SIGNALS = [Matern(3, 2), Matern(2, 1.5), Matern(1, 1)]
@@ -207,19 +207,64 @@ def space_time():
             {"kernels": yearly},
         ),
     }
+    levels("signal_space_time", cases, 600, np.random.default_rng(6))
+
+
+def warming(ds):
+    """Give each site a trend and an annual cycle of its own."""
+    years = xr.Variable("time", np.arange(48) / 12)
+    return ds + (ds["x"] - 5) * years / 9 + np.sin(ds["y"]) * np.cos(2 * np.pi * years)
+
+
+def anomalies():
+    yearly = [Shift(1), Lag(1), Lag(12), Shift(1) * Lag(12)]
+    weights = xr.DataArray(np.linspace(0.1, 1, 12), dims="y")
+    early = slice("2000", "2002")
+    recipes = {
+        "a trend": (0, None, Anomalies(trend=True), {}),
+        "a period": (0, None, Anomalies(period=slice("2000")), {}),
+        "2 harmonics, gaps": (0.05, None, Anomalies(harmonics=2), {}),
+        "months and a trend, `Lag(12)`": (
+            0,
+            warming,
+            Anomalies("month", trend=True),
+            {"kernels": yearly},
+        ),
+        "months and a period, `Lag(12)`, gaps": (
+            0.05,
+            None,
+            Anomalies("month", period=early),
+            {"kernels": yearly},
+        ),
+        "3 harmonics, a trend and a period, gaps and weights": (
+            0.05,
+            warming,
+            Anomalies(harmonics=3, trend=True, period=early),
+            {"weights": weights},
+        ),
+    }
+    cases = {
+        name: (gaps, prepare, {"anomalies": recipe, **arguments})
+        for name, (gaps, prepare, recipe, arguments) in recipes.items()
+    }
+    levels("signal_anomalies", cases, 1500, np.random.default_rng(8))
+
+
+def levels(table, cases, runs, rng):
+    """Write the rates for the true q. The resampling tests take the first 300 runs."""
     tests = {"asymptotic": ("asymptotic", None), "permute": ("permute", None)}
     tests["parametric, blocks"] = ("parametric", {"time": 10, "y": 5, "x": 5})
-    rng, rows = np.random.default_rng(6), []
+    rows = []
     for name, (gaps, prepare, arguments) in progress(cases.items()):
         found = {test: [] for test in tests}
-        for run in range(600):
+        for run in range(runs):
             ds = monthly(rng, gaps)
             model = (prepare(ds) if prepare else ds).sbss.fit(**arguments)
             for test in tests if run < 300 else ["asymptotic"]:
                 found[test].append(rejects(model, 2, *tests[test], rng))
         rows.append([name, *(f"{np.mean(values):.3f}" for values in found.values())])
-    write_table("signal_space_time", ["data", *tests], rows)
+    write_table(table, ["data", *tests], rows)
 
 
 if __name__ == "__main__":
-    main(table_1, table_3, power, estimator, space_time)
+    main(table_1, table_3, power, estimator, space_time, anomalies)

@@ -104,8 +104,9 @@ class DateReading:
     def _grouped(self, stamps: Array, shifts: Floats | None) -> Array:
         if shifts is None:
             return stamps
-        stands = self.stamps_name_groups and (shifts >= 0).all()
-        return stamps if stands else shifted(stamps, shifts)
+        return shifted(
+            stamps, np.minimum(shifts, 0) if self.stamps_name_groups else shifts
+        )
 
     def _usual_shifts(self, stamps: Array) -> Floats:
         shifts = np.full(len(stamps), self.to_middle)

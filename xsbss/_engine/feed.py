@@ -22,9 +22,9 @@ from xsbss._typing import Array, Floats, Ints
 
 Position: TypeAlias = tuple[int, ...]
 
-#: An offset's levels travel in runs of about this many values, 32 MB: few enough that
+#: An offset's levels travel in runs of about this many values, 16 MB: few enough that
 #: a task gets little that it does not need, and enough to keep the graph small.
-RUN_VALUES = 2**22
+RUN_VALUES = 2**21
 
 
 class Feed:

@@ -32,6 +32,10 @@ class Maps:
     def __sizeof__(self) -> int:
         return sum(array.nbytes for array in self.arrays)
 
+    def __getstate__(self) -> dict[str, list[Floats]]:
+        # Contiguous arrays are sent as they lie; others would be copied several times.
+        return {"arrays": [np.ascontiguousarray(array) for array in self.arrays]}
+
     def part(self, index: Sequence[Index]) -> Maps:
         """Return some entries along each dimension."""
         return Maps([broadcast_part(array, index) for array in self.arrays])

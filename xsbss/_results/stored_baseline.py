@@ -1,4 +1,7 @@
-"""A baseline as the parts of a model file."""
+"""A baseline as the parts of a model file.
+
+The fields of ``Columns``, ``DateReading`` and ``Rounding`` are keys of the format.
+"""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import asdict, fields
