@@ -319,6 +319,12 @@ def test_position_serves_only_if_one_side_has_no_coordinates():
     assert_close(model.transform(ds.drop_vars(["lat", "lon"])), model.latent)
     with pytest.raises(ValueError, match=r"knows its sites by 'lon', 'lat'.*drop_vars"):
         model.transform(ds.rename(lat="p", lon="q"))
+    numbered = ds.assign_coords(station=np.arange(20))
+    counted = numbered.sbss.fit(anomalies="mean")
+    with pytest.raises(ValueError, match="knows its sites by"):
+        counted.transform(numbered.rename(lat="p", lon="q"))
+    some = numbered.drop_vars(["lat", "lon"]).sel(station=[7, 2])
+    assert_close(counted.transform(some), counted.latent.sel(station=[7, 2]))
     with pytest.raises(ValueError, match="20 entries along 'station'"):
         model.transform(ds.drop_vars(["lat", "lon"]).isel(station=slice(5)))
 

@@ -504,3 +504,15 @@ def test_the_repr_points_to_a_trend(by):
     assert "linear trend" not in repr(
         warming(3).sbss.fit(anomalies=Anomalies(trend=True))
     )
+
+
+def test_a_variable_that_is_all_baseline_is_refused():
+    ds = record("7D", 120)
+    wave = np.cos(
+        2 * np.pi * (ds["time"].dt.dayofyear - 1) / ds["time"].dt.days_in_year
+    )
+    ds["v1"] = (wave * (1 + ds["y"] + ds["x"])).astype(
+        "f4"
+    )  # Only its rounding is left.
+    with pytest.raises(ValueError, match="'v1' is constant"):
+        ds.sbss.fit(anomalies=Anomalies(harmonics=1))

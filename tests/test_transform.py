@@ -126,6 +126,7 @@ def test_latent_fields_follow_the_definition():
         {"time": 3},
         {"time": [17, 2]},
         {"time": slice(0)},
+        {"lat": slice(0)},
         {"lat": 1},
         {"lat": slice(None, None, -1), "lon": [3, 0]},
         {"time": 0, "lat": 2, "lon": 1},

@@ -35,10 +35,8 @@ def fit(ds: xr.Dataset, arguments: Mapping[str, Any]) -> FitResult:
     """Separate a Dataset, given the arguments of ``ds.sbss.fit`` by name."""
     options, method = DataOptions.of(arguments), method_for(MethodOptions.of(arguments))
     field, climatology, first = _first_passes(ds, options, method, arguments)
-    problem, sums, sample, _ = first
-    refuse_unfit(
-        first, field.precision, np.array(climatology.sizes() if climatology else 0)
-    )
+    problem, sums, sample = first.problem, first.sums, first.site_sample
+    refuse_unfit(first, field.precision)
 
     solved = method.solve(first)
     solution = solved.solution.canonical(ascending=problem.scatter.differences)
@@ -75,7 +73,7 @@ def fit(ds: xr.Dataset, arguments: Mapping[str, Any]) -> FitResult:
 def local_covariance(ds: xr.Dataset, arguments: Mapping[str, Any]) -> xr.DataArray:
     """Return the local covariance matrices of a Dataset."""
     options, method = DataOptions.of(arguments), method_for(MethodOptions.of(arguments))
-    field, _, (problem, sums, _, _) = _first_passes(ds, options, method, arguments)
+    field, _, (problem, sums, *_) = _first_passes(ds, options, method, arguments)
     coords = field.features.coords()
     coords["variable_other"] = xr.Variable("variable_other", coords["variable"].values)
     coords["kernel"] = xr.Variable("kernel", np.array(_names(problem.kernels)))

@@ -62,6 +62,19 @@ class GapSample:
             )
         return [Part(chunk.index[TIME], here, finite, weights)]
 
+    def sizes(self, source: Source) -> Floats:
+        """Return the typical size of what is subtracted from each variable."""
+        assert source.offset is not None
+        # A size need not be known to better than a few sites and times give it.
+        pool, *place = (
+            index[spread_over(len(index), LEAST_SITES)] for index in self.sites
+        )
+        points = pool, spread_over(len(source.time), LEAST_SITES)[:, None], *place
+        offset = source.offset.spread(source.shape)
+        values = np.array([offset.at(i, points) for i in range(len(source.values))])
+        counts = np.maximum(np.isfinite(values).sum(axis=(1, 2)), 1)
+        return np.asarray(np.sqrt(np.nansum(values**2, axis=(1, 2)) / counts))
+
     def bias(
         self,
         parts: Sequence[Part],

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -165,16 +164,6 @@ class Climatology:
         """Assemble a variable for each feature, with any further dimensions first."""
         all_coords = {**self.coords.copy(deep=True).variables, **(coords or {})}
         return features.assemble(variables, all_coords).transpose(*coords or (), ...)
-
-    def sizes(self) -> list[float]:
-        """Return the typical size of what is subtracted from each feature."""
-        # A thousand of the values tell that as well as all of them do.
-        sizes = []
-        for levels in self.levels:
-            some = levels.values.flat[:: max(levels.size // 1009, 1)]
-            some = some if np.isfinite(some).any() else levels.values
-            sizes.append(math.sqrt(np.nanmean(some**2)))
-        return sizes
 
 
 def _report_lost_sites(

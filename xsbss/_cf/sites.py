@@ -72,20 +72,38 @@ def match_sites(
         shape = {dim: known[dim] for dim in dims}
         own = [x for x in ours.entries.values() if set(x.dims) & set(dims)]
         keys = [key for x in own if (key := _key(x, ours, theirs, sizes))]
-        if not keys:
+        if keys and not _merely_counted(keys, own, theirs):
+            found |= _entries(_by_place(keys, shape, sizes), shape)
+        else:
             found |= _by_position(shape, own, theirs, sizes)
-            continue
-        flat = _by_place(keys, shape, sizes)
-        entries = np.unravel_index(flat.values, list(shape.values()))
-        found |= {
-            d: xr.Variable(flat.dims, x) for d, x in zip(dims, entries, strict=True)
-        }
-        if flat.dims == tuple(dims) and flat.shape == tuple(shape.values()):
-            if np.array_equal(flat.values.ravel(), np.arange(flat.size)):
-                found |= {
-                    dim: xr.Variable([dim], np.arange(known[dim])) for dim in dims
-                }
     return found
+
+
+def _entries(
+    flat: xr.Variable, shape: dict[Hashable, int]
+) -> dict[Hashable, xr.Variable]:
+    """Turn the sites' flat numbers into entries along each dimension."""
+    if flat.sizes == shape and np.array_equal(_flat(flat, shape), np.arange(flat.size)):
+        return {dim: xr.Variable([dim], np.arange(size)) for dim, size in shape.items()}
+    entries = np.unravel_index(flat.values, list(shape.values()))
+    return {d: xr.Variable(flat.dims, x) for d, x in zip(shape, entries, strict=True)}
+
+
+def _merely_counted(keys: list[_Key], own: list[Entry], theirs: Inventory) -> bool:
+    """Whether the two sides share only a count of the sites, though both have places."""
+    counts = (x.ours.ndim == 1 and x.ours.dtype.kind in "iu" for x in keys)
+    if not all(counts) or any((np.diff(x.ours.values) != 1).any() for x in keys):
+        return False
+    dims = {dim for key in keys for dim in key.theirs.dims}
+    others = [
+        x
+        for x in theirs.entries.values()
+        if x.is_coordinate
+        and x.variable.dtype.kind == "f"
+        and x.dims
+        and {*x.dims} <= dims
+    ]
+    return len(others) >= len(own) - len(keys) > 0
 
 
 def _linked(coords: xr.Dataset, dims: Mapping[Hashable, int]) -> list[list[Hashable]]:
@@ -176,19 +194,15 @@ def _by_place(
     found = np.full(math.prod(lengths), -1)
     for used in keys, places:
         known, wanted, turn = _points(used, shape, along)
-        todo = found < 0
-        found[todo] = _nearest(
-            known, wanted[todo], turn, along == shape and bool(todo.all())
-        )
+        if used is keys and along == shape and np.array_equal(known, wanted):
+            found = np.arange(len(found))
+        else:
+            found[found < 0] = _nearest(known, wanted[found < 0], turn)
         if along == shape and (found < 0).any():
             # Sites that share a place can be matched only if all are in their order.
-            errors = np.abs(known - wanted)
-            errors = np.minimum(errors, np.abs(errors - turn))
-            if (
-                (errors <= 1).all(axis=1)
-                & ((found < 0) | (found == np.arange(len(found))))
-            ).all():
-                found = np.arange(len(found))
+            errors, order = np.abs(known - wanted), np.arange(len(found))
+            agree = (np.minimum(errors, np.abs(errors - turn)) <= 1).all()
+            found = order if agree and (found == order)[found >= 0].all() else found
         if (found >= 0).all():
             return xr.Variable(list(along), found.reshape(lengths))
     names = [key.name for key in places]
@@ -233,10 +247,8 @@ def _points(
     return np.transpose(known), np.transpose(wanted), np.array(turn)
 
 
-def _nearest(known: Floats, wanted: Floats, turn: Floats, may_be_same: bool) -> Ints:
+def _nearest(known: Floats, wanted: Floats, turn: Floats) -> Ints:
     """Return the known site at each wanted place, or -1 if there is not exactly one."""
-    if may_be_same and np.array_equal(known, wanted):
-        return np.arange(len(known))
     search, found = Nearest(known), np.full(len(wanted), -1)
     # As they are spelt first, since a grid may hold both 0° and 360°.
     for turns in (0, -1, 1, -2, 2) if turn.any() else (0,):

@@ -21,7 +21,8 @@ def map_chunks(
     """Return ``(row, *the source's shape)``, of which ``func`` gives a chunk's part."""
     lengths = chunking.finest(source)
     if not source.values[0].size:
-        return (np if lengths is None else da).empty((rows, *source.shape), dtype=dtype)
+        empty = np.empty((rows, *source.shape), dtype=dtype)
+        return empty if lengths is None else da.from_array(empty, chunks=-1)
     if lengths is None:
         index = tuple(map(np.arange, source.shape))
         offset = source.offset and source.offset.spread(source.shape)

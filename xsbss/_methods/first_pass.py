@@ -33,6 +33,8 @@ class FirstPass(NamedTuple):
     site_sample: SiteSample | None
     #: For each kernel, what a baseline adds to ``Σ f uᵢ uⱼ`` of white noise of variance 1.
     bias: Floats
+    #: For each variable, the typical size of its baseline.
+    removed: Floats
 
     def noise_eigenvalues(self, blocks: Sums | None = None) -> Floats:
         """Return how far the baseline moves white noise's eigenvalue under each kernel.
@@ -97,7 +99,9 @@ def first_pass(problem: Problem, *, drop_empty: bool = False) -> FirstPass:
         problem = replace(problem, kernels=kept)
         products = sums.products[np.append(True, paired)]
         sums = replace(sums, products=products, norms=sums.norms[paired])
-    return FirstPass(problem, sums, sample, sums.weight * _bias(problem, gaps, parts))
+    bias = sums.weight * _bias(problem, gaps, parts)
+    removed = gaps.sizes(source) if gaps else np.zeros(len(source.values))
+    return FirstPass(problem, sums, sample, bias, removed)
 
 
 def _bias(problem: Problem, gaps: GapSample | None, parts: list[Part]) -> Floats:
@@ -120,12 +124,8 @@ def _report_lost_samples(complete: int, kept: float) -> None:
         warn(f"{told}, and count as missing. A longer period would keep them.")
 
 
-def refuse_unfit(first: FirstPass, precision: Floats, removed: Floats) -> None:
-    """Raise if the samples cannot be whitened.
-
-    ``precision`` is each variable's relative rounding error, and ``removed`` the
-    size of what was subtracted from it before the pass.
-    """
+def refuse_unfit(first: FirstPass, precision: Floats) -> None:
+    """Raise if samples with these relative rounding errors cannot be whitened."""
     problem, sums = first.problem, first.sums
     # One sample fewer would be whitened to a simplex, whatever its values.
     if sums.count < problem.rank + 2:
@@ -135,7 +135,7 @@ def refuse_unfit(first: FirstPass, precision: Floats, removed: Floats) -> None:
             "gappy variables with variables=."
         )
     covariance, _ = problem.scatter.matrices(sums)
-    sizes = np.sqrt(sums.mean**2 + removed**2 + np.abs(np.diag(covariance)))
+    sizes = np.sqrt(sums.mean**2 + first.removed**2 + np.abs(np.diag(covariance)))
     refuse_degenerate(problem.source.names, covariance, precision * sizes, problem.rank)
 
 
