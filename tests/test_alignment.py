@@ -1,5 +1,6 @@
 """Which site and which date a sample's baseline is taken from."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -107,6 +108,7 @@ def test_plots_read_the_bounds():
     model = ds.sbss.fit(anomalies=SMOOTH)
     figure = model.plot.series(1, at={"lat": 30, "lon": 0})
     assert_close(figure.axes[0].lines[0].get_ydata(), model.latent[0, :, 0, 2])
+    plt.close(figure)
 
 
 def test_steps_follow_the_bounds_where_the_stamps_change_their_meaning():

@@ -14,7 +14,8 @@ from xsbss._baseline.fitting import MANY_LOST, Fitted, fit_baseline
 from xsbss._cf.alignment import GROUP, TERM, Alignment
 from xsbss._cf.anomalies import Anomalies, as_argument
 from xsbss._cf.arrays import as_array, with_dimension
-from xsbss._cf.columns import Columns, annual_waves, group_labels
+from xsbss._cf.columns import Columns, annual_waves
+from xsbss._cf.date_reading import group_labels
 from xsbss._cf.dates import DAY
 from xsbss._cf.features import Features
 from xsbss._cf.field import Field
@@ -96,47 +97,18 @@ class Climatology:
 
     def cycle(self, features: Features) -> xr.Dataset:
         """Return the baseline without its trend: with harmonics, for each day of a year."""
-        columns, (by, harmonics) = self.columns, self._recipe
-        if not harmonics:
+        if not self.columns.anomalies.harmonics:
             return self.means(features).copy(deep=True)
-        # The last day of a leap year takes the place of a common year's first.
-        days = xr.Variable("dayofyear", np.arange(360 if columns.days == 360 else 366))
-        coords, groups, seconds = (
-            {},
-            xr.Variable((), 0),
-            xr.Variable((), columns.time_of_day),
-        )
-        if by == "hour":
-            coords[by] = xr.Variable(by, columns.labels)
-            groups = xr.Variable(by, np.arange(len(columns.labels)))
-            seconds = 3600 * coords[by] + (
-                columns.time_of_day - 3600 * columns.labels.mean()
-            )
-        elif by != "mean":
-            calendar = {360: "360_day", 366: "all_leap"}.get(columns.days, "noleap")
-            year = xr.date_range("2001", periods=columns.days, calendar=calendar).values
-            labels = group_labels(by, year[np.minimum(days.values, columns.days - 1)])
-            days = days[seen := np.isin(labels, columns.labels)]
-            groups = xr.Variable("dayofyear", columns.groups(labels[seen]))
-        share = (days + seconds / DAY) / columns.days
-        waves = annual_waves(share.values.ravel(), harmonics).reshape(*share.shape, -1)
-        terms = xr.Variable((*share.dims, TERM), waves)
-        if (
-            len(self.levels) * share.size * self.slopes[0][{TERM: 0}].size
-            > LARGEST_CYCLE
-        ):
-            terms = terms.chunk(dict.fromkeys(share.dims, 1))
-        cycles = []
+        coords, groups, waves = _over_a_year(self.columns)
+        times, sites = waves[{TERM: 0}].size, self.levels[0][{GROUP: 0}].size
+        lazy, cycles = len(self.levels) * times * sites > LARGEST_CYCLE, []
+        waves = waves.chunk(dict.fromkeys(coords, 1)) if lazy else waves
         for levels, slopes in zip(self.levels, self.slopes, strict=True):
-            if terms.chunks:
+            if lazy:
                 levels, slopes = levels.chunk({GROUP: 1}), slopes.chunk()
-            own = slopes.isel({TERM: slice(2 * harmonics)})
-            cycles.append(xr.dot(terms, own, dim=TERM) + levels.isel({GROUP: groups}))
-        return self.dataset(features, cycles, {"dayofyear": days + 1, **coords})
-
-    @property
-    def _recipe(self) -> tuple[str, int]:
-        return self.columns.anomalies.by, self.columns.anomalies.harmonics
+            own = slopes.isel({TERM: slice(waves.sizes[TERM])})
+            cycles.append(xr.dot(waves, own, dim=TERM) + levels.isel({GROUP: groups}))
+        return self.dataset(features, cycles, coords)
 
     def trend(self, features: Features) -> xr.Dataset | None:
         """Return the slopes of any trend."""
@@ -146,11 +118,8 @@ class Climatology:
         per = "year" if self.columns.step is None else "step"
         per = per if self.columns.regular else f"unit of {self.columns.name}"
         for name, variable in ds.data_vars.items():
-            called, units = (
-                variable.attrs.get("long_name", name),
-                variable.attrs.get("units"),
-            )
-            variable.attrs = {"long_name": f"trend of {called} per {per}"}
+            units, called = variable.attrs.get("units"), variable.attrs.get("long_name")
+            variable.attrs = {"long_name": f"trend of {called or name} per {per}"}
             if units is not None and per == "year":
                 variable.attrs["units"] = f"{units} year-1".strip()
         return ds
@@ -164,6 +133,30 @@ class Climatology:
         """Assemble a variable for each feature, with any further dimensions first."""
         all_coords = {**self.coords.copy(deep=True).variables, **(coords or {})}
         return features.assemble(variables, all_coords).transpose(*coords or (), ...)
+
+
+def _over_a_year(
+    columns: Columns,
+) -> tuple[dict[str, xr.Variable], xr.Variable, xr.Variable]:
+    """Return the days of a common year, with any hours; their groups; and the harmonics."""
+    by, hours = columns.anomalies.by, {}
+    # The last day of a leap year takes the place of a common year's first.
+    days = xr.Variable("dayofyear", np.arange(360 if columns.days == 360 else 366))
+    groups, seconds = xr.Variable((), 0), xr.Variable((), columns.time_of_day)
+    if by == "hour":
+        hours["hour"] = xr.Variable("hour", columns.labels)
+        groups = xr.Variable("hour", np.arange(len(columns.labels)))
+        seconds = seconds + 3600 * (hours["hour"] - columns.labels.mean())
+    elif by != "mean":
+        calendar = {360: "360_day", 366: "all_leap"}.get(columns.days, "noleap")
+        year = xr.date_range("2001", periods=columns.days, calendar=calendar).values
+        labels = group_labels(by, year[np.minimum(days.values, columns.days - 1)])
+        days = days[seen := np.isin(labels, columns.labels)]
+        groups = xr.Variable("dayofyear", columns.groups(labels[seen]))
+    share = (days + seconds / DAY) / columns.days
+    waves = annual_waves(share.values.ravel(), columns.anomalies.harmonics)
+    terms = xr.Variable((*share.dims, TERM), waves.reshape(*share.shape, -1))
+    return {"dayofyear": days + 1} | hours, groups, terms
 
 
 def _report_lost_sites(

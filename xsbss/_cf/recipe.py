@@ -6,15 +6,8 @@ import numpy as np
 
 from xsbss._baseline.baseline import Baseline, independence
 from xsbss._cf.anomalies import GROUPINGS, Anomalies, as_argument
-from xsbss._cf.columns import (
-    Columns,
-    DateReading,
-    Dates,
-    annual_waves,
-    as_numbers,
-    group_labels,
-    required_dates,
-)
+from xsbss._cf.columns import Columns, annual_waves, as_numbers, required_dates
+from xsbss._cf.date_reading import DateReading, Dates, group_labels
 from xsbss._cf.dates import (
     DAY,
     as_dates,

@@ -14,7 +14,8 @@ from xsbss._cf.alignment import GROUP, TERM
 from xsbss._cf.anomalies import Anomalies
 from xsbss._cf.arrays import with_dimension
 from xsbss._cf.climatology import Climatology
-from xsbss._cf.columns import Columns, DateReading
+from xsbss._cf.columns import Columns
+from xsbss._cf.date_reading import DateReading
 from xsbss._cf.features import Features
 from xsbss._cf.period import period_ends
 from xsbss._cf.timestamps import Rounding
