@@ -152,6 +152,7 @@ def jittered(freq, seconds, start="2000", count=72):
 
 
 MONTHS = pd.date_range("2000", periods=72, freq="MS")
+HOURS = pd.date_range("2000", periods=72, freq="h")
 JITTERED = {
     "months": ("month", *jittered("MS", 1)),
     "mean months": (
@@ -162,6 +163,11 @@ JITTERED = {
     "hours": ("hour", *jittered("h", 170)),
     "six hours from three": ("hour", *jittered("6h", 900, "2000-01-01T03")),
     "nanoseconds": ("hour", *jittered("3h", 1e-7)),
+    "mostly early": (
+        "hour",
+        HOURS,
+        HOURS - pd.to_timedelta(np.arange(72) % 4 - 1, "s"),
+    ),
     "days": ("dayofyear", *jittered("D", 60, "2001", 730)),
 }
 
@@ -350,3 +356,11 @@ def test_members_are_matched_by_any_labels_that_they_have():
             {"member": [3, 0, 2, 1]},
         )
         assert_close(model.transform(data.isel(some)), model.latent.isel(some))
+
+
+def test_coordinates_that_were_printed_still_match():
+    ds = cube().assign_coords(lat=30 + np.arange(4) / 3)
+    model = ds.sbss.fit(anomalies="mean")
+    assert_close(
+        model.transform(ds.assign_coords(lat=ds["lat"].round(4))), model.latent
+    )

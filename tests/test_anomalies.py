@@ -179,7 +179,7 @@ def test_pooled_members_have_baselines_of_their_own():
 def test_the_compiled_loops_subtract_the_same():
     ds = record().astype("f4")
     for recipe in FULL, "month":
-        with tiny_chunks(compiled=True), mock.patch.object(feed, "RUN_VALUES", 100):
+        with tiny_chunks(compiled=True), mock.patch.object(feed, "RUN_VALUES", 200):
             model = ds.chunk(time=33).sbss.fit(anomalies=recipe)
         assert_same_model(model, ds.sbss.fit(anomalies=recipe), 1e-8)
 
@@ -207,6 +207,10 @@ def test_the_trend_is_per_year_and_the_means_are_those_of_the_middle(calendar, d
         "units": "K year-1",
     }
     xr.testing.assert_allclose(model.climatology, ds.mean("time"))
+    early = ds.sbss.fit(anomalies=Anomalies(trend=True, period=slice("2002")))
+    xr.testing.assert_allclose(
+        early.climatology, ds.sel(time=slice("2002")).mean("time")
+    )
     model.trend["v0"].values[:] = 0
     assert model.trend["v0"].any()
     assert ds.sbss.fit(anomalies="mean").trend is ds.sbss.fit().trend is None
@@ -516,3 +520,11 @@ def test_a_variable_that_is_all_baseline_is_refused():
     )  # Only its rounding is left.
     with pytest.raises(ValueError, match="'v1' is constant"):
         ds.sbss.fit(anomalies=Anomalies(harmonics=1))
+
+
+def test_a_site_whose_times_are_too_alike_becomes_missing():
+    ds = record(periods=240, calendar="noleap", missing=0)
+    twice_a_year = ds["time"].dt.month.isin([2, 6]) | (ds["y"] < 3)
+    with pytest.warns(UserWarning, match="too few values"):
+        model = ds.where(twice_a_year).sbss.fit(anomalies=Anomalies(harmonics=1))
+    assert model.n_samples == 13 * 240

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from tests.helpers import tiny_chunks
 from tests.reference import Samples, assert_close, assert_same_model, assert_solves
 from xsbss import Lag, Ring, Shift
 
@@ -306,3 +307,11 @@ def test_a_declared_fill_value_is_applied(attribute):
     with pytest.warns(UserWarning, match=f"'b' was not decoded.*{attribute}=-77"):
         model = filled.sbss.fit()
     assert_same_model(model, ds.sbss.fit())
+
+
+def test_weights_that_change_from_one_chunk_of_a_single_time_to_the_next():
+    ds = climate(periods=5)
+    weights = 1 + ds["time"].dt.month
+    with tiny_chunks():
+        model = ds.chunk(time=1).sbss.fit(kernels=KERNELS, weights=weights)
+    assert_solves(model, samples(ds, weights=weights))

@@ -184,3 +184,18 @@ def test_the_tests_keep_their_level(recipe):
         )
         weights = models[0]._tests._null_weights
         assert_uniform([upper_tail(t, weights, 3) for t in result.null_distribution])
+
+
+def test_samples_without_a_baseline_add_nothing_to_the_strength():
+    ds, recipe = gappy(missing=0)[0], Anomalies("season", period=slice("2001"))
+    winter, late = ds["time"].dt.season == "DJF", ds["time"].dt.year > 2001
+    unseen = winter & (ds["x"] == 3)
+    some, none = (
+        ds.where(~x).sbss.fit(anomalies=recipe) for x in (unseen & ~late, unseen)
+    )
+    assert_close(some.strength, none.strength)
+
+
+@pytest.mark.filterwarnings("error")
+def test_noise_with_a_baseline_draws_no_warning_of_twins():
+    assert weak_signal(0).sbss.fit(anomalies="mean").strength[1] < 1e-3

@@ -135,10 +135,9 @@ def _fit_again(
         part = coefficients[:, pool, :, *box]
         part[...] = from_series(beta, part.shape[1:])
         totals += sums
-    for i, beta in enumerate(coefficients[:p]):
+    if source.offset is not None:
         # What was subtracted before joins them, so that only one baseline has to travel.
-        beta[:, :size] += center[i]
-        if source.offset is not None:
+        for i, beta in enumerate(coefficients[:p]):
             beta[:, :size] += source.offset.levels[0].arrays[i]
             beta[:, size:] += source.offset.slopes.arrays[i]
     return list(coefficients), totals[:p] / (totals[p] or 1), totals[-1]
