@@ -176,11 +176,23 @@ def test_pooled_members_have_baselines_of_their_own():
     assert_solves(model, samples)
 
 
-def test_the_compiled_loops_subtract_the_same():
-    ds = record().astype("f4")
+@pytest.mark.parametrize(
+    "lay_out",
+    [
+        lambda ds: ds.chunk(time=33),
+        lambda ds: ds.isel(y=slice(1, 3)),
+        lambda ds: ds.isel(time=slice(None, None, -1)),
+        lambda ds: ds.transpose("y", "x", "time").map(
+            lambda x: x.copy(data=x.values.copy())
+        ),
+    ],
+    ids=["chunks", "a view", "reversed", "time last"],
+)
+def test_the_compiled_loops_subtract_the_same(lay_out):
+    ds = lay_out(record().astype("f4"))
     for recipe in FULL, "month":
         with tiny_chunks(compiled=True), mock.patch.object(feed, "RUN_VALUES", 200):
-            model = ds.chunk(time=33).sbss.fit(anomalies=recipe)
+            model = ds.sbss.fit(anomalies=recipe)
         assert_same_model(model, ds.sbss.fit(anomalies=recipe), 1e-8)
 
 

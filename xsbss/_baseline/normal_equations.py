@@ -49,11 +49,12 @@ class NormalEquations:
         grams = [own.gram(np.tile([False, True], (len(times), 1)))]
         width = max(_SLAB // max(len(times), 1), 16)
         loops = compiled_loops() if compile and len(rows) == 1 else None
+        lines = loops.as_lines(rows[0]) if loops and loops.takes(rows[0]) else None
         for part in (slice(i, i + width) for i in range(0, sites, width)):
-            if loops and loops.takes(rows[0]):
+            if loops and lines:
                 sums = scratch(moments[0, :, part].shape)
                 sums[...] = 0
-                whole = loops.moments(sums, rows[0], part.start, own.groups, own.terms)
+                whole = loops.moments(sums, *lines, part.start, own.groups, own.terms)
                 moments[0, :, part] = sums
                 finite = None if whole else np.isfinite(rows[0][:, part])
             else:
