@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import xsbss
-from tests.helpers import random_dataset
+from tests.helpers import counting_reads, random_dataset
 from tests.reference import assert_close, assert_same_model
 from xsbss import Anomalies, Lag, Ring
 
@@ -364,3 +364,10 @@ def test_coordinates_that_were_printed_still_match():
     assert_close(
         model.transform(ds.assign_coords(lat=ds["lat"].round(4))), model.latent
     )
+
+
+def test_a_fit_reads_lazy_bounds_once():
+    lazy, reads = counting_reads(cells(1), {"time": 36})
+    lazy.sbss.fit(anomalies=SMOOTH)
+    assert reads.count(("time_bnds", (0, 0))) == 1
+    assert lazy["time_bnds"].chunks is not None

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
+from xsbss._cf.anomalies import Anomalies
 from xsbss._cf.arrays import as_array
 from xsbss._cf.features import Features
 from xsbss._cf.inventory import Inventory
@@ -15,6 +16,7 @@ from xsbss._cf.options import DataOptions
 from xsbss._cf.space import Space, read_space
 from xsbss._cf.tidy import tidied
 from xsbss._cf.time_axis import TimeAxis, read_times
+from xsbss._cf.timestamps import with_bounds_loaded
 from xsbss._cf.weights import area_weights, given_weights
 from xsbss._checks import quoted
 from xsbss._engine.source import Source
@@ -112,6 +114,12 @@ def read_field(ds: xr.Dataset, options: DataOptions) -> Field:
     layout = find_layout(inventory)
     features = Features.of(ds, layout.variables, layout.stack)
     space = read_space(inventory, layout)
+    if (
+        options.anomalies not in (None, Anomalies())
+        and layout.time_variable is not None
+    ):
+        # A baseline reads the dates many times, and lazy bounds may lie in every file.
+        ds = with_bounds_loaded(ds, layout.time_variable)
     time_axis = _read_time_axis(ds, layout)
     values = features.split(ds)
     precision = np.array([_precision(variable.dtype) for variable in values])

@@ -30,6 +30,16 @@ def bounds_name(ds: xr.Dataset, name: Hashable) -> str:
     return attribute(ds.variables[name], "bounds")
 
 
+def with_bounds_loaded(ds: xr.Dataset, name: Hashable) -> xr.Dataset:
+    """Return the data with any lazy bounds of a time variable in memory."""
+    bounds = ds.variables.get(bounds_name(ds, name))
+    if bounds is None or bounds.chunks is None:
+        return ds
+    ds = ds.copy()
+    ds.variables[bounds_name(ds, name)].load()
+    return ds
+
+
 def shifts_name(name: Hashable) -> str:
     """Return the name of the coordinate that stands in for bounds on a DataArray."""
     return f"{name}_to_middle"
