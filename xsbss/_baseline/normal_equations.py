@@ -40,7 +40,7 @@ class NormalEquations:
         """Sum series ``(time, site)`` in the period, wherever the first is finite."""
         times = np.flatnonzero(baseline.in_period)
         columns, own = baseline.at(times).compressed()
-        rows = [row[as_slice(times) if len(times) else times] for row in rows]
+        rows = [row[as_slice(times)] for row in rows]
         sites, scratch = rows[0].shape[1], Scratch()
         moments, patterns = (
             np.empty((len(rows), len(columns), sites)),
@@ -78,7 +78,7 @@ class NormalEquations:
         moments = np.zeros((len(self.moments), len(columns), len(own)))
         gram = np.zeros((len(self.gram), len(columns), 2 + own.sum()))
         for part in self, other:
-            at = _places(columns, part.columns)
+            at = as_slice(np.searchsorted(columns, part.columns))
             moments[:, at] += part.moments
             gram[:, at] += part.gram[..., np.append([EMPTY, FULL], part.patterns[own])]
         return NormalEquations(columns, moments, gram, patterns)
@@ -121,7 +121,3 @@ def _numbered(patterns: Ints) -> Ints:
     own = patterns < 0
     patterns[own] = 2 + np.arange(own.sum())
     return patterns
-
-
-def _places(columns: Ints, some: Ints) -> slice | Ints:
-    return as_slice(np.searchsorted(columns, some)) if len(some) else some

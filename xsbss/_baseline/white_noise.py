@@ -61,8 +61,7 @@ def bias_by_site(
     """Sum :func:`noise_bias` over series ``(time, site)`` that are held in memory."""
     baseline, sites = projection.baseline, (Axis.counting(complete.shape[1]),)
     factors = np.where(complete, baseline.fitted(projection.factors()), np.nan)
-    index = tuple(map(np.arange, (1, *complete.shape)))
-    chunk = Chunk(index, list(factors[:, None]), weights[None])
+    chunk = Chunk.whole(list(factors[:, None]), weights[None])
     # Only the lags matter, so the sites need not lie anywhere.
     itself = Stencil.identity(sites)
     terms = tuple(Term(itself, term.lags) for f in operators for term in f.terms)

@@ -44,8 +44,6 @@ def as_array(
 
 def as_key(order: Ints) -> slice | Ints:
     """Return a slice for indices that are consecutive or all reversed; else themselves."""
-    if not len(order):
-        return slice(0)
     if len(order) > 1 and np.array_equal(order, np.arange(len(order))[::-1]):
         return slice(None, None, -1)
     return as_slice(order)

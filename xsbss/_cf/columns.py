@@ -39,8 +39,7 @@ class Times(NamedTuple):
     dims: tuple[Hashable, ...]
     groups: Ints
     smooth: Floats
-    #: The variable that held the times, and its dates, if it held any.
-    name: Hashable | None
+    #: The dates that they were evaluated at, if they need any.
     dates: Dates | None
 
 
@@ -78,20 +77,18 @@ class Columns:
     def at(self, ds: xr.Dataset, sizes: dict[Hashable, int]) -> Times:
         """Evaluate the columns for data of these dimensions."""
         if not (self.needs_dates or self.anomalies.trend):
-            return Times((), np.zeros(1, dtype=np.int64), np.zeros((1, 0)), None, None)
+            return Times((), np.zeros(1, dtype=np.int64), np.zeros((1, 0)), None)
         name = self._find_times(ds, sizes)
         if not self.needs_dates:
             dims, steps = self._steps(ds, name, sizes)
-            return Times(
-                dims, np.zeros(len(steps), np.int64), steps[:, None], name, None
-            )
+            return Times(dims, np.zeros(len(steps), np.int64), steps[:, None], None)
         if name is not None and not ds.variables[name].size:
             terms = 2 * self.anomalies.harmonics + self.anomalies.trend
             empty = np.zeros(0, np.int64), np.zeros((0, terms))
-            return Times(ds.variables[name].dims, *empty, name, None)
+            return Times(ds.variables[name].dims, *empty, None)
         dates = self.dates(ds, name)
         groups = self.groups(group_labels(self.anomalies.by, dates.grouped))
-        return Times(ds.variables[name].dims, groups, self.smooth(dates), name, dates)
+        return Times(ds.variables[name].dims, groups, self.smooth(dates), dates)
 
     def with_shifts(self, ds: xr.Dataset, sizes: Mapping[Hashable, int]) -> xr.Dataset:
         """Add a coordinate that stands in for the times' bounds, if the columns need one.

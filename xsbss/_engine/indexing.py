@@ -14,6 +14,8 @@ Index: TypeAlias = slice | Ints
 
 def as_slice(index: Ints) -> Index:
     """Return a slice for consecutive indices, and other indices as they are."""
+    if not len(index):
+        return slice(0)
     first, last = int(index[0]), int(index[-1])
     if first >= 0 and last - first == len(index) - 1 and (np.diff(index) == 1).all():
         return slice(first, last + 1)

@@ -24,9 +24,7 @@ def map_chunks(
         empty = np.empty((rows, *source.shape), dtype=dtype)
         return empty if lengths is None else da.from_array(empty, chunks=-1)
     if lengths is None:
-        index = tuple(map(np.arange, source.shape))
-        offset = source.offset and source.offset.spread(source.shape)
-        return func(Chunk(index, source.values, None, offset))
+        return func(Chunk.whole(source.values, offset=source.offset))
     lengths = tuple(tuple(filter(None, sizes)) for sizes in lengths)
     feed, name = Feed(source, lengths), f"xsbss-map-{uuid.uuid4().hex}"
     shared = f"xsbss-job-{uuid.uuid4().hex}"

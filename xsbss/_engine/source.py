@@ -62,6 +62,22 @@ class Chunk:
     weights: Array | None
     offset: Offset | None = None
 
+    @classmethod
+    def whole(
+        cls,
+        values: Sequence[Array],
+        weights: Array | None = None,
+        offset: Offset | None = None,
+    ) -> Chunk:
+        """Return arrays in memory as the only chunk of their source."""
+        shape = values[0].shape
+        return cls(
+            tuple(map(np.arange, shape)),
+            values,
+            weights,
+            offset and offset.spread(shape),
+        )
+
     def __sizeof__(self) -> int:
         # By this, dask's workers decide what to move and what to spill.
         return sum(variable.nbytes for variable in self.values)

@@ -130,9 +130,8 @@ class Latent:
 
     def chunk(self, rows: Floats) -> HaloChunk:
         """Return rows on the samples as one chunk."""
-        index = tuple(map(np.arange, self.valid.shape))
         values = [np.where(self.valid, rows[0], np.nan), *rows[1:]]
-        return HaloChunk(Chunk(index, values, self.weights), (), self.time, self.space)
+        return HaloChunk(Chunk.whole(values, self.weights), (), self.time, self.space)
 
     def sums(self, operators: Sequence[KernelOperator], rows: Floats) -> Sums:
         """Return the sums of rows about 0."""

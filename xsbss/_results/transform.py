@@ -124,9 +124,8 @@ def _mix(mixing: Floats, center: Floats, dtype: Any, chunk: Chunk) -> Array:
 
 def _without_offset(func: Callable[[Chunk], Array], *values: Array) -> Array:
     """Call a function of chunks on arrays of any shape; its rows come last."""
-    arrays = [np.asarray(x)[None, None] for x in values]
-    index = tuple(map(np.arange, arrays[0].shape))
-    return np.moveaxis(func(Chunk(index, arrays, None))[:, 0, 0], 0, -1)
+    chunk = Chunk.whole([np.asarray(x)[None, None] for x in values])
+    return np.moveaxis(func(chunk)[:, 0, 0], 0, -1)
 
 
 def _coords(
