@@ -61,7 +61,7 @@ def test_a_time_is_the_middle_of_its_bounds(stamp, calendar, recipe, tmp_path):
             own = expected.latent if latent.ndim == 4 else expected.latent[:, 11]
             assert_close(latent, own)
             assert_close(each.inverse_transform(latent)["v0"], data["v0"])
-    assert set(model.latent.coords) == set(expected.latent.coords)
+    assert set(model.latent.coords) - {"time_to_middle"} == set(expected.latent.coords)
 
 
 def test_latent_fields_keep_what_the_bounds_said_through_a_file(tmp_path):

@@ -261,7 +261,7 @@ def test_only_overwrite_replaces_a_file_and_never_an_input():
         ("fit .", ["no Zarr store"]),
         ("fit in.nc -o no/out.nc", ["out.nc", "folder does not exist"]),
         ("fit in.nc -o out.nc -m out.nc", ["share a name"]),
-        ("fit in.nc -m model.zarr", ["model.zarr", "NetCDF"]),
+        ("fit in.nc -o out.tif", ["out.tif", "NetCDF", "out.nc"]),
         ("fit in.nc -o out.nc -v a,q", ["in.nc", "'q'", "--variables"]),
         ("fit in.nc --space lat", ["--stack lon", "--space lon,lat"]),
         ("fit in.nc --method nonstationary", ["--block time=12 or --block 10"]),
@@ -308,7 +308,7 @@ def test_warnings_name_options(ds):
     ds.assign(c=ds["c"].isel(time=0).broadcast_like(ds["a"])).to_netcdf("static.nc")
     (warning,) = (x for x in run("fit static.nc").splitlines() if "'c'" in x)
     assert warning.startswith("Warning: 'c' does not change in time")
-    assert warning.endswith("--variables.")
+    assert warning.endswith("--variables a,b.")
 
 
 @pytest.mark.parametrize(

@@ -307,7 +307,8 @@ def resampled_rows(model, method, block=None):
 @pytest.mark.parametrize("method", ["parametric", "permute"])
 def test_only_permute_draws_the_noise_from_its_own_values(method):
     ds = cube(0, gaps=0).fillna(0) ** 3
-    model = ds.sbss.fit()
+    with pytest.warns(UserWarning, match="every variable holds the value 0"):
+        model = ds.sbss.fit()
     own = np.sort(model.latent.values[2:].ravel())
     for rows in resampled_rows(model, method)[1]:
         drawn = rows.ravel()

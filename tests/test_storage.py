@@ -91,7 +91,8 @@ def test_the_model_of_format_2():
         ds.sbss.fit(**arguments),
     )
     assert_same_model(stored, fresh, 1e-8)
-    assert repr(stored).splitlines()[:9] == repr(fresh).splitlines()[:9]
+    lines = [line for line in repr(fresh).splitlines() if "left out" not in line]
+    assert repr(stored).splitlines()[:9] == lines[:9]
     for name in "strength", "climatology", "trend", "latent":
         xr.testing.assert_allclose(getattr(stored, name), getattr(fresh, name))
     assert_close(stored.inverse_transform(stored.latent)["a"], ds["a"] + 0 * ds["b"])

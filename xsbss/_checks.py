@@ -1,11 +1,12 @@
 """Checks of arguments, and warnings that point at the caller's line."""
 
 import inspect
+import keyword
 import math
 import numbers
 import os
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -89,6 +90,17 @@ def mixing_matrix(mixing: ArrayLike | None, p: int) -> Floats:
 def quoted(names: Collection[object]) -> str:
     """List names for a message."""
     return ", ".join(repr(name) for name in names)
+
+
+def some_of(names: Sequence[object], most: int = 8) -> str:
+    """List the first few of what may be many names."""
+    return quoted(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
+
+
+def call(method: str, dim: object, value: object) -> str:
+    """Write a call of a Dataset's method on one dimension, for a message."""
+    plain = isinstance(dim, str) and dim.isidentifier() and not keyword.iskeyword(dim)
+    return f"ds.{method}({f'{dim}={value!r}' if plain else {dim: value}})"
 
 
 def warn(message: str) -> None:

@@ -1,18 +1,51 @@
-"""Writing a file so that a failure leaves what was there before."""
+"""Naming a file, and writing it so that a failure leaves what was there before."""
 
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
+from importlib.util import find_spec
 from pathlib import Path
+
+#: The names of formats that xsbss does not write.
+_FOREIGN = re.compile(
+    r"\.(g?tiff?|geotiff|vrt|jp2|png|jpe?g|pdf|svg|gri?b[12]?|[ct]sv|txt|xlsx?|parquet"
+    r"|(geo)?json|shp|gpkg|np[yz]|rds|rdata|zip|gz)"
+)
+
+
+def is_zarr(path: Path) -> bool:
+    """Whether a path is a Zarr store that exists."""
+    return any((path / name).is_file() for name in ("zarr.json", ".zgroup"))
+
+
+def wants_zarr(path: Path) -> bool:
+    """Whether a name asks for a Zarr store."""
+    return path.suffix.lower() == ".zarr"
+
+
+def require_zarr() -> None:
+    """Refuse a Zarr store if nothing can read or write it."""
+    if find_spec("zarr") is None:
+        raise ValueError("Zarr needs another package: pip install zarr")
+
+
+def check_name(path: Path) -> None:
+    """Refuse a name that claims another format than NetCDF or Zarr."""
+    if _FOREIGN.fullmatch(path.suffix.lower()):
+        raise ValueError(
+            f"xsbss writes NetCDF and Zarr, not {path.suffix} files. Name it "
+            f"{path.with_suffix('.nc').name!r}."
+        )
 
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a temporary path beside ``path``, and rename it if all goes well.
 
-    It may be made a file or a folder, and replaces only one of its own kind.
+    It may be made a file or a folder. A file replaces no folder.
     """
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
@@ -22,18 +55,39 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     temporary = target.with_name(f".xsbss-{uuid.uuid4().hex}.tmp")
     try:
         yield temporary
-        if temporary.is_dir() and target.is_dir():
+        _flush(temporary)
+        if target.exists() and target.is_dir() == temporary.is_dir():
+            shutil.copymode(target, temporary)
+        if temporary.is_dir() and target.exists():
             _swap(temporary, target)
         else:
             os.replace(temporary, target)
+        _sync(target.parent)
     finally:
         if temporary.is_dir():
             shutil.rmtree(temporary)
         temporary.unlink(missing_ok=True)
 
 
+def _flush(path: Path) -> None:
+    """Get the content onto the disk, or a crash could keep the rename and lose that."""
+    for child in path.iterdir() if path.is_dir() else ():
+        _flush(child)
+    _sync(path)
+
+
+def _sync(path: Path) -> None:
+    # Windows and some network file systems cannot do so for a folder.
+    with suppress(OSError) if path.is_dir() else nullcontext():
+        descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 def _swap(new: Path, old: Path) -> None:
-    """Exchange two folders, since renaming cannot replace one that holds files."""
+    """Exchange a folder for what is there, which renaming alone cannot replace."""
     aside = old.rename(new.with_suffix(".old"))
     try:
         new.rename(old)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -13,19 +14,28 @@ from xsbss._cf.climatology import Climatology
 from xsbss._cf.field import Field, read_field
 from xsbss._cf.options import DataOptions
 from xsbss._cf.recipe import usual_baselines
-from xsbss._checks import quoted, warn
+from xsbss._cf.screening import doubtful_fills, screen
+from xsbss._checks import some_of, warn
 from xsbss._engine.execute import Progress
 from xsbss._engine.scatter import SCATTERS
 from xsbss._geometry.defaults import default_kernels
 from xsbss._inference.inputs import InferenceInput
-from xsbss._kernels.base import Kernel, Timing, parts_of
-from xsbss._methods.first_pass import FirstPass, first_pass, refuse_empty, refuse_unfit
+from xsbss._kernels.base import Kernel, Timing, parts_of, support_of
+from xsbss._methods.first_pass import (
+    Findings,
+    FirstPass,
+    first_pass,
+    refuse_empty,
+    refuse_unfit,
+    sum_and_audit,
+    times_with_data,
+)
 from xsbss._methods.method import Method
 from xsbss._methods.options import MethodOptions
 from xsbss._methods.problem import Problem
 from xsbss._methods.table import method_for
 from xsbss._results.fit_result import FitResult
-from xsbss._results.storage import UNSTORED
+from xsbss._results.storage import is_unstored
 
 #: A line through so few times holds much of any slow change, a season's included.
 _SHORT = 12
@@ -41,10 +51,11 @@ def fit(ds: xr.Dataset, arguments: Mapping[str, Any]) -> FitResult:
     solved = method.solve(first)
     solution = solved.solution.canonical(ascending=problem.scatter.differences)
     if sample is not None and sample.static().any():
-        static = np.array(problem.source.names)[sample.static()].tolist()
+        static = np.flatnonzero(sample.static()).tolist()
         warn(
-            f"{quoted(static)} does not change in time; opening many files can give "
-            "a static field a time axis. Leave it out with variables=."
+            f"{some_of([problem.source.names[i] for i in static])} does not change in time; "
+            f"opening many files can give a static field a time axis. "
+            f"{problem.leaving_out(static)}"
         )
     covariance, _ = problem.scatter.matrices(sums)
     rows = solution.unmixing
@@ -66,6 +77,7 @@ def fit(ds: xr.Dataset, arguments: Mapping[str, Any]) -> FitResult:
         trend_shares=sample.trend_shares(rows)
         if sample and len(problem.source.time) > _SHORT
         else None,
+        step_from_data=field.step_from_data,
         maybe_centred=bool(sample and sample.removed(np.diag(covariance)) is not False),
     )
 
@@ -117,12 +129,14 @@ def _attach(
     result: FitResult, ds: xr.Dataset | None, progress: Progress
 ) -> tuple[Problem, list[Baseline]]:
     ds, options = required(ds), result.options
-    if options.weights is UNSTORED:
+    if is_unstored(options.weights):
         raise ValueError(
             "This model's weights vary in time, so they were not saved. Attach them "
             "with model.with_data(ds, weights=...)."
         )
-    field = read_field(ds, options)
+    field = read_field(ds, options, result.features)
+    if result.step_from_data:
+        field = _with_step_of_data(field, progress) or field
     problem = _build_problem(field, result.method, result.kernels, progress)
     if result.climatology is not None:
         return _with_baseline(problem, result.climatology, field), []
@@ -140,23 +154,85 @@ def _first_passes(
     """Read the data's layout, refuse what can be, fit any baseline, and take the sums."""
     kernels, progress = arguments["kernels"], Progress(arguments["progress"])
     given = None if kernels is None else method.given_kernels(kernels)
-    field = read_field(ds, options)
+    field = whole = read_field(ds, options)
+    if field.time_axis.irregular and _needs_step(given):
+        field = _with_step_of_data(field, progress) or field
     problem = _build_problem(field, method, given, progress)
     method.check(problem)
     if given is not None:
         refuse_empty(problem)
+    _warn_of_degrees(field, problem.kernels)
     climatology = None
     if options.anomalies is not None:
-        climatology = Climatology.of(options.anomalies, field, progress)
-        problem = _with_baseline(problem, climatology, field)
-    return field, climatology, first_pass(problem, drop_empty=given is None)
+        climatology = Climatology.of(options.anomalies, whole, progress)
+
+    def summed(field: Field, problem: Problem) -> tuple[Problem, Findings]:
+        if climatology is not None:
+            problem = _with_baseline(problem, climatology, field)
+        names, doubtful = field.features.names, doubtful_fills(field)
+        return problem, sum_and_audit(problem, names, doubtful)
+
+    problem, findings = summed(field, problem)
+    unpaired = list(compress(problem.kernels, ~findings.paired(problem)))
+    if findings.sums is not None and field is whole and _needs_step(unpaired):
+        if coarser := _with_step_of_data(field, progress):
+            if given is not None and field.time_axis.is_gapless:
+                raise _counted_in_other_steps(unpaired[0], field, coarser)
+            field = coarser
+            problem, findings = summed(
+                field, _build_problem(field, method, given, progress)
+            )
+    if findings.sums is not None:
+        screen(field, findings.spreads, findings.point_sample)
+    return field, climatology, first_pass(problem, findings, drop_empty=given is None)
+
+
+def _with_step_of_data(field: Field, progress: Progress) -> Field | None:
+    """Keep the times that hold complete samples, if they have a longer step of their own.
+
+    Files of several instruments list the times of all of them.
+    """
+    if field.layout.time is None:
+        return None
+    held = times_with_data(field.source(), progress)
+    if held.all() or held.sum() < 3:
+        return None
+    thinned = replace(field.at_times(held), step_from_data=True)
+    before, after = field.time_axis, thinned.time_axis
+    longer = before.irregular or thinned.timing.span < np.ptp(
+        np.sort(before.steps)[held]
+    )
+    return thinned if longer and not after.irregular else None
+
+
+def _counted_in_other_steps(kernel: Kernel, field: Field, coarser: Field) -> ValueError:
+    """Return the refusal of a lag that the user counted in the steps of a gapless axis."""
+    names = list(field.layout.variables)
+    return ValueError(
+        f"The kernel {kernel!r} finds no pair of complete samples: the step is "
+        f"{field.time_axis.label}, but the times that hold data are "
+        f"{coarser.time_axis.label} apart. Use longer lags, or drop the other times, as "
+        f"with ds.dropna({field.layout.time!r}, how='all', subset={names!r})."
+    )
+
+
+def _warn_of_degrees(field: Field, kernels: Sequence[Kernel]) -> None:
+    parts = (part for kernel in kernels for part in parts_of(kernel, field.timing))
+    if field.space.flat_globe and any(
+        support_of(x.spatial)[0] is not None for x in parts
+    ):
+        warn(
+            "The grid mapping says that x and y are longitude and latitude, but radii "
+            "count in their degrees, as on a plane. Pass distance='great_circle' for km on "
+            "the globe, or distance='euclidean' to silence this."
+        )
 
 
 def _build_problem(
     field: Field, method: Method, kernels: Sequence[Kernel] | None, progress: Progress
 ) -> Problem:
     """Put a field and kernels together, by default those that suit it."""
-    if field.time_axis.irregular and (kernels is None or any(map(_has_lags, kernels))):
+    if field.time_axis.irregular and _needs_step(kernels):
         raise ValueError(field.time_axis.irregular)
     if kernels is None:
         kernels = method.default_kernels(default_kernels(field.geometry, field.timing))
@@ -177,11 +253,16 @@ def _build_problem(
         SCATTERS[method.options.scatter],
         rank,
         progress,
+        field.features.leaving_out,
     )
 
 
-def _has_lags(kernel: Kernel) -> bool:
-    return any(set(lags) != {0} for _, lags in parts_of(kernel, Timing(1.0, 1)))
+def _needs_step(kernels: Sequence[Kernel] | None) -> bool:
+    """Whether some kernels have lags, as the default ones do."""
+    parts = (
+        part for kernel in kernels or () for part in parts_of(kernel, Timing(1.0, 1))
+    )
+    return kernels is None or any(set(lags) != {0} for _, lags in parts)
 
 
 def _names(kernels: Sequence[Kernel]) -> tuple[str, ...]:

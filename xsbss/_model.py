@@ -9,10 +9,10 @@ from typing import Literal
 
 import xarray as xr
 
+from xsbss._cf.tidy import tidied
 from xsbss._checks import one_of, probability, whole_number
 from xsbss._engine.block_axes import BlockSize
 from xsbss._engine.execute import Progress
-from xsbss._files import replacing
 from xsbss._fit import inference_input, required
 from xsbss._inference.bootstrap import bootstrap
 from xsbss._inference.inputs import InferenceInput
@@ -21,7 +21,7 @@ from xsbss._inference.signals import SignalTests
 from xsbss._kernels.base import Kernel
 from xsbss._methods.method import BOOTSTRAP, TEST
 from xsbss._plot.plotter import Plotter
-from xsbss._results import storage, summary, transform
+from xsbss._results import model_file, storage, summary, transform
 from xsbss._results.fit_result import FitResult
 from xsbss._results.inference import (
     BootstrapResult,
@@ -159,7 +159,8 @@ class Model:
         Parameters
         ----------
         ds : xarray.Dataset or xarray.DataArray
-            Must hold the model's variables, which are matched by name. With
+            Must hold the model's variables, which are matched by name, in the
+            same units. With
             ``anomalies=``, its sites and calendar groups must be ones that the
             model saw; sites are matched by their places.
 
@@ -207,7 +208,7 @@ class Model:
             Its weights, if they vary in time: those are not saved.
         """
         result, ds = self._result, self._as_dataset(ds)
-        result.features.split(ds)  # Refuses data that lack a variable.
+        result.features.read(tidied(ds))  # Refuses other variables, or other units.
         if weights is not None:
             if not isinstance(result.options.weights, xr.DataArray):
                 raise ValueError(
@@ -222,13 +223,12 @@ class Model:
         return storage.to_dataset(self._result)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model, without its data, to a NetCDF file.
+        """Write the model, without its data: to Zarr if named ``.zarr``, else to NetCDF.
 
         The file is written under another name and then renamed, so a failure
         leaves any earlier file as it was. :func:`xsbss.load` opens it.
         """
-        with replacing(path) as temporary:
-            self.to_dataset().to_netcdf(temporary, engine="netcdf4")
+        model_file.save(self._result, path)
 
     def test_n_signals(
         self,
@@ -378,8 +378,8 @@ class Model:
         return data
 
 
-def load(path: str | os.PathLike[str]) -> Model:
-    """Open a model that :meth:`Model.save` wrote.
+def load(path: str | os.PathLike[str] | xr.Dataset) -> Model:
+    """Open a model that :meth:`Model.save` wrote, or :meth:`Model.to_dataset` returned.
 
     Examples
     --------
@@ -392,4 +392,4 @@ def load(path: str | os.PathLike[str]) -> Model:
     >>> model.with_data(ds).latent.shape
     (7, 12, 90, 180)
     """
-    return Model(storage.read(path))
+    return Model(model_file.read(path))

@@ -50,7 +50,7 @@ class Climatology:
         layout, sizes = field.layout, field.values[0].sizes
         values = [as_array(variable, layout, sizes, {}) for variable in field.values]
         fitted = fit_baseline(values, baseline, progress.of("Climatology"))
-        _report_lost_sites(fitted, anomalies, field.features.labels)
+        _report_lost_sites(fitted, anomalies, field.features)
 
         def labelled(dim: str, columns: slice) -> list[xr.Variable]:
             dims = *layout.pool, dim, *layout.space
@@ -160,13 +160,14 @@ def _over_a_year(
 
 
 def _report_lost_sites(
-    fitted: Fitted, anomalies: Anomalies, names: Sequence[str]
+    fitted: Fitted, anomalies: Anomalies, features: Features
 ) -> None:
-    argument = as_argument(anomalies)
+    argument, names = as_argument(anomalies), features.labels
     if anomalies.period is not None and not fitted.seen.all():
+        unseen = np.flatnonzero(fitted.seen == 0).tolist()
         raise ValueError(
-            f"{names[int(np.argmin(fitted.seen))]!r} has no data in the period of {argument}. "
-            "Choose another period, or leave it out with variables=."
+            f"{names[unseen[0]]!r} has no data in the period of {argument}. Choose "
+            f"another period. {features.leaving_out(unseen)}"
         )
     shares = fitted.lost / np.maximum(fitted.seen, 1)
     worst = int(np.argmax(shares))
@@ -174,7 +175,7 @@ def _report_lost_sites(
         f"{names[worst]!r} has too few values for {argument} at {fitted.lost[worst]:,} of "
         f"its {fitted.seen[worst]:,} sites"
     )
-    remedy = "Use a longer period or fewer parts, or leave it out with variables=."
+    remedy = f"Use a longer period or fewer parts. {features.leaving_out([worst])}"
     if shares[worst] == 1:
         raise ValueError(f"{told}. {remedy}")
     if shares[worst] > MANY_LOST:

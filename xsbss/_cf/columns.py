@@ -18,6 +18,7 @@ from xsbss._cf.dates import (
     years_since,
 )
 from xsbss._cf.inventory import Inventory
+from xsbss._cf.labels import self_contained
 from xsbss._cf.options import DataOptions
 from xsbss._cf.period import dates_within, numbers_within
 from xsbss._cf.time_axis import JITTER
@@ -96,11 +97,10 @@ class Columns:
         A DataArray of latent fields cannot hold the bounds themselves.
         """
         name = self._find_times(ds, sizes) if self.needs_dates else None
-        if name is None or (bounds := bounds_name(ds, name)) not in ds.variables:
+        if name is None or not (bounds_name(ds, name) and ds.variables[name].size):
             return ds
-        if not ds.variables[name].size:
-            return ds
-        ours, bare = self.dates(ds, name), self.dates(ds.drop_vars([bounds]), name)
+        unbounded = ds.assign_coords({name: self_contained(ds.variables[name], ())})
+        ours, bare = self.dates(ds, name), self.dates(unbounded, name)
         labels = [group_labels(self.anomalies.by, x.grouped) for x in (ours, bare)]
         if np.array_equal(labels[0], labels[1]) and np.array_equal(
             self.smooth(ours), self.smooth(bare)

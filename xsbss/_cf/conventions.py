@@ -1,15 +1,14 @@
-"""How files say what a variable or a dimension is. The rules are tables.
+"""How files say what a coordinate or a dimension is. The rules are tables.
 
 Only the inventory applies them.
 """
 
-import re
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from typing import Literal, NamedTuple, get_args
 
 import xarray as xr
 
-from xsbss._cf.attributes import attribute, holds_dates
+from xsbss._cf.attributes import attribute, holds_dates, matches
 
 Role = Literal["lon", "lat", "rotated lon", "rotated lat", "x", "y", "z", "time"]
 ROLES = get_args(Role)
@@ -25,8 +24,8 @@ _STANDARD_NAMES: dict[str, Role] = {
 }
 
 _UNITS: dict[str, Role] = {
-    r"deg(ree)?s?[ _]?e(ast)?": "lon",
-    r"deg(ree)?s?[ _]?n(orth)?": "lat",
+    r"deg(ree)?s?[ _]?(e|east|lon|longitude)": "lon",
+    r"deg(ree)?s?[ _]?(n|north|lat|latitude)": "lat",
 }
 
 # These names are believed of coordinates and of data variables alike.
@@ -35,6 +34,8 @@ _NAMES: dict[str, Role] = {
     r"rlat": "rotated lat",
     r"(nav_|geo|[xtugc])?(lon|long|longitude|lng)s?(_?[12]d|cell|edge|vertex)?": "lon",
     r"(nav_|geo|[xtugc])?(lat|latitude)s?(_?[12]d|cell|edge|vertex)?": "lat",
+    r"xlong_[muvc]": "lon",
+    r"xlat_[muvc]": "lat",
     r"x|x_rho|easting|[xe]_?coord|utm_?[xe]": "x",
     r"y|y_rho|northing|[yn]_?coord|utm_?[yn]": "y",
     r"x?times?|time_?(step|stamp|counter)s?|valid_time|date|datetime": "time",
@@ -54,7 +55,10 @@ _WORDS: dict[str, Role] = {
 
 _AXES: dict[str, Role] = {"x": "x", "y": "y", "t": "time"}
 
-_DEGREES = r"deg(ree)?s?([ _]?[enw](ast|orth|est)?)?|decimal[ _]degrees|°.?"
+_DEGREES = (
+    r"deg(ree)?s?([ _]?([enw](ast|orth|est)?|lon|longitude|lat|latitude))?"
+    r"|decimal[ _]degrees|°.?"
+)
 _RADIANS = r"rad(ian)?s?([ _]?(east|north))?"
 _LENGTHS = r"k?m|(kilo)?met(er|re)s?|ft|feet"
 _SPELLINGS = {_DEGREES: "degrees", r"met(er|re)s?": "m", r"kilomet(er|re)s?": "km"}
@@ -68,74 +72,122 @@ _GRID_DIMENSIONS = (
 )
 _SITE_DIMENSIONS = r"n?_?(station|site|point|cell|location|node|col|ob)s?(_?id)?|index"
 
-# Variables that describe the grid or number the sites, and attributes that point to such.
-_AREAS = r"area_?cell[ao]?|cell_area"
-_GRID_VARIABLES = (
-    rf".*_(bnds|bounds|vertices)|(bounds|vertices)_.*|crs|spatial_ref|{_AREAS}"
+# The numbers of a mesh's nodes say nothing of where they lie.
+_MESH_DIMENSIONS = (
+    r"(.*_)?n?_?(nod(e|2d?|3d?)?|ele(m|ment)?|face|edge|vert(ex|ice)?|triangle)s?"
+    r"|(land|sea|ocean|grid)_?(point|cell)s?|lndgrid|values|rgrid"
 )
-_IDENTIFIERS = r"(station|site)(_?(id|no|number))?|id|index"
-_POINTERS = (
-    "bounds",
-    "climatology",
-    "grid_mapping",
-    "cell_measures",
-    "ancillary_variables",
+_LEVEL_DIMENSIONS = (
+    r".*(depth|lev|lay|height|alt|pres|band|channel|member|ensemble).*|n?z.?"
 )
-_MARKERS = ("grid_mapping_name", "flag_values", "flag_masks", "cf_role")
+_STAGGERED_DIMENSIONS = (
+    r".*_(stag.*|[uvwgqf]|psi|left|right|outer|p1)|([xyz]|lon|lat)([uvwqf]|p1)"
+    r"|s(lon|lat)|ilev"
+)
 
-
-def _matches(pattern: str, text: object) -> bool:
-    return re.fullmatch(pattern, str(text).strip().lower()) is not None
+#: What the labels of a coordinate may say. Others show a quantity with a coordinate's name.
+_OF_COORDINATES = r".*(lon|lat(?!ent)|time|date|coordinate|easting|northing).*|[xy]|"
+_OF_QUANTITIES = r".*(/|-[123]\b).*|%|pp[mb]|k|h?pa"
 
 
 def _look_up(table: dict[str, Role], text: object) -> Role | None:
-    return next((role for rule, role in table.items() if _matches(rule, text)), None)
+    return next((role for rule, role in table.items() if matches(rule, text)), None)
+
+
+class Finding(NamedTuple):
+    """Which coordinate a variable is, or "", and why."""
+
+    role: str
+    reason: str
+    #: Whether CF's labels or its values say so, and not its name alone.
+    labelled: bool = False
 
 
 def coordinate_role(
     name: Hashable, variable: xr.Variable, is_coordinate: bool
-) -> tuple[str, str]:
-    """Say which coordinate a variable is, or "", and by what rule."""
+) -> Finding:
+    """Say which coordinate a variable is. Its labels beat its name."""
     units = attribute(variable, "units")
     if holds_dates(variable) or " since " in units.lower():
-        return "time", "it holds dates"
+        return Finding("time", "it holds dates", True)
     if variable.dtype.kind == "m":
-        return "time" if is_coordinate else "", "it holds durations"
-    is_angle = _matches(f"{_DEGREES}|{_RADIANS}", units)
+        return Finding("time" if is_coordinate else "", "it holds durations", True)
+    is_angle = matches(f"{_DEGREES}|{_RADIANS}", units)
     standard = attribute(variable, "standard_name").lower()
+    named = _look_up(_NAMES, name)
+    named = named or (_look_up(_WORDS, name) if is_angle or is_coordinate else None)
+    if not is_coordinate and is_quantity(variable):
+        named = None
+    axis = _AXES.get(attribute(variable, "axis").lower())
     rules = [
         (_STANDARD_NAMES.get(standard), "standard_name"),
         (_look_up(_UNITS, units), "units"),
-        (_look_up(_NAMES, name), "name"),
-        (_look_up(_WORDS, name) if is_angle or is_coordinate else None, "name"),
-        (_AXES.get(attribute(variable, "axis").lower()), "axis"),
-        (_look_up(_COORDINATE_NAMES, name) if is_coordinate else None, "name"),
+        # An axis does not say whether it is an angle, as a name may.
+        (axis if named in ("x", "y") else None, "axis"),
+        (named, "name"),
+        (axis, "axis"),
+        (role_by_name(name, variable) if is_coordinate else None, "name"),
     ]
     role, rule = next((found for found in rules if found[0]), (None, ""))
     if not role or (role != "time" and variable.dtype.kind not in "iuf"):
-        return "", ""
+        return Finding("", "")
     # The units overrule the name. Nothing says where the pole of x and y lies.
-    if role in ("lon", "lat") and _matches(_LENGTHS, units):
-        return "x" if role == "lon" else "y", "its units are lengths"
-    if role in ("x", "y") and _matches(_DEGREES, units):
-        return "rotated lon" if role == "x" else "rotated lat", "its units are degrees"
-    return role, f"it is {role} by its {rule}"
+    if role in ("lon", "lat") and matches(_LENGTHS, units):
+        return Finding("x" if role == "lon" else "y", "its units are lengths")
+    if role in ("x", "y") and matches(_DEGREES, units):
+        return Finding(
+            f"rotated {'lon' if role == 'x' else 'lat'}", "its units are degrees"
+        )
+    return Finding(role, f"it is {role} by its {rule}", rule != "name")
 
 
-def role_by_name(name: Hashable) -> Role | None:
-    """Say what a dimension or a coordinate is from its name alone."""
-    return _look_up(_NAMES | _COORDINATE_NAMES, name)
+def is_quantity(variable: xr.Variable) -> bool:
+    """Whether a variable's standard name or units are such as no coordinate has."""
+    foreign = not matches(_OF_COORDINATES, attribute(variable, "standard_name"))
+    return foreign or matches(_OF_QUANTITIES, attribute(variable, "units"))
+
+
+def role_by_name(name: Hashable, variable: xr.Variable | None = None) -> Role | None:
+    """Say what a dimension or a coordinate is from its name, unless it is a vertical one."""
+    role = _look_up(_NAMES | _COORDINATE_NAMES, name)
+    if role == "time" and variable is not None:
+        if matches("z", attribute(variable, "axis")) or "positive" in variable.attrs:
+            return None
+    return role
 
 
 def is_grid_dimension(name: Hashable) -> bool:
     """Whether the name is a usual one for an axis of a grid."""
     named = role_by_name(name) not in (None, "z", "time")
-    return named or _matches(_GRID_DIMENSIONS, name)
+    return named or matches(_GRID_DIMENSIONS, name)
 
 
 def is_site_dimension(name: Hashable) -> bool:
     """Whether the name is a usual one for a list of sites."""
-    return _matches(_SITE_DIMENSIONS, name) and not _matches("cols?", name)
+    return matches(_SITE_DIMENSIONS, name) and not matches("cols?", name)
+
+
+def is_mesh_dimension(name: Hashable) -> bool:
+    """Whether the name is a usual one for the nodes or the cells of a mesh."""
+    return matches(_MESH_DIMENSIONS, name)
+
+
+def is_level_dimension(name: Hashable) -> bool:
+    """Whether the name is a usual one for levels, bands or members."""
+    return matches(_LEVEL_DIMENSIONS, name) and not is_mesh_dimension(name)
+
+
+def is_staggered_dimension(name: Hashable) -> bool:
+    """Whether the name is a usual one for an axis of the cells' faces."""
+    return matches(_STAGGERED_DIMENSIONS, name)
+
+
+def is_geographic(mapping: xr.Variable) -> bool:
+    """Whether a grid mapping says that x and y are longitude and latitude."""
+    if named := attribute(mapping, "grid_mapping_name"):
+        return named == "latitude_longitude"
+    texts = (attribute(mapping, key) for key in ("crs_wkt", "spatial_ref", "crs"))
+    return any(matches(r"(?s)geog(cs|crs)\[.*|epsg:4326", text) for text in texts)
 
 
 class Units(NamedTuple):
@@ -151,31 +203,6 @@ class Units(NamedTuple):
 def units_of(name: Hashable, variable: xr.Variable) -> Units:
     """Read a variable's units."""
     units = attribute(variable, "units")
-    radians = _matches(_RADIANS, units) if units else _matches(_NAMES_IN_RADIANS, name)
-    text = next((x for rule, x in _SPELLINGS.items() if _matches(rule, units)), units)
-    return Units(text, radians, _matches(f"({_LENGTHS})?", units))
-
-
-def auxiliaries(ds: xr.Dataset) -> Iterator[tuple[Hashable, str]]:
-    """Yield the variables that describe the grid or other variables, and what shows it."""
-    for name, variable in ds.variables.items():
-        for pointer in _POINTERS:
-            for other in set(attribute(variable, pointer).split()) - {name}:
-                yield other, f"{name!r} names it in its {pointer}"
-        if markers := [marker for marker in _MARKERS if marker in variable.attrs]:
-            yield name, f"it has the attribute {markers[0]}"
-        elif variable.ndim == 1 and _matches(_IDENTIFIERS, name):
-            yield name, "its name is that of an identifier"
-        elif is_area(name, variable) or _matches(_GRID_VARIABLES, name):
-            yield name, "it describes the grid, by its name or standard_name"
-
-
-def named_area(variable: xr.Variable) -> str | None:
-    """Return the name that a variable gives to its cells' areas."""
-    named = re.search(r"area:\s*(\S+)", attribute(variable, "cell_measures"))
-    return named and named[1]
-
-
-def is_area(name: Hashable, variable: xr.Variable) -> bool:
-    """Whether a variable holds the areas of cells."""
-    return attribute(variable, "standard_name") == "cell_area" or _matches(_AREAS, name)
+    radians = matches(_RADIANS, units) if units else matches(_NAMES_IN_RADIANS, name)
+    text = next((x for rule, x in _SPELLINGS.items() if matches(rule, units)), units)
+    return Units(text, radians, matches(f"({_LENGTHS})?", units))

@@ -107,6 +107,14 @@ def calendar_field(dates: Array, field: str) -> Ints:
 
 def seconds_between(earlier: Array, later: Array) -> Floats:
     """Return the time from some dates, or durations, to others."""
+    ends = np.asarray(earlier), np.asarray(later)
+    if any(x.dtype == "datetime64[ns]" for x in ends):
+        # A difference in nanoseconds wraps round after 292 years.
+        whole = [x.astype("datetime64[s]") for x in ends]
+        first, second = (
+            (x - s) / np.timedelta64(1, "s") for x, s in zip(ends, whole, strict=True)
+        )
+        return np.asarray(seconds_between(*whole) + (second - first))
     elapsed = np.asarray(later - earlier)
     if elapsed.dtype.kind == "O":
         seconds = [gap.total_seconds() for gap in elapsed.flat]

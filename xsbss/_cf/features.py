@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xsbss._cf.attributes import attribute
+from xsbss._cf.decoding import Trust, masked, trust_in_range, unpacked
+from xsbss._cf.labels import self_contained, without_storage
+from xsbss._cf.remedies import leaving_out
+from xsbss._cf.units import require_same_units
 from xsbss._cf.variables import require
-from xsbss._checks import quoted, warn
+from xsbss._checks import quoted
 from xsbss._kernels.temporal import format_duration
 
 #: The name given to the one variable of a DataArray that has none.
@@ -20,15 +25,6 @@ UNNAMED = "data"
 
 #: The matrices grow as p², and the rotations' cost as p⁴.
 MOST_VARIABLES = 500
-
-#: A variable on disk that is larger than this is read in chunks, not whole: at 512 MB,
-#: a handful of them would fill a laptop.
-_LARGEST_LOAD = 2**29
-
-_PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
-
-# Readers mask by these, and a part of the data need not respect them.
-_RANGES = ("valid_range", "valid_min", "valid_max", "actual_range")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +34,8 @@ class Original:
     name: Hashable
     dims: tuple[Hashable, ...]
     attrs: Mapping[Any, Any]
+    #: Which valid ranges apply to it.
+    trust: Trust = "known"
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,27 +48,31 @@ class Features:
 
     @classmethod
     def of(
-        cls, ds: xr.Dataset, names: Sequence[Hashable], stack: Sequence[Hashable]
+        cls,
+        ds: xr.Dataset,
+        names: Sequence[Hashable],
+        stack: Sequence[Hashable],
+        left_out: str,
     ) -> Features:
         """List the features of some variables, and refuse too few or too many."""
-        originals = []
-        for name in names:
-            own = ds.variables[name]
-            attrs = {k: v for k, v in own.attrs.items() if k not in _PACKING + _RANGES}
-            originals.append(Original(name, own.dims, attrs))
+        originals = [
+            Original(name, own.dims, without_storage(name, own))
+            for name in names
+            for own in [ds.variables[name]]
+        ]
         for dim in stack:
             if (index := ds.get_index(dim)).nlevels > 1:
                 raise ValueError(
                     f"{dim!r} is itself a stack. Undo it with ds.unstack({dim!r}), and "
                     f"pass stack={list(index.names)!r}."
                 )
-        levels = {d: xr.Variable([d], ds[d].values, ds[d].attrs) for d in stack}
+        levels = {dim: _level_labels(ds, dim) for dim in stack}
         features = cls(tuple(originals), levels)
         if len(features) < 2:
             raise ValueError(
-                f"Separation needs at least two variables on the same dimensions, but "
-                f"there is only {names[0]!r}. Merge in more, name them with "
-                "variables=, or fold a dimension into the variables with stack=."
+                "Separation needs at least two variables on the same dimensions, but "
+                f"there is only {names[0]!r}. Merge in more"
+                + (f"; these were left out: {left_out}." if left_out else ".")
             )
         if len(features) > MOST_VARIABLES:
             raise ValueError(
@@ -111,6 +113,15 @@ class Features:
         return tuple(labels)
 
     @property
+    def names(self) -> tuple[Hashable, ...]:
+        """The name of each feature's variable."""
+        return tuple(name for name, _ in self._entries)
+
+    def leaving_out(self, unwanted: Collection[int]) -> str:
+        """Say in a sentence how to fit without some features."""
+        return leaving_out(self._entries, self.levels, unwanted)
+
+    @property
     def units(self) -> list[str]:
         """The units of each feature, or ""."""
         units = {o.name: str(o.attrs.get("units", "")) for o in self.originals}
@@ -128,15 +139,47 @@ class Features:
                 has = xr.Variable("variable", index >= 0)
                 is_text = side.dtype.kind in "OUS"
                 side = side.where(has, "") if is_text else side.where(has)
-            coords[dim] = side
+            coords[dim] = self_contained(side, ())
         return coords | {"variable": xr.Variable("variable", np.array(self.labels))}
 
-    def split(self, ds: xr.Dataset) -> list[xr.Variable]:
-        """Return each feature of a Dataset, decoded, with its dimensions in one order."""
+    def read(self, ds: xr.Dataset) -> dict[Hashable, xr.Variable]:
+        """Return a Dataset's variables unpacked, if they are the model's and in its units."""
         names = tuple(original.name for original in self.originals)
         require(ds.variables, names, "the model")
+        for original in self.originals:
+            ours = str(original.attrs.get("units", "")).strip()
+            if ours and (theirs := attribute(ds.variables[original.name], "units")):
+                found, expected = (theirs, "these data"), (ours, "the model")
+                require_same_units(original.name, found, expected)
+        for dim in self.levels:
+            self._find_levels(ds, dim)
+        return unpacked({name: ds.variables[name] for name in names})
+
+    def with_ranges_judged(self, whole: Mapping[Hashable, xr.Variable]) -> Features:
+        """Note which of the variables that :meth:`read` gave have a range that holds."""
+        judged = (
+            replace(x, trust=trust_in_range(x.name, whole[x.name]))
+            for x in self.originals
+        )
+        return replace(self, originals=tuple(judged))
+
+    def split(
+        self, ds: xr.Dataset, whole: Mapping[Hashable, xr.Variable] | None = None
+    ) -> list[xr.Variable]:
+        """Return each feature of a Dataset, with NaN for what is not data.
+
+        ``whole`` is what :meth:`read` gave, if that is at hand.
+        """
+        whole = whole or self.read(ds)
+        valid = {x.name: masked(x.name, whole[x.name], x.trust) for x in self.originals}
+        return self.flatten(ds, valid)
+
+    def flatten(
+        self, ds: xr.Dataset, whole: Mapping[Hashable, xr.Variable]
+    ) -> list[xr.Variable]:
+        """Return each feature of some variables, with its dimensions in one order."""
+        first = self.originals[0].name
         found = {dim: self._find_levels(ds, dim) for dim in self.levels}
-        whole = {name: _decoded(name, ds.variables[name]) for name in names}
         features = []
         for name, at in self._entries:
             if absent := [dim for dim in at if dim not in whole[name].dims]:
@@ -144,13 +187,13 @@ class Features:
             features.append(whole[name].isel({d: found[d][i] for d, i in at.items()}))
             if set(features[-1].dims) != set(features[0].dims):
                 raise ValueError(
-                    f"{name!r} has dimensions {features[-1].dims}, but {names[0]!r} has "
+                    f"{name!r} has dimensions {features[-1].dims}, but {first!r} has "
                     f"{features[0].dims}. Give all variables the same ones."
                 )
         return [feature.transpose(*features[0].dims) for feature in features]
 
     def _find_levels(self, ds: xr.Dataset, dim: Hashable) -> list[int]:
-        have = ds[dim].values.tolist() if dim in ds.dims else []
+        have = _level_labels(ds, dim).values.tolist() if dim in ds.dims else []
         wanted = self.levels[dim].values.tolist()
         if missing := [level for level in wanted if level not in have]:
             raise ValueError(
@@ -160,7 +203,7 @@ class Features:
         return [have.index(level) for level in wanted]
 
     def assemble(
-        self, features: Sequence[xr.Variable], coords: Mapping[Any, Any]
+        self, features: Sequence[xr.Variable], coords: Mapping[Any, xr.Variable]
     ) -> xr.Dataset:
         """Undo :meth:`split`."""
         remaining = iter(features)
@@ -173,15 +216,23 @@ class Features:
             whole: xr.Variable = xr.Variable.concat(parts, dim)
             return whole
 
-        variables = {}
+        variables, coords = {}, {**coords, **self.levels}
         for original in self.originals:
             whole = stacked(list(self._stacked(original).items()))
             # Dimensions that the original lacked stay where they are.
             known = (dim for dim in original.dims if dim in whole.dims)
             order = [next(known) if d in original.dims else d for d in whole.dims]
             whole = whole.transpose(*order)
-            variables[original.name] = (whole.dims, whole.data, dict(original.attrs))
-        return xr.Dataset(variables, {**coords, **self.levels})
+            variables[original.name] = xr.Variable(
+                whole.dims, whole.data, original.attrs
+            )
+        present = {*variables, *coords}
+        return xr.Dataset(
+            *(
+                {n: self_contained(x, present) for n, x in part.items()}
+                for part in (variables, coords)
+            )
+        )
 
 
 def _text(level: object) -> str:
@@ -197,17 +248,8 @@ def _text(level: object) -> str:
     return str(level)
 
 
-def _decoded(name: Hashable, variable: xr.Variable) -> xr.Variable:
-    variable = variable.to_base_variable()
-    if variable.chunks is None and variable.nbytes > _LARGEST_LOAD:
-        if not getattr(variable, "_in_memory", True):
-            variable = variable.chunk(dict.fromkeys(variable.dims, "auto"))
-    packing = {key: variable.attrs[key] for key in _PACKING if key in variable.attrs}
-    if all(
-        isinstance(v, float | np.floating) and np.isnan(v) for v in packing.values()
-    ):
-        return variable
-    told = ", ".join(f"{key}={value}" for key, value in packing.items())
-    warn(f"{name!r} was not decoded when it was read, so {told} is applied now.")
-    bare = xr.Dataset({"values": xr.Variable(variable.dims, variable.data, packing)})
-    return xr.decode_cf(bare).variables["values"]
+def _level_labels(ds: xr.Dataset, dim: Hashable) -> xr.Variable:
+    """Return a dimension's coordinate, or a count if it has none or it varies in space."""
+    if ds[dim].dims != (dim,):
+        return xr.Variable([dim], np.arange(ds.sizes[dim]))
+    return xr.Variable([dim], ds[dim].values, without_storage(dim, ds[dim].variable))

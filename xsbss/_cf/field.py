@@ -1,5 +1,7 @@
 """A Dataset read as a field: plain arrays, a geometry and a time axis."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
@@ -7,7 +9,8 @@ import numpy as np
 import xarray as xr
 
 from xsbss._cf.anomalies import Anomalies
-from xsbss._cf.arrays import as_array
+from xsbss._cf.arrays import as_array, as_key
+from xsbss._cf.bookkeeping import is_mask
 from xsbss._cf.features import Features
 from xsbss._cf.inventory import Inventory
 from xsbss._cf.layout import Layout, find_layout
@@ -15,8 +18,10 @@ from xsbss._cf.observations import tabulate
 from xsbss._cf.options import DataOptions
 from xsbss._cf.space import Space, read_space
 from xsbss._cf.tidy import tidied
-from xsbss._cf.time_axis import TimeAxis, read_times
+from xsbss._cf.time_axis import TimeAxis, read_time_axis, read_times
 from xsbss._cf.timestamps import with_bounds_loaded
+from xsbss._cf.validity import Packing, Validity
+from xsbss._cf.variables import left_out
 from xsbss._cf.weights import area_weights, given_weights
 from xsbss._checks import quoted
 from xsbss._engine.source import Source
@@ -25,7 +30,7 @@ from xsbss._geometry.geometry import Geometry
 from xsbss._geometry.metric import GreatCircle
 from xsbss._geometry.observations import Observations
 from xsbss._kernels.base import Timing
-from xsbss._typing import Floats, Ints
+from xsbss._typing import Bools, Floats, Ints
 
 #: Rounding piles up in the arithmetic that made double-precision data: this allows
 #: for some 200 operations.
@@ -34,7 +39,7 @@ _DOUBLE_PRECISION = 2.5e-14
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """What the numerics need of a Dataset. Reading one touches only coordinates."""
+    """What the numerics need of a Dataset. Lazy values stay so."""
 
     layout: Layout
     features: Features
@@ -46,6 +51,14 @@ class Field:
     weights: xr.Variable | None
     #: Each feature's relative rounding error.
     precision: Floats
+    #: What each feature's variable declares of its values.
+    validities: list[Validity]
+    #: The variables on the same samples that may tell land from sea.
+    masks: dict[Hashable, xr.Variable]
+    #: The data variables that were not used, and why, in words.
+    left_out: str
+    #: Whether times without data were dropped, to find the step.
+    step_from_data: bool = False
 
     @property
     def geometry(self) -> Geometry:
@@ -62,11 +75,38 @@ class Field:
         """The entries of each axis of a grid that a source holds, in its order."""
         return {dim: axis.order for dim, axis in self.space.grid.items()}
 
+    @property
+    def order(self) -> dict[Hashable, Ints]:
+        """The same, with those of the time dimension."""
+        if self.layout.time is None:
+            return self.space_order
+        return self.space_order | {self.layout.time: np.argsort(self.time_axis.steps)}
+
+    def at_times(self, held: Bools) -> Field:
+        """Keep some of a source's times, and find the step that they have by themselves."""
+        dim, name = self.layout.time, self.layout.time_variable
+        entries = np.sort(self.order[dim][held])
+        frame = self.frame.isel({dim: entries}, missing_dims="ignore")
+
+        def kept(variable: xr.Variable) -> xr.Variable:
+            return variable.isel({dim: as_key(entries)}, missing_dims="ignore")
+
+        counted = xr.Variable([dim], entries)
+        return replace(
+            self,
+            time_axis=read_time_axis(dim, counted)
+            if name is None
+            else read_times(frame, name),
+            frame=frame,
+            values=list(map(kept, self.values)),
+            weights=None if self.weights is None else kept(self.weights),
+            masks={name: kept(mask) for name, mask in self.masks.items()},
+        )
+
     def source(self) -> Source:
         """Return the arrays, in order along every axis."""
-        order, time = self.space_order, Axis.counting(1)
+        order, time = self.order, Axis.counting(1)
         if self.layout.time is not None:
-            order[self.layout.time] = np.argsort(self.time_axis.steps)
             time = Axis(np.sort(self.time_axis.steps))
         sizes = self.values[0].sizes
         values = tuple(as_array(v, self.layout, sizes, order) for v in self.values)
@@ -78,7 +118,8 @@ class Field:
     def describe(self) -> dict[str, str]:
         """Say in words what was detected."""
         layout, geometry, sizes = self.layout, self.geometry, self.values[0].sizes
-        words = {"space": "none", "time": "none"}
+        words = {"left out": self.left_out} if self.left_out else {}
+        words |= {"space": "none", "time": "none"}
         if layout.space:
             axes = zip(layout.space, geometry.shape, strict=True)
             shape = " × ".join(f"{dim}: {size}" for dim, size in axes)
@@ -107,12 +148,17 @@ class Field:
         return f"{kind}{f' in {metric.units}' if metric.units else ''}, from {names}"
 
 
-def read_field(ds: xr.Dataset, options: DataOptions) -> Field:
-    """Read a Dataset's layout, coordinates and weights."""
+def read_field(
+    ds: xr.Dataset, options: DataOptions, features: Features | None = None
+) -> Field:
+    """Read a Dataset's layout, coordinates and weights; and its features, unless given."""
     ds = tidied(ds)
     inventory = Inventory(ds, options)
     layout = find_layout(inventory)
-    features = Features.of(ds, layout.variables, layout.stack)
+    unused = left_out(
+        inventory, layout.variables, (*layout.locations, layout.time_variable)
+    )
+    listed = features or Features.of(ds, layout.variables, layout.stack, unused)
     space = read_space(inventory, layout)
     if (
         options.anomalies not in (None, Anomalies())
@@ -121,20 +167,32 @@ def read_field(ds: xr.Dataset, options: DataOptions) -> Field:
         # A baseline reads the dates many times, and lazy bounds may lie in every file.
         ds = with_bounds_loaded(ds, layout.time_variable)
     time_axis = _read_time_axis(ds, layout)
-    values = features.split(ds)
-    precision = np.array([_precision(variable.dtype) for variable in values])
+    whole = listed.read(ds)
+    features = features or listed.with_ranges_judged(whole)
+    values = features.split(ds, whole)
+    declared = {name: Validity.of(name, variable) for name, variable in whole.items()}
+    validities = [declared[name] for name in features.names]
+    precision = np.array([_precision(whole[name]) for name in features.names])
     weights = None
     if isinstance(options.weights, xr.DataArray):
         weights = given_weights(inventory, layout, options.weights)
     elif options.weights == "area":
         weights = area_weights(inventory, layout, space)
-    field = Field(layout, features, space, time_axis, ds, values, weights, precision)
+    masks = {
+        name: variable
+        for name, variable in ds.variables.items()
+        if variable.dtype.kind in "biuf" and is_mask(name, variable)
+        if set(variable.dims) <= set(layout.dims) and name not in layout.variables
+    }
+    read = ds, values, weights, precision, validities, masks, unused
+    field = Field(layout, features, space, time_axis, *read)
     return _from_list(field, options) if layout.is_list else field
 
 
-def _precision(dtype: np.dtype[np.generic]) -> float:
-    single = dtype.kind == "f" and dtype.itemsize < 8
-    return float(np.finfo(dtype.name).eps) / 2 if single else _DOUBLE_PRECISION
+def _precision(variable: xr.Variable) -> float:
+    types = variable.dtype, Packing.of(variable).dtype
+    errors = [float(np.finfo(x.name).eps) / 2 for x in types if x.kind == "f"]
+    return max([_DOUBLE_PRECISION, *errors])
 
 
 def _read_time_axis(ds: xr.Dataset, layout: Layout) -> TimeAxis:
@@ -144,10 +202,21 @@ def _read_time_axis(ds: xr.Dataset, layout: Layout) -> TimeAxis:
     axis = read_times(ds, layout.time_variable)
     _, first, counts = np.unique(axis.steps, return_index=True, return_counts=True)
     if layout.time is not None and (counts > 1).any():
+        if (index := ds.get_index(layout.time)).nlevels > 1:
+            others = [x for x in index.names if x != layout.time_variable]
+            raise ValueError(
+                f"{layout.time_variable!r} repeats along {layout.time!r}, which also "
+                f"stacks {quoted(others)}. Undo that with ds.unstack({layout.time!r}), "
+                f"and pass pool={others!r} if those are replicates."
+            )
+        dropping = f"ds.drop_duplicates({layout.time!r})"
+        if layout.time_variable != layout.time:
+            own = f"swap_dims({{{layout.time!r}: {layout.time_variable!r}}})"
+            dropping = f"ds.{own}.drop_duplicates({layout.time_variable!r})"
         raise ValueError(
             f"{layout.time_variable!r} has duplicate times, such as "
             f"{times.values[first[counts > 1][0]]}. Drop them, as with "
-            f"ds.drop_duplicates({layout.time!r}); or, for a list of observations, "
+            f"{dropping}; or, for a list of observations, "
             "name the locations with coords=."
         )
     return axis
@@ -163,16 +232,18 @@ def _from_list(field: Field, options: DataOptions) -> Field:
         )
     table = tabulate(field.frame, field.layout, field.space.locations, field.time_axis)
     if table is None:
-        sites = field.geometry
-        where = sites.axes, sites.coordinates, sites.metric, sites.no_distance
+        each = field.geometry
+        where = each.axes, each.coordinates, each.metric, each.no_distance
         geometry = Observations("observations", *where, steps=field.time_axis.steps)
         return replace(field, space=replace(field.space, geometry=geometry))
+    sites = read_space(Inventory(table.frame, options), table.layout)
     return replace(
         field,
         layout=table.layout,
-        space=read_space(Inventory(table.frame, options), table.layout),
+        space=replace(sites, flat_globe=field.space.flat_globe),
         time_axis=replace(field.time_axis, steps=np.unique(field.time_axis.steps)),
         frame=table.frame,
         values=[table.arrange(variable) for variable in field.values],
         weights=None if field.weights is None else table.arrange(field.weights),
+        masks={name: table.arrange(mask) for name, mask in field.masks.items()},
     )

@@ -68,14 +68,30 @@ def _best(
     names = [x.name for x in candidates if x.role == role]
     plainly_named = [n for n in names if inventory.by_name[n] == role]
     coords = [name for name in names if inventory[name].is_coordinate]
-    for preferred in declared, inventory.sizes, coords, plainly_named:
+    names = [name for name in names if name in declared] or names
+    labelled = [name for name in names if inventory[name].labelled]
+    for preferred in inventory.sizes, coords, plainly_named:
         names = [name for name in names if name in preferred] or names
+        labelled = [name for name in labelled if name in preferred] or labelled
+    # Labels beat names, unless both say the same: an axis is more than its 2-D copy.
+    if labelled and not _alike(inventory, [names[0], labelled[0]]):
+        names = labelled
+    if len(names) > 1 and _alike(inventory, names):
+        return (names[0],)
     if len(names) > 1:
         raise ValueError(
             f"{quoted(names)} could each be the {role} coordinate. Choose with "
             f"coords=, x or longitude first. {inventory.explained(names)}"
         )
     return tuple(names)
+
+
+def _alike(inventory: Inventory, names: list[Hashable]) -> bool:
+    """Whether some coordinates hold the same values, to single precision."""
+    first, *others = (
+        inventory[name].variable.to_base_variable() for name in dict.fromkeys(names)
+    )
+    return not any((abs(x - first) > 1e-6 * abs(first).max()).any() for x in others)
 
 
 def _refuse_doubtful_z(

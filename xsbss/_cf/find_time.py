@@ -1,5 +1,6 @@
 """Finding the time dimension, and the variable that holds the times."""
 
+from collections import defaultdict
 from collections.abc import Hashable
 
 import numpy as np
@@ -20,7 +21,8 @@ def find_time(
     if chosen is False:
         return None, None
     timed = [x for x in clues if x.role == "time"]
-    times, sited = _time_variables(inventory, timed), _sites_along(inventory, clues)
+    sited = _sites_along(inventory, clues)
+    times = _time_variables(inventory, timed, sited)
     # A list has one dimension, along which both the places and the times change.
     main = [dim for dim in dims if dim in sited or inventory.sizes[dim] > 1]
     listed = main[0] if len(main) == 1 and main[0] in sited else None
@@ -45,7 +47,7 @@ def find_time(
 
 
 def _time_variables(
-    inventory: Inventory, timed: list[Entry]
+    inventory: Inventory, timed: list[Entry], sited: set[Hashable]
 ) -> dict[Hashable, Hashable]:
     """Return the best variable of times along each dimension that has one."""
 
@@ -53,9 +55,15 @@ def _time_variables(
         called_time = inventory.by_name[entry.name] == "time"
         return entry.name in inventory.sizes, holds_dates(entry.variable), called_time
 
-    times: dict[Hashable, Hashable] = {}
+    along = defaultdict(list)
     for x in sorted((x for x in timed if len(x.dims) == 1), key=merit, reverse=True):
-        times.setdefault(x.dims[0], x.name)
+        along[x.dims[0]].append(x)
+    times = {}
+    for dim, entries in along.items():
+        # NEMO's counter stands still or starts again in each file, and its dates run.
+        least = 2 if dim in sited else inventory.sizes[dim]
+        running = (x for x in entries if len(np.unique(x.variable.values)) >= least)
+        times[dim] = (next(running, entries[0]) if entries[1:] else entries[0]).name
     return times
 
 
@@ -75,15 +83,16 @@ def _detected(
 ) -> Hashable | None:
     """Prefer a dimension that is time itself to one that merely has times along it."""
     free = [dim for dim in dims if dim not in (inventory.options.space or ())]
-    own = [d for d in free if times.get(d) == d or inventory.by_name[d] == "time"]
+    own = [d for d in free if "time" in (inventory.roles.get(d), inventory.by_name[d])]
     # Dates along the sites of a larger array, such as when each opened, are no axis.
     dated = [d for d in dims if times.get(d, d) != d and d not in sited]
     candidates = own or dated
     long = [dim for dim in candidates if inventory.sizes[dim] > 1]
     if len(long) > 1:
+        main, *others = sorted(long, key=inventory.sizes.__getitem__, reverse=True)
         raise ValueError(
-            f"{quoted(long)} all look like time. Name one with time=, and give the "
-            "others to pool= or stack=, or select from them."
+            f"{quoted(long)} all look like time. Name one, and give the others to pool= "
+            f"or stack=, as with time={main!r} and pool={others!r}; or select from them."
         )
     return next(iter(long or candidates), None)
 
@@ -100,10 +109,8 @@ def _refuse_unseen_times(
                 f"of observations, as with ds.stack(sample={along!r}).dropna('sample', "
                 f"subset=[{name!r}]), or pass time=False to ignore them."
             )
-    for (
-        name,
-        x,
-    ) in inventory.entries.items():  # A list's column t or year, with few values.
+    # A list's column t or year, with few values.
+    for name, x in inventory.entries.items():
         chosen = x.is_coordinate or name in (inventory.options.variables or ())
         if x.dims == (listed,) and not chosen and inventory.by_name[name] == "time":
             if 1 < len(np.unique(x.variable.values)) <= x.variable.size / 2:

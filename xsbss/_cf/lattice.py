@@ -56,7 +56,7 @@ def stretched_positions(gaps: Floats) -> Ints:
         # One cell left out doubles a gap, and a stretched grid grows by less than half.
         ratio = gaps / np.sqrt(least.prod(axis=0))
         left_out = smooth & (ratio > 1.7) & (gaps > 1.4 * least.max(axis=0))
-        cells[left_out] = np.rint(ratio[left_out])
+        cells[left_out] = np.rint(np.minimum(ratio[left_out], 2.0**40))
     return np.concatenate([[0], np.cumsum(cells)]).astype(np.int64)
 
 

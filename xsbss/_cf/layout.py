@@ -3,6 +3,9 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 
+import numpy as np
+
+from xsbss._cf.features import MOST_VARIABLES
 from xsbss._cf.find_space import find_locations, find_space
 from xsbss._cf.find_time import find_time
 from xsbss._cf.inventory import Inventory
@@ -63,7 +66,7 @@ def find_layout(inventory: Inventory) -> Layout:
     locations = find_locations(inventory, dims, clues, variables)
     space = find_space(inventory, dims, locations)
     others = tuple(dim for dim in dims if dim not in space)
-    _refuse_unexplained(inventory, time, space, others)
+    _refuse_unexplained(inventory, time, space, locations, others)
 
     kinds = tuple(inventory.roles.get(name, "") for name in locations)
     # The others have length 1, so pooling them changes nothing.
@@ -102,20 +105,72 @@ def _refuse_unexplained(
     inventory: Inventory,
     time: Hashable | None,
     space: tuple[Hashable, ...],
+    locations: tuple[Hashable, ...],
     others: tuple[Hashable, ...],
 ) -> None:
-    for dim in others:
-        if inventory.sizes[dim] > 1:
-            as_time = f"time={dim!r} if it is time, " if time is None else ""
-            raise ValueError(
-                f"The dimension {dim!r} is neither space nor time. Pass stack={dim!r} "
-                f"to treat its entries as variables (levels, bands), pool={dim!r} if "
-                "they are independent replicates (ensemble members), "
-                f"{as_time}or space={(dim, *space)!r} if it is space. Or select one "
-                "entry of it."
-            )
+    if long := [dim for dim in others if inventory.sizes[dim] > 1]:
+        raise ValueError(_why_unexplained(inventory, time, space, locations, long))
     if time is None and not space:
         raise ValueError(
             "The data have neither a time nor a space dimension. Name one with time= "
             "or space=."
         )
+
+
+def _why_unexplained(
+    inventory: Inventory,
+    time: Hashable | None,
+    space: tuple[Hashable, ...],
+    locations: tuple[Hashable, ...],
+    unexplained: list[Hashable],
+) -> str:
+    """Offer only what the data allow."""
+    options, sizes = inventory.options, inventory.sizes
+    meshes = [dim for dim in unexplained if dim in inventory.mesh_dims]
+    dim = (meshes or unexplained)[0]
+    # Nothing tells a long dimension that is only numbered from a mesh's nodes.
+    bare = len(unexplained) == 1 and not _is_measured(inventory, dim)
+    unplaced = not space and (bool(meshes) or bare)
+
+    def added(given: tuple[Hashable, ...] | None) -> object:
+        return [*given, dim] if given else dim
+
+    remedies = []
+    if unplaced:
+        remedies.append(
+            "coords= with the longitudes and latitudes of its entries if it numbers sites "
+            "or a mesh's nodes (merge them in from the mesh file)"
+        )
+    if (space or time is not None or unexplained[1:]) and not meshes:
+        if sizes[dim] <= MOST_VARIABLES:
+            remedies.append(
+                f"stack={added(options.stack)!r} to treat its entries as variables "
+                "(levels, bands)"
+            )
+    if space or time is not None or (unexplained[1:] and not meshes):
+        remedies.append(
+            f"pool={added(options.pool)!r} if they are independent replicates "
+            "(ensemble members)"
+        )
+    if time is None and not meshes:
+        remedies.append(f"time={dim!r} if it is time")
+    places = [inventory[name].dims for name in locations if inventory[name].dims]
+    scattered = len(space) == 1 and (len(places) > 1 or space[0] in inventory.site_dims)
+    if not (unplaced or meshes or scattered) and len(space) < 3:
+        wider = (dim, *space) if space else tuple(unexplained[-3:])
+        remedies.append(f"space={wider!r} if it is space")
+    offers = ", or ".join(filter(None, [", ".join(remedies[:-1]), remedies[-1]]))
+    select = (
+        " Or select one entry of it." * bool(space or time is not None) * (not meshes)
+    )
+    return f"The dimension {dim!r} is neither space nor time. Pass {offers}.{select}"
+
+
+def _is_measured(inventory: Inventory, dim: Hashable) -> bool:
+    """Whether a dimension's name or coordinate does more than number its entries."""
+    entry = inventory.entries.get(dim)
+    if dim in inventory.level_dims:
+        return True
+    if entry is None or entry.variable.dtype.kind not in "iuf":
+        return False
+    return bool(entry.units.text or (np.diff(entry.variable.values) != 1).any())

@@ -1,5 +1,6 @@
 """Reading the space dimensions and their coordinates as a geometry."""
 
+import copy
 import math
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
@@ -21,6 +22,9 @@ from xsbss._typing import Floats
 #: Km within which two places on the globe are one, such as the cells of a pole,
 #: which rounding sets about 1e-12 apart.
 _SAME_PLACE = 1e-8
+
+#: The large fill values start at 1e20, or a rounding below it.
+_LARGEST_COORDINATE = 9e19
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +51,8 @@ class Space:
     locations: list[Location]
     #: The dimensions that are axes of a grid.
     grid: dict[Hashable, GridAxis]
+    #: Whether x and y are longitude and latitude, but were not asked to be measured so.
+    flat_globe: bool = False
 
 
 def read_space(inventory: Inventory, layout: Layout) -> Space:
@@ -59,6 +65,29 @@ def read_space(inventory: Inventory, layout: Layout) -> Space:
     if not layout.space:
         origin = Coordinate(np.zeros(1), 0, 1.0)
         return Space(Geometry("point", (Axis.counting(1),), (origin,)), [], {})
+    options = inventory.options
+    if _is_geographic(inventory, layout):
+        layout = replace(layout, roles=("lon", "lat"))
+        if options.distance is None:
+            # Radii have always been in the units of x and y.
+            flat = copy.copy(inventory)
+            flat.options = replace(options, distance="euclidean")
+            return replace(_located(flat, layout), flat_globe=True)
+    return _located(inventory, layout)
+
+
+def _is_geographic(inventory: Inventory, layout: Layout) -> bool:
+    """Whether the grid mapping says that x and y are longitude and latitude."""
+    if layout.roles != ("x", "y") or not inventory.is_geographic(layout.variables[0]):
+        return False
+    x, y = (inventory[name] for name in layout.locations)
+    if x.units.text or y.units.text:
+        return False
+    reach = (np.fmax.reduce(np.abs(c.variable.values), None) for c in (x, y))
+    return all(a <= b for a, b in zip(reach, (400, 90.001), strict=True))
+
+
+def _located(inventory: Inventory, layout: Layout) -> Space:
     locations = _read_locations(inventory, layout)
     along = [location.variable.dims for location in locations if location.variable.ndim]
     if any(len(dims) > 1 for dims in along):
@@ -68,6 +97,13 @@ def read_space(inventory: Inventory, layout: Layout) -> Space:
     if len(layout.space) == 1 and not own_coordinate:
         if along or first in inventory.site_dims:
             return _sites(inventory, layout, locations)
+    for dim in inventory.mesh_dims.intersection(layout.space):
+        if not any(dim in dims for dims in along):
+            warn(
+                f"{dim!r} is taken for a line, on which each entry neighbours the next. If "
+                "it numbers the nodes of a mesh, that means little: merge in their "
+                "longitudes and latitudes, and name those with coords=."
+            )
     if len(set(along)) < len(along):
         other = next(dim for dim in layout.space if (dim,) not in along)
         raise ValueError(
@@ -101,7 +137,7 @@ def _read_locations(inventory: Inventory, layout: Layout) -> list[Location]:
 
 def _location(entry: Entry, role: str, layout: Layout, spherical: bool) -> Location:
     fixed = fixed_in_space(name := entry.name, entry.variable, layout.space)
-    values, units = fixed.values.astype(float), entry.units.text
+    values, units = _without_fills(name, fixed), entry.units.text
     if role in ("lon", "lat"):
         if spherical and entry.units.radians:
             values, units = np.degrees(values), "degrees"
@@ -116,6 +152,19 @@ def _location(entry: Entry, role: str, layout: Layout, spherical: bool) -> Locat
                 "any fill values, or pass distance='euclidean' if it is not an angle."
             )
     return Location(name, xr.Variable(fixed.dims, values), role, units)
+
+
+def _without_fills(name: Hashable, coordinate: xr.Variable) -> Floats:
+    """Return a coordinate's values; where a map of them was never written, NaN."""
+    values = coordinate.values.astype(float)
+    filled = np.isfinite(values) & (np.abs(values) > _LARGEST_COORDINATE)
+    if filled.any() and coordinate.ndim == 1:
+        raise ValueError(
+            f"The coordinate {name!r} reaches {values[filled][0]:g}, which looks like a fill "
+            f"value. Drop those entries, as with ds.isel({{{coordinate.dims[0]!r}: "
+            f"(abs(ds[{name!r}]) < {_LARGEST_COORDINATE:g}).values}})."
+        )
+    return np.where(filled, np.nan, values)
 
 
 def fixed_in_space(
@@ -167,7 +216,7 @@ def _own_coordinate(inventory: Inventory, dim: Hashable) -> Location:
     if entry is None or entry.variable.dtype.kind not in "iuf":
         cells = np.arange(inventory.sizes[dim], dtype=float)
         return Location(dim, xr.Variable([dim], cells), role_name, "cells")
-    values = entry.variable.values.astype(float)
+    values = _without_fills(dim, entry.variable)
     return Location(dim, xr.Variable([dim], values), role_name, entry.units.text)
 
 

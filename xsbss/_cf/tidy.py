@@ -1,17 +1,49 @@
 """Undoing ways to store data that nothing else needs to know about."""
 
+import math
+import sys
 from collections.abc import Hashable
 
 import numpy as np
 import xarray as xr
 
 from xsbss._cf.attributes import attribute
-from xsbss._typing import Array
+from xsbss._cf.decoding import masked
+from xsbss._checks import quoted
+from xsbss._typing import Array, Bools, Ints
 
 
 def tidied(ds: xr.Dataset) -> xr.Dataset:
-    """Return the data with NumPy's types, and any ragged array of CF's as a list."""
-    return _unragged(_with_numpy_types(ds))
+    """Return the data with NumPy's types, and CF's ragged or gathered arrays as lists."""
+    return _ungathered(_unragged(_with_numpy_types(_without_quantities(ds))))
+
+
+def _without_quantities(ds: xr.Dataset) -> xr.Dataset:
+    """Move the units of pint's quantities to the attributes."""
+    if (pint := sys.modules.get("pint")) is None:
+        return ds
+    # Asking for the data themselves would load those that are on disk.
+    held = {name: getattr(x, "_data", None) for name, x in ds.variables.items()}
+    return _replaced(
+        ds,
+        {
+            name: xr.Variable(
+                x.dims,
+                data.magnitude,
+                x.attrs | {"units": f"{data.units:D}"},
+                x.encoding,
+            )
+            for name, x in ds.variables.items()
+            if isinstance(data := held[name], pint.Quantity)
+        },
+    )
+
+
+def _replaced(ds: xr.Dataset, variables: dict[Hashable, xr.Variable]) -> xr.Dataset:
+    if not variables:
+        return ds
+    coords = {name: variables.pop(name) for name in ds.coords if name in variables}
+    return ds.assign_coords(coords).assign(variables)
 
 
 def _with_numpy_types(ds: xr.Dataset) -> xr.Dataset:
@@ -20,10 +52,7 @@ def _with_numpy_types(ds: xr.Dataset) -> xr.Dataset:
         for name, variable in ds.variables.items()
         if not isinstance(variable.dtype, np.dtype) and variable.ndim == 1
     }
-    if not converted:
-        return ds
-    coords = {name: converted.pop(name) for name in ds.coords if name in converted}
-    return ds.assign(converted).assign_coords(coords)
+    return _replaced(ds, converted)
 
 
 def _from_pandas(variable: xr.Variable) -> Array:
@@ -43,7 +72,11 @@ def _unragged(ds: xr.Dataset) -> xr.Dataset:
         samples = attribute(link, "sample_dimension")
         stations = attribute(link, "instance_dimension")
         if link.ndim == 1 and samples in ds.dims:
-            counts = np.nan_to_num(link.values).astype(np.int64)
+            # Stations that are yet to come have no count, or the default fill value.
+            counts = np.maximum(np.nan_to_num(link.values), 0).astype(np.int64)
+            ds = _without_reserved(
+                ds, samples, np.arange(ds.sizes[samples]) >= counts.sum()
+            )
             if counts.sum() != ds.sizes[samples]:
                 raise ValueError(
                     f"{name!r} counts {counts.sum()} observations, but {samples!r} has "
@@ -53,6 +86,9 @@ def _unragged(ds: xr.Dataset) -> xr.Dataset:
             index = xr.Variable(samples, np.repeat(np.arange(len(counts)), counts))
             return _unragged(_spread(ds.drop_vars([name]), str(link.dims[0]), index))
         if link.ndim == 1 and stations in ds.dims:
+            used = np.asarray(link.values >= 0)
+            if not used.all():
+                ds, link = ds.isel({link.dims[0]: used}), link[used]
             if not np.isin(link.values, np.arange(ds.sizes[stations])).all():
                 raise ValueError(
                     f"{name!r} points to entries that {stations!r} lacks. Keep all of "
@@ -61,6 +97,64 @@ def _unragged(ds: xr.Dataset) -> xr.Dataset:
             index = xr.Variable(link.dims, link.values.astype(np.int64))
             return _unragged(_spread(ds.drop_vars([name]), stations, index))
     return ds
+
+
+def _without_reserved(ds: xr.Dataset, samples: str, uncounted: Bools) -> xr.Dataset:
+    """Drop the space that is kept for later observations (CF, section 9.6), if it is empty.
+
+    If it is not, stations were selected without their observations.
+    """
+    if not uncounted.any():
+        return ds
+    for name, variable in ds.data_vars.variables.items():
+        if samples in variable.dims and variable.dtype.kind in "iuf":
+            values = masked(name, variable.isel({samples: uncounted}), "none").values
+            if len(np.unique(values)) > 1:
+                return ds
+    return ds.isel({samples: slice(int(uncounted.argmax()))})
+
+
+def _ungathered(ds: xr.Dataset) -> xr.Dataset:
+    """Give cells that were compressed by gathering (CF, section 8.2) their coordinates."""
+    for name, cells in ds.variables.items():
+        dims = attribute(cells, "compress").split()
+        if cells.dims != (name,) or not dims or not set(dims) <= set(ds.dims):
+            continue
+        # Fields on the whole grid beside them would be cut down to these cells.
+        if not any(name in x.dims for x in ds.values()) or any(
+            set(dims) < set(x.dims) for x in ds.values()
+        ):
+            continue
+        shape = [ds.sizes[dim] for dim in dims]
+        if not ((cells.values >= 0) & (cells.values < math.prod(shape))).all():
+            raise ValueError(
+                f"{name!r} numbers cells beyond the {math.prod(shape)} of {quoted(dims)}. "
+                f"Keep those dimensions whole, and select along {name!r} instead."
+            )
+        places = np.unravel_index(cells.values.astype(np.int64), shape)
+        if len(dims) > 2:  # Cells lie above each other, so they are no list of sites.
+            ds = _on_whole_grid(ds, name, dict(zip(dims, places, strict=True)))
+        else:
+            ds = ds.set_coords([n for n, x in ds.items() if set(dims) & set(x.dims)])
+            ds = ds.isel(
+                {d: xr.Variable([name], x) for d, x in zip(dims, places, strict=True)}
+            )
+    return ds
+
+
+def _on_whole_grid(
+    ds: xr.Dataset, cells: Hashable, places: dict[str, Ints]
+) -> xr.Dataset:
+    """Scatter gathered variables over their grid, with NaN in the other cells."""
+    entries = np.full([ds.sizes[dim] for dim in places], -1)
+    entries[tuple(places.values())] = np.arange(ds.sizes[cells])
+    index = xr.Variable(list(places), entries)
+    scattered = {}
+    for name, variable in ds.data_vars.variables.items():
+        if cells in variable.dims:
+            scattered[name] = whole = variable.isel({cells: index}).where(index >= 0)
+            whole.attrs, whole.encoding = variable.attrs, variable.encoding
+    return ds.drop_dims([cells]).assign(scattered)
 
 
 def _spread(ds: xr.Dataset, stations: str, index: xr.Variable) -> xr.Dataset:

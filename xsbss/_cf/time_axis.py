@@ -1,6 +1,5 @@
 """Reading a time axis as whole steps."""
 
-import datetime
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
@@ -8,7 +7,14 @@ import numpy as np
 import xarray as xr
 
 from xsbss._cf.attributes import attribute
-from xsbss._cf.dates import as_dates, calendar_field, seconds_between, shifted
+from xsbss._cf.dates import (
+    DAY,
+    as_dates,
+    calendar_field,
+    days_in_year,
+    seconds_between,
+    shifted,
+)
 from xsbss._cf.lattice import find_lattice
 from xsbss._cf.timestamps import Rounding, seconds_to_middles
 from xsbss._kernels.temporal import SECONDS_IN, format_duration
@@ -61,6 +67,8 @@ def read_time_axis(name: Hashable, variable: xr.Variable) -> TimeAxis:
             f"{name!r} has missing times. Drop those samples first, as with "
             f"ds.isel({{{variable.dims[0]!r}: ds[{name!r}].notnull().values}})."
         )
+    if variable.size == 1:  # It may be a dummy, as in WRF's static files.
+        return TimeAxis(np.zeros(1, dtype=np.int64), "one time")
     dates = as_dates(variable)
     values = variable.values if dates is None else dates
     if dates is None and values.dtype.kind not in "iufm":
@@ -78,14 +86,18 @@ def read_time_axis(name: Hashable, variable: xr.Variable) -> TimeAxis:
         found = _in_fixed_steps(seconds_between(distinct[0], distinct), 1.0, "")
         if dates is not None and found is not None and found.seconds:
             found = replace(found, rounding=Rounding.to_step(distinct, found.seconds))
+        if dates is not None and found is None:
+            found = _restarting(distinct, "month") or _restarting(distinct, "year")
     else:
         units = attribute(variable, "units").lower().split(" since ")[0].strip()
         elapsed = (distinct - distinct[0]).astype(float)
         found = _in_fixed_steps(elapsed, SECONDS_IN.get(units), units)
     if found is not None:
         return replace(found, steps=found.steps[rank])
-    gaps = np.diff(distinct)
-    shortest, longest = (_gap_in_words(gap) for gap in (gaps.min(), gaps.max()))
+    timed = values.dtype.kind not in "iuf"
+    gaps = seconds_between(distinct[:-1], distinct[1:]) if timed else np.diff(distinct)
+    ends = float(gaps.min()), float(gaps.max())
+    shortest, longest = (format_duration(x) if timed else f"{x:.6g}" for x in ends)
     why = (
         f"The times in {name!r} are irregular: they lie {shortest} to {longest} apart, "
         "with no common step, so a lag has no meaning. Resample them to a regular "
@@ -122,6 +134,36 @@ def _in_months(months: Ints) -> TimeAxis:
     return TimeAxis(months // step, f"{count} {unit}{'s' * (count > 1)}")
 
 
+def _restarting(dates: Array, period: str) -> TimeAxis | None:
+    """Count composites of some days that start again each month or year, such as dekads."""
+    lengths, counts = np.unique(
+        np.rint(seconds_between(dates[:-1], dates[1:]) / DAY), return_counts=True
+    )
+    # Half months are 15 days long as often as 16.
+    usual = lengths[counts >= counts.max() / 2]
+    turns, days, size = calendar_field(dates, "year"), "dayofyear", days_in_year(dates)
+    if period == "month":
+        turns, days, size = 12 * turns + calendar_field(dates, "month"), "day", 30
+    day = calendar_field(dates, days) - 1
+    for length in map(int, usual[(usual >= 4) & (usual <= size / 2)]):
+        phase = np.bincount(day % length).argmax()
+        slots = np.rint((day - phase) / length).astype(np.int64)
+        # The days left over at the end make a composite of their own, or join the last.
+        count = int(size // length)
+        count += period == "year" and (
+            slots.max() == count or 2 * (size % length) >= length
+        )
+        steps = (turns - turns[0]) * count + slots - slots[0]
+        # Only the last may be stamped otherwise, or all by a leap day.
+        strays = np.abs(day - phase - length * slots)[slots < count - 1]
+        placed = len(strays) > 2 and strays.max() <= 1 and strays.mean() <= 0.5
+        inside = slots.min() >= 0 and slots.max() < count
+        if placed and inside and np.diff(steps).min() == 1 and np.ptp(turns):
+            if np.mean(np.diff(steps) == 1) >= 0.5:
+                return TimeAxis(steps, f"1/{count} {period}")
+    return None
+
+
 def _in_fixed_steps(
     elapsed: Floats, seconds: float | None, units: str
 ) -> TimeAxis | None:
@@ -138,11 +180,3 @@ def _in_fixed_steps(
             step = round(step / unit) * unit
             break
     return TimeAxis(lattice.positions, format_duration(step), step)
-
-
-def _gap_in_words(gap: object) -> str:
-    if isinstance(gap, np.timedelta64):
-        return format_duration(float(gap / np.timedelta64(1, "s")))
-    if isinstance(gap, datetime.timedelta):
-        return format_duration(gap.total_seconds())
-    return f"{gap:.6g}"

@@ -1,13 +1,21 @@
 """Choosing the variables to unmix."""
 
 import math
-from collections import defaultdict
-from collections.abc import Hashable, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Collection, Hashable, Mapping
+from typing import TypeAlias
 
 import xarray as xr
 
-from xsbss._cf.inventory import Inventory
+from xsbss._cf.attributes import matches
+from xsbss._cf.inventory import TEXT, Inventory
 from xsbss._checks import quoted, warn
+
+_Dims: TypeAlias = frozenset[Hashable]
+Names: TypeAlias = Collection[Hashable]
+
+#: Entries of a column of text that are looked at.
+_MOST_TEXTS = 100_000
 
 
 def choose_variables(inventory: Inventory) -> tuple[Hashable, ...]:
@@ -25,41 +33,84 @@ def choose_variables(inventory: Inventory) -> tuple[Hashable, ...]:
     first = inventory[names[0]]
     for name in names:
         if set(inventory[name].dims).symmetric_difference(first.dims) - set(stack):
-            raise ValueError(
-                f"{name!r} has dimensions {inventory[name].dims}, but {first.name!r} has "
-                f"{first.dims}. Leave one out of variables=, or fold a level or band "
-                "into the variables with stack=."
-            )
+            raise ValueError(_why_unlike(inventory, names, name))
     return names
+
+
+def _why_unlike(
+    inventory: Inventory, names: tuple[Hashable, ...], odd: Hashable
+) -> str:
+    stack = inventory.options.stack or ()
+    dims = {name: frozenset(inventory[name].dims).difference(stack) for name in names}
+    (usual, count), *_ = Counter(dims.values()).most_common(1)
+    alike = [name for name in names if dims[name] == usual]
+    remedies = [f"Pass variables={alike!r}"] * (count > 1)
+    common = frozenset.intersection(*dims.values())
+    # Only a level can be folded in: the rest must be the whole grid of some variable.
+    extra = [
+        d
+        for d in inventory.sizes
+        if d not in common and any(d in x for x in dims.values())
+    ]
+    if (
+        common in dims.values()
+        and common
+        and "time" not in map(inventory.role_of_dimension, extra)
+    ):
+        remedies.append(
+            f"Pass stack={[*stack, *extra]!r} to make a variable of each entry"
+        )
+    remedies.append("Bring them onto one grid first")
+    told = ", or ".join([remedies[0], *(x[0].lower() + x[1:] for x in remedies[1:])])
+    return (
+        f"{odd!r} has dimensions {inventory[odd].dims}, but {names[0]!r} has "
+        f"{inventory[names[0]].dims}. {told}."
+    )
 
 
 def _largest_group(inventory: Inventory) -> tuple[Hashable, ...]:
     """Group the fields by their dimensions, and return the most promising group."""
     options = inventory.options
-    groups: dict[frozenset[Hashable], list[Hashable]] = defaultdict(list)
+    groups: dict[_Dims, list[Hashable]] = defaultdict(list)
     for entry in inventory.fields:
         dims = frozenset(entry.dims).difference(options.stack or ())
         if dims and entry.name not in (*(options.coords or ()), options.time):
             groups[dims].append(entry.name)
     if not groups:
         return ()
+    asked = {*(options.stack or ()), *(options.pool or ()), *(options.space or ())}
 
-    def size(dims: frozenset[Hashable]) -> int:
-        return math.prod(inventory.sizes[dim] for dim in dims)
+    def shape(dims: _Dims) -> list[int]:
+        return sorted(inventory.sizes[dim] for dim in dims)
 
-    def merit(dims: frozenset[Hashable]) -> tuple[bool, bool, int, int]:
+    def timed(dims: _Dims) -> bool:
+        return len(dims) > 1 and "time" in map(inventory.role_of_dimension, dims)
+
+    def has_asked(dims: _Dims) -> bool:
+        return asked <= {dim for name in groups[dims] for dim in inventory[name].dims}
+
+    def merit(dims: _Dims) -> tuple[bool, bool, bool, int, int]:
         names = groups[dims]
         several = len(names) > 1 or inventory[names[0]].variable.ndim > len(dims)
-        # One variable on more dimensions outranks any number of static ones.
-        enough = several or any(other < dims for other in groups)
-        timed = len(dims) > 1 and "time" in map(inventory.role_of_dimension, dims)
-        return enough, timed, size(dims), len(names)
+        # One variable that changes in time outranks any number of static ones.
+        static = timed(dims) and any(x < dims and not timed(x) for x in groups)
+        size = math.prod(shape(dims))
+        return has_asked(dims), several or static, timed(dims), size, len(names)
 
     best = max(groups, key=merit)
+    # A staggered grid may have one more line than that of the mass points.
+    beside = [
+        dims
+        for dims in groups
+        if merit(dims)[:3] == merit(best)[:3]
+        and len(dims) == len(best)
+        and all(abs(a - b) <= 1 for a, b in zip(shape(dims), shape(best), strict=True))
+    ]
+    best = max(beside, key=lambda x: (-len(x & inventory.staggered_dims), merit(x)))
     rivals = [
         name
         for dims, names in groups.items()
-        if dims != best and (len(dims) >= len(best) or size(dims) == size(best))
+        if dims != best and (len(dims) >= len(best) or merit(dims)[3] == merit(best)[3])
         for name in names
     ]
     if rivals and len(groups[best]) > 1:
@@ -67,7 +118,47 @@ def _largest_group(inventory: Inventory) -> tuple[Hashable, ...]:
             f"Leaving out {quoted(rivals)}: the dimensions differ from those of "
             f"{groups[best][0]!r}. Choose with variables= to silence this."
         )
+    _warn_of_numbers_as_text(inventory, best)
     return tuple(groups[best])
+
+
+def _warn_of_numbers_as_text(inventory: Inventory, dims: _Dims) -> None:
+    for x in inventory.entries.values():
+        if x.kind == TEXT and not x.is_coordinate and set(x.dims) == dims:
+            if told := _numbers_as_text(x.name, x.variable):
+                warn(f"{x.name!r} is left out, because it is text. {told}")
+
+
+def _numbers_as_text(name: Hashable, variable: xr.Variable) -> str:
+    """Say what keeps a column that is mostly numbers from being read as such, if it is one."""
+    if variable.dtype.kind not in "OUST" or variable.ndim != 1:
+        return ""
+    items = variable[:_MOST_TEXTS].values.tolist()
+    texts = [x.decode("latin-1") if isinstance(x, bytes) else str(x) for x in items]
+    texts = [x for x in texts if not matches("|nan|none|<na>", x)]
+    # Limits of detection and decimal commas count as numbers, though odd ones.
+    if 2 * sum(matches(r"[<>≤≥]? ?[-+]?[\d.,]+(e[-+]?\d+)?", x) for x in texts) <= len(
+        texts
+    ):
+        return ""
+    odd = [x for x in texts if not matches(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", x)]
+    if not odd:
+        return f"It holds only numbers; convert it with ds[{name!r}].astype(float)."
+    return (
+        f"It holds mostly numbers, but also {odd[0]!r}. Replace such entries by numbers "
+        "or NaN, as pandas.to_numeric(..., errors='coerce') does."
+    )
+
+
+def left_out(inventory: Inventory, variables: Names, used: Names) -> str:
+    """List the data variables that are neither unmixed nor ``used``, by the reason."""
+    reasons = defaultdict(list)
+    fields, chosen = {x.name for x in inventory.fields}, inventory.options.variables
+    for name, entry in inventory.entries.items():
+        if not (entry.is_coordinate or name in variables or name in used):
+            why = "other dimensions" if chosen is None else "not chosen"
+            reasons[why if name in fields else entry.kind].append(str(name))
+    return "; ".join(f"{', '.join(names)} ({why})" for why, names in reasons.items())
 
 
 def require(
@@ -85,5 +176,9 @@ def require(
         if variables[name].dtype.kind not in "iufb":
             raise ValueError(
                 f"{name!r} holds {variables[name].dtype} values, but {argument} "
-                "needs real numbers. Convert it, or leave it out."
+                "needs real numbers. "
+                + (
+                    _numbers_as_text(name, variables[name])
+                    or "Convert it, or leave it out."
+                )
             )

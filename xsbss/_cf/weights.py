@@ -1,11 +1,15 @@
 """Weights of the samples."""
 
+import math
+
 import numpy as np
 import xarray as xr
 
+from xsbss._cf.attributes import attribute
+from xsbss._cf.grid import read_axis
 from xsbss._cf.inventory import Inventory
 from xsbss._cf.layout import Layout
-from xsbss._cf.space import Space
+from xsbss._cf.space import Location, Space
 from xsbss._cf.tidy import tidied
 from xsbss._checks import quoted
 from xsbss._geometry.grid import RectilinearGrid
@@ -28,6 +32,10 @@ def area_weights(inventory: Inventory, layout: Layout, space: Space) -> xr.Varia
             if location.role == "lat" or axis.step is None:
                 weights = weights * xr.Variable([dim], widths)
         return weights
+    cells = inventory.variables.get(layout.space[0]) if layout.space else None
+    gathered = set() if cells is None else set(attribute(cells, "compress").split())
+    if len(angles) == 2 and gathered == {x.name for x in angles}:
+        return math.prod(map(_gathered_widths, angles), start=xr.Variable((), 1.0))
     first = inventory[layout.variables[0]]
     areas = (x for x in inventory.entries.values() if x.role == "area")
     name = first.area or next(
@@ -43,10 +51,22 @@ def area_weights(inventory: Inventory, layout: Layout, space: Space) -> xr.Varia
     return given_weights(inventory, layout, xr.DataArray(inventory[name].variable))
 
 
+def _gathered_widths(location: Location) -> xr.Variable:
+    """Return the cells' widths along one axis of the grid that they were gathered from."""
+    lines, places = np.unique(location.variable.values, return_inverse=True)
+    widths = read_axis(location.name, lines, longitude=False, periodic=False).widths()
+    if location.role == "lat":
+        widths *= np.maximum(np.cos(np.radians(lines)), 0)
+    return xr.Variable(location.variable.dims, widths[places])
+
+
 def given_weights(
     inventory: Inventory, layout: Layout, weights: xr.DataArray
 ) -> xr.Variable:
     """Check that weights lie exactly on the data's samples."""
+    weights = weights.copy(
+        deep=False, data=getattr(weights.data, "magnitude", weights.data)
+    )
     if weights.dtype.kind not in "iufb":
         raise ValueError(f"weights= must be real numbers, not {weights.dtype}.")
     if stray := [dim for dim in weights.dims if dim not in layout.dims]:

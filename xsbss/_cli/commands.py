@@ -10,7 +10,7 @@ import xarray as xr
 
 import xsbss
 from xsbss._checks import quoted
-from xsbss._cli.messages import concerning, for_shell, warnings_last
+from xsbss._cli.messages import concerning, for_shell, show, warnings_last
 from xsbss._cli.options import PATH, fit_options, job_options, recipe
 from xsbss._cli.reading import find_files, opened
 from xsbss._cli.running import (
@@ -20,7 +20,7 @@ from xsbss._cli.running import (
     history,
 )
 from xsbss._cli.writing import check_outputs, latent_dataset, write_all
-from xsbss._results import storage
+from xsbss._results import model_file
 from xsbss._results.fit_result import FitResult
 
 _OUTPUT = "Write the latent fields here: Zarr if the name ends in .zarr, else NetCDF."
@@ -47,7 +47,7 @@ Now on your own files:
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="xsbss")
 def main() -> None:
-    """Separate the variables of NetCDF or Zarr files into uncorrelated latent fields.
+    """Separate the variables of NetCDF, Zarr and other files into uncorrelated latent fields.
 
     Start with: xsbss demo
     """
@@ -79,8 +79,6 @@ def fit(
     arguments["anomalies"] = recipe(*parts)
     paths = find_files(files)
     check_outputs([p for p in (output, saved) if p], paths, overwrite=overwrite)
-    if saved and saved.suffix.lower() == ".zarr":
-        raise click.ClickException(f"{saved}: A model is a NetCDF file. Name it .nc.")
     with _job(paths, chunks, scheduler, arguments["time"]) as ds:
         ds, arguments["weights"] = _weights(ds, weights)
         model = ds.sbss.fit(**arguments)
@@ -125,9 +123,9 @@ def info(saved: Path) -> None:
 @main.command()
 def demo() -> None:
     """Fit the tutorial data and explain the result."""
-    click.echo(_BEFORE_DEMO)
+    show(_BEFORE_DEMO)
     _show(xsbss.tutorial.coads().sbss.fit(anomalies="mean", weights="area"))
-    click.echo(_AFTER_DEMO)
+    show(_AFTER_DEMO)
 
 
 @contextmanager
@@ -161,12 +159,12 @@ def _weights(ds: xr.Dataset, name: str | None) -> tuple[xr.Dataset, object]:
 def _load(path: Path) -> FitResult:
     with concerning(path):
         try:
-            return storage.read(path)
-        except storage.NotAModelError:
+            return model_file.read(path)
+        except model_file.NotAModelError:
             raise ValueError(
                 "This is not an xsbss model. Pass a file written by xsbss fit --model."
             ) from None
 
 
 def _show(model: xsbss.Model) -> None:
-    click.echo(for_shell(repr(model)))
+    show(for_shell(repr(model)))

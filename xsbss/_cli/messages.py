@@ -3,6 +3,7 @@
 import ast
 import re
 import shlex
+import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -58,6 +59,14 @@ def _as_option(match: re.Match[str]) -> str:
     if isinstance(value, list | tuple):
         value = ",".join(map(str, value)) or False
     return f"{option} {'none' if value is False else shlex.quote(str(value))}"
+
+
+def show(text: str) -> None:
+    """Print some text, in such characters as the console has."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    for sign, plain in ("×", "x"), ("°", " degree"):
+        text = text if sign.encode(encoding, "ignore") else text.replace(sign, plain)
+    click.echo(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
 def _line(paths: Sequence[Path], message: object) -> str:

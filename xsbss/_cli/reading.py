@@ -1,23 +1,25 @@
 """Opening files that differ by variable or by time as one Dataset."""
 
-import contextlib
 import glob
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from xsbss._cf.attributes import attribute
+from xsbss._cf.attributes import attribute, holds_dates
 from xsbss._cf.dates import as_dates
+from xsbss._cf.decoding import masked, trust_in_range
 from xsbss._cf.find_time import find_time
 from xsbss._cf.inventory import Entry, Inventory
+from xsbss._cf.labels import POINTERS, without_storage
 from xsbss._cf.options import DataOptions
+from xsbss._cf.units import require_same_units
 from xsbss._checks import quoted
-from xsbss._cli.messages import concerning, failure
+from xsbss._cli.formats import open_file
+from xsbss._cli.messages import failure
 
 
 def find_files(patterns: Sequence[str]) -> list[Path]:
@@ -31,24 +33,16 @@ def find_files(patterns: Sequence[str]) -> list[Path]:
     return list(dict.fromkeys(paths))
 
 
-def is_zarr(path: Path) -> bool:
-    """Whether a path is a Zarr store that exists."""
-    return any((path / name).is_file() for name in ("zarr.json", ".zgroup"))
-
-
-def require_zarr(path: Path) -> None:
-    """Refuse a Zarr store if nothing can read or write it."""
-    if find_spec("zarr") is None:
-        raise failure([path], "Zarr needs another package: pip install zarr")
-
-
 @contextmanager
 def opened(
     paths: Sequence[Path], chunks: Mapping[str, int] | None, time: Hashable | None
 ) -> Iterator[xr.Dataset]:
     """Yield the files as one lazy Dataset. ``time`` is as for ``fit``."""
     with ExitStack() as files:
-        parts = [files.enter_context(_open(path, chunks)) for path in paths]
+        opening = ((path, open_file(path, chunks, len(paths) > 1)) for path in paths)
+        named = [(path, files.enter_context(x)) for path, own in opening for x in own]
+        _compare_units(named)
+        parts = [part for _, part in named]
         dims = list(dict.fromkeys(dim for part in parts for dim in part.dims))
         if absent := [dim for dim in chunks or () if dim not in dims]:
             raise failure(
@@ -65,28 +59,14 @@ def opened(
         yield ds
 
 
-def _open(path: Path, chunks: Mapping[str, int] | None) -> xr.Dataset:
-    if path.is_dir() and not is_zarr(path):
-        raise failure([path], "This is a folder, but no Zarr store. Name its files.")
-    if path.is_dir():
-        require_zarr(path)
-
-    def attempt(decode_times: bool) -> xr.Dataset:
-        # A cluster's workers may run in another folder.
-        source, engine = path.resolve(), "zarr" if path.is_dir() else "netcdf4"
-        options: dict[str, Any] = {"engine": engine, "decode_times": decode_times}
-        # Durations stay numbers, since they may be fields.
-        options["decode_timedelta"] = False
-        with contextlib.suppress(NotImplementedError):  # "auto" cannot size objects.
-            wanted = dict(chunks or {}) or "auto"
-            return xr.open_dataset(source, chunks=wanted, **options)
-        return xr.open_dataset(source, chunks={}, **options)
-
-    with concerning(path):
-        try:
-            return attempt(decode_times=True)
-        except (ValueError, OverflowError):
-            return attempt(decode_times=False)  # The fit reads such times itself.
+def _compare_units(parts: Sequence[tuple[Path, xr.Dataset]]) -> None:
+    first: dict[Hashable, tuple[str, str]] = {}
+    for path, part in parts:
+        for name, variable in part.variables.items():
+            # Dates have been decoded, and each file may count from its own.
+            if not (holds_dates(variable) or " since " in attribute(variable, "units")):
+                found = attribute(variable, "units"), str(path)
+                require_same_units(name, found, first.setdefault(name, found))
 
 
 def _combined(parts: list[xr.Dataset], time: Hashable | None) -> xr.Dataset:
@@ -133,13 +113,20 @@ def _along_time(parts: list[xr.Dataset], time: Hashable | None) -> xr.Dataset:
             raise ValueError(
                 f"{times!r} cannot be decoded, and has units {quoted(units)}."
             )
-        parts.sort(key=lambda part: _start(part.variables[times]))
+        # Where those stand still, as NEMO's counter does, other times decide.
+        along = [
+            x.name
+            for x in inventory.coordinates
+            if x.role == "time" and x.dims == (dim,)
+        ]
+        dated = [times, *(x for x in along if holds_dates(first.variables[x]))]
+        parts.sort(key=lambda part: [_start(part.variables[x]) for x in dated])
     if dim is None:
         raise ValueError(
             "they hold the same variables and no time. Name it with time=."
         )
-    return xr.concat(
-        parts,
+    joined = xr.concat(
+        _each_masked(parts, dim),
         dim,
         data_vars="minimal",
         coords="minimal",
@@ -147,6 +134,29 @@ def _along_time(parts: list[xr.Dataset], time: Hashable | None) -> xr.Dataset:
         join="exact",
         combine_attrs="drop_conflicts",
     )
+    # They were found to be the same, but another spelling has dropped them.
+    for name, variable in first.variables.items():
+        if "units" in variable.attrs:
+            joined.variables[name].attrs.setdefault("units", variable.attrs["units"])
+    return joined
+
+
+def _each_masked(parts: list[xr.Dataset], dim: Hashable) -> list[xr.Dataset]:
+    """Mask what each file declares, since joining keeps only the first one's packing."""
+    parts = [part.copy() for part in parts]
+    for name, first in parts[0].data_vars.variables.items():
+        if dim not in first.dims or first.dtype.kind not in "iuf":
+            continue
+        trust = trust_in_range(name, first)
+        for part in parts:
+            if (own := masked(name, part.variables[name], trust)) is not part.variables[
+                name
+            ]:
+                pointers = {k: v for k, v in own.encoding.items() if k in POINTERS}
+                part[name] = own.dims, own.data, without_storage(name, own), pointers
+            elif trust == "none":
+                own.attrs = without_storage(name, own)
+    return parts
 
 
 def _with_time_dimension(ds: xr.Dataset) -> xr.Dataset:

@@ -6,15 +6,19 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
+import dask.base
 import dask.config
+import dask.local
 import dask.system
 import xarray as xr
 
 import xsbss
-from xsbss._cf.attributes import attribute, holds_dates
-from xsbss._cli.messages import failure
-from xsbss._cli.reading import is_zarr, require_zarr
-from xsbss._files import replacing
+from xsbss._cf.attributes import attribute, holds_dates, named_in
+from xsbss._cf.labels import as_written, self_contained
+from xsbss._cli.messages import concerning, failure
+from xsbss._engine.execute import cluster_client
+from xsbss._files import check_name, is_zarr, replacing, require_zarr, wants_zarr
+from xsbss._results.model_file import write
 
 
 def check_outputs(
@@ -28,12 +32,14 @@ def check_outputs(
             raise failure([path], "Two outputs cannot share a name. Choose another.")
         if not os.access(path.resolve().parent, os.W_OK):
             raise failure([path], "Its folder does not exist, or cannot be written to.")
-        if _wants_zarr(path):
-            require_zarr(path)
+        with concerning(path):
+            check_name(path)
+            if wants_zarr(path):
+                require_zarr()
         if not path.exists():
             continue
-        if not (is_zarr(path) if _wants_zarr(path) else path.is_file()):
-            kind = "Zarr store" if _wants_zarr(path) else "file"
+        if not (is_zarr(path) if wants_zarr(path) else path.is_file()):
+            kind = "Zarr store" if wants_zarr(path) else "file"
             raise failure([path], f"This exists and is no {kind}. Choose another name.")
         if not overwrite:
             raise failure([path], "This exists. Pass --overwrite to replace it.")
@@ -46,27 +52,25 @@ def _overlap(a: Path, b: Path) -> bool:
     return same or a.is_relative_to(b) or b.is_relative_to(a)
 
 
-def _wants_zarr(path: Path) -> bool:
-    return path.suffix.lower() == ".zarr"
-
-
 def latent_dataset(
     latent: xr.DataArray, source: xr.Dataset, history: str
 ) -> xr.Dataset:
     """Return latent fields as a CF file, with their source's bounds and history."""
+    mapping = attribute(latent.variable, "grid_mapping")
     ds = latent.assign_attrs(units="1").to_dataset().copy()
     ds["component"].attrs["long_name"] = "component, strongest first"
-    for name in list(ds.coords):
-        for pointer in "bounds", "climatology":
-            bounds = ds[name].attrs.pop(pointer, None)
-            if bounds in source.variables:
-                ds[name].attrs[pointer] = bounds
-                ds[bounds] = source.variables[bounds].copy(deep=False)
-    mappings = {attribute(v, "grid_mapping") for v in source.variables.values()}
-    if len(mappings := mappings & set(map(str, source.variables))) == 1:
-        (mapping,) = mappings
+    if mapping:
+        ds["latent"].encoding.pop("grid_mapping", None)
         ds["latent"].attrs["grid_mapping"] = mapping
-        ds[mapping] = source.variables[mapping].copy(deep=False)
+        ds = ds.reset_coords(named_in(latent.variable, "grid_mapping"))
+    for name in set(ds.coords) & set(source.variables):
+        for pointer in "bounds", "climatology":
+            bounds = attribute(source.variables[name], pointer)
+            if bounds in source.variables and source[name].sizes == ds[name].sizes:
+                ds[name].attrs[pointer] = bounds
+                ds[bounds] = self_contained(
+                    as_written(bounds, source[bounds].variable), ()
+                )
     for name, variable in ds.variables.items():
         if name != "latent":
             variable.load().encoding = _encoding(variable)
@@ -76,7 +80,27 @@ def latent_dataset(
         "source": f"xsbss {xsbss.__version__}",
         "history": f"{history}\n{source.attrs.get('history', '')}".strip(),
     }
+    ds.attrs |= _feature_type(ds, source)
     return ds
+
+
+def _feature_type(ds: xr.Dataset, source: xr.Dataset) -> dict[str, str]:
+    """Keep CF's ``featureType`` with its ``cf_role``s, or neither."""
+    roles = [x for x in ds.variables.values() if "cf_role" in x.attrs]
+    links = {"sample_dimension", "instance_dimension"}
+    # A ragged array has become a list, in which each observation stands alone.
+    ragged = any(links & x.attrs.keys() for x in source.variables.values())
+    kind = "point" if ragged else str(source.attrs.get("featureType", ""))
+    if kind.lower() in ("", "point"):
+        for variable in roles:
+            del variable.attrs["cf_role"]
+        return {"featureType": kind} if kind else {}
+    for name, variable in source.variables.items():
+        if "cf_role" in variable.attrs and set(variable.dims) <= set(ds.dims):
+            ds.coords[name] = xr.Variable(
+                variable.dims, variable.values, variable.attrs
+            )
+    return {"featureType": kind}
 
 
 def _encoding(coordinate: xr.Variable) -> dict[str, object]:
@@ -91,7 +115,7 @@ def write_all(results: Mapping[Path, xr.Dataset]) -> None:
     with ExitStack() as renames:
         for path, ds in results.items():
             try:
-                _write(ds, renames.enter_context(replacing(path)), _wants_zarr(path))
+                _write(ds, renames.enter_context(replacing(path)), wants_zarr(path))
             except OSError as error:
                 raise failure([path], error.strerror or str(error)) from error
 
@@ -99,10 +123,16 @@ def write_all(results: Mapping[Path, xr.Dataset]) -> None:
 def _write(ds: xr.Dataset, path: Path, as_zarr: bool) -> None:
     # With threads of our own, no task can outlive a failure and go on writing.
     threads = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
-    with ThreadPoolExecutor(threads) as pool, dask.config.set(pool=pool):
+    # Other processes could not share the lock of a NetCDF file.
+    local = (
+        cluster_client() is None
+        and dask.base.get_scheduler() is not dask.local.get_sync
+    )
+    scheduler = {"scheduler": "threads"} if local else {}
+    with ThreadPoolExecutor(threads) as pool, dask.config.set(scheduler, pool=pool):
         if as_zarr:  # Its chunks must be of one size.
             even = {dim: max(sizes) for dim, sizes in ds.chunks.items()}
-            lazy = {n: x.variable.chunk(even) for n, x in ds.items() if x.chunks}
-            ds.assign(lazy).to_zarr(path)
-        else:
-            ds.to_netcdf(path, engine="netcdf4")
+            ds = ds.assign(
+                {n: x.variable.chunk(even) for n, x in ds.items() if x.chunks}
+            )
+        write(ds, path, as_zarr=as_zarr)

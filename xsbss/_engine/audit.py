@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from xsbss._engine.source import Chunk
-from xsbss._typing import Array
+from xsbss._typing import Array, Floats
 
 #: Values that files commonly use for "missing". The signs of the large ones vary.
 _LARGE = [1e15, 1e20, 9.999e20, 1e30, 9e33, 9.99e33, 9.96921e36, 3.402823e38]
@@ -16,30 +18,78 @@ _LARGE += [1e33, 1e34, 1e35, 1e36, 1e37, 1e38]
 _NEGATIVE = [999, 999.9, 999.99, 9999, 9999.9, 99999, 32767, 32768, 9.99e8, 2147483647]
 _FILL_VALUES = np.concatenate([_LARGE, np.negative(_LARGE + _NEGATIVE)])
 
+#: These may also be data, which only all the other values can show.
+_POSITIVE = [127, 255, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 32767, 65535]
+_POSITIVE += [2147483647, 4294967295]
+_SMALL = [99, 99.9, 99.99, 127, 128, 999999]
+DOUBTFUL_FILLS = np.concatenate([_POSITIVE, np.negative(_SMALL + _NEGATIVE)])
+
 #: Values read at a time, so that the second of two sweeps finds them in the cache.
 _SLAB = 2**17
 
 
-def refuse_fill_values(names: Sequence[str], values: Sequence[Array]) -> None:
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """The range of a variable, less any extremes that look like fill values."""
+
+    low: float
+    high: float
+    #: How often each of those occurs.
+    suspects: Counter[Any]
+
+    @classmethod
+    def of(cls, name: Hashable, variable: Array, doubtful: Floats) -> Spread:
+        """Look over some values, and refuse those that are fill values beyond doubt."""
+        suspects: Counter[Any] = Counter()
+        while variable.size:
+            extremes = _extremes(variable)
+            if np.isinf(extremes).any():
+                variable = variable[np.isfinite(variable)]
+                continue
+            for extreme in extremes:
+                _refuse_fill_value(name, variable, extreme)
+            found = [x for x in extremes if _is_among(x, doubtful)]
+            if not found:
+                return cls(float(extremes[0]), float(extremes[1]), suspects)
+            others = variable[variable != found[0]]
+            suspects[found[0]], variable = variable.size - others.size, others
+        return cls(np.nan, np.nan, suspects)
+
+    def __add__(self, other: Spread) -> Spread:
+        low, high = np.fmin(self.low, other.low), np.fmax(self.high, other.high)
+        return Spread(float(low), float(high), self.suspects + other.suspects)
+
+
+def refuse_fill_values(names: Sequence[Hashable], values: Sequence[Array]) -> None:
     """Raise if a variable's extreme is a common fill value, far from its other values."""
     for name, variable in zip(names, values, strict=True):
-        if not variable.size:
-            continue
-        extremes = _extremes(variable)
-        if np.isinf(extremes).any():
-            refuse_fill_values([name], [variable[np.isfinite(variable)]])
-            continue
-        for extreme in extremes:
-            # Fill values are written to six digits. One that has other values within
-            # a factor of two may be real, as a depth of -999 m can be.
-            if (np.abs(float(extreme) / _FILL_VALUES - 1) < 1e-6).any():
-                others = variable[variable != extreme]
-                if not (others / float(extreme) > 0.5).any():
-                    raise ValueError(
-                        f"{name!r} holds the value {extreme:g}, which looks like a fill "
-                        f"value that was not decoded. Mask it first, as with "
-                        f"ds.where(ds[{name!r}] != {extreme!s})."
-                    )
+        Spread.of(name, variable, np.zeros(0))
+
+
+def fill_value_error(name: Hashable, value: Any) -> ValueError:
+    """Return the refusal of a value, which is in the variable's own type."""
+    return ValueError(
+        f"{name!r} holds the value {value:g}, which looks like a fill value that was "
+        f"not decoded. Mask it first, as with ds[{name!r}] = "
+        f"ds[{name!r}].where(ds[{name!r}] != {value!s})."
+    )
+
+
+def _refuse_fill_value(name: Hashable, variable: Array, extreme: Any) -> None:
+    wide = variable.dtype.kind in "iu" and variable.itemsize > 1
+    if _is_among(extreme, _FILL_VALUES) or (
+        wide and extreme == np.iinfo(variable.dtype).max
+    ):
+        # One that has other values within a factor of two may be real, as a depth of
+        # -999 m can be.
+        others = variable[variable != extreme]
+        if not (others / float(extreme) > 0.5).any():
+            raise fill_value_error(name, extreme)
+
+
+def _is_among(value: Any, fills: Floats) -> bool:
+    # Fill values are written to six digits.
+    return bool((np.abs(float(value) - fills) < 1e-6 * np.abs(fills)).any())
 
 
 def _extremes(variable: Array) -> Array:

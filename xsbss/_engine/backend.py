@@ -17,8 +17,11 @@ def worth_compiling(source: Source) -> bool:
 
 @cache
 def compiled_loops() -> ModuleType | None:
-    """Return the module of compiled loops, if numba is installed."""
+    """Return the module of compiled loops, if numba is installed and may compile."""
     try:
+        # The vectors exist only in compiled code.
+        if importlib.import_module("numba").config.DISABLE_JIT:
+            return None
         return importlib.import_module("xsbss._engine.compiled")
     except ImportError:
         return None

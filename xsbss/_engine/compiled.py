@@ -32,6 +32,7 @@ SHORT_RUN = 4
 
 
 def _jit(function: F) -> F:
+    # The cache is renewed when this file changes, but not when ``simd`` does.
     # Nothing here allocates, so arrays need no reference counts, which are slow.
     options: Any = {"nogil": True, "_nrt": False, "error_model": "numpy"}
     try:

@@ -26,6 +26,9 @@ T = TypeVar("T")
 #: Results merged by one task: few enough to hold at once, and a shallow tree.
 _FAN_IN = 8
 
+#: More would take hours, and their graph or their results gigabytes.
+_MOST_RESAMPLES, _MOST_BATCHES = 10**7, 10**5
+
 
 @dataclass(frozen=True, eq=False)
 class Job(Generic[T]):
@@ -70,6 +73,16 @@ def reduce(source: Source, job: Job[T], progress: Progress) -> T:
     with handed_over(feed.maps, source.is_lazy) as parts:
         result: T = execute(graph | parts, total, results, feed.lazy, progress)
     return result
+
+
+def in_batches(count: int, step: int) -> list[range]:
+    """Cut some resamples into the items for :func:`spread`, unless they are too many."""
+    if count > (most := min(_MOST_RESAMPLES, _MOST_BATCHES * step)):
+        raise ValueError(
+            f"n_resamples={count} is too many: the limit for this model is {most:,}. "
+            "Pass n_resamples=10000, which already gives a standard error to 1%."
+        )
+    return [range(i, min(i + step, count)) for i in range(0, count, step)]
 
 
 def spread(

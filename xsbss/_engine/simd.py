@@ -7,13 +7,15 @@ and check no bounds.
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, register_model
 
-#: Values in a vector: a register of 512 bits, or else of 256.
-WIDTH = 8 if binding.get_host_cpu_features().get("avx512f") else 4
+#: Values in a vector: a register of 512 bits, or else of 256. Cached code is found by
+#: numba's target, which need not be this machine, and its width must be the same.
+WIDTH = 8 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 4
 
 _LLVM_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 

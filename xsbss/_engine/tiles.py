@@ -28,6 +28,8 @@ from xsbss._typing import Floats, Ints, Key
 TILE_VALUES = 2**21
 #: Values that one array operation covers: 1 MB, about a core's second cache.
 PIECE_VALUES = 2**17
+#: Pairs of a time and a lag that are looked up at once: 32 MB for each array of them.
+_MOST_SLOTS = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,8 +103,8 @@ class Tile:
         if key not in self.summers:
             self.summers[key] = term.operator.bind(self.window, reuse)
         if term.lags not in self._lagged:
-            shifted = [_scaled(self._at(lag), weight) for lag, weight in term.lags]
-            self._lagged[term.lags] = sum(shifted[1:], shifted[0])
+            shifted = (_scaled(self._at(lag), weight) for lag, weight in term.lags)
+            self._lagged[term.lags] = sum(shifted, next(shifted))
         return self.summers[key](self._lagged[term.lags])
 
     def _at(self, lag: int) -> Floats:
@@ -149,7 +151,7 @@ class HaloChunk:
             summers: dict[tuple[Operator, bool], Summer] = {}
             loader = Loader((self.core, *self.halo), window, center, compiled)
             room = TILE_VALUES // (rows * math.prod(shape))
-            longest = max(room - len(lags), len(lags))
+            longest = min(max(room - len(lags), len(lags)), _MOST_SLOTS // len(lags))
             stops = np.cumsum(even(len(times), longest))[:-1]
             for replicate, own in itertools.product(replicates, np.split(times, stops)):
                 held, slots = _time_slots(self.time, own, lags)
@@ -180,22 +182,31 @@ class HaloChunk:
 
 def reach_in_time(time: Axis, own: Ints, terms: Terms) -> Ints:
     """Return the entries of the time axis that ``terms`` read around ``own``."""
-    return _time_slots(time, own, _lags(terms))[0]
+    lags = _lags(terms)
+    parts = np.array_split(own, len(own) * len(lags) // _MOST_SLOTS + 1)
+    return np.unique(np.concatenate([_partners(time, part, lags)[1] for part in parts]))
 
 
 def reach_in_space(space: Sequence[Axis], core: Box, terms: Terms) -> Box:
     """Return the entries of each space axis that ``terms`` read around ``core``."""
-    window = _window(space, core, list({term.operator for term in terms}))
-    return tuple(np.unique(span.index[span.index >= 0]) for span in window)
+    needs = [operator.needs(core) for operator in {term.operator for term in terms}]
+    return tuple(
+        a.reach(core[i], [need[i] for need in needs]) for i, a in enumerate(space)
+    )
 
 
 def _lags(terms: Terms) -> list[int]:
     return sorted({0, *(lag for term in terms for lag, _ in term.lags)})
 
 
-def _time_slots(time: Axis, own: Ints, lags: list[int]) -> tuple[Ints, dict[int, Ints]]:
+def _partners(time: Axis, own: Ints, lags: list[int]) -> tuple[Ints, Ints]:
+    """Return ``(lag, time)``, the entry that far from each own one or -1; and all of those."""
     partners = time.find(time.positions[own] + np.array(lags)[:, None])
-    held = np.unique(partners[partners >= 0])
+    return partners, np.unique(partners[partners >= 0])
+
+
+def _time_slots(time: Axis, own: Ints, lags: list[int]) -> tuple[Ints, dict[int, Ints]]:
+    partners, held = _partners(time, own, lags)
     slots = np.where(partners >= 0, np.searchsorted(held, partners), -1)
     return held, dict(zip(lags, slots, strict=True))
 

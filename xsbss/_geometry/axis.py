@@ -67,6 +67,21 @@ class Axis:
         index = np.minimum(np.searchsorted(self.positions, positions), len(self) - 1)
         return np.where(self.positions[index] == positions, index, -1)
 
+    def reach(self, core: Ints, needs: Sequence[Need]) -> Ints:
+        """Return the entries that :meth:`span` lays out, whatever gaps lie between them."""
+        wanted = np.zeros(len(self), dtype=bool)
+        wanted[core] = True
+        if self.ordered:
+            margin = max((need for need in needs if isinstance(need, int)), default=0)
+            first, last = self.positions[core[[0, -1]]]
+            beyond = self.positions - (first - margin)
+            beyond = beyond if self.period is None else beyond % self.period
+            wanted |= (beyond >= 0) & (beyond <= last - first + 2 * margin)
+        for need in needs:
+            if not isinstance(need, int):
+                wanted[need] = True
+        return np.flatnonzero(wanted)
+
     def span(self, core: Ints, needs: Iterable[Need]) -> Span:
         """Lay out the entries ``core`` with all that operators read around them."""
         needs = list(needs)

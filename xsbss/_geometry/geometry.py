@@ -1,7 +1,9 @@
 """Where the sites lie, and which operator serves a kernel there."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -12,8 +14,11 @@ from xsbss._geometry.pairs import PairSearch
 from xsbss._geometry.sparse import SparseOperator, symmetric_matrix
 from xsbss._geometry.stencil import Stencil
 from xsbss._kernels import base as kernels
-from xsbss._kernels.base import Part, SameSite, SpatialKernel
+from xsbss._kernels.base import Overlap, Part, SameSite, SpatialKernel
 from xsbss._typing import Array, Floats, Ints
+
+#: Cells of a stencil's window, with its margins: 0.5 GB for each variable.
+MOST_CELLS = 2**26
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,15 +103,31 @@ class Geometry:
         if isinstance(spatial, SameSite) and lag == 0:
             return Stencil.identity(self.axes)
         if radius is None and lag == 0:
-            return self.stencil(spatial, [cells] * len(self.axes))
+            # A shift moves by all its cells along an axis, or by none.
+            moves = [
+                [-cells, 0, cells] if 0 < cells <= a.furthest else [0]
+                for a in self.axes
+            ]
+            return self.stencil(spatial, moves)
         if self.no_distance:
             raise ValueError(f"{spatial!r} needs distances, but {self.no_distance}")
         return self.by_distance(spatial, radius or 0.0, lag)
 
-    def stencil(self, spatial: SpatialKernel, reach: list[float]) -> Stencil:
-        """Weigh every offset of up to ``reach`` cells along each axis."""
-        most = [int(min(r, a.furthest)) for r, a in zip(reach, self.axes, strict=True)]
-        cells = np.meshgrid(*(np.arange(-n, n + 1) for n in most), indexing="ij")
+    def stencil(
+        self, spatial: SpatialKernel, moves: Sequence[Sequence[int]]
+    ) -> Stencil:
+        """Weigh every offset that is made of these moves along each axis, in order."""
+        # A tile is up to four margins long, and has one more on each side.
+        sides = (
+            min(a.extent, 4 * x[-1] + 1) + 2 * x[-1]
+            for a, x in zip(self.axes, moves, strict=True)
+        )
+        if (size := math.prod(sides)) > MOST_CELLS:
+            raise ValueError(
+                f"{spatial!r} reaches so far that {size:.1e} cells would be held at once, "
+                f"and the limit is {MOST_CELLS:.1e}. Use a shorter one, or coarsen the grid."
+            )
+        cells = np.meshgrid(*moves, indexing="ij")
         ends = [(c.step or 0.0) * cells[c.axis or 0] for c in self.coordinates]
         origin = [np.zeros(1)] * len(ends)
         pairs = Pairs(self.metric, origin, ends, lambda: tuple(cells))
@@ -119,24 +140,29 @@ class Geometry:
 
     def by_distance(self, spatial: SpatialKernel, radius: float, lag: int) -> Operator:
         """List the pairs within ``radius``, and weigh them."""
-        pairs = self.close_pairs(repr(spatial), radius, lag)
+        if isinstance(spatial, Overlap) and spatial.first == spatial.second:
+            if isinstance(root := self.operator(spatial.first, lag), SparseOperator):
+                return root.squared()
         points = [np.nan_to_num(x) for x in self.points]
-        if lag == 0:
-            everyone = np.arange(len(points[0]))
-            pairs = np.concatenate([pairs, np.stack([everyone, everyone], axis=1)])
 
         def weigh(i: Ints, j: Ints) -> Array:
             a, b = [x[i] for x in points], [x[j] for x in points]
             ends = Pairs(self.metric, a, b, lambda: self.offset(i, j))
             return kernels.weights_of(spatial, ends)
 
-        matrix = symmetric_matrix(len(points[0]), pairs, weigh)
+        found = partial(self.close_pairs, repr(spatial), radius, lag)
+        matrix = symmetric_matrix(len(points[0]), found, weigh, diagonal=lag == 0)
         return SparseOperator(matrix, self.shape)
 
     def close_pairs(self, name: str, radius: float, lag: int) -> Ints:
         """Return ``(n, 2)``, each pair of distinct sites within ``radius`` once."""
         search = PairSearch(self.points, self.metric)
-        return search.located[search.pairs(name, radius)]
+        pairs = search.pairs(name, radius)
+        return (
+            pairs
+            if len(search.located) == math.prod(self.shape)
+            else search.located[pairs]
+        )
 
     def offset(self, i: Ints, j: Ints) -> tuple[Ints, ...]:
         """Return the cells between sites along each axis: all 0 for one and the same."""

@@ -8,6 +8,10 @@ from xsbss._geometry.operator import Operator
 from xsbss._geometry.rows import RowStencils
 from xsbss._kernels.base import SpatialKernel
 
+#: With so many offsets for each site, listing the pairs is cheaper. A full grid has at
+#: most 8.
+_EMPTY = 1000
+
 
 class RectilinearGrid(Geometry):
     """Sites whose coordinates each change along one axis."""
@@ -18,12 +22,26 @@ class RectilinearGrid(Geometry):
         sizes = [steps.get(axis, 0) for axis in range(len(self.axes))]
         if flat and all(sizes):
             reach = self.metric.padded(radius)
-            return self.stencil(spatial, [reach / size for size in sizes])
+            most = [
+                int(min(reach / x, a.furthest))
+                for x, a in zip(sizes, self.axes, strict=True)
+            ]
+            # A stray coordinate makes the lattice far larger than the grid.
+            offsets, sites = math.prod(2 * n + 1 for n in most), math.prod(self.shape)
+            if offsets > _EMPTY * sites and not any(axis.period for axis in self.axes):
+                return super().by_distance(spatial, radius, lag)
+            return self.stencil(spatial, [range(-n, n + 1) for n in most])
         if [c.axis for c in self.coordinates] == [1, 0]:
             (x, y), (rows, columns) = self.coordinates, self.axes
             # On the sphere, an axis may wrap only where its longitude does.
             turn = 360 if flat or not columns.period else columns.period * sizes[1]
-            if x.step and not rows.period and math.isclose(turn, 360, rel_tol=1e-9):
+            filled = columns.extent <= _EMPTY * len(columns)
+            if (
+                x.step
+                and filled
+                and not rows.period
+                and math.isclose(turn, 360, rel_tol=1e-9)
+            ):
                 lines = rows, columns, y.values.ravel(), x.step
                 return RowStencils(spatial, radius, self.metric, *lines)
         if flat and any(axis.period for axis in self.axes):

@@ -1,5 +1,7 @@
 """Neighbour sums at any sites, by a sparse matrix."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -32,6 +34,13 @@ class SparseOperator(Operator):
         self.diagonal = float(diagonal[np.abs(diagonal).argmax()])
         self.is_empty = not self.matrix.nnz
 
+    def squared(self) -> SparseOperator:
+        """Return the operator of the squared weights, which shares this one's pairs."""
+        parts = self.matrix.data**2, self.matrix.indices, self.matrix.indptr
+        return SparseOperator(
+            scipy.sparse.csr_array(parts, self.matrix.shape), self.shape
+        )
+
     def _rows(self, box: Box) -> scipy.sparse.csr_array:
         sites = np.ravel_multi_index(np.ix_(*box), self.shape, mode="clip").ravel()
         whole = np.array_equal(sites, np.arange(self.matrix.shape[0]))
@@ -52,7 +61,10 @@ class SparseOperator(Operator):
         slots = [span.slots(np.arange(span.axis_size)) for span in window]
         shape, core = window_shape(window), core_shape(window)
         columns = np.ravel_multi_index(np.ix_(*slots), shape).ravel()
-        columns = columns.astype(rows.indices.dtype)[rows.indices]
+        moved = not np.array_equal(columns, np.arange(len(columns)))
+        columns = (
+            columns.astype(rows.indices.dtype)[rows.indices] if moved else rows.indices
+        )
         matrix = scipy.sparse.csr_array(
             (rows.data, columns, rows.indptr), shape=(rows.shape[0], math.prod(shape))
         )
@@ -65,14 +77,30 @@ class SparseOperator(Operator):
 
 
 def symmetric_matrix(
-    size: int, pairs: Ints, weigh: Callable[[Ints, Ints], Array]
+    size: int,
+    find_pairs: Callable[[], Ints],
+    weigh: Callable[[Ints, Ints], Array],
+    *,
+    diagonal: bool,
 ) -> scipy.sparse.csr_array:
-    """Build a matrix from unordered pairs, which may include a site with itself."""
-    weights = np.empty(len(pairs))
-    for start in range(0, len(pairs), _BATCH):
-        i, j = pairs[start : start + _BATCH].T
-        weights[start : start + _BATCH] = weigh(i, j) * np.where(i == j, 0.5, 1.0)
-    kept = weights != 0
-    index = pairs[kept].astype(np.int32).T
-    half = scipy.sparse.csr_array((weights[kept], tuple(index)), shape=(size, size))
-    return (half + half.T).tocsr()
+    """Build a matrix from unordered pairs; with ``diagonal``, of each site with itself too.
+
+    It finds the pairs itself, so that it can free each array as soon as it is done with.
+    """
+    everyone = np.arange(size if diagonal else 0)
+    i, j = (np.concatenate([x, everyone], dtype=np.int32) for x in find_pairs().T)
+    # Doubled off the diagonal, weights of 0 and 1 add up in bytes.
+    first = i[:1].astype(np.int64), j[:1].astype(np.int64)
+    binary = len(i) > 0 and weigh(*first).dtype == bool
+    doubled = np.empty(len(i), dtype=np.int8 if binary else float)
+    for start in range(0, len(i), _BATCH):
+        a, b = (x[start : start + _BATCH].astype(np.int64) for x in (i, j))
+        doubled[start : start + _BATCH] = weigh(a, b) * (1 + (a != b))
+    half = scipy.sparse.csr_array((doubled, (i, j)), shape=(size, size))
+    del i, j, doubled
+    half.eliminate_zeros()
+    matrix = (half + half.T).tocsr()
+    del half
+    matrix.data = matrix.data.astype(float, copy=False)
+    matrix.data /= 2
+    return matrix

@@ -28,7 +28,10 @@ def distance_bins(
     bins = np.searchsorted([search.metric.padded(edge) for edge in edges], distances)
     members = bins == np.arange(N_BINS)[:, None]
     matrices = (
-        symmetric_matrix(size, pairs.compress(m, 0), np.not_equal) for m in members
+        symmetric_matrix(
+            size, partial(pairs.compress, m, 0), np.not_equal, diagonal=False
+        )
+        for m in members
     )
     means = [distances[m].mean() if m.any() else np.nan for m in members]
     return [SparseOperator(matrix, (size,)) for matrix in matrices], np.array(means)

@@ -15,7 +15,7 @@ from scipy.optimize import linear_sum_assignment
 
 from xsbss._checks import warn
 from xsbss._engine.block_axes import BlockSize
-from xsbss._engine.graph import Job, reduce, spread
+from xsbss._engine.graph import Job, in_batches, reduce, spread
 from xsbss._engine.scatter import Scatter
 from xsbss._engine.summation import Summation
 from xsbss._engine.sums import BlockSums, Sums
@@ -91,7 +91,7 @@ def bootstrap(
             method, solution, problem.scatter, sums, others, fixed, (seed, level)
         )
         step = max(min(_PER_TASK, _VALUES // size), 1)
-        items = [range(i, min(i + step, count)) for i in range(0, count, step)]
+        items = in_batches(count, step)
         lazy = problem.source.is_lazy
         moments = spread(refit, items, progress.of("Resampling"), lazy).sum(axis=0)
         # Resampling B values understates the variance of their sum by (B - 1)/B.

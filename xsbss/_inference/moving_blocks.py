@@ -17,6 +17,8 @@ from xsbss._typing import Ints
 _STARTS_PER_BLOCK = 10
 #: Each draw fills an array over those places: 160 MB.
 _MOST_BINS = 20_000_000
+#: On an axis emptier than this, a resample would hold next to none of the data.
+_LEAST_FILLED = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +91,13 @@ def scheme_for(
             side = int(size) if along.counts else _STARTS_PER_BLOCK
             sites = along.blocks(size / side)
             bins.append((sites, int(sites.max()) + 1, side))
+        elif len(along.values) < _LEAST_FILLED * along.extent:
+            raise ValueError(
+                f"Blocks cannot be moved along {along.name!r}: its {len(along.values):,} "
+                f"entries lie among {along.extent:,} steps, so most blocks would be empty. "
+                "Drop any stray entry, such as a date in the year 9999, or leave "
+                f"{along.name!r} out of block=."
+            )
         else:
             sides[along.dim - TIME] = int(size)
     if math.prod(count for _, count, _ in bins) > _MOST_BINS:

@@ -17,7 +17,7 @@ import numpy as np
 from xsbss._baseline.baseline import Baseline, as_series, from_series
 from xsbss._baseline.projection import Projection
 from xsbss._baseline.white_noise import bias_by_site
-from xsbss._engine.graph import Job, reduce, spread
+from xsbss._engine.graph import Job, in_batches, reduce, spread
 from xsbss._engine.indexing import outer
 from xsbss._engine.scatter import Scatter
 from xsbss._engine.source import Chunk
@@ -83,7 +83,7 @@ def null_distribution(work: Resampler, count: int, problem: Problem) -> Floats:
     """Return the statistic of ``count`` resamples. Each has a generator of its own."""
     small = work.fields.values.size <= _VALUES / _ROWS
     per_task = work.batch * (math.ceil(count / _TASKS / work.batch) if small else 1)
-    items = [range(i, min(i + per_task, count)) for i in range(0, count, per_task)]
+    items = in_batches(count, per_task)
     progress = problem.progress.of(f"Resampling, q={work.q}")
     return spread(work, items, progress, problem.source.is_lazy)
 

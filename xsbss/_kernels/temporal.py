@@ -29,6 +29,8 @@ _AMOUNT = r"\s*(\d+(?:\.\d+)?)\s*([A-Za-z]+)\s*"
 #: Forgives the rounding of a duration that is divided by the step.
 _SLACK = 1e-6
 
+MOST_LAGS = 10_000
+
 
 def format_duration(seconds: float) -> str:
     """Write a duration in the largest unit that divides it."""
@@ -78,8 +80,16 @@ def _steps(kernel: LagKernel, lag: float | Duration, timing: Timing) -> float:
     return seconds_in(lag) / timing.seconds
 
 
-def _up_to(steps: float, timing: Timing) -> range:
-    return range(min(math.floor(steps + _SLACK), timing.span) + 1)
+def _between(kernel: LagKernel, inner: float, outer: float, timing: Timing) -> range:
+    """Return the lags with ``inner < lag <= outer`` that the record has."""
+    first, last = (min(math.floor(x + _SLACK), timing.span) for x in (inner, outer))
+    if last - first > MOST_LAGS:
+        raise ValueError(
+            f"{kernel!r} spans {last - first:,} lags of this record, and the limit is "
+            f"{MOST_LAGS:,}, since each is summed over all the data. Use a shorter one, "
+            "or resample to a longer step."
+        )
+    return range(first + 1, last + 1)
 
 
 @dataclass(frozen=True, repr=False)
@@ -159,9 +169,8 @@ class LagRing(LagKernel):
         return f"LagRing({self.inner!r}, {self.outer!r})"
 
     def _lags(self, timing: Timing) -> dict[int, float]:
-        inner = _up_to(_steps(self, self.inner, timing), timing)
-        outer = _up_to(_steps(self, self.outer, timing), timing)
-        return dict.fromkeys(outer[len(inner) :], 1.0)
+        inner, outer = (_steps(self, x, timing) for x in (self.inner, self.outer))
+        return dict.fromkeys(_between(self, inner, outer, timing), 1.0)
 
 
 @dataclass(frozen=True, repr=False)
@@ -192,7 +201,8 @@ class LagBall(_LagRadius):
     """
 
     def _lags(self, timing: Timing) -> dict[int, float]:
-        return dict.fromkeys(_up_to(_steps(self, self.radius, timing), timing), 1.0)
+        radius = _steps(self, self.radius, timing)
+        return dict.fromkeys(_between(self, -1, radius, timing), 1.0)
 
 
 class LagGauss(_LagRadius):
@@ -217,6 +227,6 @@ class LagGauss(_LagRadius):
 
     def _lags(self, timing: Timing) -> dict[int, float]:
         radius = _steps(self, self.radius, timing)
-        lags = _up_to(GAUSS_CUTOFF * radius, timing)
+        lags = _between(self, -1, GAUSS_CUTOFF * radius, timing)
         weights = gauss_weight(np.array(lags) / radius)
         return dict(zip(lags, weights.tolist(), strict=True))

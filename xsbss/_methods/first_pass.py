@@ -1,6 +1,6 @@
 """The pass that every method starts from, and the data that it refuses."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,18 +11,21 @@ from xsbss._baseline.baseline import Baseline
 from xsbss._baseline.fitting import MANY_LOST
 from xsbss._baseline.gap_sample import GapSample, Part
 from xsbss._baseline.site_sample import SiteSample
-from xsbss._checks import quoted, warn
-from xsbss._engine.audit import WeightRange, refuse_fill_values
+from xsbss._checks import some_of, warn
+from xsbss._engine.audit import Spread, WeightRange
+from xsbss._engine.execute import Progress
 from xsbss._engine.graph import Job, reduce
-from xsbss._engine.source import Source
+from xsbss._engine.point_sample import PointSample
+from xsbss._engine.source import Chunk, Source
 from xsbss._engine.summation import Summation
-from xsbss._engine.sums import Sums
+from xsbss._engine.sums import BlockSums, Sums
 from xsbss._engine.tiles import HaloChunk
+from xsbss._geometry.axis import TIME
 from xsbss._geometry.defaults import why_no_pairs
 from xsbss._geometry.metric import self_weight
 from xsbss._methods.problem import Problem
 from xsbss._methods.whitening import refuse_degenerate
-from xsbss._typing import Floats, Ints
+from xsbss._typing import Bools, Floats, Ints
 
 
 class FirstPass(NamedTuple):
@@ -63,35 +66,70 @@ def _no_pairs(problem: Problem, k: int) -> ValueError:
     return ValueError(why_no_pairs(kernel, parts, problem.geometry, problem.timing))
 
 
-def first_pass(problem: Problem, *, drop_empty: bool = False) -> FirstPass:
-    """Make the first pass, and refuse data or kernels that yield nothing.
+class Findings(NamedTuple):
+    """What a pass over the data gives, before any of it is judged."""
 
-    With ``drop_empty``, kernels without pairs are dropped instead, if any remain.
-    """
-    source = problem.source
-    summation = problem.summation()
+    sums: BlockSums | None
+    site_sample: SiteSample | None
+    gap_parts: list[Part]
+    weights: WeightRange | None
+    spreads: tuple[Spread, ...]
+    point_sample: PointSample
+    #: Each variable's finite values, counted only where no sample is complete.
+    finite: Ints | None
+    #: The samples that are complete before a baseline with a period is subtracted.
+    whole: int
+
+    def paired(self, problem: Problem) -> Bools:
+        """Return which kernels found a pair."""
+        if self.sums is None:
+            return np.zeros(len(problem.kernels), dtype=bool)
+        sums = self.sums.total()
+        # Sums by FFT leave rounding where 0 and 1 would cancel exactly.
+        rounding = 1e-13 * sums.weight**2 / sums.count
+        floors = rounding * np.array([not f.squared for f in problem.operators])
+        return np.asarray(sums.norms > floors)
+
+
+def sum_and_audit(
+    problem: Problem, names: Sequence[Hashable], doubtful: Sequence[Floats]
+) -> Findings:
+    """Make the first pass. Each variable has a name, and values that may be fills."""
+    source, summation = problem.source, problem.summation()
     sites = SiteSample.job(source, [Baseline.of_groups(np.zeros(len(source.time)))])
     gaps = GapSample.of(source) if problem.baseline else None
     counting = problem.baseline is not None and not problem.baseline.in_period.all()
-    work = partial(_sum_and_audit, source.names, summation, sites.work, gaps, counting)
+    audit = partial(_audit, names, doubtful, PointSample.taker(source))
+    work = partial(_sum_and_audit, audit, summation, sites.work, gaps, counting)
     job, progress = Job(work, summation.summand.terms), problem.progress.of("Fitting")
-    found, sample, parts, weights, finite, whole = reduce(source, job, progress)
-    if weights is not None:
-        weights.check()
-    if whole:
-        _report_lost_samples(whole, 0 if found is None else found.sums.count.sum())
+    return Findings(*reduce(source, job, progress))
+
+
+def times_with_data(source: Source, progress: Progress) -> Bools:
+    """Make one pass for the times at which some sample is complete."""
+    job = Job(partial(_complete_at_times, len(source.time)))
+    return reduce(source, job, progress.of("Finding the step"))
+
+
+def first_pass(problem: Problem, findings: Findings, *, drop_empty: bool) -> FirstPass:
+    """Refuse data or kernels that yield nothing.
+
+    With ``drop_empty``, kernels without pairs are dropped instead, if any remain.
+    """
+    source, found = problem.source, findings.sums
+    if findings.weights is not None:
+        findings.weights.check()
+    if findings.whole:
+        _report_lost_samples(
+            findings.whole, 0 if found is None else found.sums.count.sum()
+        )
     if found is None:
-        raise ValueError(_why_no_samples(source, finite))
+        raise ValueError(_why_no_samples(problem, findings))
     if not found.sums.weight.sum() > 0:
         raise ValueError("The weights are 0 at every complete sample; check weights=.")
     if not np.isfinite(found.sums.products).all():
         raise ValueError("The values are too large to square. Rescale the variables.")
-    sums = found.total()
-
-    # Sums by FFT leave rounding where 0 and 1 would cancel exactly.
-    rounding = 1e-13 * sums.weight**2 / sums.count
-    floors = rounding * np.array([not f.squared for f in problem.operators])
-    paired = sums.norms > floors
+    sums, paired = found.total(), findings.paired(problem)
     if not paired.all() and not (drop_empty and paired.any()):
         raise _no_pairs(problem, int(np.argmin(paired)))
     if not paired.all():
@@ -99,9 +137,10 @@ def first_pass(problem: Problem, *, drop_empty: bool = False) -> FirstPass:
         problem = replace(problem, kernels=kept)
         products = sums.products[np.append(True, paired)]
         sums = replace(sums, products=products, norms=sums.norms[paired])
-    bias = sums.weight * _bias(problem, gaps, parts)
+    gaps = GapSample.of(source) if problem.baseline else None
+    bias = sums.weight * _bias(problem, gaps, findings.gap_parts)
     removed = gaps.sizes(source) if gaps else np.zeros(len(source.values))
-    return FirstPass(problem, sums, sample, bias, removed)
+    return FirstPass(problem, sums, findings.site_sample, bias, removed)
 
 
 def _bias(problem: Problem, gaps: GapSample | None, parts: list[Part]) -> Floats:
@@ -131,16 +170,28 @@ def refuse_unfit(first: FirstPass, precision: Floats) -> None:
     if sums.count < problem.rank + 2:
         raise ValueError(
             f"Too few samples: {sums.count:.0f} are complete, and {problem.rank} "
-            f"components need at least {problem.rank + 2}. Use more data, or leave out "
-            "gappy variables with variables=."
+            f"components need at least {problem.rank + 2}. Use more data or fewer "
+            "variables"
+            + f", or pass rank={sums.count - 2:.0f}" * bool(sums.count > 3)
+            + "."
         )
     covariance, _ = problem.scatter.matrices(sums)
     sizes = np.sqrt(sums.mean**2 + first.removed**2 + np.abs(np.diag(covariance)))
-    refuse_degenerate(problem.source.names, covariance, precision * sizes, problem.rank)
+    refuse_degenerate(problem, covariance, precision, sizes)
+
+
+def _audit(
+    names: Sequence[Hashable],
+    doubtful: Sequence[Floats],
+    sample: Callable[[Chunk], PointSample],
+    chunk: Chunk,
+) -> tuple[Any, ...]:
+    spreads = tuple(map(Spread.of, names, chunk.values, doubtful))
+    return WeightRange.of(chunk), spreads, sample(chunk)
 
 
 def _sum_and_audit(
-    names: tuple[str, ...],
+    audit: Callable[[Chunk], tuple[Any, ...]],
     summation: Summation,
     sample: Callable[[HaloChunk], SiteSample | None],
     gaps: GapSample | None,
@@ -148,7 +199,7 @@ def _sum_and_audit(
     chunk: HaloChunk,
 ) -> tuple[Any, ...]:
     core = chunk.core
-    refuse_fill_values(names, core.values)
+    audited = audit(core)
     with np.errstate(over="ignore", invalid="ignore"):  # Refused after the pass.
         sums = summation(chunk)
     finite = None
@@ -157,14 +208,25 @@ def _sum_and_audit(
     whole = core.with_values(core.values).complete().sum() if counting else 0
     gapless = sums is not None and sums.sums.count.sum() == core.values[0].size
     parts = gaps(core, gapless) if gaps else []
-    return sums, sample(chunk), parts, WeightRange.of(core), finite, whole
+    return sums, sample(chunk), parts, *audited, finite, whole
 
 
-def _why_no_samples(source: Source, finite: Ints | None) -> str:
+def _complete_at_times(n_times: int, chunk: HaloChunk) -> Bools:
+    held, complete = np.zeros(n_times, dtype=bool), chunk.core.complete()
+    others = tuple(axis for axis in range(complete.ndim) if axis != TIME)
+    held[chunk.core.index[TIME]] = complete.any(axis=others)
+    return held
+
+
+def _why_no_samples(problem: Problem, findings: Findings) -> str:
+    source, finite = problem.source, findings.finite
     assert finite is not None
-    emptiest = [source.names[i] for i in np.flatnonzero(finite == finite.min())]
+    emptiest = np.flatnonzero(finite == finite.min()).tolist()
+    unwanted = emptiest
+    if not findings.point_sample.is_complete_without(emptiest):
+        unwanted = findings.point_sample.keeping_the_most() or emptiest
     return (
-        f"No sample is complete: {quoted(emptiest)} has a value at only {finite.min()} "
-        f"of {source.values[0].size} samples, and every variable must have one. "
-        "Leave it out with variables=."
+        f"No sample is complete: {some_of([source.names[i] for i in emptiest])} has a value "
+        f"at only {finite.min()} of {source.values[0].size} samples, and every "
+        f"variable must have one. {problem.leaving_out(unwanted)}"
     )

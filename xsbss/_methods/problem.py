@@ -1,6 +1,6 @@
 """A separation problem."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -31,6 +31,8 @@ class Problem:
     #: The number of components.
     rank: int
     progress: Progress
+    #: The sentence that tells the user how to fit without some of the variables.
+    leaving_out: Callable[[Collection[int]], str]
     #: What the source's offset was fitted with, if it has one.
     baseline: Baseline | None = None
 

@@ -53,7 +53,8 @@ class Solution:
             return self.mixed(joint.diagonalise(self.diagonalised, tolerance).rotation)
         with one_blas_thread():  # The matrices are too small to gain from more.
             rotation, residual = joint.diagonalise(self.diagonalised)
-        if residual > joint.TOLERANCE:
+        # Short of full convergence, what suffices for a resample changes no result.
+        if residual > joint.RESAMPLE_TOLERANCE:
             warn(
                 f"The joint diagonalisation did not converge in {joint.MOST_SWEEPS} "
                 f"sweeps: the residual is {residual:.1e}. Components of similar strength "

@@ -1,16 +1,18 @@
 """Whitening through the correlation matrix, so that units lose no precision."""
 
-from collections.abc import Sequence
-from itertools import compress
-
 import numpy as np
 
-from xsbss._checks import quoted
+from xsbss._checks import some_of
+from xsbss._methods.problem import Problem
 from xsbss._typing import Floats
 
 #: Beside the largest, a smaller eigenvalue of a correlation matrix is rounding: that of
 #: float64, over up to 500 variables.
 NEGLIGIBLE = 1e-13
+
+#: A smaller weight is no part of a dependence, but its noise; and a greater error no
+#: longer passes for another variable's rounding.
+_NO_PART = 1e-3
 
 
 def deviations(covariance: Floats) -> Floats:
@@ -34,27 +36,32 @@ def whitener(covariance: Floats, rank: int) -> Floats:
 
 
 def refuse_degenerate(
-    names: Sequence[str], covariance: Floats, rounding: Floats, rank: int
+    problem: Problem, covariance: Floats, precision: Floats, sizes: Floats
 ) -> None:
-    """Raise unless ``rank`` directions vary by more than the variables' ``rounding``."""
-    scale = deviations(covariance)
+    """Raise unless enough directions vary by more than the variables' rounding.
+
+    That is their relative ``precision`` times their typical ``sizes``.
+    """
+    names, scale = problem.source.names, deviations(covariance)
     # A constant that went through some arithmetic still varies by a few roundings.
-    if constant := list(compress(names, scale <= 4 * rounding)):
+    if constant := np.flatnonzero(scale <= 4 * precision * sizes).tolist():
         raise ValueError(
-            f"{quoted(constant)} {'is' if len(constant) == 1 else 'are'} constant over the "
-            "complete samples (after any anomalies=), to within rounding. Choose "
-            "others with variables=."
+            f"{some_of([names[i] for i in constant])} {'is' if len(constant) == 1 else 'are'} "
+            "constant over the complete samples (after any anomalies=), to within "
+            f"rounding. {problem.leaving_out(constant)}"
         )
     values, vectors = principal_axes(covariance)
-    noise = NEGLIGIBLE * values[0] + vectors**2 @ (rounding / scale) ** 2
-    real = values > noise
-    if not real[:rank].all():
+    involved = np.abs(vectors) > _NO_PART
+    # One variable may have been made from another in the coarser one's precision.
+    coarsest = (involved * precision).max(axis=1, keepdims=True)
+    errors = np.minimum(coarsest * sizes / scale, _NO_PART)
+    errors = np.maximum(errors, precision * sizes / scale)
+    real = values > NEGLIGIBLE * values[0] + ((vectors * errors) ** 2).sum(axis=1)
+    if not real[: problem.rank].all():
         first = int(np.argmin(real))
-        weights = np.abs(vectors[first:]).max(axis=0)
-        # Smaller weights than this are no part of the dependence, but its noise.
-        involved = list(compress(names, weights > 1e-3))
+        dependent = [names[i] for i in np.flatnonzero(involved[first:].any(axis=0))]
         raise ValueError(
             f"The variables are collinear: {len(names)} span only {first} dimensions, "
-            f"because {quoted(involved)} depend on each other. Pass rank={first}, or "
-            "leave some out with variables=."
+            f"because {some_of(dependent)} depend on each other. Pass rank={first}, or "
+            f"leave {len(names) - first} of them out."
         )

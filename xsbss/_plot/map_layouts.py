@@ -58,6 +58,8 @@ class Rectangles(MapLayout):
     def draw(self, axes: Axes, field: Floats, style: dict[str, Any]) -> ScalarMappable:
         cells = self.rows.spread(self.columns.spread(field), axis=0)
         y = np.clip(self.rows.edges, -90, 90) if self.geographic else self.rows.edges
+        if self.rows.downwards:
+            axes.yaxis.set_inverted(True)
         return axes.pcolormesh(self.columns.edges, y, cells, rasterized=True, **style)
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from xsbss._cf.attributes import grows_downwards
 from xsbss._cf.dates import as_dates
 from xsbss._plot.canvas import count_in_whole_numbers, plain
 from xsbss._plot.longitudes import in_one_piece
@@ -35,6 +36,8 @@ class PlotAxis:
     #: Labels at given places, where matplotlib cannot work them out.
     ticks: Mapping[float, str] = field(default_factory=dict)
     dates: bool = False
+    #: Whether greater values lie lower, as depths do.
+    downwards: bool = False
 
     @property
     def _slots(self) -> Ints:
@@ -94,7 +97,8 @@ def space_axis(selection: Selection, dim: Hashable) -> PlotAxis:
     spacing = np.diff(centres)
     most = np.rint(spacing / spacing.min(initial=np.inf)).astype(np.int64)
     steps = np.minimum(np.abs(np.diff(positions[entries])), most)
-    return PlotAxis(entries, centres, steps, location_label(own))
+    down = grows_downwards(own.name, selection.ds[own.name].variable)
+    return PlotAxis(entries, centres, steps, location_label(own), downwards=down)
 
 
 def time_axis_of(selection: Selection) -> PlotAxis:

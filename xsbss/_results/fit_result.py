@@ -56,6 +56,8 @@ class FitResult:
     trend_shares: Floats | None
     #: False if the sites' means have certainly not been removed.
     maybe_centred: bool
+    #: Whether the step is that of the times that hold complete samples.
+    step_from_data: bool
 
     @property
     def components(self) -> Array:

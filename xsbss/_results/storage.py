@@ -1,9 +1,8 @@
-"""A fit's result as a flat, plain NetCDF file. The manual describes the format."""
+"""A fit's result as a flat, plain Dataset, and back. The manual describes the format."""
 
+import itertools
 import json
-import os
 import re
-from collections.abc import Hashable, Mapping
 from dataclasses import asdict, fields, replace
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xsbss._cf.features import Features, Original
+from xsbss._cf.labels import without_storage
 from xsbss._cf.options import DataOptions
 from xsbss._kernels.base import Timing
 from xsbss._kernels.parse import parse_kernel
@@ -20,17 +20,39 @@ from xsbss._methods.solution import Solution
 from xsbss._methods.table import method_for
 from xsbss._results import stored_baseline
 from xsbss._results.fit_result import RESULTS, FitResult
+from xsbss._results.stored_values import (
+    as_name,
+    checksum,
+    decode,
+    embed,
+    encode,
+    extract,
+)
 
 FORMAT_VERSION = 2
 
-#: Stands in ``Options.weights`` for weights that vary in time, which are not stored.
-UNSTORED = xr.DataArray(np.nan, name="unstored")
+VERSION, _METADATA, _CHECKSUMS = (
+    "xsbss_format_version",
+    "xsbss_metadata",
+    "xsbss_checksums",
+)
 
-_VERSION, _METADATA = "xsbss_format_version", "xsbss_metadata"
+#: Stands in ``DataOptions.weights`` for weights that vary in time, which are not stored.
+_UNSTORED = "xsbss: weights that were not stored"
+
+#: What a solution is read from, and the dimensions of every listed variable.
+_SOLUTION = "unmixing", "center", "covariance", "diagonalised", "noise_eigenvalues"
+_DIMS = {name: dims for name, (dims, _) in RESULTS.items()} | {
+    "covariance": ("variable", "variable_other"),
+    "diagonalised": ("kernel", "component", "component_other"),
+    "noise_eigenvalues": ("kernel",),
+    **{dim: (dim,) for dim in ("variable", "component", "kernel")},
+}
 
 
-class NotAModelError(ValueError):
-    """A file is something else than a stored model."""
+def is_unstored(weights: object) -> bool:
+    """Whether a model's weights were left out of its file."""
+    return isinstance(weights, xr.DataArray) and weights.name == _UNSTORED
 
 
 def to_dataset(result: FitResult) -> xr.Dataset:
@@ -39,10 +61,12 @@ def to_dataset(result: FitResult) -> xr.Dataset:
     ds = xr.Dataset({name: result.labelled(name) for name in RESULTS})
     # The levels are stored apart, so that no name of the user's can clash with ours.
     ds = ds.reset_coords(drop=True)
-    ds["covariance"] = ("variable", "variable_other"), solution.covariance.copy()
-    dims = "kernel", "component", "component_other"
-    ds["diagonalised"] = dims, solution.diagonalised.copy()
-    ds["noise_eigenvalues"] = "kernel", solution.noise + np.zeros(len(result.matrices))
+    noise = solution.noise + np.zeros(len(result.matrices))
+    added = solution.covariance, solution.diagonalised, noise
+    for name, values in zip(_SOLUTION[2:], added, strict=True):
+        ds[name] = _DIMS[name], values.copy()
+    for dim in "variable", "component":
+        ds.coords[f"{dim}_other"] = f"{dim}_other", ds[dim].values
 
     embedded = {"stack": xr.Dataset(coords=result.features.levels)}
     plain = {f.name: getattr(options, f.name) for f in fields(options)}
@@ -53,7 +77,7 @@ def to_dataset(result: FitResult) -> xr.Dataset:
         embedded |= parts
     if isinstance(options.weights, xr.DataArray):
         plain["weights"] = "given"
-        if options.weights is not UNSTORED and result.time not in options.weights.dims:
+        if not is_unstored(options.weights) and result.time not in options.weights.dims:
             weights = options.weights.variable.compute()
             indexes = {
                 d: options.weights[d].variable
@@ -65,8 +89,9 @@ def to_dataset(result: FitResult) -> xr.Dataset:
         "options": plain,
         "settings": asdict(result.method.options),
         "kernels": [repr(kernel) for kernel in result.kernels],
+        "matrices": result.matrices,
         "variables": [asdict(original) for original in result.features.originals],
-        "embedded": {name: _embed(ds, name, part) for name, part in embedded.items()},
+        "embedded": {name: embed(ds, name, part) for name, part in embedded.items()},
         "baseline": baseline,
         "time": result.time,
         "timing": result.timing,
@@ -75,81 +100,131 @@ def to_dataset(result: FitResult) -> xr.Dataset:
         "map_share": result.map_share,
         "trend_shares": result.trend_shares,
         "maybe_centred": result.maybe_centred,
+        "step_from_data": result.step_from_data,
     }
     ds.attrs = {
         "title": "xsbss model",
-        _VERSION: FORMAT_VERSION,
+        VERSION: FORMAT_VERSION,
         "method": result.method.options.method,
         "n_samples": result.n_samples,
-        _METADATA: json.dumps(_encode(metadata)),
+        _METADATA: json.dumps(encode(metadata)),
     }
+    ds.attrs[_CHECKSUMS] = json.dumps(_checksums(ds))
     return ds
 
 
-def read(path: str | os.PathLike[str]) -> FitResult:
-    """Open a stored model, or say why the file is none."""
-    name = os.path.expanduser(path)
-    remedy = "Pass a file written by Model.save; open data with xarray.open_dataset."
-    try:
-        with xr.open_dataset(name, engine="netcdf4", decode_cf=False) as raw:
-            version = raw.attrs.get(_VERSION)
-            if version is not None and version <= FORMAT_VERSION:
-                raw.load()
-    except (FileNotFoundError, PermissionError):
-        raise
-    except (OSError, TypeError, ValueError, RuntimeError) as error:
-        raise NotAModelError(
-            f"{name!r} is not an xsbss model: it cannot be read as one. {remedy}"
-        ) from error
-    if version is None:
-        raise NotAModelError(f"{name!r} is not an xsbss model. {remedy}")
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"{name!r} has the newer model format {version}, and this xsbss reads up to "
-            f"{FORMAT_VERSION}. Upgrade xsbss."
-        )
-    try:
-        return _from_dataset(xr.decode_cf(raw, decode_coords=False))
-    except (KeyError, TypeError, ValueError) as error:
-        raise ValueError(
-            f"The xsbss model {name!r} is damaged ({error!r}). Save or copy it again."
-        ) from error
+def _checksums(ds: xr.Dataset) -> dict[str, int]:
+    """Return one for each variable and each key, so that others can be added freely."""
+    metadata = json.loads(ds.attrs[_METADATA]) | {
+        "n_samples": int(ds.attrs["n_samples"])
+    }
+    arrays = {str(name): checksum(x.values) for name, x in ds.variables.items()}
+    return arrays | {f"metadata:{key}": checksum(x) for key, x in metadata.items()}
 
 
-def _from_dataset(ds: xr.Dataset) -> FitResult:
-    metadata = _decode(json.loads(ds.attrs[_METADATA]))
-    if ds.attrs[_VERSION] == 1:
+def _listed(ds: xr.Dataset, metadata: dict[str, Any], features: Features) -> xr.Dataset:
+    """Load the variables that the format lists, in its order whatever the file's is."""
+    dims = {name: along for name, along in _DIMS.items() if name in ds.variables}
+    for entry in itertools.chain(*metadata["embedded"].values()):
+        dims[entry["stored"]] = entry.get("along", ds[entry["stored"]].dims)
+    ds = xr.decode_cf(ds[list(dims)], decode_coords=False)
+    ds = ds.assign(
+        {name: ds[name].transpose(*dims[name]) for name in dims if name in ds.data_vars}
+    )
+    rank = ds.sizes["component"]
+    labels: dict[str, list[Any]] = {
+        "variable": list(features.labels),
+        "component": list(range(1, rank + 1)),
+    }
+    if "matrices" in metadata:
+        labels["kernel"] = metadata["matrices"]
+    for dim, wanted in labels.items():
+        # Older files label only the first of two like dimensions, and both were in order.
+        for name in {dim, f"{dim}_other"} & set(ds.dims):
+            found = ds[name].values.tolist() if name in ds.variables else wanted
+            if sorted(found) != sorted(wanted) or len(found) != ds.sizes[name]:
+                raise ValueError(f"the labels along {name} are not {wanted}")
+            if found != wanted:
+                ds = ds.isel({name: [found.index(label) for label in wanted]})
+    return ds.compute()
+
+
+def _verify(ds: xr.Dataset) -> None:
+    stored, found = json.loads(ds.attrs.get(_CHECKSUMS, "{}")), {}
+    if stored:
+        found = _checksums(ds)
+    # Variables that were dropped or added are missed, or ignored, where they are read.
+    if changed := [key for key in found if stored.get(key, found[key]) != found[key]]:
+        raise ValueError(f"the checksum of {changed[0]} does not match")
+    if lost := [
+        key for key in stored if key.startswith("metadata:") and key not in found
+    ]:
+        raise ValueError(f"{lost[0]} is missing")
+    if bad := [
+        name for name in _SOLUTION if name in ds and not np.isfinite(ds[name]).all()
+    ]:
+        raise ValueError(f"{bad[0]} is not finite")
+
+
+def _features(ds: xr.Dataset, metadata: dict[str, Any]) -> Features:
+    index = metadata["embedded"]["stack"]
+    stack = extract(
+        xr.decode_cf(ds[[x["stored"] for x in index]], decode_coords=False), index
+    )
+    levels = {
+        d: stack.variables[d] for d in as_name(metadata["options"]["stack"] or [])
+    }
+    originals = []
+    for x in metadata["variables"]:
+        name, dims = as_name(x["name"]), as_name(x["dims"])
+        attrs = without_storage(name, xr.Variable((), 0, x["attrs"]))
+        # A model that was fitted before ranges were applied goes on without them.
+        originals.append(Original(name, dims, attrs, x.get("trust", "none")))
+    return Features(tuple(originals), levels)
+
+
+def from_dataset(ds: xr.Dataset) -> FitResult:
+    """Undo :func:`to_dataset`, for any format so far. Damage raises any kind of error."""
+    if ds.attrs[VERSION] not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(f"there is no format {ds.attrs[VERSION]}")
+    metadata = decode(json.loads(ds.attrs[_METADATA]))
+    features, climatology = _features(ds, metadata), None
+    _verify(ds := _listed(ds, metadata, features))
+    if ds.attrs[VERSION] == 1:
         ds, metadata = _from_format_1(ds, metadata)
-    embedded = {name: _extract(ds, x) for name, x in metadata["embedded"].items()}
-    plain = metadata["options"]
+    embedded = {name: extract(ds, x) for name, x in metadata["embedded"].items()}
+    plain = {key: as_name(value) for key, value in metadata["options"].items()}
     if plain["weights"] == "given":
         stored = embedded.get("weights")
-        plain["weights"] = stored["_weights"].rename(None) if stored else UNSTORED
+        plain["weights"] = (
+            stored["_weights"].rename(None)
+            if stored
+            else xr.DataArray(np.nan, name=_UNSTORED)
+        )
     options = DataOptions.of(plain)
-    listed = metadata["variables"]
-    originals = (Original(v["name"], tuple(v["dims"]), v["attrs"]) for v in listed)
-    levels = {dim: embedded["stack"].variables[dim] for dim in options.stack or ()}
-    features, climatology = Features(tuple(originals), levels), None
     if metadata["baseline"] is not None:
         climatology = stored_baseline.restored(embedded, metadata["baseline"], features)
         options = replace(options, anomalies=climatology.columns.anomalies)
-    names = "unmixing", "center", "covariance", "diagonalised", "noise_eigenvalues"
+    kernels = tuple(parse_kernel(text, stored=True) for text in metadata["kernels"])
+    if len(metadata["null_variances"]) != len(kernels):
+        raise ValueError("the kernels do not match their variances")
     return FitResult(
-        solution=Solution(*(ds[name].values for name in names)),
+        solution=Solution(*(np.array(ds[name], dtype=float) for name in _SOLUTION)),
         features=features,
         climatology=climatology,
         options=options,
         method=method_for(MethodOptions(**metadata["settings"])),
-        kernels=tuple(parse_kernel(text, stored=True) for text in metadata["kernels"]),
+        kernels=kernels,
         matrices=tuple(ds["kernel"].values.tolist()),
         n_samples=int(ds.attrs["n_samples"]),
-        time=metadata["time"],
+        time=as_name(metadata["time"]),
         timing=metadata["timing"] and Timing(*metadata["timing"]),
         detected=metadata["detected"],
         null_variances=metadata["null_variances"],
         map_share=metadata["map_share"],
         trend_shares=metadata["trend_shares"],
         maybe_centred=metadata["maybe_centred"],
+        step_from_data=metadata.get("step_from_data", False),
     )
 
 
@@ -172,61 +247,3 @@ def _timing(words: str) -> Timing | None:
         return None
     fixed = re.fullmatch(r"[\d.]+(D|h|min|s)", step)
     return Timing(seconds_in(step) if fixed else None, int(count) + int(skipped) - 1)
-
-
-def _embed(ds: xr.Dataset, prefix: str, part: xr.Dataset) -> list[dict[str, Any]]:
-    """Add a Dataset's variables under numbered names; return what restores it."""
-    dims = {dim: f"{prefix}_dim{i}" for i, dim in enumerate(part.dims)}
-    index = []
-    for i, (name, variable) in enumerate(part.variables.items()):
-        values = variable.values
-        durations = values.dtype.kind == "m"  # Not every xarray decodes these alike.
-        stored = values.astype(np.int64) if durations else values.copy()
-        along = [dims[dim] for dim in variable.dims]
-        ds[f"{prefix}{i}"] = along, stored, {"long_name": str(name)}
-        index.append(
-            {
-                "stored": f"{prefix}{i}",
-                "name": name,
-                "dims": variable.dims,
-                "dtype": values.dtype.str,
-                "attrs": variable.attrs,
-                "coordinate": name in part.coords,
-            }
-        )
-    return index
-
-
-def _extract(ds: xr.Dataset, index: list[dict[str, Any]]) -> xr.Dataset:
-    parts: dict[bool, dict[Hashable, xr.Variable]] = {True: {}, False: {}}
-    for entry in index:
-        values = ds[entry["stored"]].values.astype(entry["dtype"])
-        variable = xr.Variable(entry["dims"], values, entry["attrs"])
-        parts[entry["coordinate"]][entry["name"]] = variable
-    return xr.Dataset(parts[False], parts[True])
-
-
-def _encode(value: Any) -> Any:
-    """Turn a value into JSON's types, keeping NumPy's types and keys that are not text."""
-    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuf":
-        return {"$array": value.tolist(), "dtype": value.dtype.name}
-    if isinstance(value, Mapping):
-        if all(isinstance(key, str) and not key.startswith("$") for key in value):
-            return {key: _encode(item) for key, item in value.items()}
-        return {"$items": _encode(list(value.items()))}
-    many = isinstance(value, np.ndarray) and value.ndim > 0
-    if many or isinstance(value, list | tuple):
-        return [_encode(item) for item in value]
-    return value if isinstance(value, str | int | float | None) else str(value)
-
-
-def _decode(value: Any) -> Any:
-    if isinstance(value, list):
-        return [_decode(item) for item in value]
-    if not isinstance(value, dict):
-        return value
-    if "$array" in value:
-        return np.array(value["$array"], dtype=value["dtype"])[()]
-    if "$items" in value:
-        return dict(_decode(value["$items"]))
-    return {key: _decode(item) for key, item in value.items()}

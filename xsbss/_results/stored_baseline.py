@@ -19,6 +19,7 @@ from xsbss._cf.date_reading import DateReading
 from xsbss._cf.features import Features
 from xsbss._cf.period import period_ends
 from xsbss._cf.timestamps import Rounding
+from xsbss._results.stored_values import as_name
 
 
 def laid_out(
@@ -39,6 +40,7 @@ def restored(
 ) -> Climatology:
     """Undo :func:`laid_out`. Entries that are absent take their defaults."""
     entries, means = dict(entries), parts["climatology"]
+    entries |= {key: as_name(entries[key]) for key in ("dim", "name")}
     recipe = {
         x.name: entries.pop(x.name) for x in fields(Anomalies) if x.name in entries
     }
@@ -52,10 +54,10 @@ def restored(
     labels = means.variables[by].values if grouped else np.zeros(1, dtype=int)
     levels = [
         with_dimension(x, by, GROUP) if grouped else x.set_dims([GROUP, *x.dims])
-        for x in features.split(means)
+        for x in features.flatten(means, means.variables)
     ]
     slopes = [with_dimension(x.isel({GROUP: slice(0)}), GROUP, TERM) for x in levels]
     if anomalies.harmonics or anomalies.trend:
-        slopes = features.split(parts["slopes"])
+        slopes = features.flatten(parts["slopes"], parts["slopes"].variables)
     coords = means.coords.to_dataset().drop_vars([*[by] * grouped, *features.levels])
     return Climatology(Columns(anomalies, labels, **entries), coords, levels, slopes)

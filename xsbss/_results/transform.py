@@ -9,6 +9,7 @@ import xarray as xr
 
 from xsbss._cf.arrays import plain, pointwise
 from xsbss._cf.inventory import Inventory
+from xsbss._cf.labels import as_written, self_contained, with_grid_mapping
 from xsbss._cf.tidy import tidied
 from xsbss._checks import quoted
 from xsbss._engine.audit import refuse_fill_values
@@ -38,7 +39,7 @@ def to_latent(
         alignment = alignment.isel(keys) if alignment else None
     dims, rank = values[0].dims, len(result.components)
     dtype = np.result_type(np.float32, *(_float_type(v.dtype) for v in values))
-    unmix = partial(_unmix, result.features.labels, result.solution, dtype)
+    unmix = partial(_unmix, result.features.names, result.solution, dtype)
     if alignment is None:
         plainly, added = partial(_without_offset, unmix), {"component": rank}
         latent = pointwise(plainly, *values, dtype=dtype, adds=added)
@@ -46,11 +47,14 @@ def to_latent(
         latent = xr.Variable(
             ("component", *dims), alignment.apply(unmix, values, rank, dtype)
         )
-    coords = _coords(ds, dims) | {"component": result.components}
-    attrs = {"long_name": "latent field"}
-    return xr.DataArray(
-        latent.transpose("component", *dims), coords, name="latent", attrs=attrs
-    )
+    coords = _coords(ds, dims)
+    coords["component"] = xr.Variable("component", result.components)
+    latent = latent.transpose("component", *dims)
+    latent.attrs = {"long_name": "latent field"}
+    latent = with_grid_mapping(latent, ds.variables[result.features.names[0]], coords)
+    labelled = xr.DataArray(latent, coords, name="latent")
+    labelled.encoding = latent.encoding
+    return labelled
 
 
 def from_latent(result: FitResult, latent: xr.DataArray) -> xr.Dataset:
@@ -96,13 +100,21 @@ def from_latent(result: FitResult, latent: xr.DataArray) -> xr.Dataset:
             data = alignment.features(part).apply(mix, fields, count, dtype)
         values += [xr.Variable(fields[0].dims, data[i]) for i in range(count)]
     coords = _coords(frame, values[0].dims, omit=result.features.levels)
-    return result.features.assemble(values, coords)
+    ds = result.features.assemble(values, coords)
+    mapped = {
+        name: with_grid_mapping(
+            x, x if "grid_mapping" in x.attrs else latent.variable, coords
+        )
+        for name, x in ds.data_vars.variables.items()
+    }
+    return ds.assign(mapped)
 
 
 def _with_coordinates(result: FitResult, ds: xr.Dataset) -> xr.Dataset:
-    """Make coordinates of the places and times that are stored as data variables."""
-    options = result.options
-    locating = {*Inventory(ds, options).roles, *(options.coords or ()), options.time}
+    """Make coordinates of the places, times and grid mappings among the data variables."""
+    inventory = Inventory(ds, options := result.options)
+    locating = {*inventory.roles, *(options.coords or ()), options.time}
+    locating.update(inventory.grid_mappings(result.features.names[0]))
     locating -= {original.name for original in result.features.originals}
     return ds.set_coords([name for name in ds.data_vars if name in locating])
 
@@ -111,7 +123,7 @@ def _float_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return dtype if dtype.kind == "f" else np.dtype(float)
 
 
-def _unmix(names: tuple[str, ...], fit: Solution, dtype: Any, chunk: Chunk) -> Array:
+def _unmix(names: Sequence[Hashable], fit: Solution, dtype: Any, chunk: Chunk) -> Array:
     refuse_fill_values(names, chunk.values)
     return linear_map(
         chunk.values, fit.unmixing, dtype, less=(fit.center, chunk.offset)
@@ -133,8 +145,9 @@ def _coords(
 ) -> dict[Hashable, Any]:
     """Return the coordinates on some dimensions, in a form that NetCDF can hold."""
     stacked = [d for d in dims if d in ds.indexes and ds.indexes[d].nlevels > 1]
-    return {
-        name: plain(variable)
+    coords = {
+        name: as_written(name, plain(variable))
         for name, variable in ds.reset_index(stacked).coords.variables.items()
         if set(variable.dims) <= set(dims) and name not in ("component", *omit)
     }
+    return {name: self_contained(x, coords) for name, x in coords.items()}

@@ -1,0 +1,173 @@
+"""How files mark the variables that describe the data, and are none. The rules are tables."""
+
+import re
+from collections.abc import Hashable, Iterator
+
+import xarray as xr
+
+from xsbss._cf.attributes import attribute, matches, named_in
+
+#: What each kind of variable is called where it is left out.
+FLAG, IDENTIFIER = "flag", "identifier"
+_GRID, _TIME, _ANCILLARY = "describes the grid", "time of observation", "ancillary"
+
+#: Attributes that name other variables, and what those then are.
+_POINTERS = {
+    "bounds": "bounds",
+    "climatology": "bounds",
+    "grid_mapping": "grid mapping",
+    "cell_measures": _GRID,
+    "ancillary_variables": _ANCILLARY,
+}
+_MARKERS = {
+    "grid_mapping_name": "grid mapping",
+    "crs_wkt": "grid mapping",
+    "flag_values": FLAG,
+    "flag_masks": FLAG,
+    "cf_role": IDENTIFIER,
+}
+
+_AREAS = r"area_?cell[ao]?|cell_area"
+
+#: Such variables are no coordinates either, whatever else they are called.
+_GRID_VARIABLES = r".*_(bnds|bounds|vertices)|(bounds|vertices)_.*|crs|spatial_ref"
+
+#: With the modifiers of CF's appendix C.
+_STANDARD_NAMES = {
+    r"(.*[ _])?(flag|binary_mask)": FLAG,
+    r".* (standard_error|number_of_observations|detection_minimum)": _ANCILLARY,
+    r"platform_id|realization|model_level_number": IDENTIFIER,
+    r"cell_thickness|coriolis_parameter|angle_of_rotation_from_east_to_[xy]": _GRID,
+    r"magnitude_of_derivative_of_position_wrt_.*": _GRID,
+}
+
+# Names are read as words joined by "_", so that QualityFlag is quality_flag.
+_NAMES = {
+    r"mapfac(_.*)?|(cos|sin)alpha(_.)?|e[123][tuvfw](_0)?|h_?fac_?[csw]": _GRID,
+    r"(vol|thk)cello|[tu]area|d[xy]_?[cgtu]|(cell|grid|pixel)_(area|size|volume)": _GRID,
+    r"(.*_)?(d_?time|delta_?time|time_(offset|diff|difference|delta|of_day|utc))": _TIME,
+    r"(.*_)?(scan|view|obs|observation|acq|acquisition|overpass|pixel|row|utc"
+    r"|measurement|meas|sample|sampling)_?time(_.*)?": _TIME,
+}
+
+_PLACES = (
+    "station|site|sample|obs|observation|record|profile|cast|point|cell|wvc|node|grid|row"
+    "|col|column|line|pixel|scan|scanline|beam|orbit|cycle|pass|track|frame|time|sensor"
+)
+
+#: These count only of a variable without physical units: QC is also cloud water.
+_UNITLESS_NAMES = {
+    r"(.*_)?(flags?|flg|qflags?|qf|status|codes?|qa60|scl|fmask|lsm)(_.*)?": FLAG,
+    r".*_q[ac](_.*)?|q[ac]_.*|(.*_)?[a-z]{0,7}mask(_.*)?|wet_(nodes|cells)": FLAG,
+    r"(?!.*(air|water|soil|habitat)_qual)(.*_)?qual(ity)?(_.*)?": FLAG,
+    r"(.*_)?(id|ids|uid|uuid|fid|objectid|identifier)|id_.*|index|unnamed_0": IDENTIFIER,
+    rf"(.*_)?({_PLACES})_?(id|no|nr|num|number|index|idx)|station|site": IDENTIFIER,
+}
+
+#: These only if it is also stored as plain integers.
+_INTEGER_NAMES = {
+    r"q[ac]": FLAG,
+    r"(?!.*(leaf|veg|uv|heat|chill|drought|fire|qual|air|water|snow)).*_(index|idx)": (
+        IDENTIFIER
+    ),
+}
+
+#: How a ``long_name`` or a ``description`` begins.
+_DESCRIPTIONS = {
+    r"map scale factor|coriolis|curvilinear coordinate metric|angle between xi": _GRID,
+    r"local (co)?sine of map rotation|(grid[ -])?cell (area|width|length|volume)": _GRID,
+    r"(nodes|elements) surrounding": _GRID,
+    r"time (difference|offset) from|time of (the )?(observation|measurement)": _TIME,
+    r"(.* )?quality (check|control|flag|level|indicator)|(.* )?(status|qc) flag": FLAG,
+}
+
+_NO_UNITS = (
+    r"1?|-+|none|n/?a|null|(unit|dimension)less|no[ _]units?|flags?|bit.*|class.*"
+)
+_CATEGORIES = r"(.*_)?(flag|type|class|classification|category|mask|phase)"
+
+
+def auxiliaries(ds: xr.Dataset) -> Iterator[tuple[Hashable, str, str]]:
+    """Yield the variables that are neither fields nor coordinates, what they are, and why."""
+    for name, variable in ds.variables.items():
+        for pointer, kind in _POINTERS.items():
+            for other in set(named_in(variable, pointer)) - {name}:
+                yield other, kind, f"{name!r} names it in its {pointer}"
+        markers = [marker for marker in _MARKERS if marker in variable.attrs]
+        if markers and not has_reserved_codes(name, variable):
+            yield name, _MARKERS[markers[0]], f"it has the attribute {markers[0]}"
+        elif is_area(name, variable) or matches(_GRID_VARIABLES, name):
+            yield name, _GRID, "it describes the grid, by its name or standard_name"
+
+
+def bookkeeping(name: Hashable, variable: xr.Variable) -> tuple[str, str] | None:
+    """Say what a variable is, and by which of its labels, if these show that it is no field."""
+    words = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|[\W_]+", "_", str(name)).strip("_")
+    standard = attribute(variable, "standard_name")
+    # A quantity with a standard name of its own is one, whatever else it is called.
+    unitless = not standard and matches(_NO_UNITS, attribute(variable, "units"))
+    stored = variable.encoding.get("dtype", variable.dtype)
+    plain = unitless and "int" in str(stored) and not _is_scaled(variable)
+    described = attribute(variable, "long_name") or attribute(variable, "description")
+    rules = [
+        (_STANDARD_NAMES, standard, "standard_name"),
+        (_NAMES, words, "name"),
+        (_UNITLESS_NAMES if unitless else {}, words, "name"),
+        (_INTEGER_NAMES if plain else {}, words, "name"),
+        (_descriptions(unitless), "" if standard else described, "description"),
+    ]
+    for table, text, label in rules:
+        for pattern, kind in table.items():
+            if matches(pattern, text):
+                return kind, f"its {label} shows that it is no field ({kind})"
+    return None
+
+
+def _descriptions(unitless: bool) -> dict[str, str]:
+    return {
+        f"({x}).*": kind
+        for x, kind in _DESCRIPTIONS.items()
+        if unitless or kind != FLAG
+    }
+
+
+def _is_scaled(variable: xr.Variable) -> bool:
+    return attribute(variable, "scale_factor") not in ("", "1", "1.0")
+
+
+def has_reserved_codes(name: Hashable, variable: xr.Variable) -> bool:
+    """Whether a quantity's ``flag_values`` only mark where it has none, as for land."""
+    if "flag_values" not in variable.attrs or "flag_masks" in variable.attrs:
+        return False
+    # Categories are counted from 0 or 1.
+    codes = re.findall(r"-?\d+\.?\d*", str(variable.attrs["flag_values"]))
+    standard = attribute(variable, "standard_name")
+    if {0, 1} & set(map(float, codes)) or matches(
+        _CATEGORIES, standard.replace(" ", "_")
+    ):
+        return False
+    quantity = standard or not matches(_NO_UNITS, attribute(variable, "units"))
+    return bool(quantity or _is_scaled(variable)) and not bookkeeping(name, variable)
+
+
+def is_grid_mapping(variable: xr.Variable) -> bool:
+    """Whether a variable holds a coordinate reference system."""
+    keys = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
+    return not variable.ndim and bool(keys & variable.attrs.keys())
+
+
+def is_mask(name: Hashable, variable: xr.Variable) -> bool:
+    """Whether a variable may tell land from sea, or the like."""
+    labels = f"{name} {attribute(variable, 'standard_name')}"
+    return matches(r".*(mask|msk|land|lsm|sftlf|sftof|wet_|kmt|mbathy).*", labels)
+
+
+def named_area(variable: xr.Variable) -> str | None:
+    """Return the name that a variable gives to its cells' areas."""
+    named = re.search(r"area:\s*(\S+)", attribute(variable, "cell_measures"))
+    return named and named[1]
+
+
+def is_area(name: Hashable, variable: xr.Variable) -> bool:
+    """Whether a variable holds the areas of cells."""
+    return attribute(variable, "standard_name") == "cell_area" or matches(_AREAS, name)

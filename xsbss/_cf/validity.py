@@ -1,0 +1,194 @@
+"""Which values a variable declares not to be data, beyond what xarray masks."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsbss._cf.bookkeeping import has_reserved_codes
+from xsbss._typing import Array, Bools, Floats
+
+#: Spellings of a fill value that xarray does not apply.
+NODATA = re.compile(r"(?i)_?(no_?data(_?val(ue)?)?|fill_?value|missing_?value)s?")
+
+#: What the NetCDF library leaves where nothing was written. Bytes have no such value
+#: (NetCDF User's Guide, appendix A), and 64-bit integers none that a float can hold.
+_DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
+_DEFAULT_FLOAT_FILL = 9.969209968386869e36
+
+#: Keys of the encoding that only other formats' readers set.
+_NOT_NETCDF = {"rasterio_dtype", "compressor", "compressors", "serializer"}
+
+
+@dataclass(frozen=True)
+class Packing:
+    """How a decoded variable was stored: ``value = scale * stored + offset``."""
+
+    dtype: np.dtype[Any]
+    scale: float
+    offset: float
+
+    @classmethod
+    def of(cls, variable: xr.Variable) -> Packing:
+        """Read it from the encoding, which arithmetic and ``where`` drop."""
+        encoding = variable.encoding
+        dtype = np.dtype(encoding.get("dtype", variable.dtype))
+        if dtype.kind == "i" and str(encoding.get("_Unsigned")).lower() == "true":
+            dtype = np.dtype(f"u{dtype.itemsize}")
+        scale, offset = (
+            numbers(encoding.get(k)) for k in ("scale_factor", "add_offset")
+        )
+        return cls(dtype, (scale or [1.0])[0], (offset or [0.0])[0])
+
+    @property
+    def is_scaled(self) -> bool:
+        """Whether the values differ from the stored ones."""
+        return (self.scale, self.offset) != (1, 0)
+
+    @property
+    def slack(self) -> float:
+        """How far unpacking may leave a value from its exact one."""
+        return abs(self.scale) / 2 if self.is_scaled and self.dtype.kind in "iu" else 0
+
+    def unpacked(self, stored: float) -> float:
+        """Return the value that a stored one stands for."""
+        return self.scale * stored + self.offset
+
+    def extent(self) -> tuple[float, float]:
+        """Return the least and the greatest value that could have been stored."""
+        if not self.slack:
+            return -math.inf, math.inf
+        limits = np.iinfo(self.dtype)
+        low, high = sorted(map(self.unpacked, (limits.min, limits.max)))
+        return low - self.slack, high + self.slack
+
+    def read(self, given: object) -> tuple[list[float], bool]:
+        """Return the values that an attribute names, and whether it was in packed units.
+
+        CF (section 8.1) has it packed and of the stored type. Many files give floats in
+        the data's own units instead.
+        """
+        values, kind = numbers(given), np.asarray(given).dtype.kind
+        if (
+            self.dtype.kind == "u"
+            and np.asarray(given).dtype == f"i{self.dtype.itemsize}"
+        ):
+            values = [x % 256**self.dtype.itemsize for x in values]
+        if kind == "f" and self.slack:
+            low, high = self.extent()
+            margin, limits = (high - low) / 2, np.iinfo(self.dtype)
+            storable = all(x % 1 == 0 and limits.min <= x <= limits.max for x in values)
+            if not storable or all(low - margin <= x <= high + margin for x in values):
+                return values, False
+        return [self.unpacked(x) for x in values], True
+
+
+def numbers(given: object) -> list[float]:
+    """Return the numbers in an attribute, which may be text; none if it holds other things."""
+    items = (
+        re.split(r"[\s,;]+", given.strip("[]() ")) if isinstance(given, str) else given
+    )
+    try:
+        values = np.asarray(items, dtype=float).ravel()
+    except (TypeError, ValueError):
+        return []
+    return [float(x) for x in values if not np.isnan(x)]
+
+
+@dataclass(frozen=True)
+class Validity:
+    """The range of a decoded variable's data, and the codes that stand for none."""
+
+    low: float
+    high: float
+    codes: tuple[float, ...]
+    packing: Packing
+    #: Whether the range is of a packed type and the values are not, so that its units
+    #: are unknown: ``where`` and arithmetic keep the attributes, but drop the packing.
+    orphaned: bool
+
+    @classmethod
+    def of(cls, name: Hashable, variable: xr.Variable) -> Validity:
+        """Read a variable's attributes and encoding."""
+        packing, attrs = Packing.of(variable), variable.attrs
+        named = [value for key, value in attrs.items() if NODATA.fullmatch(str(key))]
+        if has_reserved_codes(name, variable):
+            named.append(attrs["flag_values"])
+        codes = [x for given in named for x in packing.read(given)[0]]
+        codes += map(packing.unpacked, _default_fills(variable, packing))
+
+        limits, orphaned = [-math.inf, math.inf], False
+        for key, ends in (
+            ("valid_min", [0]),
+            ("valid_max", [1]),
+            ("valid_range", [0, 1]),
+        ):
+            values, packed = packing.read(attrs.get(key))
+            if len(values) == len(ends):
+                for end, value in zip(ends, values, strict=True):
+                    limits[1 - end if packed and packing.scale < 0 else end] = value
+                given = np.asarray(attrs[key]).dtype
+                orphaned = given.kind in "iu" and given.itemsize < 8
+        orphaned &= packing.dtype.kind == "f" and not packing.is_scaled
+        low, high = limits if limits[0] <= limits[1] else (-math.inf, math.inf)
+        return cls(low, high, tuple(set(codes)), packing, orphaned)
+
+    @property
+    def has_range(self) -> bool:
+        """Whether there is a least or a greatest valid value."""
+        return (self.low, self.high) != (-math.inf, math.inf)
+
+    def without_range(self) -> Validity:
+        """Return one with only the codes."""
+        return replace(self, low=-math.inf, high=math.inf)
+
+    def outside(self, values: Array) -> tuple[Bools, Bools]:
+        """Return which values lie below the range, and which above."""
+        slack, (least, greatest) = self.packing.slack, self.packing.extent()
+        # Python's floats are compared in the values' own precision, as they were written.
+        with np.errstate(over="ignore"):
+            below, above = values < self.low - slack, values > self.high + slack
+        if slack:  # Joined files keep only the first one's packing.
+            return below & (values >= least), above & (values <= greatest)
+        return below, above
+
+    def masked(self, values: Array) -> Array:
+        """Return floats with NaN for what is not data; the same array if all is."""
+        invalid, slack = np.zeros((), dtype=bool), self.packing.slack
+        if self.has_range:
+            invalid = np.logical_or(*self.outside(values))
+        with np.errstate(over="ignore"):
+            for code in self.codes:
+                if (
+                    code == _DEFAULT_FLOAT_FILL
+                ):  # Also as a float32 made it, or printed.
+                    if values.size and np.fmax.reduce(values, None) > 0.999999 * code:
+                        invalid = invalid | (abs(values - code) < 1e-6 * code)
+                else:
+                    hit = abs(values - code) < slack if slack else values == code
+                    invalid = invalid | hit
+        return np.where(invalid, np.nan, values) if invalid.any() else values
+
+    def undeclared(self, codes: Floats) -> Floats:
+        """Return the values of those stored codes that no range vouches for."""
+        values = self.packing.scale * codes + self.packing.offset
+        vouched = (self.low <= values) & (values <= self.high) & self.has_range
+        return np.where(vouched & np.isfinite(self.high), np.nan, values)
+
+
+def _default_fills(variable: xr.Variable, packing: Packing) -> list[float]:
+    encoding = variable.encoding
+    if "dtype" not in encoding or _NOT_NETCDF & encoding.keys():
+        return []
+    if numbers(encoding.get("_FillValue")):
+        return []
+    if packing.dtype.kind == "f":
+        return [_DEFAULT_FLOAT_FILL]
+    fill = _DEFAULT_FILLS.get(packing.dtype.str[1:])
+    return [] if fill is None or "_Unsigned" in encoding else [fill]

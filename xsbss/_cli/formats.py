@@ -1,0 +1,129 @@
+"""Opening one file, with whichever of xarray's engines reads it."""
+
+import shlex
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import click
+import xarray as xr
+
+from xsbss._cf.decoding import in_chunks
+from xsbss._cli.messages import concerning, failure
+from xsbss._files import is_zarr, require_zarr
+
+#: How files begin, and the engine for them. Others are left to xarray to guess.
+_SIGNATURES = {
+    (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"): "netcdf4",
+    (b"GRIB",): "cfgrib",
+    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): "rasterio",
+}
+_PACKAGES = {"cfgrib": ("GRIB", "cfgrib"), "rasterio": ("GeoTIFF", "rioxarray")}
+
+#: Other files may hold further variables.
+_FEWEST_VARIABLES = 4
+
+#: How pandas reads each kind of table.
+_TABLES = {
+    ".csv": "read_csv({!r})",
+    ".tsv": "read_table({!r})",
+    ".txt": "read_csv({!r}, sep=None, engine='python')",
+    ".xls": "read_excel({!r})",
+    ".xlsx": "read_excel({!r})",
+    ".parquet": "read_parquet({!r})",
+}
+
+
+def open_file(
+    path: Path, chunks: Mapping[str, int] | None, one_of_many: bool
+) -> list[xr.Dataset]:
+    """Return a file as a lazy Dataset; a GRIB file as one for each kind of level."""
+    with concerning(path):
+        engine = _engine(path)
+        try:
+            parts = _opened(path, engine, chunks, decode_times=True)
+        except (ValueError, OverflowError):
+            # The fit reads such times itself.
+            parts = _opened(path, engine, chunks, decode_times=False)
+    if engine == "rasterio" and one_of_many and "band_data" in parts[0]:
+        if parts[0].sizes["band"] == 1:  # Scenes come as a file for each band.
+            band = parts[0].squeeze("band", drop=True).rename(band_data=path.stem)
+            band.set_close(parts[0].close)
+            return [band]
+    return parts
+
+
+def _engine(path: Path) -> str:
+    if path.is_dir():
+        if not is_zarr(path):
+            raise failure(
+                [path], "This is a folder, but no Zarr store. Name its files."
+            )
+        require_zarr()
+        return "zarr"
+    with path.open("rb") as file:
+        start = file.read(4)
+    engines = xr.backends.list_engines()
+    if engine := next(
+        (x for starts, x in _SIGNATURES.items() if start in starts), None
+    ):
+        if engine not in engines:
+            kind, package = _PACKAGES[engine]
+            raise failure(
+                [path], f"{kind} needs another package: pip install {package}"
+            )
+        return engine
+    if reader := _TABLES.get(path.suffix.lower()):
+        converted = str(path.with_suffix(".nc"))
+        code = f"import pandas; pandas.{reader.format(str(path))}"
+        code += f".to_xarray().to_netcdf({converted!r})"
+        raise click.ClickException(
+            f"{path}: This is a table. Give it a row for each observation, with columns for "
+            f"the place and any time, and convert it: python -c {_shell_word(code)}"
+        )
+    guessed = (name for name, x in engines.items() if x.guess_can_open(str(path)))
+    # The NetCDF library also reads some formats that it does not lay claim to.
+    return next(guessed, "netcdf4")
+
+
+def _shell_word(text: str) -> str:
+    """Quote text for any shell; in double quotes, which are easier to read, if that is safe."""
+    return shlex.quote(text) if set(text) & set('"$`\\!%') else f'"{text}"'
+
+
+def _opened(
+    path: Path, engine: str, chunks: Mapping[str, int] | None, *, decode_times: bool
+) -> list[xr.Dataset]:
+    # A cluster's workers may run in another folder.
+    source = path.resolve()
+    options: dict[str, Any] = {"decode_times": decode_times}
+    options["chunks"] = dict(chunks) if chunks else None
+    if engine == "cfgrib":
+        import cfgrib
+
+        # As one Dataset, it would skip the variables on other levels. And it would leave
+        # an index beside the file.
+        no_index = {"indexpath": ""}
+        parts = cfgrib.open_datasets(
+            str(source), no_index, decode_timedelta=True, **options
+        )
+    else:  # Durations stay numbers, since they may be fields.
+        parts = [
+            xr.open_dataset(source, engine=engine, decode_timedelta=False, **options)
+        ]
+    return list(parts if chunks else map(_lazy, parts))
+
+
+def _lazy(ds: xr.Dataset) -> xr.Dataset:
+    """Chunk a file so that a chunk of all its largest variables stays small."""
+    sizes = [x.size for x in ds.data_vars.values()]
+    count = max(sum(sizes) // max([*sizes, 1]), _FEWEST_VARIABLES)
+    lazy = ds.assign(
+        {
+            name: in_chunks(x, count)
+            for name, x in ds.data_vars.variables.items()
+            if x.ndim
+        }
+    )
+    lazy.set_close(ds.close)
+    return lazy

@@ -1,0 +1,89 @@
+"""Writing a model's Dataset to NetCDF or Zarr, and opening either by its content."""
+
+import numbers
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from xsbss._checks import warn
+from xsbss._files import check_name, is_zarr, replacing, require_zarr, wants_zarr
+from xsbss._results import storage
+from xsbss._results.fit_result import FitResult
+
+_REMEDY = "Pass a file written by Model.save; open data with xarray.open_dataset."
+
+
+class NotAModelError(ValueError):
+    """A file is something else than a stored model."""
+
+
+def save(result: FitResult, path: str | os.PathLike[str]) -> None:
+    """Write a model: as Zarr if the name ends in ``.zarr``, and else as NetCDF."""
+    target = Path(path).expanduser()
+    check_name(target)
+    if target.suffix.lower() in (".pkl", ".pickle", ".joblib"):
+        warn(
+            f"{target.name!r} will be a NetCDF file, and no pickle. Better name it .nc."
+        )
+    if target.is_dir() and not (wants_zarr(target) and is_zarr(target)):
+        raise IsADirectoryError(
+            f"{os.fspath(path)!r} is a folder, and is not replaced. Choose another name."
+        )
+    with replacing(path) as temporary:
+        write(storage.to_dataset(result), temporary, as_zarr=wants_zarr(target))
+
+
+def write(ds: xr.Dataset, path: Path, *, as_zarr: bool) -> None:
+    """Write a Dataset in one of the two formats."""
+    if not as_zarr:
+        ds.to_netcdf(path, engine="netcdf4")
+        return
+    require_zarr()
+    with warnings.catch_warnings():
+        # That text and consolidated metadata are not yet in Zarr's third specification.
+        warnings.filterwarnings("ignore", ".*Zarr (V3|format 3) specification")
+        ds.to_zarr(path)
+
+
+def read(source: str | os.PathLike[str] | xr.Dataset) -> FitResult:
+    """Open a stored model, or say why it is none."""
+    if isinstance(source, xr.Dataset):
+        return _checked(source, "The Dataset")
+    name = os.path.expanduser(source)
+    options: dict[str, Any] = {"engine": "netcdf4"}
+    if is_zarr(Path(name)):
+        require_zarr()
+        options = {"engine": "zarr", "consolidated": False}
+    try:
+        raw = xr.open_dataset(name, decode_cf=False, **options)
+    except (FileNotFoundError, PermissionError):
+        raise
+    except (OSError, TypeError, ValueError, RuntimeError, AttributeError) as error:
+        raise NotAModelError(
+            f"{name!r} is not an xsbss model, or is damaged: it cannot be read as one. "
+            f"{_REMEDY}"
+        ) from error
+    with raw:
+        return _checked(raw, repr(name))
+
+
+def _checked(ds: xr.Dataset, called: str) -> FitResult:
+    version = ds.attrs.get(storage.VERSION)
+    if not isinstance(version, numbers.Real):
+        raise NotAModelError(f"{called} is not an xsbss model. {_REMEDY}")
+    if float(version) > storage.FORMAT_VERSION:
+        raise ValueError(
+            f"{called} has the newer model format {version}, and this xsbss reads up to "
+            f"{storage.FORMAT_VERSION}. Upgrade xsbss."
+        )
+    try:
+        return storage.from_dataset(ds)
+    except MemoryError:
+        raise
+    except Exception as error:  # Each reader and codec has errors of its own.
+        raise ValueError(
+            f"{called} is a damaged xsbss model ({error!r}). Save or copy it again."
+        ) from error
