@@ -1,5 +1,6 @@
 """Random data, and ways to make the engine split small data as it would large."""
 
+import warnings
 from contextlib import ExitStack, contextmanager
 from unittest import mock
 
@@ -59,3 +60,34 @@ def counting_reads(ds, chunk_sizes):
             data=array.data.map_blocks(read, name, meta=array.data._meta)
         )
     return lazy, reads
+
+
+def on(sizes, names="abc", **coords):
+    """Return such variables under these names."""
+    ds = random_dataset(sizes, p=len(names), **coords)
+    return ds.rename(dict(zip(ds.data_vars, names, strict=True))) - 5
+
+
+def cube(time=None):
+    """Return a, b and c on a small grid, by default for 60 months."""
+    time = xr.date_range("2000", periods=60, freq="MS") if time is None else time
+    lat, lon = 30 + 0.1 * np.arange(10), -10 + 0.1 * np.arange(10)
+    return on({"time": len(time), "lat": 10, "lon": 10}, time=time, lat=lat, lon=lon)
+
+
+def marked(ds, **attrs):
+    return ds.assign({name: x.assign_attrs(attrs) for name, x in ds.items()})
+
+
+def names(model):
+    return model.mixing["variable"].values.tolist()
+
+
+def said(work):
+    """Return the text of some work's warnings, but that on like components."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        work()
+    return "\n".join(
+        str(x.message) for x in caught if "tell apart" not in str(x.message)
+    )

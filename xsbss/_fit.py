@@ -243,7 +243,9 @@ def _build_problem(
             )
     p = len(field.features)
     if (rank := method.options.rank or p) > p:
-        raise ValueError(f"rank={rank} exceeds the {p} variables. Use at most {p}.")
+        raise ValueError(
+            f"rank={rank} exceeds the {p} variables. Use at most {p}: rank={p}."
+        )
     return Problem(
         field.source(),
         field.geometry,

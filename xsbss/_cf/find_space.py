@@ -79,9 +79,13 @@ def _best(
     if len(names) > 1 and _alike(inventory, names):
         return (names[0],)
     if len(names) > 1:
+        system = next((x for x in _SYSTEMS if role in x), ("x", "y", "z"))
+        firsts = {x.role: x.name for x in candidates[::-1]} | {role: names[0]}
+        example = tuple(firsts[x] for x in system if x in firsts)
         raise ValueError(
             f"{quoted(names)} could each be the {role} coordinate. Choose with "
-            f"coords=, x or longitude first. {inventory.explained(names)}"
+            f"coords=, x or longitude first, as in coords={example!r}. "
+            f"{inventory.explained(names)}"
         )
     return tuple(names)
 

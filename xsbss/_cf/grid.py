@@ -43,12 +43,18 @@ class GridAxis:
 
 
 def read_axis(
-    name: Hashable, values: Floats, *, longitude: bool, periodic: bool | None
+    name: Hashable,
+    dim: Hashable,
+    values: Floats,
+    *,
+    longitude: bool,
+    periodic: bool | None,
 ) -> GridAxis:
     """Read a coordinate. ``periodic=None`` wraps a longitude that fits the circle."""
     if not np.isfinite(values).all():
         raise ValueError(
-            f"The coordinate {name!r} has missing values. Drop those entries first."
+            f"The coordinate {name!r} has missing values. Drop those entries first, as "
+            f"with ds.isel({{{dim!r}: ds[{name!r}].notnull().values}})."
         )
     order = np.arange(len(values))
     if longitude:
@@ -57,10 +63,12 @@ def read_axis(
         order = np.argsort(values, kind="stable")
         values = values[order]
     if not _monotonic(values):
+        indexed = "" if name == dim else f".swap_dims({{{dim!r}: {name!r}}})"
         raise ValueError(
             f"The coordinate {name!r} repeats the value "
             f"{values[1:][np.diff(values) == 0][0]:g}. Drop the repeats, as with "
-            f"ds.drop_duplicates({name!r}), or name the right coordinate with coords=."
+            f"ds{indexed}.drop_duplicates({name!r}), or name the right coordinate with "
+            "coords=."
         )
     sign = -1.0 if values[-1] < values[0] else 1.0
     rising = sign * values

@@ -12,7 +12,7 @@ from xsbss._cf.grid import GridAxis, read_axis, read_curvilinear_axis
 from xsbss._cf.inventory import Entry, Inventory
 from xsbss._cf.lattice import rounding_slack
 from xsbss._cf.layout import Layout
-from xsbss._checks import quoted, warn
+from xsbss._checks import call, quoted, warn
 from xsbss._geometry.axis import Axis
 from xsbss._geometry.geometry import Coordinate, Geometry
 from xsbss._geometry.grid import RectilinearGrid
@@ -136,7 +136,9 @@ def _read_locations(inventory: Inventory, layout: Layout) -> list[Location]:
 
 
 def _location(entry: Entry, role: str, layout: Layout, spherical: bool) -> Location:
-    fixed = fixed_in_space(name := entry.name, entry.variable, layout.space)
+    fixed = fixed_in_space(
+        name := entry.name, entry.variable, layout.space, layout.variables
+    )
     values, units = _without_fills(name, fixed), entry.units.text
     if role in ("lon", "lat"):
         if spherical and entry.units.radians:
@@ -147,9 +149,13 @@ def _location(entry: Entry, role: str, layout: Layout, spherical: bool) -> Locat
         if largest <= limit and (spherical or not units):
             units = "degrees"
         elif spherical:
+            drop = "Mask any fill values"
+            if fixed.ndim == 1 and (np.abs(values) <= limit).sum() > values.size / 2:
+                kept = f"(abs(ds[{name!r}]) <= {limit:g}).values"
+                drop = f"Drop any fill values, as with ds.isel({{{fixed.dims[0]!r}: {kept}}})"
             raise ValueError(
-                f"{name!r} reaches {largest:g}, which is no {role} in degrees. Mask "
-                "any fill values, or pass distance='euclidean' if it is not an angle."
+                f"{name!r} reaches {largest:g}, which is no {role} in degrees. {drop}, or "
+                "pass distance='euclidean' if it is not an angle."
             )
     return Location(name, xr.Variable(fixed.dims, values), role, units)
 
@@ -168,7 +174,10 @@ def _without_fills(name: Hashable, coordinate: xr.Variable) -> Floats:
 
 
 def fixed_in_space(
-    name: Hashable, variable: xr.Variable, space: Collection[Hashable]
+    name: Hashable,
+    variable: xr.Variable,
+    space: Collection[Hashable],
+    fields: Collection[Hashable] = (),
 ) -> xr.Variable:
     """Drop the other dimensions that concatenating or unstacking gives a location."""
     others = [dim for dim in variable.dims if dim not in space]
@@ -178,9 +187,12 @@ def fixed_in_space(
     whole, axes = variable.values, variable.get_axis_num(others)
     low, high = np.fmin.reduce(whole, axes), np.fmax.reduce(whole, axes)
     if (low < high).any():
+        # Stacking spreads the fields of other grids over the list too.
+        named = f" and variables={list(fields)!r}" * bool(fields)
         raise ValueError(
             f"The location {name!r} changes along {quoted(others)}. For moving sites, "
-            f"pass a list of observations: ds.stack(sample={list(variable.dims)!r})."
+            f"pass a list of observations: ds.stack(sample={list(variable.dims)!r}){named}. "
+            f"Or fit one entry at a time, as with {call('isel', others[0], 0)}."
         )
     return xr.Variable([d for d in variable.dims if d in space], low, variable.attrs)
 
@@ -238,7 +250,9 @@ def _rectilinear(
             continue
         (dim,) = location.variable.dims
         longitude, periodic = location.is_longitude, _is_periodic(inventory, dim)
-        axis = read_axis(location.name, values, longitude=longitude, periodic=periodic)
+        axis = read_axis(
+            location.name, dim, values, longitude=longitude, periodic=periodic
+        )
         grid[dim], at = axis, layout.space.index(dim)
         along = axis.values.reshape([-1 if d == dim else 1 for d in layout.space])
         coordinates.append(Coordinate(along, at, axis.step))
@@ -272,7 +286,9 @@ def _curvilinear(
     for dim in layout.space:
         periodic = _is_periodic(inventory, dim)
         own = _own_coordinate(inventory, dim).variable.values
-        grid[dim] = counted = read_axis(dim, own, longitude=False, periodic=periodic)
+        grid[dim] = counted = read_axis(
+            dim, dim, own, longitude=False, periodic=periodic
+        )
         if dim in covered:
             if not isinstance(metric, GreatCircle):
                 periodic = bool(periodic)
@@ -316,7 +332,7 @@ def _sites(inventory: Inventory, layout: Layout, locations: list[Location]) -> S
     (dim,) = layout.space
     if inventory.options.periodic:
         raise ValueError(
-            f"periodic= needs a grid, but {dim!r} lists scattered sites. Leave it out: "
+            f"periodic= needs a grid, but {dim!r} lists scattered sites. Pass periodic=(): "
             "great-circle distances already wrap."
         )
     if len(locations) > 3:

@@ -131,9 +131,10 @@ def _warn_of_numbers_as_text(inventory: Inventory, dims: _Dims) -> None:
 
 def _numbers_as_text(name: Hashable, variable: xr.Variable) -> str:
     """Say what keeps a column that is mostly numbers from being read as such, if it is one."""
-    if variable.dtype.kind not in "OUST" or variable.ndim != 1:
+    if variable.dtype.kind not in "OUST" or not variable.ndim:
         return ""
-    items = variable[:_MOST_TEXTS].values.tolist()
+    corner = (slice(round(_MOST_TEXTS ** (1 / variable.ndim))),) * variable.ndim
+    items = variable[corner].values.ravel().tolist()
     texts = [x.decode("latin-1") if isinstance(x, bytes) else str(x) for x in items]
     texts = [x for x in texts if not matches("|nan|none|<na>", x)]
     # Limits of detection and decimal commas count as numbers, though odd ones.

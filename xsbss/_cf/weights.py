@@ -54,7 +54,10 @@ def area_weights(inventory: Inventory, layout: Layout, space: Space) -> xr.Varia
 def _gathered_widths(location: Location) -> xr.Variable:
     """Return the cells' widths along one axis of the grid that they were gathered from."""
     lines, places = np.unique(location.variable.values, return_inverse=True)
-    widths = read_axis(location.name, lines, longitude=False, periodic=False).widths()
+    (dim,) = location.variable.dims
+    widths = read_axis(
+        location.name, dim, lines, longitude=False, periodic=False
+    ).widths()
     if location.role == "lat":
         widths *= np.maximum(np.cos(np.radians(lines)), 0)
     return xr.Variable(location.variable.dims, widths[places])

@@ -223,7 +223,7 @@ def _why_no_samples(problem: Problem, findings: Findings) -> str:
     assert finite is not None
     emptiest = np.flatnonzero(finite == finite.min()).tolist()
     unwanted = emptiest
-    if not findings.point_sample.is_complete_without(emptiest):
+    if finite.min() or not findings.point_sample.is_complete_without(emptiest):
         unwanted = findings.point_sample.keeping_the_most() or emptiest
     return (
         f"No sample is complete: {some_of([source.names[i] for i in emptiest])} has a value "

@@ -138,6 +138,9 @@ def _listed(ds: xr.Dataset, metadata: dict[str, Any], features: Features) -> xr.
     }
     if "matrices" in metadata:
         labels["kernel"] = metadata["matrices"]
+    elif set(ds["kernel"].values.tolist()) <= set(metadata["kernels"]):
+        # Older files do not list the matrices, but most have one for each kernel.
+        labels["kernel"] = metadata["kernels"]
     for dim, wanted in labels.items():
         # Older files label only the first of two like dimensions, and both were in order.
         for name in {dim, f"{dim}_other"} & set(ds.dims):
