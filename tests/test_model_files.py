@@ -151,6 +151,15 @@ def test_labels_of_numpys_text_type(tmp_path):
         )
 
 
+def test_cftime_dates_as_labels(tmp_path):
+    days = xr.date_range("2000", periods=3, use_cftime=True)
+    bands = on({"y": 9, "x": 9}).to_dataarray("day").assign_coords(day=days)
+    (model := bands.sbss.fit(stack="day")).save(tmp_path / "model.nc")
+    xr.testing.assert_identical(
+        xsbss.load(tmp_path / "model.nc").transform(bands), model.latent
+    )
+
+
 def test_tuples_and_numbers_as_names(tmp_path):
     ds = cube().rename(a=("t", 850), b=("t", 500), c=3)
     model = ds.sbss.fit(anomalies="month")

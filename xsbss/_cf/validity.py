@@ -74,7 +74,9 @@ class Packing:
         CF (section 8.1) has it packed and of the stored type. Many files give floats in
         the data's own units instead.
         """
-        values, kind = numbers(given), np.asarray(given).dtype.kind
+        if not (values := numbers(given)):
+            return [], False
+        kind = np.asarray(given).dtype.kind
         if (
             self.dtype.kind == "u"
             and np.asarray(given).dtype == f"i{self.dtype.itemsize}"

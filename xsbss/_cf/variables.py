@@ -125,11 +125,14 @@ def _largest_group(inventory: Inventory) -> tuple[Hashable, ...]:
 def _warn_of_numbers_as_text(inventory: Inventory, dims: _Dims) -> None:
     for x in inventory.entries.values():
         if x.kind == TEXT and not x.is_coordinate and set(x.dims) == dims:
-            if told := _numbers_as_text(x.name, x.variable):
+            # A map of nothing but numbers was made text on purpose.
+            if told := _numbers_as_text(x.name, x.variable, only_if_odd=len(dims) > 1):
                 warn(f"{x.name!r} is left out, because it is text. {told}")
 
 
-def _numbers_as_text(name: Hashable, variable: xr.Variable) -> str:
+def _numbers_as_text(
+    name: Hashable, variable: xr.Variable, *, only_if_odd: bool = False
+) -> str:
     """Say what keeps a column that is mostly numbers from being read as such, if it is one."""
     if variable.dtype.kind not in "OUST" or not variable.ndim:
         return ""
@@ -144,7 +147,8 @@ def _numbers_as_text(name: Hashable, variable: xr.Variable) -> str:
         return ""
     odd = [x for x in texts if not matches(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", x)]
     if not odd:
-        return f"It holds only numbers; convert it with ds[{name!r}].astype(float)."
+        told = f"It holds only numbers; convert it with ds[{name!r}].astype(float)."
+        return "" if only_if_odd else told
     return (
         f"It holds mostly numbers, but also {odd[0]!r}. Replace such entries by numbers "
         "or NaN, as pandas.to_numeric(..., errors='coerce') does."

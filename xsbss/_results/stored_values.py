@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Hashable, Mapping
 from typing import Any
 
+import cftime
 import numpy as np
 import xarray as xr
 
@@ -45,13 +46,24 @@ def extract(ds: xr.Dataset, index: list[dict[str, Any]]) -> xr.Dataset:
     """Undo :func:`embed`."""
     parts: dict[bool, dict[Hashable, xr.Variable]] = {True: {}, False: {}}
     for entry in index:
-        values, dtype = ds[entry["stored"]].values, entry["dtype"]
-        # NumPy's text of any length was once noted in a form that it cannot read.
-        text = dtype.startswith(("|T", "StringDType"))
-        values = np.array(values.tolist(), dtype=str) if text else values.astype(dtype)
+        values = _as_type(ds.variables[entry["stored"]], entry["dtype"])
         variable = xr.Variable(as_name(entry["dims"]), values, entry["attrs"])
         parts[entry["coordinate"]][as_name(entry["name"])] = variable
     return xr.Dataset(parts[False], parts[True])
+
+
+def _as_type(stored: xr.Variable, dtype: str) -> Array:
+    values = stored.values
+    # NumPy's text of any length was once noted in a form that it cannot read.
+    if dtype.startswith(("|T", "StringDType")):
+        return np.array(values.tolist(), dtype=str)
+    if dtype == "|O" and values.dtype.kind == "M":  # These were cftime's dates.
+        elapsed = values.astype("datetime64[us]").astype(np.int64)
+        calendar = stored.encoding.get("calendar", "standard")
+        return np.asarray(
+            cftime.num2date(elapsed, "microseconds since 1970-01-01", calendar)
+        )
+    return values.astype(dtype)
 
 
 def as_name(value: Any) -> Any:
