@@ -71,6 +71,7 @@ def packed(path, code, scale=0.01, offset=0.0, **attrs):
         (3001, {"valid_range": np.float32([250, 310]), "offset": 280.0}),
         (3001, {"valid_range": np.float32([-3000, 3000])}),
         (4000, {"nodata": 4000}),
+        (-30000, {"nodata": -30000.0, "scale": 2.0}),
         (-32767, {}),
     ],
 )

@@ -11,6 +11,7 @@ import xarray as xr
 
 from xsbss._baseline.baseline import Baseline
 from xsbss._cf.climatology import Climatology
+from xsbss._cf.data_step import counted_in_other_steps, with_step_of_data
 from xsbss._cf.field import Field, read_field
 from xsbss._cf.options import DataOptions
 from xsbss._cf.recipe import usual_baselines
@@ -28,7 +29,6 @@ from xsbss._methods.first_pass import (
     refuse_empty,
     refuse_unfit,
     sum_and_audit,
-    times_with_data,
 )
 from xsbss._methods.method import Method
 from xsbss._methods.options import MethodOptions
@@ -136,7 +136,7 @@ def _attach(
         )
     field = read_field(ds, options, result.features)
     if result.step_from_data:
-        field = _with_step_of_data(field, progress) or field
+        field = with_step_of_data(field, progress) or field
     problem = _build_problem(field, result.method, result.kernels, progress)
     if result.climatology is not None:
         return _with_baseline(problem, result.climatology, field), []
@@ -156,7 +156,7 @@ def _first_passes(
     given = None if kernels is None else method.given_kernels(kernels)
     field = whole = read_field(ds, options)
     if field.time_axis.irregular and _needs_step(given):
-        field = _with_step_of_data(field, progress) or field
+        field = with_step_of_data(field, progress) or field
     problem = _build_problem(field, method, given, progress)
     method.check(problem)
     if given is not None:
@@ -175,52 +175,20 @@ def _first_passes(
     problem, findings = summed(field, problem)
     unpaired = list(compress(problem.kernels, ~findings.paired(problem)))
     if findings.sums is not None and field is whole and _needs_step(unpaired):
-        if coarser := _with_step_of_data(field, progress):
+        if coarser := with_step_of_data(field, progress):
             if given is not None and field.time_axis.is_gapless:
-                raise _counted_in_other_steps(unpaired[0], field, coarser)
-            field = coarser
-            problem, findings = summed(
-                field, _build_problem(field, method, given, progress)
-            )
+                raise counted_in_other_steps(unpaired[0], field, coarser)
+            field, problem = coarser, _build_problem(coarser, method, given, progress)
+            problem, findings = summed(field, problem)
     if findings.sums is not None:
         screen(field, findings.spreads, findings.point_sample)
     return field, climatology, first_pass(problem, findings, drop_empty=given is None)
 
 
-def _with_step_of_data(field: Field, progress: Progress) -> Field | None:
-    """Keep the times that hold complete samples, if they have a longer step of their own.
-
-    Files of several instruments list the times of all of them.
-    """
-    if field.layout.time is None:
-        return None
-    held = times_with_data(field.source(), progress)
-    if held.all() or held.sum() < 3:
-        return None
-    thinned = replace(field.at_times(held), step_from_data=True)
-    before, after = field.time_axis, thinned.time_axis
-    longer = before.irregular or thinned.timing.span < np.ptp(
-        np.sort(before.steps)[held]
-    )
-    return thinned if longer and not after.irregular else None
-
-
-def _counted_in_other_steps(kernel: Kernel, field: Field, coarser: Field) -> ValueError:
-    """Return the refusal of a lag that the user counted in the steps of a gapless axis."""
-    names = list(field.layout.variables)
-    return ValueError(
-        f"The kernel {kernel!r} finds no pair of complete samples: the step is "
-        f"{field.time_axis.label}, but the times that hold data are "
-        f"{coarser.time_axis.label} apart. Use longer lags, or drop the other times, as "
-        f"with ds.dropna({field.layout.time!r}, how='all', subset={names!r})."
-    )
-
-
 def _warn_of_degrees(field: Field, kernels: Sequence[Kernel]) -> None:
     parts = (part for kernel in kernels for part in parts_of(kernel, field.timing))
-    if field.space.flat_globe and any(
-        support_of(x.spatial)[0] is not None for x in parts
-    ):
+    radii = (support_of(part.spatial)[0] for part in parts)
+    if field.space.flat_globe and any(radius is not None for radius in radii):
         warn(
             "The grid mapping says that x and y are longitude and latitude, but radii "
             "count in their degrees, as on a plane. Pass distance='great_circle' for km on "

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xsbss._cf.layout import Layout
-from xsbss._cf.space import Location
+from xsbss._cf.locations import Location
 from xsbss._cf.time_axis import TimeAxis
 from xsbss._cf.timestamps import bounds_name
 from xsbss._typing import Ints

@@ -10,8 +10,8 @@ import xarray as xr
 from xsbss._cf.arrays import plain
 from xsbss._cf.inventory import Entry, Inventory
 from xsbss._cf.layout import Layout
+from xsbss._cf.locations import fixed_in_space
 from xsbss._cf.options import DataOptions
-from xsbss._cf.space import fixed_in_space
 from xsbss._checks import quoted
 from xsbss._geometry.pairs import Nearest
 from xsbss._typing import Array, Floats, Ints

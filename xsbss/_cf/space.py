@@ -2,17 +2,17 @@
 
 import copy
 import math
-from collections.abc import Collection, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
-import xarray as xr
 
 from xsbss._cf.grid import GridAxis, read_axis, read_curvilinear_axis
-from xsbss._cf.inventory import Entry, Inventory
+from xsbss._cf.inventory import Inventory
 from xsbss._cf.lattice import rounding_slack
 from xsbss._cf.layout import Layout
-from xsbss._checks import call, quoted, warn
+from xsbss._cf.locations import Location, own_coordinate, read_locations
+from xsbss._checks import quoted, warn
 from xsbss._geometry.axis import Axis
 from xsbss._geometry.geometry import Coordinate, Geometry
 from xsbss._geometry.grid import RectilinearGrid
@@ -22,25 +22,6 @@ from xsbss._typing import Floats
 #: Km within which two places on the globe are one, such as the cells of a pole,
 #: which rounding sets about 1e-12 apart.
 _SAME_PLACE = 1e-8
-
-#: The large fill values start at 1e20, or a rounding below it.
-_LARGEST_COORDINATE = 9e19
-
-
-@dataclass(frozen=True, eq=False)
-class Location:
-    """A coordinate of the sites, with angles in degrees."""
-
-    name: Hashable
-    variable: xr.Variable
-    #: "lon", "lat", "x", "y", "z", or "" for any other.
-    role: str
-    units: str
-
-    @property
-    def is_longitude(self) -> bool:
-        """Whether it goes round a circle, in degrees."""
-        return self.role == "lon" and self.units == "degrees"
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,13 +69,13 @@ def _is_geographic(inventory: Inventory, layout: Layout) -> bool:
 
 
 def _located(inventory: Inventory, layout: Layout) -> Space:
-    locations = _read_locations(inventory, layout)
+    locations = read_locations(inventory, layout)
     along = [location.variable.dims for location in locations if location.variable.ndim]
     if any(len(dims) > 1 for dims in along):
         return _curvilinear(inventory, layout, locations)
     first = layout.space[0]
-    own_coordinate = len(along) == 1 and locations[0].name == first
-    if len(layout.space) == 1 and not own_coordinate:
+    has_own = len(along) == 1 and locations[0].name == first
+    if len(layout.space) == 1 and not has_own:
         if along or first in inventory.site_dims:
             return _sites(inventory, layout, locations)
     for dim in inventory.mesh_dims.intersection(layout.space):
@@ -111,90 +92,6 @@ def _located(inventory: Inventory, layout: Layout) -> Space:
             f"dimension. Pass stack={other!r} or pool={other!r}."
         )
     return _rectilinear(inventory, layout, locations)
-
-
-def _read_locations(inventory: Inventory, layout: Layout) -> list[Location]:
-    """Load the variables that locate the sites."""
-    roles = [role.removeprefix("rotated ") for role in layout.roles]
-    if roles[:2] == ["lat", "lon"] or roles[:2] == ["y", "x"]:
-        raise ValueError(
-            f"coords= takes x or longitude first: pass coords={layout.locations[::-1]!r}."
-        )
-    distance, entries = (
-        inventory.options.distance,
-        [inventory[n] for n in layout.locations],
-    )
-    if distance == "great_circle" and roles != ["lat"]:
-        if len(roles) != 2 or any(x.units.text in ("m", "km") for x in entries):
-            raise ValueError(
-                "distance='great_circle' needs a longitude and a latitude. Name them "
-                "with coords=, or pass distance='euclidean'."
-            )
-        roles = ["lon", "lat"]
-    pairs = zip(entries, roles, strict=True)
-    return [_location(*pair, layout, distance != "euclidean") for pair in pairs]
-
-
-def _location(entry: Entry, role: str, layout: Layout, spherical: bool) -> Location:
-    fixed = fixed_in_space(
-        name := entry.name, entry.variable, layout.space, layout.variables
-    )
-    values, units = _without_fills(name, fixed), entry.units.text
-    if role in ("lon", "lat"):
-        if spherical and entry.units.radians:
-            values, units = np.degrees(values), "degrees"
-        largest = np.fmax.reduce(np.abs(values), None)
-        # Only a longitude that states its units is believed far past a full turn.
-        limit = 90.001 if role == "lat" else 1080 if units else 400
-        if largest <= limit and (spherical or not units):
-            units = "degrees"
-        elif spherical:
-            drop = "Mask any fill values"
-            if fixed.ndim == 1 and (np.abs(values) <= limit).sum() > values.size / 2:
-                kept = f"(abs(ds[{name!r}]) <= {limit:g}).values"
-                drop = f"Drop any fill values, as with ds.isel({{{fixed.dims[0]!r}: {kept}}})"
-            raise ValueError(
-                f"{name!r} reaches {largest:g}, which is no {role} in degrees. {drop}, or "
-                "pass distance='euclidean' if it is not an angle."
-            )
-    return Location(name, xr.Variable(fixed.dims, values), role, units)
-
-
-def _without_fills(name: Hashable, coordinate: xr.Variable) -> Floats:
-    """Return a coordinate's values; where a map of them was never written, NaN."""
-    values = coordinate.values.astype(float)
-    filled = np.isfinite(values) & (np.abs(values) > _LARGEST_COORDINATE)
-    if filled.any() and coordinate.ndim == 1:
-        raise ValueError(
-            f"The coordinate {name!r} reaches {values[filled][0]:g}, which looks like a fill "
-            f"value. Drop those entries, as with ds.isel({{{coordinate.dims[0]!r}: "
-            f"(abs(ds[{name!r}]) < {_LARGEST_COORDINATE:g}).values}})."
-        )
-    return np.where(filled, np.nan, values)
-
-
-def fixed_in_space(
-    name: Hashable,
-    variable: xr.Variable,
-    space: Collection[Hashable],
-    fields: Collection[Hashable] = (),
-) -> xr.Variable:
-    """Drop the other dimensions that concatenating or unstacking gives a location."""
-    others = [dim for dim in variable.dims if dim not in space]
-    if not others:
-        return xr.Variable(variable.dims, variable.values, variable.attrs)
-    # These skip the NaN that unstacking leaves where a site was not observed.
-    whole, axes = variable.values, variable.get_axis_num(others)
-    low, high = np.fmin.reduce(whole, axes), np.fmax.reduce(whole, axes)
-    if (low < high).any():
-        # Stacking spreads the fields of other grids over the list too.
-        named = f" and variables={list(fields)!r}" * bool(fields)
-        raise ValueError(
-            f"The location {name!r} changes along {quoted(others)}. For moving sites, "
-            f"pass a list of observations: ds.stack(sample={list(variable.dims)!r}){named}. "
-            f"Or fit one entry at a time, as with {call('isel', others[0], 0)}."
-        )
-    return xr.Variable([d for d in variable.dims if d in space], low, variable.attrs)
 
 
 def _metric(locations: list[Location], distance: str | None) -> tuple[Metric, str]:
@@ -221,23 +118,12 @@ def _is_periodic(inventory: Inventory, dim: Hashable) -> bool | None:
     return None if periodic is None else dim in periodic
 
 
-def _own_coordinate(inventory: Inventory, dim: Hashable) -> Location:
-    """Return a dimension's coordinate, or a count of its cells if it has none."""
-    entry, role = inventory.entries.get(dim), inventory.by_name[dim]
-    role_name = role if role in ("x", "y", "z") else ""
-    if entry is None or entry.variable.dtype.kind not in "iuf":
-        cells = np.arange(inventory.sizes[dim], dtype=float)
-        return Location(dim, xr.Variable([dim], cells), role_name, "cells")
-    values = _without_fills(dim, entry.variable)
-    return Location(dim, xr.Variable([dim], values), role_name, entry.units.text)
-
-
 def _rectilinear(
     inventory: Inventory, layout: Layout, locations: list[Location]
 ) -> Space:
     covered = {dim for location in locations for dim in location.variable.dims}
     bare = [dim for dim in reversed(layout.space) if dim not in covered]
-    locations = locations + [_own_coordinate(inventory, dim) for dim in bare]
+    locations = locations + [own_coordinate(inventory, dim) for dim in bare]
     if inventory.options.coords is None:
         places = {"lon": 0, "x": 0, "lat": 2, "y": 2, "z": 4}
         filler = 3 if any(places.get(x.role) == 0 for x in locations) else 1
@@ -285,7 +171,7 @@ def _curvilinear(
     grid = {}
     for dim in layout.space:
         periodic = _is_periodic(inventory, dim)
-        own = _own_coordinate(inventory, dim).variable.values
+        own = own_coordinate(inventory, dim).variable.values
         grid[dim] = counted = read_axis(
             dim, dim, own, longitude=False, periodic=periodic
         )

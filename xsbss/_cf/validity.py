@@ -17,6 +17,9 @@ from xsbss._typing import Array, Bools, Floats
 #: Spellings of a fill value that xarray does not apply.
 NODATA = re.compile(r"(?i)_?(no_?data(_?val(ue)?)?|fill_?value|missing_?value)s?")
 
+#: The attributes that give limits, and which ends of the range.
+_LIMITS = {"valid_min": [0], "valid_max": [1], "valid_range": [0, 1]}
+
 #: What the NetCDF library leaves where nothing was written. Bytes have no such value
 #: (NetCDF User's Guide, appendix A), and 64-bit integers none that a float can hold.
 _DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
@@ -68,25 +71,22 @@ class Packing:
         low, high = sorted(map(self.unpacked, (limits.min, limits.max)))
         return low - self.slack, high + self.slack
 
-    def read(self, given: object) -> tuple[list[float], bool]:
+    def read(self, given: object, *, is_code: bool = False) -> tuple[list[float], bool]:
         """Return the values that an attribute names, and whether it was in packed units.
 
-        CF (section 8.1) has it packed and of the stored type. Many files give floats in
-        the data's own units instead.
+        CF (section 8.1) has it packed and of the stored type. Many files give limits as
+        floats in the data's own units instead.
         """
         if not (values := numbers(given)):
             return [], False
-        kind = np.asarray(given).dtype.kind
-        if (
-            self.dtype.kind == "u"
-            and np.asarray(given).dtype == f"i{self.dtype.itemsize}"
-        ):
-            values = [x % 256**self.dtype.itemsize for x in values]
-        if kind == "f" and self.slack:
-            low, high = self.extent()
-            margin, limits = (high - low) / 2, np.iinfo(self.dtype)
+        dtype, size = np.asarray(given).dtype, self.dtype.itemsize
+        if self.dtype.kind == "u" and dtype == f"i{size}":
+            values = [x % 256**size for x in values]
+        if dtype.kind == "f" and self.slack:
+            (low, high), limits = self.extent(), np.iinfo(self.dtype)
             storable = all(x % 1 == 0 and limits.min <= x <= limits.max for x in values)
-            if not storable or all(low - margin <= x <= high + margin for x in values):
+            suited = all(abs(x - (low + high) / 2) <= high - low for x in values)
+            if not storable or (suited and not is_code):
                 return values, False
         return [self.unpacked(x) for x in values], True
 
@@ -122,15 +122,11 @@ class Validity:
         named = [value for key, value in attrs.items() if NODATA.fullmatch(str(key))]
         if has_reserved_codes(name, variable):
             named.append(attrs["flag_values"])
-        codes = [x for given in named for x in packing.read(given)[0]]
+        codes = [x for given in named for x in packing.read(given, is_code=True)[0]]
         codes += map(packing.unpacked, _default_fills(variable, packing))
 
         limits, orphaned = [-math.inf, math.inf], False
-        for key, ends in (
-            ("valid_min", [0]),
-            ("valid_max", [1]),
-            ("valid_range", [0, 1]),
-        ):
+        for key, ends in _LIMITS.items():
             values, packed = packing.read(attrs.get(key))
             if len(values) == len(ends):
                 for end, value in zip(ends, values, strict=True):
@@ -167,9 +163,8 @@ class Validity:
             invalid = np.logical_or(*self.outside(values))
         with np.errstate(over="ignore"):
             for code in self.codes:
-                if (
-                    code == _DEFAULT_FLOAT_FILL
-                ):  # Also as a float32 made it, or printed.
+                # One quick sweep rules it out; it may have been rounded or printed.
+                if code == _DEFAULT_FLOAT_FILL:
                     if values.size and np.fmax.reduce(values, None) > 0.999999 * code:
                         invalid = invalid | (abs(values - code) < 1e-6 * code)
                 else:

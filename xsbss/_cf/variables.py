@@ -7,15 +7,12 @@ from typing import TypeAlias
 
 import xarray as xr
 
-from xsbss._cf.attributes import matches
 from xsbss._cf.inventory import TEXT, Inventory
+from xsbss._cf.text_columns import numbers_as_text
 from xsbss._checks import quoted, warn
 
 _Dims: TypeAlias = frozenset[Hashable]
 Names: TypeAlias = Collection[Hashable]
-
-#: Entries of a column of text that are looked at.
-_MOST_TEXTS = 100_000
 
 
 def choose_variables(inventory: Inventory) -> tuple[Hashable, ...]:
@@ -44,24 +41,19 @@ def _why_unlike(
     dims = {name: frozenset(inventory[name].dims).difference(stack) for name in names}
     (usual, count), *_ = Counter(dims.values()).most_common(1)
     alike = [name for name in names if dims[name] == usual]
-    remedies = [f"Pass variables={alike!r}"] * (count > 1)
-    common = frozenset.intersection(*dims.values())
+    remedies = [f"pass variables={alike!r}"] * (count > 1)
+    common, every = (
+        frozenset.intersection(*dims.values()),
+        frozenset.union(*dims.values()),
+    )
+    extra = [dim for dim in inventory.sizes if dim in every - common]
     # Only a level can be folded in: the rest must be the whole grid of some variable.
-    extra = [
-        d
-        for d in inventory.sizes
-        if d not in common and any(d in x for x in dims.values())
-    ]
-    if (
-        common in dims.values()
-        and common
-        and "time" not in map(inventory.role_of_dimension, extra)
-    ):
+    level = "time" not in map(inventory.role_of_dimension, extra)
+    if level and common and common in dims.values():
         remedies.append(
-            f"Pass stack={[*stack, *extra]!r} to make a variable of each entry"
+            f"pass stack={[*stack, *extra]!r} to make variables of the entries"
         )
-    remedies.append("Bring them onto one grid first")
-    told = ", or ".join([remedies[0], *(x[0].lower() + x[1:] for x in remedies[1:])])
+    told = ", or ".join(["Bring them onto one grid", *remedies])
     return (
         f"{odd!r} has dimensions {inventory[odd].dims}, but {names[0]!r} has "
         f"{inventory[names[0]].dims}. {told}."
@@ -126,33 +118,8 @@ def _warn_of_numbers_as_text(inventory: Inventory, dims: _Dims) -> None:
     for x in inventory.entries.values():
         if x.kind == TEXT and not x.is_coordinate and set(x.dims) == dims:
             # A map of nothing but numbers was made text on purpose.
-            if told := _numbers_as_text(x.name, x.variable, only_if_odd=len(dims) > 1):
+            if told := numbers_as_text(x.name, x.variable, only_if_odd=len(dims) > 1):
                 warn(f"{x.name!r} is left out, because it is text. {told}")
-
-
-def _numbers_as_text(
-    name: Hashable, variable: xr.Variable, *, only_if_odd: bool = False
-) -> str:
-    """Say what keeps a column that is mostly numbers from being read as such, if it is one."""
-    if variable.dtype.kind not in "OUST" or not variable.ndim:
-        return ""
-    corner = (slice(round(_MOST_TEXTS ** (1 / variable.ndim))),) * variable.ndim
-    items = variable[corner].values.ravel().tolist()
-    texts = [x.decode("latin-1") if isinstance(x, bytes) else str(x) for x in items]
-    texts = [x for x in texts if not matches("|nan|none|<na>", x)]
-    # Limits of detection and decimal commas count as numbers, though odd ones.
-    if 2 * sum(matches(r"[<>≤≥]? ?[-+]?[\d.,]+(e[-+]?\d+)?", x) for x in texts) <= len(
-        texts
-    ):
-        return ""
-    odd = [x for x in texts if not matches(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", x)]
-    if not odd:
-        told = f"It holds only numbers; convert it with ds[{name!r}].astype(float)."
-        return "" if only_if_odd else told
-    return (
-        f"It holds mostly numbers, but also {odd[0]!r}. Replace such entries by numbers "
-        "or NaN, as pandas.to_numeric(..., errors='coerce') does."
-    )
 
 
 def left_out(inventory: Inventory, variables: Names, used: Names) -> str:
@@ -179,11 +146,10 @@ def require(
         )
     for name in names:
         if variables[name].dtype.kind not in "iufb":
+            remedy = (
+                numbers_as_text(name, variables[name]) or "Convert it, or leave it out."
+            )
             raise ValueError(
                 f"{name!r} holds {variables[name].dtype} values, but {argument} "
-                "needs real numbers. "
-                + (
-                    _numbers_as_text(name, variables[name])
-                    or "Convert it, or leave it out."
-                )
+                f"needs real numbers. {remedy}"
             )

@@ -9,7 +9,8 @@ from xsbss._cf.attributes import attribute
 from xsbss._cf.grid import read_axis
 from xsbss._cf.inventory import Inventory
 from xsbss._cf.layout import Layout
-from xsbss._cf.space import Location, Space
+from xsbss._cf.locations import Location
+from xsbss._cf.space import Space
 from xsbss._cf.tidy import tidied
 from xsbss._checks import quoted
 from xsbss._geometry.grid import RectilinearGrid

@@ -13,14 +13,12 @@ from xsbss._baseline.gap_sample import GapSample, Part
 from xsbss._baseline.site_sample import SiteSample
 from xsbss._checks import some_of, warn
 from xsbss._engine.audit import Spread, WeightRange
-from xsbss._engine.execute import Progress
 from xsbss._engine.graph import Job, reduce
 from xsbss._engine.point_sample import PointSample
-from xsbss._engine.source import Chunk, Source
+from xsbss._engine.source import Chunk
 from xsbss._engine.summation import Summation
 from xsbss._engine.sums import BlockSums, Sums
 from xsbss._engine.tiles import HaloChunk
-from xsbss._geometry.axis import TIME
 from xsbss._geometry.defaults import why_no_pairs
 from xsbss._geometry.metric import self_weight
 from xsbss._methods.problem import Problem
@@ -103,12 +101,6 @@ def sum_and_audit(
     work = partial(_sum_and_audit, audit, summation, sites.work, gaps, counting)
     job, progress = Job(work, summation.summand.terms), problem.progress.of("Fitting")
     return Findings(*reduce(source, job, progress))
-
-
-def times_with_data(source: Source, progress: Progress) -> Bools:
-    """Make one pass for the times at which some sample is complete."""
-    job = Job(partial(_complete_at_times, len(source.time)))
-    return reduce(source, job, progress.of("Finding the step"))
 
 
 def first_pass(problem: Problem, findings: Findings, *, drop_empty: bool) -> FirstPass:
@@ -209,13 +201,6 @@ def _sum_and_audit(
     gapless = sums is not None and sums.sums.count.sum() == core.values[0].size
     parts = gaps(core, gapless) if gaps else []
     return sums, sample(chunk), parts, *audited, finite, whole
-
-
-def _complete_at_times(n_times: int, chunk: HaloChunk) -> Bools:
-    held, complete = np.zeros(n_times, dtype=bool), chunk.core.complete()
-    others = tuple(axis for axis in range(complete.ndim) if axis != TIME)
-    held[chunk.core.index[TIME]] = complete.any(axis=others)
-    return held
 
 
 def _why_no_samples(problem: Problem, findings: Findings) -> str:

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
-from xsbss._cf.space import Location
+from xsbss._cf.locations import Location
 from xsbss._checks import quoted, real_number
 from xsbss._plot.longitudes import east_of
 from xsbss._plot.selection import Selection

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from xsbss._cf.space import Location
+from xsbss._cf.locations import Location
 from xsbss._geometry.grid import RectilinearGrid
 from xsbss._geometry.metric import GreatCircle
 from xsbss._plot import canvas

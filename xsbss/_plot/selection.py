@@ -11,7 +11,7 @@ import xarray as xr
 
 from xsbss._cf.field import Field, read_field
 from xsbss._cf.layout import Layout
-from xsbss._cf.space import Location
+from xsbss._cf.locations import Location
 from xsbss._cf.timestamps import bounds_name
 from xsbss._engine.indexing import as_slice
 from xsbss._geometry.geometry import Geometry

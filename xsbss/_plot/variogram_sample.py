@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xsbss._cf.space import Location
+from xsbss._cf.locations import Location
 from xsbss._engine.source import Source
 from xsbss._geometry.axis import Axis
 from xsbss._geometry.metric import GreatCircle

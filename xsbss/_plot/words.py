@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from xsbss._cf.space import Location
+from xsbss._cf.locations import Location
 
 
 def in_words(value: Any) -> str:

@@ -1,0 +1,51 @@
+"""The step of the times that hold data, where the time axis lists others too."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from xsbss._cf.field import Field
+from xsbss._engine.execute import Progress
+from xsbss._engine.graph import Job, reduce
+from xsbss._engine.tiles import HaloChunk
+from xsbss._geometry.axis import TIME
+from xsbss._kernels.base import Kernel
+from xsbss._typing import Bools
+
+
+def with_step_of_data(field: Field, progress: Progress) -> Field | None:
+    """Keep the times that hold complete samples, if they have a longer step of their own.
+
+    Files of several instruments list the times of all of them.
+    """
+    if field.layout.time is None:
+        return None
+    source = field.source()
+    job = Job(partial(_complete_at_times, len(source.time)))
+    held = reduce(source, job, progress.of("Finding the step"))
+    if held.all() or held.sum() < 3:
+        return None
+    thinned = replace(field.at_times(held), step_from_data=True)
+    before, after = field.time_axis, thinned.time_axis
+    span = np.ptp(np.sort(before.steps)[held])
+    longer = before.irregular or thinned.timing.span < span
+    return thinned if longer and not after.irregular else None
+
+
+def counted_in_other_steps(kernel: Kernel, field: Field, coarser: Field) -> ValueError:
+    """Return the refusal of a lag that the user counted in the steps of a gapless axis."""
+    names = list(field.layout.variables)
+    return ValueError(
+        f"The kernel {kernel!r} finds no pair of complete samples: the step is "
+        f"{field.time_axis.label}, but the times that hold data are "
+        f"{coarser.time_axis.label} apart. Use longer lags, or drop the other times, as "
+        f"with ds.dropna({field.layout.time!r}, how='all', subset={names!r})."
+    )
+
+
+def _complete_at_times(n_times: int, chunk: HaloChunk) -> Bools:
+    held, complete = np.zeros(n_times, dtype=bool), chunk.core.complete()
+    others = tuple(axis for axis in range(complete.ndim) if axis != TIME)
+    held[chunk.core.index[TIME]] = complete.any(axis=others)
+    return held

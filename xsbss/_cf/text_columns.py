@@ -1,0 +1,36 @@
+"""Numbers that were read as text, because of a few odd entries."""
+
+from collections.abc import Hashable
+
+import xarray as xr
+
+from xsbss._cf.attributes import matches
+
+#: Entries that are looked at.
+_MOST = 100_000
+
+_BLANK = r"|nan|none|<na>"
+_NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?"
+#: With limits of detection and decimal commas.
+_NUMBER_OF_SORTS = r"[<>≤≥]? ?[-+]?[\d.,]+(e[-+]?\d+)?"
+
+
+def numbers_as_text(
+    name: Hashable, variable: xr.Variable, *, only_if_odd: bool = False
+) -> str:
+    """Say how to make numbers of text that is mostly such; else return ""."""
+    if variable.dtype.kind not in "OUST" or not variable.ndim:
+        return ""
+    corner = (slice(round(_MOST ** (1 / variable.ndim))),) * variable.ndim
+    items = variable[corner].values.ravel().tolist()
+    texts = [x.decode("latin-1") if isinstance(x, bytes) else str(x) for x in items]
+    texts = [x for x in texts if not matches(_BLANK, x)]
+    if 2 * sum(matches(_NUMBER_OF_SORTS, x) for x in texts) <= len(texts):
+        return ""
+    if odd := [x for x in texts if not matches(_NUMBER, x)]:
+        return (
+            f"It holds mostly numbers, but also {odd[0]!r}. Replace such entries by "
+            "numbers or NaN, as pandas.to_numeric(..., errors='coerce') does."
+        )
+    told = f"It holds only numbers; convert it with ds[{name!r}].astype(float)."
+    return "" if only_if_odd else told
