@@ -13,6 +13,7 @@ from tests.reference import Samples, assert_same_model, assert_solves
 from xsbss import Gauss, LagBall, LagRing, Ring, Shift
 from xsbss._cf import decoding
 from xsbss._engine import tiles
+from xsbss._geometry.axis import Axis
 
 
 def test_too_many_resamples():
@@ -115,3 +116,12 @@ def test_each_width_and_no_compiler(
         line, env=env, cwd=pytestconfig.rootpath, capture_output=True, text=True
     )
     assert done.stdout.strip() == printed, done.stderr
+
+
+@pytest.mark.parametrize("period", [None, 20, 25])
+def test_a_halo_is_found_without_laying_out_the_gaps(period):
+    axis = Axis(np.array([0, 1, 2, 5, 6, 9, 12, 17, 18, 19]), period)
+    for start, margin in np.ndindex(9, 12):
+        core, needs = np.arange(start, start + 2), [margin, np.array([4])]
+        index = axis.span(core, needs).index
+        assert set(axis.reach(core, needs)) == set(index[index >= 0])

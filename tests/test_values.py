@@ -211,7 +211,7 @@ def test_gaps_that_cost_most_samples_are_pointed_out():
 
 def test_collinearity_is_judged_at_the_coarser_precision():
     ds = cube()
-    kelvin = 293 + 5 * ds["a"]
+    kelvin = 293 + ds["a"] / 5
     with pytest.raises(
         ValueError, match=r"'a', 'd' depend on each other\. Pass rank=3"
     ):
