@@ -173,6 +173,13 @@ with open("in.grib", "wb") as file:
     assert sorted(os.listdir()) == ["in.grib", "in.nc", "model.nc"]
 
 
+def test_remedies_that_lie_outside_the_command_say_so():
+    Path("a.foo").write_text("Some words, which no engine reads.")
+    fails("fit a.foo", "an installed engine of xarray")
+    cube().isel(time=[0, 0, 1]).to_netcdf("in.nc")
+    fails("fit in.nc", "ds.drop_duplicates('time')", "Here ds is the data in xarray")
+
+
 def test_a_missing_engine_is_named(monkeypatch):
     monkeypatch.setattr(xr.backends, "list_engines", dict)
     Path("a.tif").write_bytes(b"II*\0")

@@ -20,6 +20,9 @@ _SIGNATURES = {
 }
 _PACKAGES = {"cfgrib": ("GRIB", "cfgrib"), "rasterio": ("GeoTIFF", "rioxarray")}
 
+#: The NetCDF library's number for a file of another format.
+_NOT_NETCDF = -51
+
 #: Other files may hold further variables.
 _FEWEST_VARIABLES = 4
 
@@ -45,6 +48,13 @@ def open_file(
         except (ValueError, OverflowError):
             # The fit reads such times itself.
             parts = _opened(path, engine, chunks, decode_times=False)
+        except OSError as error:
+            if error.errno != _NOT_NETCDF:
+                raise
+            told = (
+                "Pass NetCDF, Zarr, or a file that an installed engine of xarray reads."
+            )
+            raise failure([path], f"{error.strerror}. {told}") from error
     if engine == "rasterio" and one_of_many and "band_data" in parts[0]:
         if parts[0].sizes["band"] == 1:  # Scenes come as a file for each band.
             band = parts[0].squeeze("band", drop=True).rename(band_data=path.stem)

@@ -72,7 +72,16 @@ def show(text: str) -> None:
 def _line(paths: Sequence[Path], message: object) -> str:
     names = ", ".join(map(str, paths[:3]))
     more = f" and {len(paths) - 3} more" if len(paths) > 3 else ""
-    return " ".join(f"{names}{more}: {for_shell(str(message))}".split())
+    return f"{names}{more}: {_reworded(str(message))}"
+
+
+def _reworded(message: str) -> str:
+    """Return a message of the library as one line, and say where its Python belongs."""
+    if re.search(r"(?<![\w./-])ds[.\[]", message):
+        message += (
+            " Here ds is the data in xarray: change them there, and save a new file."
+        )
+    return " ".join(for_shell(message).split())
 
 
 def failure(paths: Sequence[Path], cause: str) -> click.ClickException:
@@ -103,4 +112,4 @@ def warnings_last() -> Iterator[None]:
         yield
     texts = (str(w.message) for w in caught if w.category is UserWarning)
     for text in dict.fromkeys(texts):
-        click.echo(f"Warning: {' '.join(for_shell(text).split())}", err=True)
+        click.echo(f"Warning: {_reworded(text)}", err=True)
