@@ -252,4 +252,7 @@ def _level_labels(ds: xr.Dataset, dim: Hashable) -> xr.Variable:
     """Return a dimension's coordinate, or a count if it has none or it varies in space."""
     if ds[dim].dims != (dim,):
         return xr.Variable([dim], np.arange(ds.sizes[dim]))
-    return xr.Variable([dim], ds[dim].values, without_storage(dim, ds[dim].variable))
+    values = ds[dim].values
+    if values.dtype.kind == "T":  # NumPy 2.0 crashes on a deep copy of these.
+        values = np.array(values.tolist(), dtype=str)
+    return xr.Variable([dim], values, without_storage(dim, ds[dim].variable))
