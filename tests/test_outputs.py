@@ -16,6 +16,7 @@ import xsbss
 from tests.helpers import cube, marked, on
 from tests.reference import assert_close, assert_same_model
 from tests.test_cli import fails, run
+from xsbss._cf.validity import Validity
 
 pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 
@@ -215,6 +216,26 @@ def test_writing_under_a_scheduler_of_processes():
     with dask.config.set(scheduler="processes"):
         run("fit in.nc -o out.nc --chunks time=30")
     assert_close(xr.load_dataarray("out.nc"), cube().sbss.fit().latent)
+
+
+def test_a_map_reads_and_masks_only_what_it_shows(monkeypatch):
+    pytest.importorskip("matplotlib").use("agg")
+    import matplotlib.pyplot as plt
+
+    ds = marked(cube(), nodata=-50.0)
+    ds["a"][:, 0] = -50
+    ds.to_netcdf("in.nc")
+    model, mask, seen = ds.sbss.fit(), Validity.masked, []
+    monkeypatch.setattr(
+        Validity, "masked", lambda v, x: seen.append(x.size) or mask(v, x)
+    )
+    with xr.open_dataset("in.nc") as opened:
+        figure = model.with_data(opened).plot.maps(at={"time": "2000-04-01"})
+    assert seen == [100] * 3
+    drawn = figure.axes[0].collections[0].get_array().filled(np.nan)
+    assert np.isnan(drawn[0]).all()
+    assert_close(drawn, model.latent[0, 3])
+    plt.close(figure)
 
 
 def test_depth_is_drawn_downwards():

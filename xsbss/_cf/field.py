@@ -149,9 +149,16 @@ class Field:
 
 
 def read_field(
-    ds: xr.Dataset, options: DataOptions, features: Features | None = None
+    ds: xr.Dataset,
+    options: DataOptions,
+    features: Features | None = None,
+    *,
+    mask: bool = True,
 ) -> Field:
-    """Read a Dataset's layout, coordinates and weights; and its features, unless given."""
+    """Read a Dataset's layout, coordinates and weights; and its features, unless given.
+
+    Without ``mask``, values on disk stay there, and may hold what is not data.
+    """
     ds = tidied(ds)
     inventory = Inventory(ds, options)
     layout = find_layout(inventory)
@@ -169,7 +176,8 @@ def read_field(
     time_axis = _read_time_axis(ds, layout)
     whole = listed.read(ds)
     features = features or listed.with_ranges_judged(whole)
-    values = features.split(ds, whole)
+    # A list may be rearranged below, which drops the attributes that say what to mask.
+    values = (features.split if mask or layout.is_list else features.flatten)(ds, whole)
     declared = {name: Validity.of(name, variable) for name, variable in whole.items()}
     validities = [declared[name] for name in features.names]
     precision = np.array([_precision(whole[name]) for name in features.names])

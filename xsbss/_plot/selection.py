@@ -41,7 +41,8 @@ class Selection:
     @classmethod
     def of(cls, result: FitResult, components: list[int], ds: xr.Dataset) -> Selection:
         """Start from all the data. This reads only coordinates."""
-        field = read_field(ds, replace(result.options, weights=None), result.features)
+        options = replace(result.options, weights=None)
+        field = read_field(ds, options, result.features, mask=False)
         layout = field.layout
         ds = field.frame
         if layout.variables[0] not in ds:

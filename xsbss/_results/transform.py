@@ -25,18 +25,21 @@ def to_latent(
 ) -> xr.DataArray:
     """Return the latent fields of a Dataset, or only of some selections from it in turn."""
     ds = _with_coordinates(result, tidied(ds))
-    values = result.features.split(ds)
-    if "component" in values[0].dims:
+    whole = result.features.read(ds)
+    sizes = result.features.flatten(ds, whole)[0].sizes
+    if "component" in sizes:
         raise ValueError(
             "The data already have a dimension 'component'. Rename it first."
         )
     alignment = None
     if (climatology := result.climatology) is not None:
-        alignment = climatology.aligned(ds, values[0].sizes)
-        ds = climatology.columns.with_shifts(ds, values[0].sizes)
+        alignment = climatology.aligned(ds, sizes)
+        ds = climatology.columns.with_shifts(ds, sizes)
     for keys in selections:
-        ds, values = ds.isel(keys), [variable.isel(keys) for variable in values]
+        ds, whole = ds.isel(keys), {name: x.isel(keys) for name, x in whole.items()}
         alignment = alignment.isel(keys) if alignment else None
+    # Masking reads the values, so it comes after the selections.
+    values = result.features.split(ds, whole)
     dims, rank = values[0].dims, len(result.components)
     dtype = np.result_type(np.float32, *(_float_type(v.dtype) for v in values))
     unmix = partial(_unmix, result.features.names, result.solution, dtype)
