@@ -161,7 +161,7 @@ def _first_passes(
     method.check(problem)
     if given is not None:
         refuse_empty(problem)
-    _warn_of_degrees(field, problem.kernels)
+    _warn_of_degrees(field, problem)
     climatology = None
     if options.anomalies is not None:
         climatology = Climatology.of(options.anomalies, whole, progress)
@@ -173,7 +173,7 @@ def _first_passes(
         return problem, sum_and_audit(problem, names, doubtful)
 
     problem, findings = summed(field, problem)
-    unpaired = list(compress(problem.kernels, ~findings.paired(problem)))
+    unpaired = list(compress(problem.kernels, ~findings.paired))
     if findings.sums is not None and field is whole and _needs_step(unpaired):
         if coarser := with_step_of_data(field, progress):
             if given is not None and field.time_axis.is_gapless:
@@ -185,9 +185,8 @@ def _first_passes(
     return field, climatology, first_pass(problem, findings, drop_empty=given is None)
 
 
-def _warn_of_degrees(field: Field, kernels: Sequence[Kernel]) -> None:
-    parts = (part for kernel in kernels for part in parts_of(kernel, field.timing))
-    radii = (support_of(part.spatial)[0] for part in parts)
+def _warn_of_degrees(field: Field, problem: Problem) -> None:
+    radii = (support_of(x.spatial)[0] for parts in problem.parts for x in parts)
     if field.space.flat_globe and any(radius is not None for radius in radii):
         warn(
             "The grid mapping says that x and y are longitude and latitude, but radii "

@@ -68,6 +68,10 @@ class Findings(NamedTuple):
     """What a pass over the data gives, before any of it is judged."""
 
     sums: BlockSums | None
+    #: Which kernels found a pair.
+    paired: Bools
+    #: The sites at which ``gap_parts`` were taken, if there is a baseline.
+    gaps: GapSample | None
     site_sample: SiteSample | None
     gap_parts: list[Part]
     weights: WeightRange | None
@@ -77,16 +81,6 @@ class Findings(NamedTuple):
     finite: Ints | None
     #: The samples that are complete before a baseline with a period is subtracted.
     whole: int
-
-    def paired(self, problem: Problem) -> Bools:
-        """Return which kernels found a pair."""
-        if self.sums is None:
-            return np.zeros(len(problem.kernels), dtype=bool)
-        sums = self.sums.total()
-        # Sums by FFT leave rounding where 0 and 1 would cancel exactly.
-        rounding = 1e-13 * sums.weight**2 / sums.count
-        floors = rounding * np.array([not f.squared for f in problem.operators])
-        return np.asarray(sums.norms > floors)
 
 
 def sum_and_audit(
@@ -100,7 +94,18 @@ def sum_and_audit(
     audit = partial(_audit, names, doubtful, PointSample.taker(source))
     work = partial(_sum_and_audit, audit, summation, sites.work, gaps, counting)
     job, progress = Job(work, summation.summand.terms), problem.progress.of("Fitting")
-    return Findings(*reduce(source, job, progress))
+    sums, *seen = reduce(source, job, progress)
+    return Findings(sums, _paired(problem, sums), gaps, *seen)
+
+
+def _paired(problem: Problem, found: BlockSums | None) -> Bools:
+    if found is None:
+        return np.zeros(len(problem.kernels), dtype=bool)
+    sums = found.total()
+    # Sums by FFT leave rounding where 0 and 1 would cancel exactly.
+    rounding = 1e-13 * sums.weight**2 / sums.count
+    floors = rounding * np.array([not f.squared for f in problem.operators])
+    return np.asarray(sums.norms > floors)
 
 
 def first_pass(problem: Problem, findings: Findings, *, drop_empty: bool) -> FirstPass:
@@ -121,7 +126,7 @@ def first_pass(problem: Problem, findings: Findings, *, drop_empty: bool) -> Fir
         raise ValueError("The weights are 0 at every complete sample; check weights=.")
     if not np.isfinite(found.sums.products).all():
         raise ValueError("The values are too large to square. Rescale the variables.")
-    sums, paired = found.total(), findings.paired(problem)
+    sums, paired, gaps = found.total(), findings.paired, findings.gaps
     if not paired.all() and not (drop_empty and paired.any()):
         raise _no_pairs(problem, int(np.argmin(paired)))
     if not paired.all():
@@ -129,7 +134,6 @@ def first_pass(problem: Problem, findings: Findings, *, drop_empty: bool) -> Fir
         problem = replace(problem, kernels=kept)
         products = sums.products[np.append(True, paired)]
         sums = replace(sums, products=products, norms=sums.norms[paired])
-    gaps = GapSample.of(source) if problem.baseline else None
     bias = sums.weight * _bias(problem, gaps, findings.gap_parts)
     removed = gaps.sizes(source) if gaps else np.zeros(len(source.values))
     return FirstPass(problem, sums, findings.site_sample, bias, removed)
