@@ -103,6 +103,22 @@ def call(method: str, dim: object, value: object) -> str:
     return f"ds.{method}({f'{dim}={value!r}' if plain else {dim: value}})"
 
 
+def dropping_missing(name: object, dim: object) -> str:
+    """Write the call that drops the entries at which a coordinate is missing."""
+    return f"ds.isel({{{dim!r}: ds[{name!r}].notnull().values}})"
+
+
+def dropping_repeats(name: object, dim: object) -> str:
+    """Write the call that drops a coordinate's repeats, whether or not it is the index."""
+    indexed = "" if name == dim else f".swap_dims({{{dim!r}: {name!r}}})"
+    return f"ds{indexed}.drop_duplicates({name!r})"
+
+
+def masking(name: object, value: object) -> str:
+    """Write the statement that masks one value of a variable."""
+    return f"ds[{name!r}] = ds[{name!r}].where(ds[{name!r}] != {value!s})"
+
+
 def warn(message: str) -> None:
     """Issue a UserWarning, attributed to the first frame outside this package."""
     frame, level = inspect.currentframe(), 1

@@ -1,7 +1,7 @@
 """How files mark the variables that describe the data, and are none. The rules are tables."""
 
 import re
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 
 import xarray as xr
 
@@ -150,10 +150,11 @@ def has_reserved_codes(name: Hashable, variable: xr.Variable) -> bool:
     return bool(quantity or _is_scaled(variable)) and not bookkeeping(name, variable)
 
 
-def is_grid_mapping(variable: xr.Variable) -> bool:
-    """Whether a variable holds a coordinate reference system."""
+def only_grid_mapping(coords: Mapping[Hashable, xr.Variable]) -> list[Hashable]:
+    """Return the coordinate that holds a reference system, if exactly one does."""
     keys = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
-    return not variable.ndim and bool(keys & variable.attrs.keys())
+    held = [name for name, x in coords.items() if not x.ndim and keys & x.attrs.keys()]
+    return held if len(held) == 1 else []
 
 
 def is_mask(name: Hashable, variable: xr.Variable) -> bool:

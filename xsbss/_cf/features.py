@@ -15,6 +15,7 @@ from xsbss._cf.attributes import attribute
 from xsbss._cf.decoding import Trust, masked, trust_in_range, unpacked
 from xsbss._cf.labels import self_contained, without_storage
 from xsbss._cf.remedies import leaving_out
+from xsbss._cf.text_columns import of_fixed_width
 from xsbss._cf.units import require_same_units
 from xsbss._cf.variables import require
 from xsbss._checks import quoted
@@ -252,7 +253,5 @@ def _level_labels(ds: xr.Dataset, dim: Hashable) -> xr.Variable:
     """Return a dimension's coordinate, or a count if it has none or it varies in space."""
     if ds[dim].dims != (dim,):
         return xr.Variable([dim], np.arange(ds.sizes[dim]))
-    values = ds[dim].values
-    if values.dtype.kind == "T":  # NumPy 2.0 crashes on a deep copy of these.
-        values = np.array(values.tolist(), dtype=str)
+    values = of_fixed_width(ds[dim].values)
     return xr.Variable([dim], values, without_storage(dim, ds[dim].variable))

@@ -23,7 +23,7 @@ from xsbss._cf.timestamps import with_bounds_loaded
 from xsbss._cf.validity import Packing, Validity
 from xsbss._cf.variables import left_out
 from xsbss._cf.weights import area_weights, given_weights
-from xsbss._checks import quoted
+from xsbss._checks import dropping_repeats, quoted
 from xsbss._engine.source import Source
 from xsbss._geometry.axis import Axis
 from xsbss._geometry.geometry import Geometry
@@ -217,10 +217,7 @@ def _read_time_axis(ds: xr.Dataset, layout: Layout) -> TimeAxis:
                 f"stacks {quoted(others)}. Undo that with ds.unstack({layout.time!r}), "
                 f"and pass pool={others!r} if those are replicates."
             )
-        dropping = f"ds.drop_duplicates({layout.time!r})"
-        if layout.time_variable != layout.time:
-            own = f"swap_dims({{{layout.time!r}: {layout.time_variable!r}}})"
-            dropping = f"ds.{own}.drop_duplicates({layout.time_variable!r})"
+        dropping = dropping_repeats(layout.time_variable, layout.time)
         raise ValueError(
             f"{layout.time_variable!r} has duplicate times, such as "
             f"{times.values[first[counts > 1][0]]}. Drop them, as with "

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xsbss._cf.lattice import find_lattice, is_exact, storage_error, stretched_positions
+from xsbss._checks import dropping_missing, dropping_repeats
 from xsbss._geometry.axis import Axis
 from xsbss._geometry.metric import Metric, Points
 from xsbss._typing import Floats, Ints
@@ -54,7 +55,7 @@ def read_axis(
     if not np.isfinite(values).all():
         raise ValueError(
             f"The coordinate {name!r} has missing values. Drop those entries first, as "
-            f"with ds.isel({{{dim!r}: ds[{name!r}].notnull().values}})."
+            f"with {dropping_missing(name, dim)}."
         )
     order = np.arange(len(values))
     if longitude:
@@ -63,11 +64,10 @@ def read_axis(
         order = np.argsort(values, kind="stable")
         values = values[order]
     if not _monotonic(values):
-        indexed = "" if name == dim else f".swap_dims({{{dim!r}: {name!r}}})"
         raise ValueError(
             f"The coordinate {name!r} repeats the value "
             f"{values[1:][np.diff(values) == 0][0]:g}. Drop the repeats, as with "
-            f"ds{indexed}.drop_duplicates({name!r}), or name the right coordinate with "
+            f"{dropping_repeats(name, dim)}, or name the right coordinate with "
             "coords=."
         )
     sign = -1.0 if values[-1] < values[0] else 1.0

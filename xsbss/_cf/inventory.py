@@ -92,12 +92,8 @@ class Inventory:
             if x in self.entries
         ]
         # Arithmetic drops the name, where xarray holds it in the encoding.
-        held = [
-            x.name
-            for x in self.entries.values()
-            if x.is_coordinate and bookkeeping.is_grid_mapping(x.variable)
-        ]
-        return [*named] or (held if len(held) == 1 else [])
+        coords = {x.name: x.variable for x in self.entries.values() if x.is_coordinate}
+        return [*named] or bookkeeping.only_grid_mapping(coords)
 
     def is_geographic(self, name: Hashable) -> bool:
         """Whether a variable's grid mapping says that x and y are longitude and latitude."""

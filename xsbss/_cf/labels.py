@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xsbss._cf.attributes import attribute, holds_dates, named_in
-from xsbss._cf.bookkeeping import has_reserved_codes, is_grid_mapping
+from xsbss._cf.bookkeeping import has_reserved_codes, only_grid_mapping
 from xsbss._cf.decoding import PACKING
 from xsbss._cf.validity import NODATA, Packing
 
@@ -86,11 +86,11 @@ def with_grid_mapping(
 ) -> xr.Variable:
     """Name the grid mapping among some coordinates, as another variable does."""
     variable, named = variable.copy(deep=False), named_in(like, "grid_mapping")
-    held = [str(name) for name, x in coords.items() if is_grid_mapping(x)]
-    mapping = (
-        attribute(like, "grid_mapping") if named and set(named) <= set(coords) else ""
-    )
-    if not (mapping := mapping or "".join(held if len(held) == 1 else [])):
+    if named and set(named) <= set(coords):
+        mapping = attribute(like, "grid_mapping")
+    elif held := only_grid_mapping(coords):
+        mapping = str(held[0])
+    else:
         return variable
     variable.attrs = {k: v for k, v in variable.attrs.items() if k != "grid_mapping"}
     # Attributes outlive arithmetic, but rioxarray holds this one in the encoding.

@@ -11,6 +11,9 @@ from xsbss._cf.layout import Layout
 from xsbss._checks import call, quoted
 from xsbss._typing import Floats
 
+#: How far coordinates may reach and still pass for degrees.
+MOST_LONGITUDE, MOST_LATITUDE = 400, 90.001
+
 #: The large fill values start at 1e20, or a rounding below it.
 _LARGEST_COORDINATE = 9e19
 
@@ -63,7 +66,7 @@ def _location(entry: Entry, role: str, layout: Layout, spherical: bool) -> Locat
             values, units = np.degrees(values), "degrees"
         largest = np.fmax.reduce(np.abs(values), None)
         # Only a longitude that states its units is believed far past a full turn.
-        limit = 90.001 if role == "lat" else 1080 if units else 400
+        limit = MOST_LATITUDE if role == "lat" else 1080 if units else MOST_LONGITUDE
         if largest <= limit and (spherical or not units):
             units = "degrees"
         elif spherical:

@@ -58,6 +58,6 @@ def _choices(features: Sequence[Feature], bad: list[Feature]) -> Iterator[_Choic
 
 def _without(dim: Hashable, labels: xr.Variable, dropped: frozenset[int]) -> str:
     values = labels.values
-    if values.dtype.kind in "iufUT" and values.tolist() != list(range(len(values))):
+    if values.dtype.kind in "iufU" and values.tolist() != list(range(len(values))):
         return call("drop_sel", dim, values[sorted(dropped)].tolist())
     return call("isel", dim, [i for i in range(len(values)) if i not in dropped])

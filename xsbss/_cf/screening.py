@@ -6,7 +6,7 @@ import numpy as np
 
 from xsbss._cf.arrays import as_array
 from xsbss._cf.field import Field
-from xsbss._checks import some_of, warn
+from xsbss._checks import masking, some_of, warn
 from xsbss._engine.audit import DOUBTFUL_FILLS, Spread, fill_value_error
 from xsbss._engine.point_sample import PointSample
 from xsbss._typing import Array, Floats
@@ -60,9 +60,7 @@ def _constant_region(field: Field, region: PointSample, rest: PointSample) -> st
         if (inside == inside[0]).all() and (outside != inside[0]).mean() > 0.9:
             return f"{told}, as with ds.where(ds[{name!r}] != {inside[0]:g})."
     name, exact = field.features.names[0], field.values[0].dtype.type(constants[0])
-    return (
-        f"{told}, as with ds[{name!r}] = ds[{name!r}].where(ds[{name!r}] != {exact!s})."
-    )
+    return f"{told}, as with {masking(name, exact)}."
 
 
 def _at(array: Array, sample: PointSample) -> Array:

@@ -11,8 +11,14 @@ from xsbss._cf.grid import GridAxis, read_axis, read_curvilinear_axis
 from xsbss._cf.inventory import Inventory
 from xsbss._cf.lattice import rounding_slack
 from xsbss._cf.layout import Layout
-from xsbss._cf.locations import Location, own_coordinate, read_locations
-from xsbss._checks import quoted, warn
+from xsbss._cf.locations import (
+    MOST_LATITUDE,
+    MOST_LONGITUDE,
+    Location,
+    own_coordinate,
+    read_locations,
+)
+from xsbss._checks import dropping_missing, quoted, warn
 from xsbss._geometry.axis import Axis
 from xsbss._geometry.geometry import Coordinate, Geometry
 from xsbss._geometry.grid import RectilinearGrid
@@ -65,7 +71,9 @@ def _is_geographic(inventory: Inventory, layout: Layout) -> bool:
     if x.units.text or y.units.text:
         return False
     reach = (np.fmax.reduce(np.abs(c.variable.values), None) for c in (x, y))
-    return all(a <= b for a, b in zip(reach, (400, 90.001), strict=True))
+    return all(
+        a <= b for a, b in zip(reach, (MOST_LONGITUDE, MOST_LATITUDE), strict=True)
+    )
 
 
 def _located(inventory: Inventory, layout: Layout) -> Space:
@@ -227,7 +235,7 @@ def _sites(inventory: Inventory, layout: Layout, locations: list[Location]) -> S
         if not np.isfinite(location.variable.values).all():
             raise ValueError(
                 f"{location.name!r} is missing at some sites. Drop them first, as with "
-                f"ds.isel({{{dim!r}: ds[{location.name!r}].notnull().values}})."
+                f"{dropping_missing(location.name, dim)}."
             )
     axes = (Axis.counting(inventory.sizes[dim], ordered=False),)
     coordinates = [Coordinate(location.variable.values) for location in locations]

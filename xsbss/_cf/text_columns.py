@@ -1,10 +1,12 @@
-"""Numbers that were read as text, because of a few odd entries."""
+"""Text among the data: numbers that were read as such, and labels of any length."""
 
 from collections.abc import Hashable
 
+import numpy as np
 import xarray as xr
 
 from xsbss._cf.attributes import matches
+from xsbss._typing import Array
 
 #: Entries that are looked at.
 _MOST = 100_000
@@ -34,3 +36,8 @@ def numbers_as_text(
         )
     told = f"It holds only numbers; convert it with ds[{name!r}].astype(float)."
     return "" if only_if_odd else told
+
+
+def of_fixed_width(values: Array) -> Array:
+    """Replace NumPy's text of any length, which NumPy 2.0 crashes in copying deeply."""
+    return np.array(values.tolist(), dtype=str) if values.dtype.kind == "T" else values

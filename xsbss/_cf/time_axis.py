@@ -17,6 +17,7 @@ from xsbss._cf.dates import (
 )
 from xsbss._cf.lattice import find_lattice
 from xsbss._cf.timestamps import Rounding, seconds_to_middles
+from xsbss._checks import dropping_missing
 from xsbss._kernels.temporal import SECONDS_IN, format_duration
 from xsbss._typing import Array, Floats, Ints
 
@@ -65,7 +66,7 @@ def read_time_axis(name: Hashable, variable: xr.Variable) -> TimeAxis:
     if variable.isnull().any():
         raise ValueError(
             f"{name!r} has missing times. Drop those samples first, as with "
-            f"ds.isel({{{variable.dims[0]!r}: ds[{name!r}].notnull().values}})."
+            f"{dropping_missing(name, variable.dims[0])}."
         )
     if variable.size == 1:  # It may be a dummy, as in WRF's static files.
         return TimeAxis(np.zeros(1, dtype=np.int64), "one time")

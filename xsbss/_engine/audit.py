@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from xsbss._checks import masking
 from xsbss._engine.source import Chunk
 from xsbss._typing import Array, Floats
 
@@ -70,8 +71,7 @@ def fill_value_error(name: Hashable, value: Any) -> ValueError:
     """Return the refusal of a value, which is in the variable's own type."""
     return ValueError(
         f"{name!r} holds the value {value:g}, which looks like a fill value that was "
-        f"not decoded. Mask it first, as with ds[{name!r}] = "
-        f"ds[{name!r}].where(ds[{name!r}] != {value!s})."
+        f"not decoded. Mask it first, as with {masking(name, value)}."
     )
 
 

@@ -9,6 +9,7 @@ import cftime
 import numpy as np
 import xarray as xr
 
+from xsbss._cf.text_columns import of_fixed_width
 from xsbss._engine.indexing import slabs
 from xsbss._typing import Array
 
@@ -21,9 +22,7 @@ def embed(ds: xr.Dataset, prefix: str, part: xr.Dataset) -> list[dict[str, Any]]
     dims = {dim: f"{prefix}_dim{i}" for i, dim in enumerate(part.dims)}
     index = []
     for i, (name, variable) in enumerate(part.variables.items()):
-        values = variable.values
-        if values.dtype.kind == "T":
-            values = np.array(values.tolist(), dtype=str)
+        values = of_fixed_width(variable.values)
         durations = values.dtype.kind == "m"  # Not every xarray decodes these alike.
         stored = values.astype(np.int64) if durations else values.copy()
         along = [dims[dim] for dim in variable.dims]
