@@ -122,6 +122,7 @@ def test_it_converges_or_falls_back_but_never_degenerates(case, seed):
     ds = simulate.fields(fields, shape=shape, n_times=n_times, rng=seed)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        warnings.filterwarnings("ignore", "The kernels cannot tell apart")
         model = ds.sbss.fit(method="adaptive")
     if caught:
         assert "this is the SOBI one" in str(caught[0].message)

@@ -16,7 +16,16 @@ MANUAL = Path(__file__).parents[1] / "docs" / "architecture.md"
 LAYERS = [
     *("_typing", "_checks", "_scratch", "_files"),
     *("_kernels", "_geometry", "_engine", "_baseline", "_methods", "_inference"),
-    *("_geostat", "_cf", "_results", "_fit", "_plot", "_model", "_accessor"),
+    *(
+        "_geostat",
+        "_cf",
+        "_results",
+        "_fit",
+        "_plot",
+        "_diagnosis",
+        "_model",
+        "_accessor",
+    ),
     *("_simulate", "simulate", "tutorial", "__init__", "_cli", "__main__"),
 ]
 

@@ -49,6 +49,7 @@ def test_first_steps(tmp_path, monkeypatch):
         assert (r.sel(component=1, variable=["SST", "AIRT", "SPEH"]) > 0.9).all()
         assert r.sel(component=2).idxmax("variable") == "SLP"
         assert (r.sel(component=2, variable=["UWND", "VWND"]) < -0.2).all()
+        assert (model.crosstalk.sum("component_other")[:2] < [0.15, 0.35]).all()
         july = z.sel(component=1).isel(TIME=6).mean("COADSX")
         assert july.sel(COADSY=35) > 1 and july.sel(COADSY=-35) < -0.5
         arabian = z.sel(component=2, COADSX=65, COADSY=15)
@@ -57,7 +58,8 @@ def test_first_steps(tmp_path, monkeypatch):
     notebook.cells.append(nbformat.v4.new_code_cell(claims))
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=120)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert not [output for output in outputs if "Warning" in output.get("text", "")]
+    (warning,) = [x["text"] for x in outputs if "Warning" in x.get("text", "")]
+    assert "cannot tell apart components 2 to 5" in warning
     shown = [output["data"] for output in outputs if "data" in output]
     assert sum("image/png" in data for data in shown) == 5
     assert any("xsbss.Model" in data.get("text/html", "") for data in shown)

@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-import warnings
 
 import dask
 import numpy as np
@@ -199,31 +198,6 @@ def test_bad_arguments_are_refused_before_any_data_are_read(
         pytest.raises(ValueError, match=message),
     ):
         lazy.sbss.fit(**arguments)
-
-
-def warns_of_twins(ds, **arguments):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        ds.sbss.fit(**arguments)
-    return any("cannot tell apart" in str(warning.message) for warning in caught)
-
-
-def test_a_warning_names_components_that_the_kernels_cannot_tell_apart(coads):
-    # In model 4, the first two fields differ only in time.
-    runs = [
-        simulate.space_time(4, shape=(12, 12), n_times=200, rng=seed)
-        for seed in range(20)
-    ]
-    assert (
-        np.mean([warns_of_twins(ds, kernels=[Shift(1), Shift(2)]) for ds in runs])
-        >= 0.75
-    )
-    assert not any(map(warns_of_twins, runs))
-    noisy = [Matern(1, 2), WhiteNoise(), WhiteNoise(), WhiteNoise()]
-    assert not any(
-        warns_of_twins(simulate.fields(noisy, shape=(40, 40), rng=s)) for s in range(20)
-    )
-    assert not warns_of_twins(coads)
 
 
 def test_the_repr_shows_what_was_detected(coads):

@@ -164,7 +164,7 @@ def test_resampled_statistics_follow_the_limiting_distribution(case, method, blo
     assert result.statistic == model.test_n_signals(2).statistic
     null = result.null_distribution
     assert result.pvalue == (1 + (null >= result.statistic).sum()) / 101
-    assert_uniform([upper_tail(t, model._tests._null_weights, 3) for t in null])
+    assert_uniform([upper_tail(t, model._tests._null_weights(2), 3) for t in null])
 
 
 def test_moving_blocks_keep_their_shape_and_skip_gaps():

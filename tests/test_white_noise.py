@@ -182,7 +182,7 @@ def test_the_tests_keep_their_level(recipe):
         result = models[0].test_n_signals(
             1, method, block=block, n_resamples=100, rng=0
         )
-        weights = models[0]._tests._null_weights
+        weights = models[0]._tests._null_weights(1)
         assert_uniform([upper_tail(t, weights, 3) for t in result.null_distribution])
 
 

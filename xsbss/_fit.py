@@ -20,7 +20,9 @@ from xsbss._checks import some_of, warn
 from xsbss._engine.execute import Progress
 from xsbss._engine.scatter import SCATTERS
 from xsbss._geometry.defaults import default_kernels
+from xsbss._inference.crosstalk import Crosstalk, has_structure
 from xsbss._inference.inputs import InferenceInput
+from xsbss._inference.noise_variance import variance_factors
 from xsbss._kernels.base import Kernel, Timing, parts_of, support_of
 from xsbss._methods.first_pass import (
     Findings,
@@ -34,6 +36,7 @@ from xsbss._methods.method import Method
 from xsbss._methods.options import MethodOptions
 from xsbss._methods.problem import Problem
 from xsbss._methods.table import method_for
+from xsbss._results import trust
 from xsbss._results.fit_result import FitResult
 from xsbss._results.storage import is_unstored
 
@@ -60,6 +63,14 @@ def fit(ds: xr.Dataset, arguments: Mapping[str, Any]) -> FitResult:
     covariance, _ = problem.scatter.matrices(sums)
     rows = solution.unmixing
     rows = rows / np.sqrt(np.einsum("ij,jk,ik->i", rows, covariance, rows))[:, None]
+    factors = variance_factors(first.pair_sample, solution)
+    crosstalk = None
+    if solved.error_variances is not None:
+        order = solved.solution.order(ascending=problem.scatter.differences)
+        variances = solved.error_variances[np.ix_(order, order)]
+        crosstalk = Crosstalk.of(variances, has_structure(first, solution, factors))
+        if message := trust.warning(crosstalk):
+            warn(message)
     return FitResult(
         solution=solution,
         features=field.features,
@@ -78,7 +89,9 @@ def fit(ds: xr.Dataset, arguments: Mapping[str, Any]) -> FitResult:
         if sample and len(problem.source.time) > _SHORT
         else None,
         step_from_data=field.step_from_data,
-        maybe_centred=bool(sample and sample.removed(np.diag(covariance)) is not False),
+        maybe_centred=first.maybe_centred,
+        variance_factors=factors,
+        crosstalk=crosstalk,
     )
 
 
@@ -103,6 +116,9 @@ def inference_input(
     result: FitResult, ds: xr.Dataset | None, progress: Progress
 ) -> InferenceInput:
     """Hand a result to the statistics, which read the data only if they must."""
+    if result.variance_factors is None and result.options.pool and ds is not None:
+        # The fit that stored it looked at the first member only.
+        result = replace(result, maybe_centred=result.time is not None)
     unknown = None if result.maybe_centred else False
     return InferenceInput(
         result.solution,
@@ -110,6 +126,8 @@ def inference_input(
         result.kernels,
         result.timing,
         result.null_variances,
+        result.variance_factors,
+        has_data=ds is not None,
         has_baseline=result.climatology is not None or unknown,
         attach=partial(_attach, result, ds, progress),
     )

@@ -11,17 +11,20 @@ import xarray as xr
 
 from xsbss._cf.tidy import tidied
 from xsbss._checks import one_of, probability, whole_number
+from xsbss._diagnosis import Diagnosis
 from xsbss._engine.block_axes import BlockSize
 from xsbss._engine.execute import Progress
 from xsbss._fit import inference_input, required
 from xsbss._inference.bootstrap import bootstrap
+from xsbss._inference.diagnosis import diagnose
 from xsbss._inference.inputs import InferenceInput
 from xsbss._inference.search import SEARCHES, estimate
 from xsbss._inference.signals import SignalTests
 from xsbss._kernels.base import Kernel
-from xsbss._methods.method import BOOTSTRAP, TEST
+from xsbss._methods.method import BOOTSTRAP, DIAGNOSE, TEST
 from xsbss._plot.plotter import Plotter
-from xsbss._results import model_file, storage, summary, transform
+from xsbss._results import model_file, storage, summary, transform, trust
+from xsbss._results.comparison import compare
 from xsbss._results.fit_result import FitResult
 from xsbss._results.inference import (
     BootstrapResult,
@@ -137,6 +140,27 @@ class Model:
     def explained_variance_ratio(self) -> xr.DataArray:
         """The mean squared correlation over variables; it need not follow the order."""
         return self._result.labelled("explained_variance_ratio")
+
+    @property
+    def crosstalk(self) -> xr.DataArray:
+        """How far the components are mixed, ``(component, component_other)``.
+
+        It is the share of a component's variance that sampling error is expected to
+        have brought in from each other one. A component whose shares add up to more
+        than 0.02 may be any mixture with those that give most. It supposes that the
+        model holds, which :meth:`diagnose` checks.
+
+        Examples
+        --------
+        >>> from xsbss import simulate
+        >>> truth = [simulate.Matern(1, 2), simulate.WhiteNoise(), simulate.WhiteNoise()]
+        >>> model = simulate.fields(truth, shape=(50, 50), rng=0).sbss.fit()
+        >>> (model.crosstalk.sum("component_other") > 0.02).values
+        array([False,  True,  True])
+        """
+        if self._result.crosstalk is None:
+            raise ValueError(trust.why_unknown(self._result))
+        return self._result.labelled_crosstalk()
 
     @property
     def kernels(self) -> tuple[Kernel, ...]:
@@ -358,6 +382,71 @@ class Model:
         count = whole_number("n_resamples", n_resamples, least=2)
         found = bootstrap(self._inputs, self._result.method, block, count, rng)
         return labelled_uncertainty(self._result, found, level, count)
+
+    def diagnose(self, *, block: BlockSize | None = None) -> Diagnosis:
+        """Check the model against its data, and say which components hold up.
+
+        It makes one pass over the data, in bounded memory. From that it fits each half
+        of each axis, and tests that the mixture is the same in both and that the
+        components are uncorrelated under every kernel.
+
+        Parameters
+        ----------
+        block : int or dict, optional
+            The size of the blocks that the tests take for independent, as for
+            :meth:`bootstrap`.
+
+        Returns
+        -------
+        Diagnosis
+
+        Examples
+        --------
+        >>> from xsbss import simulate
+        >>> model = simulate.space_time(3, shape=(20, 20), n_times=400, rng=0).sbss.fit()
+        >>> diagnosis = model.diagnose()
+        >>> diagnosis.agreement["split"].values[:2].tolist()
+        ['time, first half', 'time, second half']
+        >>> bool(diagnosis.agreement.min() > 0.99)
+        True
+        """
+        self._result.method.refuse_unsupported(DIAGNOSE)
+        return Diagnosis(
+            self._result, diagnose(self._inputs, self._result.method, block)
+        )
+
+    def compare(self, other: Model) -> xr.Dataset:
+        """Find each component's match in another model. It needs no data.
+
+        Parameters
+        ----------
+        other : Model
+            Of another period, region, method or source. It must have the same
+            variables in the same units, in any order, and may have another rank.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over this model's ``component``: ``match``, the other model's label; and
+            ``correlation``, from 0 to 1, which the two would have on this model's
+            data. The coordinate ``sign`` is -1 where the match is upside down. The
+            matches are distinct, as far as the other model's components suffice.
+
+        Examples
+        --------
+        >>> from xsbss import simulate
+        >>> ds = simulate.space_time(3, shape=(20, 20), n_times=400, rng=0)
+        >>> early, late = (ds.isel(time=slice(t, t + 200)).sbss.fit() for t in (0, 200))
+        >>> found = early.compare(late)
+        >>> found["match"].values, bool(found["correlation"].min() > 0.99)
+        (array([1, 2, 3]), True)
+        """
+        if not isinstance(other, Model):
+            raise TypeError(
+                f"compare takes another model, not {type(other).__name__}. Fit one with "
+                "ds.sbss.fit(), or open one with xsbss.load."
+            )
+        return compare(self._result, other._result)
 
     @cached_property
     def _inputs(self) -> InferenceInput:

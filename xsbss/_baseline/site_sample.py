@@ -1,4 +1,4 @@
-"""What the series at a fixed sample of sites show, such as a missing baseline."""
+"""What the series at a fixed sample of sites show, such as a static map or a trend."""
 
 from __future__ import annotations
 
@@ -10,8 +10,7 @@ from functools import partial
 import numpy as np
 
 from xsbss._baseline.baseline import Baseline
-from xsbss._engine.execute import Progress
-from xsbss._engine.graph import Job, add, reduce
+from xsbss._engine.graph import Job, add
 from xsbss._engine.indexing import spread_over
 from xsbss._engine.source import Source
 from xsbss._engine.tiles import HaloChunk
@@ -19,11 +18,7 @@ from xsbss._geometry.axis import TIME
 from xsbss._typing import Array, Bools, Floats, Ints
 
 #: So many sites give a variance between them to about 6%, at no cost worth the name.
-_SITES = 512
-
-#: A baseline counts as removed if it explains at most this share of what it would of
-#: white noise. Chance all but never gives so little, and rounding gives far less.
-_REMOVED = 0.01
+SITES = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +40,7 @@ class SiteSample:
         cls, source: Source, baselines: Sequence[Baseline]
     ) -> Job[SiteSample | None]:
         """Return the pass, which yields None if the record has a single time."""
-        flat = spread_over(math.prod(source.shape[2:]), _SITES)
+        flat = spread_over(math.prod(source.shape[2:]), SITES)
         sites = (np.zeros_like(flat), *np.unravel_index(flat, source.shape[2:]))
         return Job(partial(cls._of, sites, baselines))
 
@@ -109,27 +104,3 @@ class SiteSample:
         spread = np.where(spread > 1e-12 * w, spread, np.inf)
         explained = (rows @ (np.array(xt) - x * t / w)) ** 2 / spread
         return np.asarray(explained.sum(axis=1) / (w.sum() or 1))
-
-    def removed(self, variances: Floats, k: int = 0) -> bool | None:
-        """Whether the k-th baseline explains too little for chance; None if unseen."""
-        sums, counts = self.moments[k]
-        count, total = counts.sum(axis=(1, 2)), sums.sum(axis=(1, 2))
-        # About the overall mean, since anomalies may have had a constant added back.
-        sums = sums - counts * (total / np.maximum(count, 1))[:, None, None]
-        explained = sums**2 / np.maximum(counts, 1)
-        freedom = np.maximum((counts > 0).sum(axis=(1, 2)) - 1, 0).sum()
-        score = (explained.sum(axis=(1, 2)) / variances).sum()
-        return bool(score <= _REMOVED * freedom) if freedom else None
-
-
-def find_removed(
-    source: Source, baselines: Sequence[Baseline], variances: Floats, progress: Progress
-) -> Baseline | None:
-    """Make one pass for the largest of some baselines that the data already lack."""
-    baselines = [baseline for baseline in baselines if not baseline.is_saturated]
-    if not baselines:
-        return None
-    sample = reduce(source, SiteSample.job(source, baselines), progress)
-    assert sample is not None
-    found = [b for k, b in enumerate(baselines) if sample.removed(variances, k)]
-    return max(found, key=lambda baseline: baseline.size, default=None)

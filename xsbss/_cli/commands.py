@@ -1,5 +1,6 @@
 """The commands."""
 
+import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,6 +21,10 @@ from xsbss._cli.running import (
     history,
 )
 from xsbss._cli.writing import check_outputs, latent_dataset, write_all
+from xsbss._engine.block_axes import BlockSize
+from xsbss._methods.method import DIAGNOSE
+from xsbss._methods.options import MethodOptions
+from xsbss._methods.table import method_for
 from xsbss._results import model_file
 from xsbss._results.fit_result import FitResult
 
@@ -36,8 +41,9 @@ pressure (SLP). Each cell's annual mean is removed, which leaves the seasonal cy
 _AFTER_DEMO = """
 Each component is a whole field over space and time, as uncorrelated with the others
 as can be, even between neighbouring cells and months. Its strength says how coherent
-it is, its variance what share of the variables it explains, and its correlations
-which variables it shows in.
+it is, its variance what share of the variables it explains, its crosstalk how much of
+it may belong to the others, and its correlations which variables it shows in. One
+year holds few independent patterns, so the crosstalk here is large.
 
 Now on your own files:
 
@@ -57,12 +63,16 @@ def main() -> None:
 @click.argument("files", nargs=-1, required=True)
 @click.option("-o", "--output", type=PATH, help=_OUTPUT)
 @click.option("-m", "--model", "saved", type=PATH, help="Write the model here.")
+@click.option(
+    "--diagnose", is_flag=True, help="Also check the model, which takes one more pass."
+)
 @fit_options
 @job_options
 def fit(
     files: Sequence[str],
     output: Path | None,
     saved: Path | None,
+    diagnose: bool,
     weights: str | None,
     chunks: Mapping[str, int] | None,
     scheduler: str | None,
@@ -81,6 +91,7 @@ def fit(
     check_outputs([p for p in (output, saved) if p], paths, overwrite=overwrite)
     with _job(paths, chunks, scheduler, arguments["time"]) as ds:
         ds, arguments["weights"] = _weights(ds, weights)
+        block = _block_to_diagnose(arguments) if diagnose else None
         model = ds.sbss.fit(**arguments)
         results = {}
         if saved:
@@ -89,6 +100,8 @@ def fit(
             results[output] = latent_dataset(model.latent, ds, history())
         write_all(results)
         _show(model)
+        if diagnose:
+            show(f"\n{model.diagnose(block=block)!r}")
 
 
 @main.command()
@@ -124,7 +137,9 @@ def info(saved: Path) -> None:
 def demo() -> None:
     """Fit the tutorial data and explain the result."""
     show(_BEFORE_DEMO)
-    _show(xsbss.tutorial.coads().sbss.fit(anomalies="mean", weights="area"))
+    with warnings.catch_warnings():  # The summary says the same.
+        warnings.filterwarnings("ignore", "The kernels cannot tell apart")
+        _show(xsbss.tutorial.coads().sbss.fit(anomalies="mean", weights="area"))
     show(_AFTER_DEMO)
 
 
@@ -143,6 +158,14 @@ def _job(
         opened(paths, chunks, time) as ds,
     ):
         yield ds
+
+
+def _block_to_diagnose(arguments: dict[str, Any]) -> BlockSize | None:
+    """Take ``--block`` from the fit's arguments; refuse a method before it is run."""
+    block: BlockSize | None = arguments["block"]
+    arguments["block"] = None
+    method_for(MethodOptions.of(arguments)).refuse_unsupported(DIAGNOSE)
+    return block
 
 
 def _weights(ds: xr.Dataset, name: str | None) -> tuple[xr.Dataset, object]:

@@ -153,7 +153,7 @@ fit_options = _together(
         "--block",
         callback=_sizes,
         metavar="N|DIM=N,...",
-        help="The size of the blocks of --method nonstationary.",
+        help="The size of the blocks of --method nonstationary, or of --diagnose.",
     ),
     click.option(
         "--progress/--no-progress",

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
@@ -31,12 +31,27 @@ class BlockAxis:
     values: Array
     #: Whether it counts cells or steps; otherwise it is a distance.
     counts: bool
+    is_time: bool = False
 
     @property
     def extent(self) -> float:
         """The size of the block that covers it all."""
         furthest = self.values.max()
         return int(furthest) + 1 if self.counts else float(furthest)
+
+    @cached_property
+    def _distinct(self) -> Array:
+        return np.unique(self.values)
+
+    @property
+    def n_distinct(self) -> int:
+        """How many cells or steps are occupied; of scattered sites, how many there are."""
+        return len(self._distinct if self.counts else self.values)
+
+    def equal_parts(self, count: int) -> Ints:
+        """Return each entry's part, if each holds as many of the distinct values."""
+        ranks = np.searchsorted(self._distinct, self.values)
+        return (2 * ranks + 1) * count // (2 * len(self._distinct))
 
     def blocks(self, size: float) -> Ints:
         """Return the block of each entry, counted from the first cell."""
@@ -53,7 +68,7 @@ def block_axes_of(
     """Return an axis for time and for each axis or coordinate of space."""
     axes = []
     if time is not None:
-        axes.append(BlockAxis(time, *geometry.times(source.time), counts=True))
+        axes.append(BlockAxis(time, *geometry.times(source.time), True, is_time=True))
     if geometry.axes[0].ordered or geometry.no_distance:
         for dim, (name, own) in enumerate(zip(space, geometry.axes, strict=False), 2):
             axes.append(BlockAxis(name, dim, own.positions, counts=True))

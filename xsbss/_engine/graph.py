@@ -43,6 +43,16 @@ class Job(Generic[T]):
     #: Applied first, to the chunk and to its halo.
     transform: Transform | None = None
 
+    @staticmethod
+    def together(*jobs: "Job[Any]") -> "Job[tuple[Any, ...]]":
+        """Return the job that gives the results of several, which have no transforms."""
+        terms = tuple(term for job in jobs for term in job.terms)
+        return Job(partial(_each, [job.work for job in jobs]), terms)
+
+
+def _each(works: Sequence[Callable[[HaloChunk], Any]], chunk: HaloChunk) -> Any:
+    return tuple(work(chunk) for work in works)
+
 
 def reduce(source: Source, job: Job[T], progress: Progress) -> T:
     """Run ``job`` on every chunk with its halo, and merge the results.

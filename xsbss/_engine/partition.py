@@ -28,9 +28,16 @@ class Partition:
         for dim, label in reversed(labels):
             addends[dim] += stride * label
             stride *= int(label.max()) + 1
-        if stride >= 2**62:  # The numbers are int64.
+        if stride >= 2**56:  # The numbers are int64, and may yet be halved.
             raise ValueError("block= gives too many blocks. Use larger ones.")
         return cls(tuple(addends))
+
+    def halved(self, cuts: Sequence[tuple[int, Ints]]) -> Partition:
+        """Cut the blocks by labels of 0 and 1, each of which adds a bit to their numbers."""
+        addends = [addend << len(cuts) for addend in self.addends]
+        for bit, (dim, side) in enumerate(reversed(cuts)):
+            addends[dim] += side << bit
+        return Partition(tuple(addends), self.modulus and self.modulus << len(cuts))
 
     @property
     def size(self) -> int:

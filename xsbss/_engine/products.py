@@ -2,15 +2,19 @@
 
 import itertools
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from types import ModuleType
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse
 
+from xsbss._engine.indexing import Index, as_slice
 from xsbss._engine.partition import Partition
 from xsbss._engine.source import Chunk
 from xsbss._engine.tiles import Tile
+from xsbss._geometry.axis import TIME, Window
 from xsbss._geometry.operator import Terms
 from xsbss._scratch import Scratch
 from xsbss._typing import Floats, Ints, Key
@@ -26,13 +30,27 @@ SMALL_BOX = 1024
 Factor: TypeAlias = tuple[Floats, float, Floats]
 
 
-class Boxes(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Boxes:
     """A tile's own samples, cut into boxes that each lie within one block."""
 
     #: Along time and each space axis: where each box starts, and where the last ends.
     edges: list[Ints]
     #: For each box, its block's place among those of the chunk.
     places: Ints
+
+    @cached_property
+    def lines(self) -> tuple[Index, Floats]:
+        """The places that occur, and for each the lines that are its own, as 0 or 1.
+
+        Lines are counted within the first cut across them, then within the next.
+        """
+        places = self.places
+        for axis, edges in enumerate(self.edges[:-1]):
+            places = places.repeat(np.diff(edges), axis)
+        present = np.unique(places)
+        members = np.moveaxis(places, -1, 0).ravel() == present[:, None]
+        return as_slice(present), members.astype(float)
 
 
 class BlockProducts:
@@ -46,6 +64,7 @@ class BlockProducts:
     ) -> None:
         self._partition, self._index, self._compiled = partition, chunk.index, compiled
         self._left, self._right, self._flat = Scratch(), Scratch(), Scratch()
+        self._last: tuple[tuple[Window, int, bytes], Boxes] | None = None
         #: The blocks that the chunk reaches into; without a partition, the one.
         self.blocks = partition.met_by(chunk.index) if partition else np.arange(1)
 
@@ -65,33 +84,43 @@ class BlockProducts:
 
         Where the last row of ``left`` is 0, all of them must be.
         """
-        places = [0]
-        keys: list[Key] = [(...,)]
-        if len(self.blocks) > 1:
-            boxes = self._cut(tile)
-            if 1 < boxes.places.size > left[0].size / SMALL_BOX:
-                self._sorted(boxes, left, factors)
-                return
-            sides = (map(slice, edges[:-1], edges[1:]) for edges in boxes.edges)
-            keys = [(..., *key) for key in itertools.product(*sides)]
-            places = boxes.places.ravel().tolist()
-        lefts = [left[key] for key in keys]
-        lefts = [x.copy() if x.shape[-1] < SHORT_LINE else x for x in lefts]
-        for out, scale, right in factors:
-            for place, own, key in zip(places, lefts, keys, strict=True):
-                out[place] += scale * cross(own, right[key])
+        if len(self.blocks) == 1:
+            own = _joined(left)
+            for out, scale, right in factors:
+                out[0] += scale * cross(own, right)
+            return
+        boxes = self._cut(tile)
+        if boxes.places.shape[-1] * SHORT_LINE <= left.shape[-1]:
+            _by_lines(boxes, left, factors)
+        elif len(boxes.places) * SHORT_LINE <= left.shape[1]:
+            # A long record at few sites has its lines along time.
+            turned = ((out, x, _time_last(right)) for out, x, right in factors)
+            edges = [*boxes.edges[1:], boxes.edges[0]]
+            boxes = Boxes(edges, np.moveaxis(boxes.places, 0, -1))
+            _by_lines(boxes, _time_last(left), turned)
+        elif boxes.places.size > max(left[0].size / SMALL_BOX, 1):
+            self._sorted(boxes, left, factors)
+        else:
+            _by_boxes(boxes, left, factors)
 
     def _cut(self, tile: Tile) -> Boxes:
         if self._partition is None:
             edges = [np.array([0, len(index)]) for index in tile.index]
             return Boxes(edges, self.blocks.reshape([1] * len(edges)))
+        # Most pieces of a window are cut as the one before was.
+        addends = self._partition.addends
+        key = tile.window, tile.replicate, addends[TIME][tile.times].tobytes()
+        if self._last and key[0] is self._last[0][0] and key[1:] == self._last[0][1:]:
+            return self._last[1]
         edges, firsts = [], [np.array([tile.replicate])]
         for dim, index in enumerate(tile.index, start=1):
             index = np.maximum(index, self._index[dim][0])  # Empty slots go anywhere.
-            starts = np.diff(self._partition.addends[dim][index], prepend=-1) != 0
+            starts = np.diff(addends[dim][index], prepend=-1) != 0
             edges.append(np.flatnonzero(np.append(starts, True)))
             firsts.append(index[starts])
-        return Boxes(edges, self.blocks.searchsorted(self._partition.blocks(firsts)[0]))
+        places = self.blocks.searchsorted(self._partition.blocks(firsts)[0])
+        self._last = key, Boxes(edges, places)
+        return self._last[1]
 
     def _sorted(self, boxes: Boxes, left: Floats, factors: Iterable[Factor]) -> None:
         """Sort the samples by block into runs of one length, for one batched product."""
@@ -128,16 +157,54 @@ class BlockProducts:
             out[present] += scale * sums.reshape(-1, *products.shape[1:])
 
 
+def _by_boxes(boxes: Boxes, left: Floats, factors: Iterable[Factor]) -> None:
+    """Take one product for each box."""
+    sides = (map(slice, edges[:-1], edges[1:]) for edges in boxes.edges)
+    keys: list[Key] = [(..., *key) for key in itertools.product(*sides)]
+    lefts = [_joined(left[key]) for key in keys]
+    for out, scale, right in factors:
+        for place, own, key in zip(boxes.places.flat, lefts, keys, strict=True):
+            out[place] += scale * cross(own, right[key])
+
+
+def _by_lines(boxes: Boxes, left: Floats, factors: Iterable[Factor]) -> None:
+    """Take the products of all lines at once, between the cuts across them."""
+    present, members = boxes.lines
+    parts = list(map(slice, boxes.edges[-1][:-1], boxes.edges[-1][1:]))
+    lines = None
+    for out, scale, right in factors:
+        if lines is None or lines.shape[-1] != len(right):
+            lines = np.empty((len(parts), *left.shape[1:-1], len(left), len(right)))
+        for part, own in zip(parts, lines, strict=True):
+            _line_products(left[..., part], right[..., part], own)
+        sums = members @ lines.reshape(members.shape[1], -1)
+        out[present] += scale * sums.reshape(-1, *out.shape[1:])
+
+
+def _time_last(rows: Floats) -> Floats:
+    return np.moveaxis(rows, 1, -1).copy()
+
+
+def _joined(rows: Floats) -> Floats:
+    return rows.copy() if rows.shape[-1] < SHORT_LINE else rows
+
+
 def cross(a: Floats, b: Floats) -> Floats:
     """Return ``Σ aᵢ bᵢᵀ`` over all axes but the first."""
     if a.shape[-1] < SHORT_LINE:
         return np.asarray(np.dot(a.reshape(len(a), -1), b.reshape(len(b), -1).T))
+    lines = np.empty((*a.shape[1:-1], len(a), len(b)))
+    _line_products(a, b, lines)
+    return np.asarray(lines.reshape(-1, len(a), len(b)).sum(axis=0))
+
+
+def _line_products(a: Floats, b: Floats, out: Floats) -> None:
+    """Set ``out[line]`` to the product of each line of ``a`` with that of ``b``."""
     inner = tuple(range(1, a.ndim - 1))
     left, right = a.transpose(*inner, 0, -1), b.transpose(*inner, -1, 0)
     if len(a) > 2 and a.ctypes.data == b.ctypes.data:
         # NumPy would call BLAS's symmetric product, which is slow on a few rows.
-        top, bottom = left[..., :-1, :] @ right, left[..., -1:, :] @ right
-        lines = np.concatenate([top, bottom], axis=-2)
+        np.matmul(left[..., :-1, :], right, out=out[..., :-1, :])
+        np.matmul(left[..., -1:, :], right, out=out[..., -1:, :])
     else:
-        lines = left @ right
-    return np.asarray(lines.reshape(-1, len(a), len(b)).sum(axis=0))
+        np.matmul(left, right, out=out)

@@ -76,7 +76,13 @@ class Summation:
     ) -> Iterator[Tile]:
         terms = self.summand.terms
         if not (self.confined and self.partition):
-            yield from chunk.tiles(terms, center, compiled=compiled)
+            *others, last = chunk.core.index
+            if self.partition and not chunk.space[-1].ordered:
+                # Listed sites can be loaded in any order, so each block is one run.
+                last = last[np.argsort(self.partition.addends[-1][last], kind="stable")]
+            yield from chunk.tiles(
+                terms, center, only=(*others, last), compiled=compiled
+            )
             return
         # Each block is tiled alone, and what lies around it is emptied.
         addends = self.partition.addends

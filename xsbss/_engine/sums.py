@@ -9,7 +9,7 @@ import scipy.linalg
 
 from xsbss._engine.indexing import low_discrepancy
 from xsbss._engine.source import Chunk
-from xsbss._typing import Array, Floats, Ints
+from xsbss._typing import Array, Bools, Floats, Ints
 
 #: The centre need only lie among the data, as the median of so few samples does.
 _CENTER_SAMPLE = 256
@@ -70,6 +70,11 @@ class Sums:
         products = change @ self.products @ change.T
         return Sums(self.center @ matrix.T, products, self.norms, self.count)
 
+    def of_kernels(self, kept: Bools) -> Sums:
+        """Return the sums of some of the kernels."""
+        products = self.products[..., np.append(True, kept), :, :]
+        return Sums(self.center, products, self.norms[..., kept], self.count)
+
     def __add__(self, other: Sums) -> Sums:
         # The joint mean as centre keeps the sums small, so that nothing cancels.
         total = self.weight + other.weight
@@ -104,18 +109,17 @@ class BlockSums:
         return self.sums.combined(np.ones((1, len(self.blocks))))[0]
 
     def __add__(self, other: BlockSums) -> BlockSums:
-        blocks = np.union1d(self.blocks, other.blocks)
-        return BlockSums(blocks, self._on(blocks) + other._on(blocks))
+        blocks, first = np.unique(np.append(self.blocks, other.blocks), True)
+        _, ours, theirs = np.intersect1d(self.blocks, other.blocks, True, True)
+        shared = self.sums[ours] + other.sums[theirs]
 
-    def _on(self, blocks: Ints) -> Sums:
-        at = np.searchsorted(blocks, self.blocks)
+        def joined(name: str) -> Floats:
+            both = getattr(self.sums, name), getattr(other.sums, name)
+            result = np.concatenate(both)[first]
+            result[np.searchsorted(blocks, self.blocks[ours])] = getattr(shared, name)
+            return np.asarray(result)
 
-        def spread(array: Floats) -> Floats:
-            result = np.zeros((len(blocks), *array.shape[1:]))
-            result[at] = array
-            return result
-
-        return Sums(*(spread(getattr(self.sums, item.name)) for item in fields(Sums)))
+        return BlockSums(blocks, Sums(*(joined(item.name) for item in fields(Sums))))
 
 
 def symmetric(matrices: Floats) -> Floats:

@@ -64,6 +64,8 @@ class Axis:
         """Return the index at each position, or -1 where there is none."""
         if self.period is not None:
             positions = positions % self.period
+        if self.extent == len(self):
+            return np.where((positions >= 0) & (positions < len(self)), positions, -1)
         index = np.minimum(np.searchsorted(self.positions, positions), len(self) - 1)
         return np.where(self.positions[index] == positions, index, -1)
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from xsbss._geometry.axis import Box, Need, Window
-from xsbss._typing import Floats
+from xsbss._typing import Floats, Ints
 
 #: Maps values ``(row, time, *window)`` to neighbour sums ``(row, time, *core)``.
 #: The result may be a view of the argument.
@@ -35,6 +35,14 @@ class Operator(ABC):
 
         With ``reuse``, each result may overwrite the last. That matters on dask's
         workers, whose allocator returns freed memory to the system at once.
+        """
+
+    @abstractmethod
+    def partners(self, sites: Ints, draws: Floats) -> tuple[Ints, Floats]:
+        """Pick a neighbour of each site ``(axis, site)``, by a number from 0 to 1.
+
+        Return the neighbours, with -1 for none, and each one's weight times the number
+        that it was picked from.
         """
 
     def half(self) -> Operator | None:

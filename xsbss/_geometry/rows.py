@@ -76,6 +76,19 @@ class RowStencils(Operator):
         near = np.unique(np.concatenate([self._near[row] for row in core[0]]))
         return near, int(self._margins[core[0]].max())
 
+    def partners(self, sites: Ints, draws: Floats) -> tuple[Ints, Floats]:
+        # From the rectangle around each site, in part of which the kernel is 0.
+        rows, columns = sites
+        heights = np.array([len(near) for near in self._near])
+        widths = 2 * self._margins[rows] + 1
+        counts = heights[rows] * widths
+        down, across = np.divmod((draws * counts).astype(np.int64), widths)
+        others = np.concatenate(self._near)[(np.cumsum(heights) - heights)[rows] + down]
+        cells = across - self._margins[rows]
+        found = others, self.columns.find(self.columns.positions[columns] + cells)
+        weights = weights_of(self.spatial, self._pairs(rows, others, cells))
+        return np.array(found), weights * counts.astype(float)
+
     def bind(self, window: Window, reuse: bool) -> Summer:
         rows, columns = window
         near, _ = self.needs((rows.own[rows.own >= 0],))

@@ -54,6 +54,14 @@ class SparseOperator(Operator):
             for axis, size in enumerate(self.shape)
         )
 
+    def partners(self, sites: Ints, draws: Floats) -> tuple[Ints, Floats]:
+        rows = np.ravel_multi_index(tuple(sites), self.shape)
+        starts = self.matrix.indptr[rows]
+        counts = self.matrix.indptr[rows + 1] - starts
+        picked = np.where(counts > 0, starts + (draws * counts).astype(np.int64), 0)
+        found = np.unravel_index(self.matrix.indices[picked], self.shape)
+        return np.where(counts > 0, found, -1), self.matrix.data[picked] * counts
+
     def bind(self, window: Window, reuse: bool) -> Summer:
         # Empty slots of the core borrow site 0's row. They hold no sample, so
         # what they sum is never used.

@@ -45,6 +45,12 @@ class Stencil(Operator):
     def needs(self, core: Box) -> tuple[Need, ...]:
         return tuple(np.abs(self.offsets).max(axis=0, initial=0).tolist())
 
+    def partners(self, sites: Ints, draws: Floats) -> tuple[Ints, Floats]:
+        picked = (draws * len(self.weights)).astype(np.int64)
+        along = zip(self.axes, sites, self.offsets[picked].T, strict=True)
+        found = [a.find(a.positions[i] + by) if by.any() else i for a, i, by in along]
+        return np.array(found), self.weights[picked] * len(self.weights)
+
     def half(self) -> Stencil | None:
         if self.is_identity:
             return None

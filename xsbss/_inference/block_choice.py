@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xsbss._checks import warn
 from xsbss._engine.block_axes import BlockAxis, BlockSize, block_sizes
+from xsbss._engine.fixed_blocks import effective_count
 from xsbss._engine.partition import Partition
-from xsbss._engine.sums import BlockSums
+from xsbss._engine.sums import Sums
 from xsbss._inference.inputs import InferenceInput
 from xsbss._methods.problem import Problem
 from xsbss._typing import Floats, Ints
@@ -38,12 +38,8 @@ class Joined:
     blocks: Ints
     halves: Ints
     sizes: dict[Hashable, float]
-
-
-def effective_count(labels: Ints, weights: Floats) -> float:
-    """Return how many equally full blocks these are worth."""
-    totals = np.bincount(np.unique(labels, return_inverse=True)[1], weights)
-    return float(totals.sum() ** 2 / (totals**2).sum())
+    #: An axis along which the largest blocks that are enough are still correlated.
+    correlated: Hashable | None = None
 
 
 def _budget(values_each: int) -> int:
@@ -70,7 +66,10 @@ def _prime_below(limit: int) -> int:
 class GivenBlocks:
     """Blocks of the user's size. Too many are pooled, which loses nothing."""
 
-    def __init__(self, problem: Problem, block: BlockSize, values_each: int) -> None:
+    def __init__(
+        self, problem: Problem, block: BlockSize, values_each: int, pieces: int
+    ) -> None:
+        """Each block's sums are so many values, and it may be cut into so many pieces."""
         axes, shape = problem.block_axes, problem.source.shape
         sizes = block_sizes(axes, block)
         labels, halves = [(0, np.arange(shape[0]))], []
@@ -82,13 +81,14 @@ class GivenBlocks:
                 halves.append((axis.dim, second.astype(np.int64)))
         self._halves = math.prod(int(half.max()) + 1 for _, half in halves)
         self._sizes = _named(axes, sizes)
-        pooled = _prime_below(max(_budget(values_each) // self._halves, 100))
+        room = max(_budget(values_each) // self._halves, 100) // pieces
+        pooled = _prime_below(max(room, 2 * _ENOUGH_BLOCKS))
         partition = Partition.of(shape, labels + halves)
         self.partition = replace(partition, modulus=pooled * self._halves)
 
-    def join(self, found: BlockSums) -> Joined:
+    def join(self, small: Ints, sums: Sums) -> Joined:
         """Say which block each small block belongs to."""
-        return Joined(found.blocks // self._halves, found.blocks, self._sizes)
+        return Joined(small // self._halves, small, self._sizes)
 
 
 class ChosenBlocks:
@@ -106,11 +106,11 @@ class ChosenBlocks:
         self._shape = tuple(int(label.max()) + 1 for _, label in labels)
         self.partition = Partition.of(shape, labels)
 
-    def join(self, found: BlockSums) -> Joined:
+    def join(self, small: Ints, sums: Sums) -> Joined:
         """Grow the blocks, and say which block each small block belongs to."""
-        axes, weights = self._inputs.problem.block_axes, found.sums.weight
-        places = np.array(np.unravel_index(found.blocks, self._shape))
-        features = self._features(found)
+        axes, weights = self._inputs.problem.block_axes, sums.weight
+        places = np.array(np.unravel_index(small, self._shape))
+        features = self._features(sums)
         # How many small blocks make a half one.
         factors = np.ones(len(self._shape), dtype=np.int64)
 
@@ -138,24 +138,19 @@ class ChosenBlocks:
             else:
                 break
         # Somewhat over the tolerance is often chance, with so few blocks left.
-        if max(excess) > 2.5:
-            warn(
-                f"The fields are correlated over much of {axes[np.argmax(excess)].name!r}, "
-                "which leaves too few independent blocks: the intervals may be too "
-                "narrow. A larger domain would help, and so may anomalies=."
-            )
+        correlated = axes[np.argmax(excess)].name if max(excess) > 2.5 else None
         sizes = (2 * factors[1:] * self._small).tolist()
-        return Joined(labels(factors, 2), halves, _named(axes, sizes))
+        return Joined(labels(factors, 2), halves, _named(axes, sizes), correlated)
 
-    def _features(self, found: BlockSums) -> Floats:
+    def _features(self, sums: Sums) -> Floats:
         """Return ``(small block, 1 + operators, component)``: sums that have mean 0."""
         unmixing = self._inputs.solution.unmixing
-        products = found.sums.about(self._inputs.solution.center).products
+        products = sums.about(self._inputs.solution.center).products
         means = products[:, 0, -1, :-1] @ unmixing.T
         cross = unmixing @ products[:, :, :-1, :-1] @ unmixing.T
         # Products of each component with the next, about their overall rate.
         cross = np.einsum("ckii->cki", np.roll(cross, 1, axis=-1))
-        weights = found.sums.weight[:, None, None]
+        weights = sums.weight[:, None, None]
         cross = cross - weights * cross.sum(axis=0) / weights.sum()
         return np.concatenate([means[:, None], cross], axis=1)
 

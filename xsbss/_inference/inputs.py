@@ -27,6 +27,9 @@ class InferenceInput:
     timing: Timing | None
     #: For each kernel, n times the variance of its matrix off the diagonal, on noise.
     null_variances: Floats
+    #: Those of ``variance_factors``; None if a stored model lacks them.
+    variance_factors: Floats | None
+    has_data: bool
     #: Whether the fit subtracted a baseline; None if the data may have come without one.
     has_baseline: bool | None
     #: Gives the problem, and any baselines that the data might already lack.

@@ -160,6 +160,8 @@ class Resampler:
     method: str
     scheme: Scheme
     seed: int
+    #: The noise is drawn evenly. Real noise has so many times the variance in each matrix.
+    factors: Floats
 
     @property
     def _fixed(self) -> int:
@@ -184,7 +186,8 @@ class Resampler:
         bias /= np.where(divisors > 0, divisors, np.inf)
         covariance, local = fields.scatter.matrices(sums)
         solution = unbiased(covariance, local, bias, RESAMPLE_TOLERANCE)
-        return statistics(solution.diagonalised, count, self.q)
+        widened = solution.diagonalised * np.sqrt(self.factors)[:, None, None]
+        return statistics(widened, count, self.q)
 
     def _sums(self, resamples: range) -> tuple[Floats, Floats, Floats, Ints]:
         """Stack the resamples' rows, sum them in one sweep, and pick the sums apart."""

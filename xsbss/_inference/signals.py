@@ -9,21 +9,26 @@ import numpy as np
 
 from xsbss._baseline.baseline import Baseline
 from xsbss._baseline.noise_effects import NoiseEffects, noise_effects
-from xsbss._baseline.site_sample import find_removed
-from xsbss._checks import one_of, whole_number
+from xsbss._baseline.removed import find_removed
+from xsbss._checks import one_of, warn, whole_number
 from xsbss._engine.block_axes import BlockSize, block_sizes
-from xsbss._engine.graph import reduce
+from xsbss._engine.graph import Job, reduce
+from xsbss._engine.pair_sample import PairPlan
 from xsbss._engine.summation import Summation
 from xsbss._geometry.metric import self_weight
 from xsbss._geometry.operator import KernelOperator
 from xsbss._inference import resampling
 from xsbss._inference.inputs import InferenceInput, entropy
 from xsbss._inference.moving_blocks import Scheme, scheme_for
+from xsbss._inference.noise_variance import variance_factors
 from xsbss._inference.statistic import statistics, unbiased
 from xsbss._inference.weighted_chi2 import upper_tail
 from xsbss._kernels.base import overlap, parts_of
 from xsbss._methods.solution import Solution
 from xsbss._typing import Floats, Seed
+
+#: The statistic is so many times too large if all the noise lies in a third of the domain.
+_VERY_UNEVEN = 3
 
 
 class Outcome(NamedTuple):
@@ -86,7 +91,7 @@ class SignalTests:
 
     def null_mean(self, q: int) -> float:
         """Return the statistic's mean if the last components are noise."""
-        return float(self._null_weights.sum() * self._df(q))
+        return float(self._null_weights(q).sum() * self._df(q))
 
     def _df(self, q: int) -> int:
         return (self.rank - q) * (self.rank - q + 1) // 2
@@ -99,8 +104,15 @@ class SignalTests:
         return float(statistics(self._ordered.diagonalised, self.inputs.n_samples, q))
 
     def _asymptotic(self, q: int) -> Outcome:
-        statistic, weights = self._statistic(q), self._null_weights
+        statistic, weights = self._statistic(q), self._null_weights(q)
         pvalue = upper_tail(statistic, weights, self._df(q))
+        if self._unchecked and pvalue < 0.1:
+            if upper_tail(statistic / _VERY_UNEVEN, weights, self._df(q)) > 0.01:
+                warn(
+                    "This model was stored without what the test needs to allow for noise "
+                    f"of uneven variance, which could explain the result for q={q}. Attach "
+                    "its data with model.with_data(ds)."
+                )
         df = len(weights) * self._df(q)
         return Outcome(int(q), "asymptotic", statistic, pvalue, df, None)
 
@@ -108,7 +120,9 @@ class SignalTests:
         self, method: str, scheme: Scheme, count: int, seed: int, q: int
     ) -> Outcome:
         statistic = self._statistic(q)
-        work = resampling.Resampler(self._latent, q, method, scheme, seed)
+        work = resampling.Resampler(
+            self._latent, q, method, scheme, seed, self._factors[q]
+        )
         null = resampling.null_distribution(work, count, self.inputs.problem)
         # Algorithm 1 of Muehlmann and others (2024). The data count as one more resample,
         # so that the p-value is never 0.
@@ -162,15 +176,36 @@ class SignalTests:
             self.inputs, self._ordered.unmixing, self._baseline
         )
 
+    def _null_weights(self, q: int) -> Floats:
+        """Return the weights of the limiting χ² (Muehlmann and others, 2024, Proposition 2)."""
+        scale = np.sqrt(self._factors[q])
+        return np.linalg.eigvalsh(scale * self._gram * scale[:, None])
+
     @cached_property
-    def _null_weights(self) -> Floats:
-        """The weights of the limiting χ² (Muehlmann and others, 2024, Proposition 2)."""
+    def _gram(self) -> Floats:
+        """N times the covariance between the kernels' matrices, on even noise."""
         if self._noise is None:
             scale = np.sqrt(self.inputs.null_variances)
-            return np.linalg.eigvalsh(scale * self._overlaps() * scale[:, None])
+            return np.asarray(scale * self._overlaps() * scale[:, None])
         divisors = self.inputs.problem.scatter.divisors(self._noise.sums)
-        gram = self._noise.gram / divisors / divisors[:, None]
-        return np.linalg.eigvalsh(self.inputs.n_samples * gram)
+        return self.inputs.n_samples * self._noise.gram / divisors / divisors[:, None]
+
+    @property
+    def _unchecked(self) -> bool:
+        return self.inputs.variance_factors is None and not self.inputs.has_data
+
+    @cached_property
+    def _factors(self) -> Floats:
+        """``(q, kernel)``: how far uneven noise raises the variances."""
+        inputs = self.inputs
+        if inputs.variance_factors is not None:
+            return inputs.variance_factors
+        if self._unchecked:
+            return np.ones((self.rank, len(inputs.kernels)))
+        problem = inputs.problem
+        plan = PairPlan.of(problem.source, problem.operators)
+        picked = reduce(problem.source, Job(plan), problem.progress.of("Testing"))
+        return variance_factors(plan.sample(picked), inputs.solution)
 
     def _overlaps(self) -> Floats:
         """Return the kernels' Gram matrix ``Σ fₖ fₗ wᵢ wⱼ``, scaled to a unit diagonal."""

@@ -7,6 +7,7 @@ numbered as in docs/methods.md, "The adaptive method".
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,16 @@ from xsbss._engine.sums import BlockSums, Sums
 from xsbss._engine.tiles import HaloChunk
 from xsbss._methods.basis import Basis
 from xsbss._methods.first_pass import FirstPass
-from xsbss._methods.method import BOOTSTRAP, BlockNeeds, Method, Resamples, Solved
+from xsbss._methods.influence import TINY, in_components
+from xsbss._methods.method import (
+    BOOTSTRAP,
+    CROSSTALK,
+    DIAGNOSE,
+    BlockNeeds,
+    Method,
+    Resamples,
+    Solved,
+)
 from xsbss._methods.options import RANK
 from xsbss._methods.problem import Problem
 from xsbss._methods.sobi import Sobi, sobi
@@ -47,19 +57,19 @@ class Adaptive(Method):
     """Improves on SOBI, or warns that it cannot and falls back on it."""
 
     goes_with = frozenset({RANK})
-    supports = {BOOTSTRAP: {RANK}}  # noqa: RUF012
+    supports = {BOOTSTRAP: {RANK}, CROSSTALK: {RANK}, DIAGNOSE: {RANK}}  # noqa: RUF012
 
     def solve(self, first: FirstPass) -> Solved:
         problem, solution = first.problem, sobi(first)
-        basis, matrices = Basis.of(problem), None
+        basis, total = Basis.of(problem), np.eye(problem.rank)
+        summation = Summation(basis, first.fixed_blocks.partition)
         for round_ in range(1, ROUNDS + 1):
-            work = partial(_scores_and_sums, basis, matrices is None)
+            work = partial(_scores_and_sums, basis, summation if round_ == 1 else None)
             job = Job(work, basis.terms, solution.to_latent)
             progress = problem.progress.of(f"Adapting, round {round_}")
             scores, sums = reduce(problem.source, job, progress)
-            if matrices is None:
-                assert sums is not None
-                matrices = _matrices(sums.total())
+            if sums is not None:
+                blocks, matrices = sums, _matrices(sums.total())
             change, converged = solve(matrices, combinations(*scores))
             if not converged:
                 warn(
@@ -69,8 +79,14 @@ class Adaptive(Method):
                 )
                 return Sobi(replace(self.options, method="sobi")).solve(first)
             matrices = change @ matrices @ change.T
-            solution = solution.mixed(change)
-        return Solved(solution, self.options)
+            solution, total = solution.mixed(change), change @ total
+        by_block = in_components(blocks.sums, total, np.zeros(problem.rank))
+        variances = first.variance(blocks, _errors(by_block, combinations(*scores)))
+        return Solved(solution, self.options, error_variances=variances)
+
+    def errors(self, shares: Floats, further: Floats | None, fixed: Any) -> Floats:
+        assert further is not None
+        return _errors(further, combinations(*fixed))
 
     def block_needs(self, problem: Problem, fit: Solution) -> BlockNeeds:
         basis = Basis.of(problem)
@@ -89,9 +105,9 @@ class Adaptive(Method):
 
 
 def _scores_and_sums(
-    basis: Basis, with_sums: bool, chunk: HaloChunk
+    basis: Basis, summation: Summation | None, chunk: HaloChunk
 ) -> tuple[tuple[Floats, Floats], BlockSums | None]:
-    return basis.scores(chunk), Summation(basis)(chunk) if with_sums else None
+    return basis.scores(chunk), summation(chunk) if summation else None
 
 
 def _latent_scores(
@@ -102,6 +118,19 @@ def _latent_scores(
 
 def _matrices(sums: Sums) -> Floats:
     return sums.centred()[..., :-1, :-1] / sums.weight[..., None, None, None]
+
+
+def _errors(sums: Floats, weights: Floats) -> Floats:
+    """Return each block's part of the errors G: step 3's equations, for its own sums."""
+    squares = weights @ np.einsum("blii->li", sums)  # Qᵢ[j, j]
+    rows = np.einsum("il,blij->bij", weights, sums)  # Qᵢ[i, j]
+    own = np.diag(squares)[:, None]
+    determinants = squares * squares.T - own * own.T
+    # Fields that are alike make the two equations one, and the errors unbounded.
+    least = 1e-9 * np.abs(own * own.T) + TINY
+    determinants = np.where(np.abs(determinants) > least, determinants, least)
+    errors = (own * rows.mT - squares.T * rows) / determinants
+    return np.asarray(errors * (1 - np.eye(len(own))))
 
 
 def combinations(gram: Floats, traces: Floats) -> Floats:

@@ -10,10 +10,13 @@ import numpy as np
 from xsbss._baseline.baseline import Baseline
 from xsbss._baseline.fitting import MANY_LOST
 from xsbss._baseline.gap_sample import GapSample, Part
+from xsbss._baseline.removed import PooledSample, is_removed
 from xsbss._baseline.site_sample import SiteSample
 from xsbss._checks import some_of, warn
 from xsbss._engine.audit import Spread, WeightRange
+from xsbss._engine.fixed_blocks import FixedBlocks
 from xsbss._engine.graph import Job, reduce
+from xsbss._engine.pair_sample import PairPlan, PairSample
 from xsbss._engine.point_sample import PointSample
 from xsbss._engine.source import Chunk
 from xsbss._engine.summation import Summation
@@ -31,11 +34,28 @@ class FirstPass(NamedTuple):
 
     problem: Problem
     sums: Sums
+    #: The same sums for each of the fixed blocks that holds samples.
+    blocks: BlockSums
+    fixed_blocks: FixedBlocks
     site_sample: SiteSample | None
+    pooled_sample: PooledSample | None
+    pair_sample: PairSample
     #: For each kernel, what a baseline adds to ``Σ f uᵢ uⱼ`` of white noise of variance 1.
     bias: Floats
     #: For each variable, the typical size of its baseline.
     removed: Floats
+
+    @property
+    def maybe_centred(self) -> bool:
+        """False if the sites' means have certainly not been removed."""
+        if self.site_sample is None:
+            return False
+        variances = np.diag(self.problem.scatter.matrices(self.sums)[0])
+        return is_removed(self.site_sample, self.pooled_sample, variances) is not False
+
+    def variance(self, blocks: BlockSums, parts: Floats) -> Floats | None:
+        """Return the variance of a sum from the fixed blocks' parts, if they are enough."""
+        return self.fixed_blocks.variance(blocks.blocks, blocks.sums.weight, parts)
 
     def noise_eigenvalues(self, blocks: Sums | None = None) -> Floats:
         """Return how far the baseline moves white noise's eigenvalue under each kernel.
@@ -68,11 +88,14 @@ class Findings(NamedTuple):
     """What a pass over the data gives, before any of it is judged."""
 
     sums: BlockSums | None
+    total: Sums | None
     #: Which kernels found a pair.
     paired: Bools
     #: The sites at which ``gap_parts`` were taken, if there is a baseline.
     gaps: GapSample | None
+    pair_sample: PairSample
     site_sample: SiteSample | None
+    pooled_sample: PooledSample | None
     gap_parts: list[Part]
     weights: WeightRange | None
     spreads: tuple[Spread, ...]
@@ -87,21 +110,26 @@ def sum_and_audit(
     problem: Problem, names: Sequence[Hashable], doubtful: Sequence[Floats]
 ) -> Findings:
     """Make the first pass. Each variable has a name, and values that may be fills."""
-    source, summation = problem.source, problem.summation()
-    sites = SiteSample.job(source, [Baseline.of_groups(np.zeros(len(source.time)))])
+    source = problem.source
+    summation = problem.summation(problem.fixed_blocks.partition, fold=True)
+    means = [Baseline.of_groups(np.zeros(len(source.time)))]
+    sites = Job.together(SiteSample.job(source, means), PooledSample.job(source, means))
     gaps = GapSample.of(source) if problem.baseline else None
+    pairs = PairPlan.of(source, problem.operators)
     counting = problem.baseline is not None and not problem.baseline.in_period.all()
     audit = partial(_audit, names, doubtful, PointSample.taker(source))
-    work = partial(_sum_and_audit, audit, summation, sites.work, gaps, counting)
+    work = partial(_sum_and_audit, audit, summation, pairs, sites.work, gaps, counting)
     job, progress = Job(work, summation.summand.terms), problem.progress.of("Fitting")
-    sums, *seen = reduce(source, job, progress)
-    return Findings(sums, _paired(problem, sums), gaps, *seen)
+    sums, picked, *seen = reduce(source, job, progress)
+    with np.errstate(over="ignore", invalid="ignore"):  # Refused by first_pass.
+        total = sums and sums.total()
+    paired = _paired(problem, total)
+    return Findings(sums, total, paired, gaps, pairs.sample(picked), *seen)
 
 
-def _paired(problem: Problem, found: BlockSums | None) -> Bools:
-    if found is None:
+def _paired(problem: Problem, sums: Sums | None) -> Bools:
+    if sums is None:
         return np.zeros(len(problem.kernels), dtype=bool)
-    sums = found.total()
     # Sums by FFT leave rounding where 0 and 1 would cancel exactly.
     rounding = 1e-13 * sums.weight**2 / sums.count
     floors = rounding * np.array([not f.squared for f in problem.operators])
@@ -120,23 +148,25 @@ def first_pass(problem: Problem, findings: Findings, *, drop_empty: bool) -> Fir
         _report_lost_samples(
             findings.whole, 0 if found is None else found.sums.count.sum()
         )
-    if found is None:
+    if found is None or findings.total is None:
         raise ValueError(_why_no_samples(problem, findings))
     if not found.sums.weight.sum() > 0:
         raise ValueError("The weights are 0 at every complete sample; check weights=.")
-    if not np.isfinite(found.sums.products).all():
+    if not np.isfinite(findings.total.products).all():
         raise ValueError("The values are too large to square. Rescale the variables.")
-    sums, paired, gaps = found.total(), findings.paired, findings.gaps
+    sums, paired, gaps = findings.total, findings.paired, findings.gaps
+    fixed_blocks, pairs = problem.fixed_blocks, findings.pair_sample
     if not paired.all() and not (drop_empty and paired.any()):
         raise _no_pairs(problem, int(np.argmin(paired)))
     if not paired.all():
         kept = tuple(k for k, keep in zip(problem.kernels, paired, strict=True) if keep)
         problem = replace(problem, kernels=kept)
-        products = sums.products[np.append(True, paired)]
-        sums = replace(sums, products=products, norms=sums.norms[paired])
+        sums, pairs = sums.of_kernels(paired), pairs.of_kernels(paired)
+        found = replace(found, sums=found.sums.of_kernels(paired))
     bias = sums.weight * _bias(problem, gaps, findings.gap_parts)
     removed = gaps.sizes(source) if gaps else np.zeros(len(source.values))
-    return FirstPass(problem, sums, findings.site_sample, bias, removed)
+    samples = findings.site_sample, findings.pooled_sample, pairs
+    return FirstPass(problem, sums, found, fixed_blocks, *samples, bias, removed)
 
 
 def _bias(problem: Problem, gaps: GapSample | None, parts: list[Part]) -> Floats:
@@ -189,7 +219,8 @@ def _audit(
 def _sum_and_audit(
     audit: Callable[[Chunk], tuple[Any, ...]],
     summation: Summation,
-    sample: Callable[[HaloChunk], SiteSample | None],
+    pairs: PairPlan,
+    samples: Callable[[HaloChunk], tuple[Any, ...]],
     gaps: GapSample | None,
     counting: bool,
     chunk: HaloChunk,
@@ -204,7 +235,7 @@ def _sum_and_audit(
     whole = core.with_values(core.values).complete().sum() if counting else 0
     gapless = sums is not None and sums.sums.count.sum() == core.values[0].size
     parts = gaps(core, gapless) if gaps else []
-    return sums, sample(chunk), parts, *audited, finite, whole
+    return sums, pairs(chunk), *samples(chunk), parts, *audited, finite, whole
 
 
 def _why_no_samples(problem: Problem, findings: Findings) -> str:

@@ -17,6 +17,7 @@ from xsbss._typing import Bools, Floats
 
 #: The kinds of inference, as messages name them.
 TEST, BOOTSTRAP = "test_n_signals", "bootstrap"
+CROSSTALK, DIAGNOSE = "crosstalk", "diagnose"
 
 
 class Solved(NamedTuple):
@@ -27,6 +28,8 @@ class Solved(NamedTuple):
     options: MethodOptions
     #: The names of the diagonalised matrices, if they are not the kernels'.
     matrices: tuple[str, ...] = ()
+    #: The variances of the errors G (``influence.py``), if the blocks can tell them.
+    error_variances: Floats | None = None
 
 
 class BlockNeeds(NamedTuple):
@@ -58,14 +61,17 @@ class Method(ABC):
     #: Each inference that is valid for it, and the options under which that holds.
     supports: ClassVar[Mapping[str, Set[str]]] = {}
 
+    def obstacle_to(self, inference: str) -> str | None:
+        """Return the argument that makes an inference invalid, if any does."""
+        if (valid := self.supports.get(inference)) is None:
+            return f"method={self.options.method!r}"
+        return next((x for x in self.options.given if x not in valid), None)
+
     def refuse_unsupported(self, inference: str) -> None:
         """Raise unless an inference is valid for this method and its options."""
-        obstacles = [f"method={self.options.method!r}"]
-        if (valid := self.supports.get(inference)) is not None:
-            obstacles = [option for option in self.options.given if option not in valid]
-        if obstacles:
+        if obstacle := self.obstacle_to(inference):
             raise ValueError(
-                f"{inference} is not valid for a model fitted with {obstacles[0]}. Fit "
+                f"{inference} is not valid for a model fitted with {obstacle}. Fit "
                 "with method='sobi', the default scatter and no robust= for it."
             )
 
@@ -90,4 +96,12 @@ class Method(ABC):
 
     def refit(self, fit: Solution, resamples: Resamples) -> tuple[Solution, Bools]:
         """Separate a batch of the bootstrap's resamples, and say which are sound."""
+        raise NotImplementedError
+
+    def errors(self, shares: Floats, further: Floats | None, fixed: Any) -> Floats:
+        """Return some blocks' parts of the errors G, which a fit of them alone would undo.
+
+        It gets their shares of the kernels' matrices, their sums of what ``BlockNeeds``
+        asked for, both in terms of the components, and what that holds fixed.
+        """
         raise NotImplementedError

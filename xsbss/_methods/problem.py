@@ -8,6 +8,7 @@ from xsbss._baseline.baseline import Baseline
 from xsbss._engine.backend import worth_compiling
 from xsbss._engine.block_axes import BlockAxis, block_axes_of
 from xsbss._engine.execute import Progress
+from xsbss._engine.fixed_blocks import FixedBlocks
 from xsbss._engine.partition import Partition
 from xsbss._engine.scatter import Scatter
 from xsbss._engine.source import Source
@@ -51,10 +52,23 @@ class Problem:
         """The axes that ``block=`` may name."""
         return block_axes_of(self.source, self.geometry, *self.axis_names)
 
+    @cached_property
+    def fixed_blocks(self) -> FixedBlocks:
+        """The blocks whose sums a fit keeps apart."""
+        size = (1 + len(self.kernels)) * (1 + len(self.source.values)) ** 2
+        return FixedBlocks.of(self.source.shape, self.block_axes, size)
+
     def summation(
-        self, partition: Partition | None = None, *, confined: bool = False
+        self,
+        partition: Partition | None = None,
+        *,
+        confined: bool = False,
+        fold: bool = False,
     ) -> Summation:
-        """Return what takes the kernels' sums, for each block of any partition."""
-        fold = partition is None or confined
+        """Return what takes the kernels' sums, for each block of any partition.
+
+        With ``fold``, a pair that lies in two blocks may go wholly to either.
+        """
+        fold = fold or partition is None or confined
         summand = self.scatter.summand(self.source.space, self.operators, fold=fold)
         return Summation(summand, partition, confined, worth_compiling(self.source))

@@ -11,7 +11,7 @@ from xsbss._engine.execute import one_blas_thread
 from xsbss._engine.source import Chunk
 from xsbss._methods import joint_diagonalisation as joint
 from xsbss._methods.whitening import deviations, whitener
-from xsbss._typing import Floats
+from xsbss._typing import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,11 +95,19 @@ class Solution:
         diagonalised = m @ self.diagonalised @ m.mT
         return replace(self, unmixing=matrix @ self.unmixing, diagonalised=diagonalised)
 
+    def chosen(self, which: Bools) -> Solution:
+        """Return some of a batch of solutions, which share their centre."""
+        batched = "unmixing", "covariance", "diagonalised"
+        return replace(self, **{name: getattr(self, name)[which] for name in batched})
+
+    def order(self, *, ascending: bool = False) -> Ints:
+        """Return the components' places, by strength."""
+        return np.argsort(self.strength * (1 if ascending else -1), kind="stable")
+
     def canonical(self, *, ascending: bool = False) -> Solution:
         """Order components by strength, and make each one's main loading positive."""
-        order = np.argsort(self.strength * (1 if ascending else -1), kind="stable")
         size = np.abs(self.correlation)
         # The first variable wins a tie, so that rounding cannot flip a sign.
         main = np.argmax(size >= size.max(axis=0) * (1 - 1e-9), axis=0)
         signs = np.sign(self.correlation[main, np.arange(len(main))])
-        return self.mixed(np.diag(signs)[order])
+        return self.mixed(np.diag(signs)[self.order(ascending=ascending)])

@@ -1,6 +1,6 @@
 """All that a fit found: a model without its data."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,7 @@ import xarray as xr
 from xsbss._cf.climatology import Climatology
 from xsbss._cf.features import Features
 from xsbss._cf.options import DataOptions
+from xsbss._inference.crosstalk import Crosstalk
 from xsbss._kernels.base import Kernel, Timing
 from xsbss._methods.method import Method
 from xsbss._methods.solution import Solution
@@ -27,6 +28,8 @@ RESULTS = {
     "correlation": (("variable", "component"), "correlation with the component"),
     "explained_variance_ratio": (("component",), "mean share of variance explained"),
 }
+
+PAIRS = ("component", "component_other")
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +61,9 @@ class FitResult:
     maybe_centred: bool
     #: Whether the step is that of the times that hold complete samples.
     step_from_data: bool
+    #: ``(q, kernel)``: what uneven noise does to the tests. Older stored models lack them.
+    variance_factors: Floats | None
+    crosstalk: Crosstalk | None
 
     @property
     def components(self) -> Array:
@@ -72,9 +78,26 @@ class FitResult:
         elif values is None:
             values = getattr(self.solution, name)
         coords = self.features.coords() if "variable" in dims else {}
-        if "component" in dims:
-            coords["component"] = xr.Variable("component", self.components)
-        if "kernel" in dims:
-            coords["kernel"] = xr.Variable("kernel", np.array(self.matrices))
+        return self.array(name, long_name, dims, values, coords)
+
+    def array(
+        self,
+        name: str,
+        long_name: str,
+        dims: tuple[str, ...],
+        values: Array,
+        coords: Mapping[Hashable, xr.Variable] = {},
+    ) -> xr.DataArray:
+        """Label a copy of some values, whose dimensions are ours or are in ``coords``."""
+        own = dict.fromkeys(("component", "component_other"), self.components)
+        own["kernel"] = np.array(self.matrices)
+        labels = dict(coords)
+        labels.update((d, xr.Variable(d, own[d])) for d in dims if d in own)
         attrs = {"long_name": long_name}
-        return xr.DataArray(np.array(values), coords, dims, name, attrs)
+        return xr.DataArray(np.array(values), labels, dims, name, attrs)
+
+    def labelled_crosstalk(self) -> xr.DataArray:
+        """Return the crosstalk, which the result must have."""
+        assert self.crosstalk is not None
+        long_name = "share of a component's variance from another, by sampling error"
+        return self.array("crosstalk", long_name, PAIRS, self.crosstalk.shares)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xsbss._inference.bootstrap import Uncertainty
-from xsbss._results import html
+from xsbss._results import html, text
 from xsbss._results.fit_result import FitResult
 from xsbss._typing import Floats
 
@@ -156,11 +156,10 @@ class BootstrapResult:
             (str(label), [_interval(*pair) for pair in row])
             for label, row in zip(low["variable"].values, ends, strict=False)
         ]
-        block = ", ".join(f"{dim}: {size:g}" for dim, size in self.block.items())
         return html.box(
             "BootstrapResult",
             self._headline,
-            html.facts({"block": block}),
+            html.facts({"block": text.sizes(self.block)}),
             html.by_component(rows, low.shape[1]),
             html.note(
                 "Intervals of the correlations, coloured where they exclude 0."

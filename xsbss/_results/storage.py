@@ -12,6 +12,7 @@ import xarray as xr
 from xsbss._cf.features import Features, Original
 from xsbss._cf.labels import without_storage
 from xsbss._cf.options import DataOptions
+from xsbss._inference.crosstalk import Crosstalk
 from xsbss._kernels.base import Timing
 from xsbss._kernels.parse import parse_kernel
 from xsbss._kernels.temporal import seconds_in
@@ -19,7 +20,7 @@ from xsbss._methods.options import MethodOptions
 from xsbss._methods.solution import Solution
 from xsbss._methods.table import method_for
 from xsbss._results import stored_baseline
-from xsbss._results.fit_result import RESULTS, FitResult
+from xsbss._results.fit_result import PAIRS, RESULTS, FitResult
 from xsbss._results.stored_values import (
     as_name,
     checksum,
@@ -28,6 +29,7 @@ from xsbss._results.stored_values import (
     encode,
     extract,
 )
+from xsbss._typing import Floats
 
 FORMAT_VERSION = 2
 
@@ -46,6 +48,7 @@ _DIMS = {name: dims for name, (dims, _) in RESULTS.items()} | {
     "covariance": ("variable", "variable_other"),
     "diagonalised": ("kernel", "component", "component_other"),
     "noise_eigenvalues": ("kernel",),
+    "crosstalk": PAIRS,
     **{dim: (dim,) for dim in ("variable", "component", "kernel")},
 }
 
@@ -67,6 +70,8 @@ def to_dataset(result: FitResult) -> xr.Dataset:
         ds[name] = _DIMS[name], values.copy()
     for dim in "variable", "component":
         ds.coords[f"{dim}_other"] = f"{dim}_other", ds[dim].values
+    if result.crosstalk is not None:
+        ds["crosstalk"] = result.labelled_crosstalk()
 
     embedded = {"stack": xr.Dataset(coords=result.features.levels)}
     plain = {f.name: getattr(options, f.name) for f in fields(options)}
@@ -101,6 +106,8 @@ def to_dataset(result: FitResult) -> xr.Dataset:
         "trend_shares": result.trend_shares,
         "maybe_centred": result.maybe_centred,
         "step_from_data": result.step_from_data,
+        "variance_factors": result.variance_factors,
+        "structured": result.crosstalk and result.crosstalk.structured,
     }
     ds.attrs = {
         "title": "xsbss model",
@@ -164,7 +171,9 @@ def _verify(ds: xr.Dataset) -> None:
     ]:
         raise ValueError(f"{lost[0]} is missing")
     if bad := [
-        name for name in _SOLUTION if name in ds and not np.isfinite(ds[name]).all()
+        name
+        for name in (*_SOLUTION, "crosstalk")
+        if name in ds and not np.isfinite(ds[name]).all()
     ]:
         raise ValueError(f"{bad[0]} is not finite")
 
@@ -228,7 +237,21 @@ def from_dataset(ds: xr.Dataset) -> FitResult:
         trend_shares=metadata["trend_shares"],
         maybe_centred=metadata["maybe_centred"],
         step_from_data=metadata.get("step_from_data", False),
+        variance_factors=_factors(metadata, (ds.sizes["component"], len(kernels))),
+        crosstalk=_crosstalk(ds, metadata),
     )
+
+
+def _factors(metadata: dict[str, Any], shape: tuple[int, int]) -> Floats | None:
+    factors = metadata.get("variance_factors")
+    return None if factors is None else np.reshape(factors, shape)
+
+
+def _crosstalk(ds: xr.Dataset, metadata: dict[str, Any]) -> Crosstalk | None:
+    if (structured := metadata.get("structured")) is None:
+        return None
+    shares = np.array(ds["crosstalk"], dtype=float)
+    return Crosstalk(shares, np.reshape(structured, len(shares)))
 
 
 def _from_format_1(

@@ -1,17 +1,10 @@
 """A model in short, as text and as HTML."""
 
-import re
-import textwrap
-
 import numpy as np
 
 from xsbss._cf.anomalies import Anomalies, as_argument, in_words
-from xsbss._results import html
+from xsbss._results import html, text, trust
 from xsbss._results.fit_result import FitResult
-
-#: A terminal's usual width; and with the facts above them, about its height.
-_WIDTH = 80
-_MOST_ROWS = 12
 
 #: The time-mean map dominates a component of which it holds more than this.
 _DOMINANT = 0.5
@@ -56,6 +49,15 @@ def _main_variables(result: FitResult, component: int, most: int = 3) -> str:
     return ", ".join(f"{labels[i]} {correlation[i]:+.2f}" for i in shown)
 
 
+def _shares(result: FitResult) -> dict[str, list[str]]:
+    """Return the variance that each component explains, and any crosstalk."""
+    explained = result.labelled("explained_variance_ratio").values
+    shares = {"variance": [f"{share:.1%}" for share in explained]}
+    if result.crosstalk is not None:
+        shares["crosstalk"] = list(map(trust.percent, result.crosstalk.totals))
+    return shares
+
+
 def _advice(result: FitResult) -> list[str]:
     """Return hints on how to do better."""
     hints, share, anomalies = [], result.map_share, result.options.anomalies
@@ -79,28 +81,27 @@ def _advice(result: FitResult) -> list[str]:
 def as_text(result: FitResult) -> str:
     """Return the ``repr`` of a model."""
     lines = [f"<xsbss.Model: {_headline(result)}>"]
-    for name, text in _facts(result).items():
-        lines += _wrapped(f"  {name + ':':<11}", text)
-    lines += ["", "  component  strength  variance  correlates with"]
-    shares = result.labelled("explained_variance_ratio").values
-    for i, strength in enumerate(result.solution.strength[:_MOST_ROWS]):
-        row = f"{i + 1:>11}  {strength:>8.4g}  {shares[i]:>8.1%}"
-        lines.append(f"{row}  {_main_variables(result, i)}")
-    if len(shares) > _MOST_ROWS:
-        lines.append(f"{'...':>11}  and {len(shares) - _MOST_ROWS} more")
+    for name, fact in _facts(result).items():
+        lines += text.wrapped(f"  {name + ':':<11}", fact)
+    columns = {"strength": [f"{x:.4g}" for x in result.solution.strength]}
+    columns |= _shares(result)
+    columns["correlates with"] = [
+        _main_variables(result, i - 1) for i in result.components
+    ]
+    lines += ["", *text.by_component(columns), ""]
+    for finding, _ in trust.findings(result):
+        lines += text.wrapped("  - ", finding)
     for hint in _advice(result):
-        lines += ["", *_wrapped("  Note: ", hint)]
+        lines += ["", *text.wrapped("  Note: ", hint)]
     return "\n".join(lines)
 
 
 def as_html(result: FitResult) -> str:
     """Show what was detected, and what each component is made of."""
     correlation = result.solution.correlation
-    shares = result.labelled("explained_variance_ratio").values
-    rows = [
-        ("strength", [html.cell(f"{x:.3g}") for x in result.solution.strength]),
-        ("variance", [html.cell(f"{share:.1%}") for share in shares]),
-    ]
+    shares = _shares(result)
+    rows = [("strength", [html.cell(f"{x:.3g}") for x in result.solution.strength])]
+    rows += [(name, list(map(html.cell, texts))) for name, texts in shares.items()]
     rows += [
         (label, [html.cell(f"{r:+.2f}", r) for r in row[: html.MOST_COMPONENTS]])
         for label, row in zip(result.features.labels, correlation, strict=True)
@@ -109,23 +110,13 @@ def as_html(result: FitResult) -> str:
         "xsbss.Model",
         _headline(result),
         html.facts(_facts(result)),
-        html.by_component(rows, len(shares)),
+        html.by_component(rows, len(result.components)),
         html.note(
             "Colours: each variable's correlation with each component."
-            + html.left_out(len(correlation), len(shares), "model.correlation")
+            + html.left_out(
+                len(correlation), len(result.components), "model.correlation"
+            )
         ),
+        *(html.note(x, stressed=caution) for x, caution in trust.findings(result)),
         *(html.note(hint, stressed=True) for hint in _advice(result)),
     )
-
-
-def _wrapped(start: str, text: str) -> list[str]:
-    # Spaces that belong to a kernel are hidden, so that no line ends inside one.
-    text = re.sub(r"\(.*?\)| \* ", lambda part: part[0].replace(" ", "\0"), text)
-    lines = textwrap.wrap(
-        text,
-        _WIDTH,
-        initial_indent=start,
-        subsequent_indent=" " * len(start),
-        break_long_words=False,
-    )
-    return [line.replace("\0", " ") for line in lines]

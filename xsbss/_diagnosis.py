@@ -1,0 +1,91 @@
+"""What ``model.diagnose()`` returns."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from xsbss._inference.diagnosis import Checks
+from xsbss._plot import diagnosis as figures
+from xsbss._plot.canvas import Target
+from xsbss._results import diagnosis as words
+from xsbss._results.fit_result import PAIRS, FitResult
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Diagnosis:
+    """How well one mixture of uncorrelated fields describes the data.
+
+    Print it to see which components hold up. On real data the p-values are nearly
+    always small, and the agreement and the residuals say how much that matters.
+    """
+
+    def __init__(self, _result: FitResult, _checks: Checks) -> None:
+        """Not for users: write ``model.diagnose()``."""
+        self._result, self._checks = _result, _checks
+
+    def __repr__(self) -> str:
+        return words.as_text(self._result, self._checks)
+
+    def _repr_html_(self) -> str:
+        return words.as_html(self._result, self._checks)
+
+    @property
+    def agreement(self) -> xr.DataArray:
+        """Each component's correlation with its match in a fit of one half of an axis.
+
+        Its dimensions are ``(split, component)``. It is taken on that half's samples,
+        ignores signs, and is NaN for a half that could not be separated.
+        """
+        halves = xr.Variable("split", np.array(words.halves(self._checks), dtype=str))
+        long_name = "correlation with the match in a fit of one half"
+        dims, values = ("split", "component"), self._checks.agreement
+        return self._result.array(
+            "agreement", long_name, dims, values, {"split": halves}
+        )
+
+    @property
+    def residual(self) -> xr.DataArray:
+        """The correlations that are left between components, over each kernel's pairs.
+
+        Its dimensions are ``(kernel, component, component_other)``, and its diagonal is
+        0. For ``scatter="difference"`` they are those of the pairs' differences.
+        """
+        dims, values = ("kernel", *PAIRS), self._checks.residual
+        return self._result.array("residual", "cross-correlation", dims, values)
+
+    @property
+    def pvalue_same_mixture(self) -> float:
+        """Small if the mixture differs between the halves of some axis.
+
+        It is NaN if no axis has two blocks in each half.
+        """
+        return self._checks.pvalue_same_mixture
+
+    @property
+    def pvalue_uncorrelated(self) -> float:
+        """Small if two components are correlated under some kernel.
+
+        It is NaN for a single kernel, whose matrix the fit makes diagonal.
+        """
+        return self._checks.uncorrelated
+
+    @property
+    def block(self) -> dict[Hashable, float]:
+        """The block size that was used, in the form that ``block=`` takes."""
+        return dict(self._checks.block)
+
+    def plot(self, *, ax: Target | None = None) -> Figure:
+        """Draw the largest residual of each pair of components, and the agreement.
+
+        Parameters
+        ----------
+        ax : list of two matplotlib Axes, optional
+            By default a new figure is made.
+        """
+        return figures.diagnosis(self.residual, self.agreement, ax)

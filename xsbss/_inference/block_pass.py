@@ -1,0 +1,128 @@
+"""The pass for the sums of small blocks, from which the bootstrap and the diagnosis start."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from xsbss._checks import warn
+from xsbss._engine.block_axes import BlockSize
+from xsbss._engine.fixed_blocks import effective_count
+from xsbss._engine.graph import Job, reduce
+from xsbss._engine.scatter import Scatter
+from xsbss._engine.summation import Summation
+from xsbss._engine.sums import BlockSums, Sums
+from xsbss._engine.tiles import HaloChunk
+from xsbss._inference.block_choice import ChosenBlocks, GivenBlocks, Joined
+from xsbss._inference.inputs import InferenceInput
+from xsbss._methods.method import BlockNeeds, Method, Resamples
+from xsbss._methods.solution import Solution
+from xsbss._methods.whitening import deviations, principal_axes
+from xsbss._typing import Array, Bools, Ints
+
+#: With fewer blocks than this, a standard error is itself uncertain by a quarter.
+_FEW_BLOCKS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Refitter:
+    """The sums of some blocks, and all else that it takes to separate any choice of them."""
+
+    method: Method
+    fit: Solution
+    scatter: Scatter
+    sums: Sums
+    #: What the method's ``BlockNeeds`` asked for.
+    further: Sums | None
+    fixed: Any
+
+    def joined(self, counts: Array) -> Refitter:
+        """Add up the blocks, once for each row of ``counts``."""
+        further = self.further and self.further.combined(counts)
+        return replace(self, sums=self.sums.combined(counts), further=further)
+
+    def refit(self, counts: Array) -> tuple[Solution, Bools]:
+        """Separate the blocks as each row counts them; say which rows gave a solution."""
+        sound = np.asarray(counts @ self.sums.weight > 0)
+        joined = self.joined(counts[sound])
+        covariance, local = self.scatter.matrices(joined.sums)
+        # Few blocks may be singular to rounding, and cannot be whitened.
+        whole = deviations(covariance).min(axis=1) > 0
+        least = principal_axes(covariance[whole])[0][:, len(self.fit.unmixing) - 1]
+        whole[whole] = least > 1e-14
+        sound[sound] = whole
+        covariance, local = covariance[whole], local[whole]
+        if not whole.any():
+            unmixing = self.fit.unmixing[None][:0]
+            return Solution.of(unmixing, self.fit.center, covariance, local), sound
+        further = joined.further and joined.further[whole]
+        resamples = Resamples(covariance, local, further, self.fixed)
+        refit, solved = self.method.refit(self.fit, resamples)
+        sound[sound] = solved
+        return refit.chosen(solved), sound
+
+
+@dataclass(frozen=True, eq=False)
+class BlockPass:
+    """The small blocks that hold samples."""
+
+    small: Refitter
+    total: Sums
+    joined: Joined
+    #: How many equally full blocks they make.
+    n_blocks: float
+    #: ``(cut, small block)``: on which side of each cut that was asked for it lies.
+    sides: Bools
+
+
+def block_pass(
+    inputs: InferenceInput,
+    method: Method,
+    block: BlockSize | None,
+    purpose: str,
+    cuts: Sequence[tuple[int, Ints]] = (),
+) -> BlockPass:
+    """Make the pass. No small block crosses a cut: a dimension, and 0 or 1 along it."""
+    problem, fit = inputs.problem, inputs.solution
+    needs = method.block_needs(problem, fit)
+    matrices = 1 + len(problem.kernels) + (len(needs.summand) if needs else 0)
+    size = matrices * (len(fit.center) + 1) ** 2
+    given = None if block is None else GivenBlocks(problem, block, size, 2 ** len(cuts))
+    choice = given or ChosenBlocks(inputs, size)
+
+    summation = problem.summation(choice.partition.halved(cuts))
+    terms = summation.summand.terms + (needs.summand.terms if needs else ())
+    job = Job(partial(_block_sums, summation, needs), terms)
+    found, further, fixed = reduce(
+        problem.source, job, problem.progress.of("Block sums")
+    )
+    total = inputs.checked_total(found)
+    assert found is not None
+
+    joined = choice.join(found.blocks >> len(cuts), found.sums)
+    n_blocks = effective_count(joined.blocks, found.sums.weight)
+    told = f"The samples fill about {n_blocks:.0f} blocks of size {joined.sizes}"
+    if n_blocks < 1.5:  # Rounded, that is one block.
+        raise ValueError(f"{told}, and one cannot be resampled. Pass a smaller block=.")
+    if n_blocks < _FEW_BLOCKS:
+        warn(
+            f"{told}, which is too few blocks for reliable {purpose}. Pass a smaller "
+            "block=, if the fields' range of correlation allows."
+        )
+    sums = found.sums, further.sums if further else None
+    sides = found.blocks >> np.arange(len(cuts))[::-1, None] & 1 > 0
+    small = Refitter(method, fit, problem.scatter, *sums, fixed)
+    return BlockPass(small, total, joined, n_blocks, sides)
+
+
+def _block_sums(
+    summation: Summation, needs: BlockNeeds | None, chunk: HaloChunk
+) -> tuple[BlockSums | None, BlockSums | None, Any]:
+    if needs is None:
+        return summation(chunk), None, None
+    further = replace(summation, summand=needs.summand)
+    return summation(chunk), further(chunk), needs.fixed(chunk)

@@ -1,0 +1,43 @@
+"""The pieces of summaries for a terminal."""
+
+import re
+import textwrap
+from collections.abc import Hashable, Mapping, Sequence
+
+#: A terminal's usual width; and with the facts above them, about its height.
+_WIDTH = 80
+_MOST_ROWS = 12
+
+
+def wrapped(start: str, text: str) -> list[str]:
+    """Return the lines of a paragraph that hangs from its start."""
+    # Spaces that belong to a kernel are hidden, so that no line ends inside one.
+    text = re.sub(r"\(.*?\)| \* ", lambda part: part[0].replace(" ", "\0"), text)
+    lines = textwrap.wrap(
+        text,
+        _WIDTH,
+        initial_indent=start,
+        subsequent_indent=" " * len(start),
+        break_long_words=False,
+    )
+    return [line.replace("\0", " ") for line in lines]
+
+
+def by_component(
+    columns: Mapping[str, Sequence[str]], *, last_is_text: bool = True
+) -> list[str]:
+    """Return a table with a row for each component. Numbers are set flush right."""
+    count = len(next(iter(columns.values())))
+    columns = {"component": [str(i + 1) for i in range(count)], **columns}
+    widths = [len(name) for name in columns]
+    widths[-1] *= not last_is_text
+    rows = [list(columns), *zip(*columns.values(), strict=True)][: _MOST_ROWS + 1]
+    lines = ["  " + "  ".join(map(str.rjust, row, widths)) for row in rows]
+    return lines + [f"{'...':>11}  and {count - _MOST_ROWS} more"] * (
+        count > _MOST_ROWS
+    )
+
+
+def sizes(block: Mapping[Hashable, float]) -> str:
+    """Write a block's size."""
+    return ", ".join(f"{dim}: {size:g}" for dim, size in block.items())
