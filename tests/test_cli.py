@@ -64,6 +64,17 @@ def fails(line, *words):
     assert contents() == before
 
 
+@pytest.mark.filterwarnings("ignore:The samples fill about 8 blocks")
+def test_the_summary_and_the_diagnosis_are_those_of_python(ds):
+    model = ds.sbss.fit()
+    assert repr(model).split("Note:")[0] in run("fit in.nc")
+    assert "diagnosis" not in run("fit in.nc")
+    assert repr(model.diagnose()) in run("fit in.nc --diagnose")
+    output = run("fit in.nc --diagnose --block time=3")
+    assert repr(model.diagnose(block={"time": 3})) in output
+    fails("fit in.nc --diagnose --robust winsor -m model.nc", "diagnose", "robust")
+
+
 def test_demo_needs_no_extras():
     program = (
         "import runpy, sys\n"

@@ -141,8 +141,8 @@ def _uncorrelated(found: BlockPass, shares: Floats, errors: Floats) -> float:
     """Test what is left off the diagonals, of which the fit has taken some away."""
     i, j = np.triu_indices(shares.shape[-1], 1)
     diagonals, weights = np.einsum("bkii->ki", shares), found.small.sums.weight
-    parts = shares[..., i, j] + diagonals[:, j] * errors[:, None, i, j]
-    parts += diagonals[:, i] * errors[:, None, j, i]
+    parts = shares[..., i, j] - diagonals[:, j] * errors[:, None, i, j]
+    parts -= diagonals[:, i] * errors[:, None, j, i]
     variance = _variance(found, _centred(parts, weights, found.n_blocks))
     # What the fit sets to 0 is no evidence: the covariance, and a lone kernel's matrix.
     free = variance > 1e-16 * (shares[..., i, j] ** 2).sum(axis=0)

@@ -16,7 +16,7 @@ from xsbss._engine.graph import Job, reduce
 from xsbss._engine.summation import Summation
 from xsbss._engine.sums import BlockSums, Sums
 from xsbss._engine.tiles import HaloChunk
-from xsbss._methods.basis import Basis
+from xsbss._methods.basis import Basis, Scores
 from xsbss._methods.first_pass import FirstPass
 from xsbss._methods.influence import TINY, in_components
 from xsbss._methods.method import (
@@ -63,14 +63,16 @@ class Adaptive(Method):
         problem, solution = first.problem, sobi(first)
         basis, total = Basis.of(problem), np.eye(problem.rank)
         summation = Summation(basis, first.fixed_blocks.partition)
+        weights = None
         for round_ in range(1, ROUNDS + 1):
-            work = partial(_scores_and_sums, basis, summation if round_ == 1 else None)
+            work = partial(_scores_and_sums, basis, weights, summation)
             job = Job(work, basis.terms, solution.to_latent)
             progress = problem.progress.of(f"Adapting, round {round_}")
             scores, sums = reduce(problem.source, job, progress)
             if sums is not None:
                 blocks, matrices = sums, _matrices(sums.total())
-            change, converged = solve(matrices, combinations(*scores))
+            weights = combinations(scores)
+            change, converged = solve(matrices, weights)
             if not converged:
                 warn(
                     "method='adaptive' found no stable solution, so this is the SOBI "
@@ -81,12 +83,13 @@ class Adaptive(Method):
             matrices = change @ matrices @ change.T
             solution, total = solution.mixed(change), change @ total
         by_block = in_components(blocks.sums, total, np.zeros(problem.rank))
-        variances = first.variance(blocks, _errors(by_block, combinations(*scores)))
+        errors = _errors(by_block, scores) * _slackness(by_block.sum(axis=0), scores)
+        variances = first.variance(blocks, errors)
         return Solved(solution, self.options, error_variances=variances)
 
     def errors(self, shares: Floats, further: Floats | None, fixed: Any) -> Floats:
         assert further is not None
-        return _errors(further, combinations(*fixed))
+        return _errors(further, fixed)
 
     def block_needs(self, problem: Problem, fit: Solution) -> BlockNeeds:
         basis = Basis.of(problem)
@@ -100,19 +103,17 @@ class Adaptive(Method):
         principal = whitener(covariance, len(fit.unmixing))
         start = np.linalg.solve(principal @ fit.mixing, principal)
         matrices = start[:, None] @ _matrices(sums) @ start[:, None].mT
-        change, sound = solve(matrices, combinations(*scores), _RESAMPLE_TOLERANCE)
+        change, sound = solve(matrices, combinations(scores), _RESAMPLE_TOLERANCE)
         return Solution.of(change @ start, fit.center, covariance, local), sound
 
 
 def _scores_and_sums(
-    basis: Basis, summation: Summation | None, chunk: HaloChunk
-) -> tuple[tuple[Floats, Floats], BlockSums | None]:
-    return basis.scores(chunk), summation(chunk) if summation else None
+    basis: Basis, weights: Floats | None, summation: Summation, chunk: HaloChunk
+) -> tuple[Scores, BlockSums | None]:
+    return basis.scores(chunk, weights), summation(chunk) if weights is None else None
 
 
-def _latent_scores(
-    basis: Basis, fit: Solution, chunk: HaloChunk
-) -> tuple[Floats, Floats]:
+def _latent_scores(basis: Basis, fit: Solution, chunk: HaloChunk) -> Scores:
     return basis.scores(chunk.transformed(fit.to_latent))
 
 
@@ -120,27 +121,47 @@ def _matrices(sums: Sums) -> Floats:
     return sums.centred()[..., :-1, :-1] / sums.weight[..., None, None, None]
 
 
-def _errors(sums: Floats, weights: Floats) -> Floats:
+def _errors(sums: Floats, scores: Scores) -> Floats:
     """Return each block's part of the errors G: step 3's equations, for its own sums."""
+    weights = combinations(scores)
     squares = weights @ np.einsum("blii->li", sums)  # Qᵢ[j, j]
     rows = np.einsum("il,blij->bij", weights, sums)  # Qᵢ[i, j]
-    own = np.diag(squares)[:, None]
-    determinants = squares * squares.T - own * own.T
-    # Fields that are alike make the two equations one, and the errors unbounded.
-    least = 1e-9 * np.abs(own * own.T) + TINY
-    determinants = np.where(np.abs(determinants) > least, determinants, least)
-    errors = (own * rows.mT - squares.T * rows) / determinants
-    return np.asarray(errors * (1 - np.eye(len(own))))
+    errors = squares.T * rows - np.diag(squares)[:, None] * rows.mT
+    return np.asarray(errors / _determinants(squares) * (1 - np.eye(len(squares))))
 
 
-def combinations(gram: Floats, traces: Floats) -> Floats:
+def _slackness(sums: Floats, scores: Scores) -> Floats:
+    """Return how much further each pair turns because the weights follow it.
+
+    For fields that are alike, the weights have found a difference that is only chance.
+    """
+    gram, _, slopes = scores
+    assert slopes is not None
+    squares = combinations(scores) @ np.einsum("lii->li", sums)
+    following = squares - np.einsum("ilj,lij->ij", _inverse(gram) @ slopes, sums)
+    np.fill_diagonal(following, np.diag(squares))
+    return 1 / np.clip(_determinants(following) / _determinants(squares), 1e-3, 1)
+
+
+def _determinants(squares: Floats) -> Floats:
+    """Return that of each pair's two equations, which are one for fields that are alike."""
+    own = np.outer(np.diag(squares), np.diag(squares))
+    determinants, least = squares * squares.T - own, 1e-9 * np.abs(own) + TINY
+    return np.where(np.abs(determinants) > least, determinants, least)
+
+
+def combinations(scores: Scores) -> Floats:
     """Return each component's weights on the operators, by score matching (step 2)."""
+    gram, traces, _ = scores
+    return _inverse(gram) @ traces
+
+
+def _inverse(gram: Floats) -> Floats:
     # Operators that are empty, or combinations of others, show only as rounding.
     scale = np.sqrt(np.einsum("jll->jl", gram))
     scale = np.where(scale > 1e-9 * scale[:, :1], scale, np.inf)
-    scaled = gram / scale[:, None] / scale[..., None]
-    inverse = np.linalg.pinv(scaled, 1e-9, hermitian=True)
-    return np.asarray(np.einsum("jlm,jm->jl", inverse, traces / scale) / scale)
+    scale = scale[:, None] * scale[..., None]
+    return np.asarray(np.linalg.pinv(gram / scale, 1e-9, hermitian=True) / scale)
 
 
 def solve(

@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
@@ -24,6 +25,10 @@ from xsbss._typing import Bools, Floats, Ints
 #: Samples that suffice to choose the weights: about a thousand for each of the default
 #: operators. And the fewest in a sampled slab, which must be worth loading as a tile.
 ENOUGH, _SLAB = 2**15, 2**11
+
+#: ``Σ w (F z)(F z)ᵀ`` over the operators for each variable; ``tr F``; and perhaps
+#: ``(i, operator, j)``: the change in i's Gram matrix times its weights, as j enters it.
+Scores: TypeAlias = tuple[Floats, Floats, Floats | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,27 +88,41 @@ class Basis:
             pairs = zip(sums.products.swapaxes(0, 1), self._applied(piece), strict=True)
             products.of_rows(piece, _weighted(piece), ((out, 1, x) for out, x in pairs))
 
-    def scores(self, chunk: HaloChunk) -> tuple[Floats, Floats]:
-        """Return ``Σ w (F z)(F z)ᵀ`` over operators for each variable, and ``tr F``."""
+    def scores(self, chunk: HaloChunk, combined: Floats | None = None) -> Scores:
+        """Return what chooses each variable's weights on the operators.
+
+        Given such weights, also return how the equations for them would change.
+        """
         p = len(chunk.core.values)
         gram, counts = np.zeros((p, len(self), len(self))), np.zeros(len(self))
-        scratch = Scratch()
+        slopes = None if combined is None else np.zeros((p, len(self), p))
+        for flat, weights in self._sampled(chunk):
+            counts += flat[-1] @ weights
+            # In parts, so that all the operators' rows stay in the cache.
+            for start in range(0, len(weights), _SLAB // 4):
+                part = slice(start, start + _SLAB // 4)
+                rows = flat[:-1, :, part]
+                weighted = rows * weights[part]
+                gram += weighted @ rows.mT
+                if combined is not None and slopes is not None:
+                    filtered = (combined @ rows).swapaxes(0, 1)  # [i, j]: Kᵢ zⱼ
+                    slopes += weighted @ filtered.mT
+                    slopes += (weighted @ np.einsum("iin->ni", filtered)).T
+        traces = [counts[0] * weight for weight in self.self_weights]
+        traces += [counts[a] * self.self_weights[b] for a, b in self.counted]
+        return gram, np.array(traces), slopes
+
+    def _sampled(self, chunk: HaloChunk) -> Iterator[tuple[Floats, Floats]]:
+        """Yield ``F u`` as ``(row, operator, sample)``, and the samples' weights."""
+        p, scratch = len(chunk.core.values), Scratch()
         for slab in self._slabs(chunk.core.index):
             tiles = chunk.tiles(self.terms, np.zeros(p), only=slab)
             for piece in (piece for tile in tiles for piece in _pieces(tile)):
                 sums = scratch((len(self), *piece.own.shape))
                 for row, values in zip(sums, self._applied(piece), strict=True):
                     row[...] = values
-                weights = _weighted(piece)[-1].ravel()
                 flat = sums.reshape(len(self), p + 1, -1).swapaxes(0, 1)
-                counts += flat[-1] @ weights
-                # In parts, so that all the operators' rows stay in the cache.
-                for start in range(0, len(weights), _SLAB // 4):
-                    part = slice(start, start + _SLAB // 4)
-                    gram += (flat[:-1, :, part] * weights[part]) @ flat[:-1, :, part].mT
-        traces = [counts[0] * weight for weight in self.self_weights]
-        traces += [counts[a] * self.self_weights[b] for a, b in self.counted]
-        return gram, np.array(traces)
+                yield flat, _weighted(piece)[-1].ravel()
 
     def _slabs(self, index: tuple[Ints, ...]) -> Iterator[tuple[Ints, ...]]:
         dim, chosen = self.sampled

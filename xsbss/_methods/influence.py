@@ -32,7 +32,7 @@ def rotation_errors(shares: Floats) -> Floats:
     """Return each block's part of the errors G of a joint diagonalisation.
 
     The eigenvalues and variances are those of these blocks together, so the parts add
-    up to the step from the components towards a fit of these blocks alone.
+    up to the errors that a fit of these blocks alone would undo.
     """
     diagonals = np.einsum("bkii->ki", shares)
     variances = diagonals[0] + TINY

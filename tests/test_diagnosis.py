@@ -1,0 +1,237 @@
+"""Checking a model on the halves of its data, and against another model."""
+
+from xml.etree import ElementTree
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+
+import xsbss
+from tests.helpers import counting_reads, random_dataset, tiny_chunks
+from tests.reference import Samples, assert_close
+from xsbss import Lag, Ring, Shift, simulate
+from xsbss.simulate import Matern, WhiteNoise
+
+FIELDS = [Matern(1.5, 2), Matern(0.5, 1), WhiteNoise()]
+
+
+def sources(seed, **where):
+    where = where or {"shape": (14, 14), "n_times": 100}
+    phi = [0.7, 0.3, 0] if "n_times" in where else 0
+    return simulate.fields(
+        FIELDS, autocorrelation=phi, mixing=np.eye(3), rng=seed, **where
+    )
+
+
+def turned(z, where, angle=0.5):
+    a, b = z["v1"], z["v2"]
+    cos, sin = np.cos(angle * where), np.sin(angle * where)
+    return z.assign(v1=a * cos + b * sin, v2=b * cos - a * sin)
+
+
+def echo(z):
+    return z.assign(v3=z["v3"] + 0.7 * z["v2"].roll(time=1))
+
+
+def words(shown):
+    return " ".join(repr(shown).split())
+
+
+@pytest.mark.parametrize("scatter", ["normalized", "difference"])
+def test_the_residuals_are_correlations_over_each_kernels_pairs(scatter):
+    ds = random_dataset({"time": 24, "x": 20}, missing=0.1)
+    weights, kernels = 1 + ds["x"] / 10, [Shift(1), Lag(1), Shift(2) * Lag(1)]
+    model = ds.sbss.fit(kernels=kernels, weights=weights, scatter=scatter)
+    samples = Samples.of(ds, time="time", space=["x"], weights=weights)
+    z = (samples.x - samples.mean) @ model.unmixing.values.T
+    residual = model.diagnose(block=4).residual
+    assert residual.dims == ("kernel", "component", "component_other")
+    for kernel, found in zip(kernels, residual, strict=True):
+        f = samples.kernel(kernel)
+        expected = z.T @ f @ z / f.sum()
+        if scatter == "difference":
+            squares = z.T @ (np.diag(f.sum(axis=1)) - f) @ z
+            expected = squares / np.sqrt(np.outer(*[np.diag(squares)] * 2))
+        assert_close(found, expected * (1 - np.eye(3)), 1e-8)
+
+
+@pytest.mark.parametrize("arguments", [{}, {"scatter": "difference"}, {"rank": 2}])
+def test_the_agreement_is_that_with_a_fit_of_each_half(arguments):
+    ds = random_dataset({"time": 40, "x": 24})
+    ds = ds.where((ds["time"] != 20) & (ds["x"] != 12))  # No pair joins two halves.
+    model = ds.sbss.fit(kernels=[Shift(1), Lag(1)], **arguments)
+    agreement = model.diagnose(block=4).agreement
+    assert agreement.dims == ("split", "component")
+    for dim, middle in ("time", 20), ("x", 12):
+        for name, part in ("first", slice(middle)), ("second", slice(middle, None)):
+            half = ds.isel({dim: part})
+            own = half.sbss.fit(kernels=model.kernels, **arguments)
+            z = np.vstack([model.transform(half), own.latent]).reshape(
+                -1, half["v0"].size
+            )
+            r = np.abs(
+                np.corrcoef(z[:, np.isfinite(z[0])])[: len(z) // 2, len(z) // 2 :]
+            )
+            assert_close(
+                agreement.sel(split=f"{dim}, {name} half"), r.max(axis=1), 1e-5
+            )
+
+
+@pytest.mark.parametrize(
+    "arguments", [{}, {"scatter": "difference"}, {"method": "adaptive"}], ids=str
+)
+def test_the_pvalues_have_their_level_and_power(arguments):
+    found = []
+    for seed in range(15):
+        z = sources(seed)
+        uneven = z.assign(v1=z["v1"] * (1 + z["x"] / 7), v2=z["v2"] * (3 - z["y"] / 7))
+        cases = z, uneven, turned(z, z["x"] > 6), echo(z)
+        checks = [ds.sbss.fit(**arguments).diagnose() for ds in cases]
+        found.append([[x.pvalue_same_mixture, x.pvalue_uncorrelated] for x in checks])
+    rejected = np.mean(np.less(found, 0.05), axis=0)
+    assert rejected[:2].max() <= 0.2
+    assert rejected[2, 0] > 0.9
+    assert rejected[3, 1] > 0.9
+
+
+@pytest.mark.parametrize("method", ["sobi", "adaptive"])
+def test_the_pvalues_are_not_merely_cautious(method):
+    pvalues = []
+    for seed in range(60):
+        ds = simulate.fields(FIELDS[1:], shape=(40, 40), rng=seed)
+        checks = ds.sbss.fit(method=method).diagnose(block=8)
+        pvalues.append([checks.pvalue_same_mixture, checks.pvalue_uncorrelated])
+    share = np.mean(np.less(pvalues, 0.5), axis=0)
+    assert ((share > 0.15) & (share < 0.6)).all()
+
+
+def test_the_summary_leads_with_what_holds_up():
+    z = sources(0)
+    assert "- Components 1 to 3 hold up" in repr(z.sbss.fit().diagnose()).split("\n")[1]
+    diagnosis = turned(z, z["time"] >= 50, 1.2).sbss.fit().diagnose()
+    html = "".join(ElementTree.fromstring(diagnosis._repr_html_()).itertext())
+    for shown in words(diagnosis), html:
+        assert "Component 3 holds up:" in shown
+        assert shown.index("Components 1 and 2 do not hold up") < shown.index("p = ")
+        assert "most clearly along time" in shown
+    assert "between components 2 and 3 under" in words(echo(z).sbss.fit().diagnose())
+
+
+def test_names_stay_text():
+    name = '<b title="x">$\\x$ &'
+    model = sources(0).rename(x=name).sbss.fit(space=["y", name])
+    diagnosis = model.diagnose()
+    tree = ElementTree.fromstring(diagnosis._repr_html_())
+    assert f"{name}, first half" in "".join(tree.itertext())
+    figure = diagnosis.plot()
+    figure.canvas.draw()
+    plt.close(figure)
+
+
+def test_the_plot_shows_the_values():
+    diagnosis = echo(sources(0)).sbss.fit().diagnose()
+    figure, axes = plt.subplots(1, 2)
+    assert diagnosis.plot(ax=axes) is figure
+    residual, agreement = (ax.images[0].get_array() for ax in axes)
+    assert_close(np.abs(residual.filled(0)), abs(diagnosis.residual).max("kernel"))
+    assert_close(agreement, diagnosis.agreement)
+    plt.close(figure)
+
+
+@pytest.mark.parametrize("block", [None, 4, {"time": 3}], ids=str)
+@pytest.mark.parametrize("method", ["sobi", "adaptive"])
+def test_any_chunks_give_the_same_in_one_pass(block, method):
+    ds = sources(0, shape=(8, 9), n_times=48)
+    model = ds.where(ds["x"] + ds["y"] > 2).sbss.fit(method=method)
+    expected = model.diagnose(block=block)
+    lazy, reads = counting_reads(ds, {"time": 17, "x": 5})
+    with tiny_chunks():
+        found = model.with_data(lazy.where(ds["x"] + ds["y"] > 2)).diagnose(block=block)
+    assert len(reads) == len(set(reads)) == 18
+    assert found.block == expected.block
+    for name in "agreement", "residual", "pvalue_same_mixture", "pvalue_uncorrelated":
+        assert_close(getattr(found, name), getattr(expected, name), 1e-6)
+
+
+def test_members_and_scattered_sites_have_halves():
+    runs = xr.concat([sources(0), turned(sources(1), 1)], "run")
+    diagnosis = runs.sbss.fit(pool="run").diagnose()
+    assert diagnosis.pvalue_same_mixture < 1e-6
+    assert "along pool" in words(diagnosis)
+    z = sources(0, sites=np.random.default_rng(0).uniform(0, 20, (100, 2)), n_times=200)
+    diagnosis = turned(z, z["y"] > 10).sbss.fit().diagnose()
+    assert diagnosis.pvalue_same_mixture < 1e-6
+    assert diagnosis.agreement.min("component").idxmin().item().startswith("y")
+
+
+def test_what_cannot_be_checked_is_said():
+    z = sources(0)
+    diagnosis = z.where(z["x"] < 7).sbss.fit(kernels=[Ring(0, 1)]).diagnose()
+    assert np.isnan(diagnosis.pvalue_uncorrelated)
+    assert "nothing is left to test with one kernel" in words(diagnosis)
+    assert "one half of x" in words(diagnosis)
+    assert diagnosis.agreement.sizes["split"] == 4
+    diagnosis = (
+        z.assign(v3=z["v3"].where(z["time"] < 50, z["v1"])).sbss.fit().diagnose()
+    )
+    assert diagnosis.agreement.sel(split="time, second half").isnull().all()
+    assert "could not be separated" in words(diagnosis)
+    with pytest.warns(UserWarning, match="too few blocks for reliable p-values"):
+        diagnosis = z.sbss.fit().diagnose(block={"time": 50})
+    assert diagnosis.block["time"] == 50
+
+
+def test_a_loaded_model_needs_its_own_data():
+    ds = sources(0)
+    model = ds.sbss.fit(anomalies="mean")
+    loaded = xsbss.load(model.to_dataset())
+    with pytest.raises(ValueError, match="with_data"):
+        loaded.diagnose()
+    with pytest.raises(ValueError, match="not the data"):
+        loaded.with_data(sources(1)).diagnose()
+    assert repr(loaded.with_data(ds).diagnose()) == repr(model.diagnose())
+
+
+def test_models_are_compared_on_the_first_ones_data():
+    ds, other = (random_dataset({"time": 30, "x": 20}, p=4, seed=s) for s in (0, 1))
+    model = xsbss.load(ds.sbss.fit().to_dataset())
+    second = (ds + 0.3 * other)[["v2", "v0", "v3", "v1"]].sbss.fit(scatter="difference")
+    found = model.compare(second)
+    assert list(found) == ["match", "correlation"]
+    assert sorted(found["match"].values) == [1, 2, 3, 4]
+    theirs = second.transform(ds).sel(component=found["match"].values)
+    theirs = theirs.assign_coords(component=found["component"].values)
+    expected = xr.corr(model.transform(ds), theirs, ["time", "x"])
+    assert_close(found["correlation"] * found["sign"], expected)
+    best = abs(
+        xr.corr(
+            model.transform(ds),
+            second.transform(ds).rename(component="other"),
+            ["time", "x"],
+        )
+    )
+    assert found["match"][0] == best[0].idxmax()
+    assert_close(model.compare(model)["correlation"], np.ones(4))
+
+
+def test_ranks_may_differ():
+    z = sources(0)
+    ds = z.assign(v3=z["v1"] + z["v2"] + 1e-3 * z["v3"])
+    full, two = ds.sbss.fit(), ds.sbss.fit(rank=2)
+    assert two.compare(full)["match"].values.tolist() == [1, 2]
+    correlation = full.compare(two)["correlation"].values
+    assert correlation[:2].min() > 0.999
+    assert correlation[2] < 0.05
+
+
+def test_unlike_models_are_not_compared():
+    ds = sources(0)
+    ds["v1"].attrs["units"] = "Pa"
+    model = ds.sbss.fit()
+    with pytest.raises(ValueError, match="only one has 'v3'"):
+        model.compare(ds[["v1", "v2"]].sbss.fit())
+    with pytest.raises(ValueError, match=r"hPa.*Pa"):
+        model.compare(ds.assign(v1=ds["v1"].assign_attrs(units="hPa")).sbss.fit())
+    with pytest.raises(TypeError, match="another model, not Dataset"):
+        model.compare(ds)
