@@ -1,5 +1,6 @@
 """Checking a model on the halves of its data, and against another model."""
 
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import matplotlib.pyplot as plt
@@ -11,6 +12,7 @@ import xsbss
 from tests.helpers import counting_reads, random_dataset, tiny_chunks
 from tests.reference import Samples, assert_close
 from xsbss import Lag, Ring, Shift, simulate
+from xsbss._results.diagnosis import as_text
 from xsbss.simulate import Matern, WhiteNoise
 
 FIELDS = [Matern(1.5, 2), Matern(0.5, 1), WhiteNoise()]
@@ -116,6 +118,15 @@ def test_the_summary_leads_with_what_holds_up():
         assert shown.index("Components 1 and 2 do not hold up") < shown.index("p = ")
         assert "most clearly along time" in shown
     assert "between components 2 and 3 under" in words(echo(z).sbss.fit().diagnose())
+
+
+def test_residuals_count_only_beyond_chance():
+    diagnosis = echo(sources(0)).sbss.fit().diagnose()
+    assert diagnosis.agreement.min() > 0.99
+    assert 0.1 < abs(diagnosis.residual).max() < 0.2
+    assert "Components 2 and 3 hold up roughly" in words(diagnosis)
+    by_chance = replace(diagnosis._checks, uncorrelated=0.2)
+    assert "Components 1 to 3 hold up:" in as_text(diagnosis._result, by_chance)
 
 
 def test_names_stay_text():

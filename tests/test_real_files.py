@@ -163,3 +163,28 @@ def test_veneto_weather(read):
     part = ds.isel(time=steps)
     samples = Samples.of(part, space=["station"], time="time", steps=steps, coords="xy")
     assert_solves(part.sbss.fit(), samples)
+
+
+def test_which_components_of_a_climate_model_hold_up(read):
+    files = (read(f"{x}_rectilinear_grid_2D.nc")[[x]] for x in ("tas", "uas", "vas"))
+    ds = xr.merge(x.squeeze(drop=True) for x in files)
+    with pytest.warns(UserWarning, match="cannot tell apart components 2 and 3 on"):
+        model = ds.sbss.fit(anomalies="mean", weights="area")
+    diagnosis = model.diagnose()
+    assert_close(model.crosstalk.sum("component_other"), [0.002, 0.44, 0.45], 0.02)
+    assert_close(diagnosis.agreement.min("split"), [0.99, 0.83, 0.57], 0.01)
+    assert "Component 1 holds up:" in repr(diagnosis)
+    assert "Components 2 and 3 do not hold up" in repr(diagnosis)
+
+
+def test_the_diagnosis_finds_a_faulty_station(read):
+    ds = read("veneto_weather.nc")
+    model = ds.sbss.fit(anomalies="mean")
+    assert model.diagnose().agreement.min("split").idxmin() == 9
+    assert model.latent.sel(component=9).std("time").idxmax() == 58
+    diagnosis = ds.drop_sel(station=58).sbss.fit(anomalies="mean").diagnose()
+    assert "Components 1 to 3 hold up roughly" in repr(diagnosis)
+    least = diagnosis.agreement.min("split")
+    assert least[:3].min() > 0.925
+    assert least[3:].max() < 0.8
+    assert max(diagnosis.pvalue_same_mixture, diagnosis.pvalue_uncorrelated) < 1e-5

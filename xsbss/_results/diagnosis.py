@@ -27,13 +27,16 @@ def _worst_agreement(checks: Checks) -> Floats:
     return np.asarray(np.nan_to_num(checks.agreement).min(axis=0, initial=np.inf))
 
 
+def _worst_residual(checks: Checks) -> Floats:
+    return np.asarray(np.abs(checks.residual).max(axis=(0, 2)))
+
+
 def _verdicts(result: FitResult, checks: Checks) -> list[tuple[str, bool]]:
-    agreement, residual = (
-        _worst_agreement(checks),
-        np.abs(checks.residual).max(axis=(0, 2)),
-    )
     if not checks.axes:
         return [("No axis has data in both halves, so no halves were compared.", True)]
+    agreement = _worst_agreement(checks)
+    # Large patterns correlate by chance, and the crosstalk has counted that.
+    residual = _worst_residual(checks) * (checks.uncorrelated < _LEVEL)
     crosstalk = result.crosstalk
     totals = np.zeros(len(residual)) if crosstalk is None else crosstalk.totals
     firm, rough = (
@@ -76,7 +79,7 @@ def _rows(result: FitResult, checks: Checks) -> dict[str, list[str]]:
         rows["agreement"] = [f"{x:.2f}" for x in _worst_agreement(checks)]
     if result.crosstalk is not None:
         rows["crosstalk"] = list(map(percent, result.crosstalk.totals))
-    rows["residual"] = [f"{x:.2f}" for x in np.abs(checks.residual).max(axis=(0, 2))]
+    rows["residual"] = [f"{x:.2f}" for x in _worst_residual(checks)]
     return rows
 
 

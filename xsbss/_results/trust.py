@@ -50,8 +50,8 @@ def why_unknown(result: FitResult) -> str:
         )
     return (
         "There are too few blocks of data to tell the crosstalk, so any of the "
-        "components may be mixed. Use more data, or fewer variables and kernels if they "
-        "are hundreds."
+        "components may be mixed. Use more data, crop any empty margins, or take fewer "
+        "variables and kernels if they are hundreds."
     )
 
 
