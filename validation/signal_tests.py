@@ -266,5 +266,60 @@ def levels(table, cases, runs, rng):
     write_table(table, ["data", *tests], rows)
 
 
+def uneven_cases(rng):
+    """Yield white noise as it comes in real data, and the arguments to fit it with."""
+
+    def noise(**sizes):
+        coords = {dim: np.arange(size) for dim, size in sizes.items()}
+        values = rng.standard_normal((3, *sizes.values()))
+        fields = {n: (list(sizes), x) for n, x in zip("abc", values, strict=True)}
+        return xr.Dataset(fields, coords)
+
+    ds = noise(time=24, y=20, x=20)
+    ramp, down = 1 + ds["y"] * 2 / 19, 3 - ds["y"] * 2 / 19
+    gappy = ds.map(lambda x: x.where(rng.random(x.shape) > 0.1))
+    yield "even", ds, {}
+    yield "threefold across the map", ds * ramp, {}
+    yield "the same, on one map", (ds * ramp).isel(time=0, drop=True), {}
+    yield (
+        "the same, with gaps, weights and anomalies",
+        gappy * ramp,
+        {"anomalies": "mean", "weights": ramp},
+    )
+    own = xr.Dataset({"a": ramp, "b": down, "c": 1 + ds["x"] * 2 / 19})
+    yield "threefold, each variable in its own way", ds * own, {}
+    yield "threefold with the season", ds * (2 + np.sin(ds["time"] * np.pi / 6)), {}
+    yield "tenfold in a twentieth of the map", ds * (1 + 9 * (ds["y"] == 7)), {}
+    x, y = rng.beta(2, 5, (2, 100))
+    stations = noise(time=60, site=100).assign_coords(x=("site", x), y=("site", y))
+    spread = xr.DataArray(rng.uniform(1, 3, 100), dims="site")
+    yield "threefold from station to station", stations * spread, {}
+    ds, pool = noise(member=3, time=12, y=20, x=20), {"pool": "member"}
+    yield "means over time and members removed", ds - ds.mean(["time", "member"]), pool
+    yield "the ensemble mean removed", ds - ds.mean("member"), pool
+    both = pool | {"anomalies": "mean"}
+    yield (
+        "the same, threefold and with anomalies",
+        (ds - ds.mean("member")) * ramp,
+        both,
+    )
+
+
+def uneven(runs=1000, resampled=200):
+    """Write the rates on pure noise, and what they would be without the corrections."""
+    rng, found = np.random.default_rng(14), {}
+    for run in progress(range(runs)):
+        for name, ds, arguments in uneven_cases(rng):
+            model = ds.sbss.fit(**arguments)
+            test = model.test_n_signals(0)
+            plain, asymptotic, permute = found.setdefault(name, ([], [], []))
+            plain.append(scipy.stats.chi2.sf(test.statistic, test.df) <= 0.05)
+            asymptotic.append(test.pvalue <= 0.05)
+            if run < resampled:
+                permute.append(rejects(model, 0, "permute", None, rng))
+    rows = [[name, *(f"{np.mean(x):.3f}" for x in found[name])] for name in found]
+    write_table("signal_uneven", ["noise", "plain χ²", "asymptotic", "permute"], rows)
+
+
 if __name__ == "__main__":
-    main(table_1, table_3, power, estimator, space_time, anomalies)
+    main(table_1, table_3, power, estimator, space_time, anomalies, uneven)

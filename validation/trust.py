@@ -1,0 +1,197 @@
+"""The crosstalk beside the true errors, and the level and power of the diagnosis.
+
+Three rows of real sources need DATA_FOLDER, as in adaptive.py.
+"""
+
+import warnings
+from functools import partial
+
+import adaptive
+import numpy as np
+import xarray as xr
+from common import main, progress, write_table
+from scipy.optimize import linear_sum_assignment
+
+from xsbss import Anomalies, simulate
+from xsbss.simulate import Matern, WhiteNoise
+
+RUNS = 100
+
+#: Each field's covariance in space, and its correlation from one step to the next.
+ROUGH, SMOOTH, NOISE = (Matern(0.5, 1), 0.3), (Matern(1.5, 3), 0.8), (WhiteNoise(), 0)
+DISTINCT = [SMOOTH, ROUGH, NOISE]
+TWINS = {"rough": [ROUGH, ROUGH, NOISE], "smooth": [SMOOTH, SMOOTH, NOISE]}
+
+
+def sources(fields, rng, shape=None, sites=None, n_times=None):
+    """Return unmixed fields, as a DataArray (source, ...)."""
+    covariances, phi = zip(*fields, strict=True)
+    ds = simulate.fields(
+        covariances,
+        shape=shape,
+        sites=sites and rng.uniform(0, np.sqrt(sites), (sites, 2)),
+        n_times=n_times,
+        autocorrelation=phi if n_times else 0,
+        mixing=np.eye(len(fields)),
+        rng=rng,
+    )
+    return ds.to_dataarray("source").drop_vars("source")
+
+
+def monthly(fields, rng):
+    """Eight years with land and gaps, on top of a map, an annual cycle and a trend."""
+    z = sources(fields, rng, shape=(16, 16), n_times=96)
+    t = xr.DataArray(np.arange(96), dims="time")
+    z = z + np.sin(z["x"]) * (1 + np.cos(t * np.pi / 6)) + z["y"] * t / 500
+    z = z.where(np.hypot(z["x"] - 4, z["y"] - 5) > 4).where(
+        rng.random(z.shape[1:]) > 0.2
+    )
+    return z.assign_coords(time=xr.date_range("2000", periods=96, freq="MS"))
+
+
+ANOMALIES = {"anomalies": Anomalies("month", trend=True)}
+GRID = partial(sources, shape=(60, 60))
+CUBE = partial(sources, shape=(16, 16), n_times=100)
+SITES = partial(sources, sites=1600)
+STATIONS = partial(sources, sites=60, n_times=400)
+
+#: How to draw the sources, and the arguments of the fit.
+SETTINGS = {
+    "grid": (GRID, {}),
+    "scattered sites": (SITES, {}),
+    "grid and time": (CUBE, {}),
+    "stations and time": (STATIONS, {}),
+    "gaps and anomalies": (monthly, ANOMALIES),
+    "a series": (partial(sources, shape=1, n_times=2000), {}),
+    "grid, amuse": (GRID, {"method": "amuse"}),
+    "grid, differences": (GRID, {"scatter": "difference"}),
+    "grid, adaptive": (GRID, {"method": "adaptive"}),
+    "grid and time, differences": (CUBE, {"scatter": "difference"}),
+    "gaps and anomalies, adaptive": (monthly, ANOMALIES | {"method": "adaptive"}),
+}
+
+
+def true_shares(model, ds):
+    """Return how much of each component's variance is that of the wrong sources."""
+    shares = (model.unmixing.values @ simulate.true_mixing(ds).values) ** 2
+    shares /= shares.sum(axis=1, keepdims=True)
+    return 1 - shares[linear_sum_assignment(shares, maximize=True)]
+
+
+def study(draw, rng, **arguments):
+    """Return how often the fit warns, and the median true and stated crosstalk."""
+    found = []
+    for _ in range(RUNS):
+        ds = draw(rng)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            model = ds.sbss.fit(**arguments)
+        warned = any("cannot tell apart" in str(x.message) for x in caught)
+        stated = model.crosstalk.sum("component_other").mean()
+        found.append([warned, true_shares(model, ds).mean(), stated])
+    return np.mean(found, axis=0)[0], *np.median(found, axis=0)[1:]
+
+
+def mixed(draw, fields, rng):
+    return adaptive.remixed(draw(fields, rng), rng)
+
+
+def crosstalk():
+    rng, warned, ratios = np.random.default_rng(11), [], []
+    for name, (draw, arguments) in progress(SETTINGS.items()):
+        found = [
+            study(partial(mixed, draw, fields), rng, **arguments)
+            for fields in (*TWINS.values(), DISTINCT)
+        ]
+        warned.append([name, *(f"{rate:.0%}" for rate, _, _ in found)])
+        ratios.append([name, *(f"{stated / true:.1f}" for _, true, stated in found)])
+    header = ["data", "rough twins", "smooth twins", "distinct fields"]
+    write_table("crosstalk_warnings", header, warned)
+    write_table("crosstalk_ratios", header, ratios)
+
+
+def real():
+    rng, rows = np.random.default_rng(12), []
+    cases = {x: f for x, f in adaptive.OTHERS.items() if "real" in x or "model" in x}
+    cases = [(name, draw, None) for name, draw in cases.items()]
+    cases += [(f'{x}, `anomalies="mean"`', f, "mean") for x, f, _ in cases if "72" in x]
+    for name, draw, anomalies in progress(cases):
+        rows.append([name])
+        for method in "sobi", "adaptive":
+            _, true, stated = study(draw, rng, method=method, anomalies=anomalies)
+            rows[-1] += [f"{true:.3f}", f"{stated / true:.2f}"]
+    header = ["sobi: true share", "ratio", "adaptive: true share", "ratio"]
+    write_table("crosstalk_real", ["sources", *header], rows)
+
+
+def uneven(z):
+    """Let the sources' standard deviations vary threefold, each in its own way."""
+    x, y = (z[name] / z[name].max() for name in "xy")
+    return z * xr.concat(xr.broadcast(1 + 2 * x, 3 - 2 * x, 1 + 2 * y), "source")
+
+
+def two_mixtures(z):
+    """Turn the first two sources by 30° in one half."""
+    angle = (z["x"] > z["x"].median()) * np.pi / 6
+    a, b, c = z
+    cos, sin = np.cos(angle), np.sin(angle)
+    return xr.concat([cos * a + sin * b, cos * b - sin * a, c], "source")
+
+
+def echo(z, by):
+    """Add to the noise the rough source from so many steps before, or units along x."""
+    a, b, c = z
+    if "site" in z.dims and "time" not in z.dims:
+        x, y = z["x"].values, z["y"].values
+        distance = np.hypot(x[:, None] + by - x, y[:, None] - y)
+        moved = b.copy(data=b.values[distance.argmin(axis=1)])
+    else:
+        moved = b.roll({"time" if "time" in z.dims else "x": by})
+    return xr.concat([a, b, c + 0.7 * moved.fillna(0)], "source")
+
+
+LARGE = partial(sources, shape=(128, 128))
+CHECKED = {
+    "grid": (LARGE, {}),
+    "scattered sites": (partial(sources, sites=3000), {}),
+    "grid and time": (CUBE, {}),
+    "stations and time": (STATIONS, {}),
+    "gaps and anomalies": (monthly, ANOMALIES),
+    "grid, differences": (LARGE, {"scatter": "difference"}),
+    "grid and time, adaptive": (CUBE, {"method": "adaptive"}),
+}
+
+
+def diagnosis():
+    rng, same, uncorrelated = np.random.default_rng(13), [], []
+    for name, (draw, arguments) in progress(CHECKED.items()):
+        found = []
+        for _ in range(RUNS):
+            z, twins = draw(DISTINCT, rng), draw(TWINS["smooth"], rng)
+            with warnings.catch_warnings(action="ignore"):  # Of falling back on SOBI.
+                checks = [
+                    adaptive.remixed(x, rng).sbss.fit(**arguments).diagnose()
+                    for x in (
+                        z,
+                        twins,
+                        uneven(z),
+                        two_mixtures(z),
+                        echo(z, 1),
+                        echo(z, 2),
+                    )
+                ]
+            found.append(
+                [[x.pvalue_same_mixture, x.pvalue_uncorrelated] for x in checks]
+            )
+        rates = np.mean(np.array(found) < 0.05, axis=0)
+        same.append([name, *(f"{x:.0%}" for x in rates[[0, 1, 2, 3], 0])])
+        uncorrelated.append([name, *(f"{x:.0%}" for x in rates[[0, 1, 2, 4, 5], 1])])
+    header = ["data", "distinct fields", "twins", "uneven variance"]
+    write_table("diagnosis_mixture", [*header, "two mixtures"], same)
+    write_table(
+        "diagnosis_uncorrelated", [*header, "echo by 1", "echo by 2"], uncorrelated
+    )
+
+
+if __name__ == "__main__":
+    main(crosstalk, real, diagnosis)
