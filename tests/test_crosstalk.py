@@ -58,6 +58,14 @@ def test_it_is_the_variance_between_the_blocks_influences():
     assert_close(model.crosstalk, odds / (1 + odds.sum(axis=1, keepdims=True)), 1e-6)
 
 
+def test_many_kernels_do_not_hide_twins():
+    # Each kernel adds a chance gap between the eigenvalues, which is no separation.
+    kernels = [Lag(k) for k in range(1, 31)]
+    series = {"shape": 1, "n_times": 4000, "autocorrelation": 0.3}
+    data = (simulate.fields([NOISE] * 2, rng=seed, **series) for seed in range(20))
+    assert sum(bool(fitted(ds, kernels=kernels)[1]) for ds in data) >= 16
+
+
 def sites(rng, count):
     return rng.uniform(0, np.sqrt(count), (count, 2))
 
