@@ -70,6 +70,7 @@ def test_it_solves_the_estimating_equations(monkeypatch):
     weights = xr.DataArray(np.linspace(0.5, 2, 6), dims="y")
     arguments = {"kernels": [Shift(1), Lag(1)], "weights": weights}
     monkeypatch.setattr(adaptive, "ROUNDS", 1)
+    monkeypatch.setattr(adaptive, "_slackness", lambda *_: 1)  # Needs two rounds.
     start, model = (ds.sbss.fit(method=m, **arguments) for m in ("sobi", "adaptive"))
     samples = Samples.of(ds, space=["y", "x"], time="time")
     w = Samples.of(ds, space=["y", "x"], time="time", weights=weights).weight
