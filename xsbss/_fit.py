@@ -36,6 +36,7 @@ from xsbss._methods.method import Method
 from xsbss._methods.options import MethodOptions
 from xsbss._methods.problem import Problem
 from xsbss._methods.table import method_for
+from xsbss._methods.whitening import with_unit_variance
 from xsbss._results import trust
 from xsbss._results.fit_result import FitResult
 from xsbss._results.storage import is_unstored
@@ -61,8 +62,7 @@ def fit(ds: xr.Dataset, arguments: Mapping[str, Any]) -> FitResult:
             f"{problem.leaving_out(static)}"
         )
     covariance, _ = problem.scatter.matrices(sums)
-    rows = solution.unmixing
-    rows = rows / np.sqrt(np.einsum("ij,jk,ik->i", rows, covariance, rows))[:, None]
+    rows = with_unit_variance(solution.unmixing, covariance)
     factors = variance_factors(first.pair_sample, solution)
     crosstalk = None
     if solved.error_variances is not None:

@@ -98,20 +98,25 @@ class FixedBlocks:
 
 def effective_count(labels: Ints, weights: Floats) -> float:
     """Return how many equally full blocks these are worth."""
-    totals = totals_by(labels, weights)
+    totals = _totals_by(labels, weights)
     return float(totals.sum() ** 2 / (totals**2).sum())
 
 
-def totals_by(labels: Ints, values: Floats) -> Floats:
+def _totals_by(labels: Ints, values: Floats) -> Floats:
     """Add up the values that have the same label, in the labels' order."""
     order = np.argsort(labels, kind="stable")
     starts = np.flatnonzero(np.diff(labels[order], prepend=-1))
     return np.add.reduceat(values[order], starts)
 
 
+def squared_totals(labels: Ints, parts: Floats) -> Floats:
+    """Return the sum of squares of the totals of the parts that have the same label."""
+    return np.asarray((_totals_by(labels, parts) ** 2).sum(axis=0))
+
+
 def variance_between(labels: Ints, weights: Floats, parts: Floats) -> Floats:
     """Return the variance of the sum of independent groups of parts that add up to 0."""
-    squares = (totals_by(labels, parts) ** 2).sum(axis=0)
+    squares = squared_totals(labels, parts)
     return np.asarray(squares / (1 - 1 / effective_count(labels, weights)))
 
 

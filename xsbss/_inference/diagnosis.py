@@ -10,7 +10,7 @@ import numpy as np
 import scipy.special
 
 from xsbss._engine.block_axes import BlockAxis, BlockSize
-from xsbss._engine.fixed_blocks import effective_count, totals_by
+from xsbss._engine.fixed_blocks import effective_count, squared_totals
 from xsbss._geometry.axis import REPLICATE
 from xsbss._inference.block_pass import BlockPass, Refitter, block_pass
 from xsbss._inference.inputs import InferenceInput
@@ -127,7 +127,7 @@ def _same_mixture(found: BlockPass, halves: Bools, errors: list[Floats]) -> floa
     parts, variances = np.zeros((len(weights), *errors[0].shape[1:])), []
     for half, own, count, sign in zip(halves, errors, counts, (1, -1), strict=True):
         parts[half] = sign * _centred(own, weights[half], count)
-        variances.append((totals_by(labels[half], parts[half]) ** 2).sum(axis=0))
+        variances.append(squared_totals(labels[half], parts[half]))
     others = ~np.eye(parts.shape[-1], dtype=bool) & (sum(variances) > 0)
     # Welch and Satterthwaite's degrees of freedom.
     first = variances[0][others] / (variances[0] + variances[1])[others]
@@ -158,10 +158,8 @@ def _centred(parts: Floats, weights: Floats, count: float) -> Floats:
 
 def _variance(found: BlockPass, parts: Floats) -> Floats:
     """Return the variance of the sum of centred parts, raised as the bootstrap's is."""
-    whole, halves = (
-        (totals_by(labels, parts) ** 2).sum(axis=0)
-        for labels in (found.joined.blocks, found.joined.halves)
-    )
+    whole = squared_totals(found.joined.blocks, parts)
+    halves = squared_totals(found.joined.halves, parts)
     return np.asarray(np.maximum(whole, 2 * whole - halves))
 
 

@@ -83,13 +83,15 @@ class Adaptive(Method):
             matrices = change @ matrices @ change.T
             solution, total = solution.mixed(change), change @ total
         by_block = in_components(blocks.sums, total, np.zeros(problem.rank))
-        errors = _errors(by_block, scores) * _slackness(by_block.sum(axis=0), scores)
+        assert weights is not None
+        errors = _errors(by_block, weights)
+        errors *= _slackness(by_block.sum(axis=0), weights, scores)
         variances = first.variance(blocks, errors)
         return Solved(solution, self.options, error_variances=variances)
 
     def errors(self, shares: Floats, further: Floats | None, fixed: Any) -> Floats:
         assert further is not None
-        return _errors(further, fixed)
+        return _errors(further, combinations(fixed))
 
     def block_needs(self, problem: Problem, fit: Solution) -> BlockNeeds:
         basis = Basis.of(problem)
@@ -121,23 +123,22 @@ def _matrices(sums: Sums) -> Floats:
     return sums.centred()[..., :-1, :-1] / sums.weight[..., None, None, None]
 
 
-def _errors(sums: Floats, scores: Scores) -> Floats:
+def _errors(sums: Floats, weights: Floats) -> Floats:
     """Return each block's part of the errors G: step 3's equations, for its own sums."""
-    weights = combinations(scores)
     squares = weights @ np.einsum("blii->li", sums)  # Qᵢ[j, j]
     rows = np.einsum("il,blij->bij", weights, sums)  # Qᵢ[i, j]
     errors = squares.T * rows - np.diag(squares)[:, None] * rows.mT
     return np.asarray(errors / _determinants(squares) * (1 - np.eye(len(squares))))
 
 
-def _slackness(sums: Floats, scores: Scores) -> Floats:
+def _slackness(sums: Floats, weights: Floats, scores: Scores) -> Floats:
     """Return how much further each pair turns because the weights follow it.
 
     For fields that are alike, the weights have found a difference that is only chance.
     """
     gram, _, slopes = scores
     assert slopes is not None
-    squares = combinations(scores) @ np.einsum("lii->li", sums)
+    squares = weights @ np.einsum("lii->li", sums)
     following = squares - np.einsum("ilj,lij->ij", _inverse(gram) @ slopes, sums)
     np.fill_diagonal(following, np.diag(squares))
     return 1 / np.clip(_determinants(following) / _determinants(squares), 1e-3, 1)

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from xsbss._methods.whitening import with_unit_variance
 from xsbss._typing import Floats, Ints
 
 
@@ -12,13 +13,8 @@ def matches(ours: Floats, theirs: Floats, covariance: Floats) -> tuple[Ints, Flo
     The pairs are distinct, and have the largest sum of squared correlations. Rows of
     ours that are left over take their best partner, though another has it.
     """
-
-    def scaled(rows: Floats) -> Floats:
-        variances = np.einsum("ij,ij->i", rows @ covariance, rows)
-        # A component of other data may be constant in ours.
-        return rows / np.sqrt(np.where(variances > 0, variances, np.inf))[:, None]
-
-    correlations = np.clip(scaled(ours) @ covariance @ scaled(theirs).T, -1, 1)
+    ours, theirs = (with_unit_variance(rows, covariance) for rows in (ours, theirs))
+    correlations = np.clip(ours @ covariance @ theirs.T, -1, 1)
     partners = np.abs(correlations).argmax(axis=1)
     paired, others = linear_sum_assignment(correlations**2, maximize=True)
     partners[paired] = others
