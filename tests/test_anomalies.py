@@ -92,6 +92,7 @@ FULL = Anomalies("season", trend=True, period=slice("2001", "2004"))
     [
         {"method": "amuse"},
         {"method": "adaptive"},
+        {"method": "multiscale"},
         {"method": "nonstationary", "block": {"time": 20}},
         {"robust": "winsor"},
         {"scatter": "difference"},

@@ -94,6 +94,7 @@ def test_the_numerics_import_neither_xarray_nor_dask():
         ("scipy.spatial.KDTree", {"_geometry.pairs"}),
         ("xsbss._cf.conventions", {"_cf.inventory"}),
         ("xsbss._methods.adaptive", {"_methods.table"}),
+        ("xsbss._methods.multiscale.method", {"_methods.table"}),
         ("xsbss._methods.nonstationary", {"_methods.table"}),
     ],
 )

@@ -36,9 +36,10 @@ def cube(seed=0, **arguments):
         ),
         (cube, {}),
         (cube, {"method": "adaptive"}),
+        (cube, {"method": "multiscale"}),
         (cube, {"scatter": "difference"}),
     ],
-    ids=["space", "space-time", "adaptive", "difference"],
+    ids=["space", "space-time", "adaptive", "multiscale", "difference"],
 )
 def test_intervals_cover_the_truth(make, arguments):
     truth, inside, estimates, errors = np.linalg.inv(np.eye(3) + 0.3), [], [], []
@@ -96,7 +97,7 @@ def test_the_default_block_grows_with_the_range():
     assert side(6) >= 2 * side(0.7)
 
 
-@pytest.mark.parametrize("method", ["sobi", "adaptive"])
+@pytest.mark.parametrize("method", ["sobi", "adaptive", "multiscale"])
 @pytest.mark.parametrize("block", [None, 5])
 def test_one_pass_and_the_same_answer_in_any_chunks(method, block):
     ds = cube().where(lambda ds: ds["x"] + ds["y"] > 6)

@@ -387,3 +387,10 @@ def test_impossible_anomalies_are_explained_in_options(ds):
         "fit in.nc --anomalies month --harmonics 2",
         "or --anomalies mean --harmonics 2.",
     )
+
+
+@pytest.mark.filterwarnings("ignore:The kernels cannot tell apart")
+def test_the_multiscale_method(ds):
+    line = "fit in.nc --method multiscale --chunks time=20 --diagnose --model model.nc"
+    assert "method:    multiscale" in run(line)
+    assert_same_model(xsbss.load("model.nc"), ds.sbss.fit(method="multiscale"))

@@ -77,6 +77,7 @@ SETTINGS = {
     "stations": (lambda rng: {"sites": sites(rng, 40), "n_times": 200}, {}),
     "differences": (lambda rng: {"shape": (60, 60)}, {"scatter": "difference"}),
     "adaptive": (lambda rng: {"shape": (60, 60)}, {"method": "adaptive"}),
+    "multiscale": (lambda rng: {"shape": (60, 60)}, {"method": "multiscale"}),
 }
 
 
@@ -126,6 +127,7 @@ def test_kernels_that_miss_a_difference_draw_it():
         {"scatter": "difference", "anomalies": "mean"},
         {"kernels": [xsbss.Ball(1), Lag(1)]},
         {"method": "adaptive"},
+        {"method": "multiscale"},
     ],
     ids=str,
 )
@@ -154,7 +156,7 @@ LAYOUTS = {
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.parametrize("method", ["sobi", "adaptive"])
+@pytest.mark.parametrize("method", ["sobi", "adaptive", "multiscale"])
 @pytest.mark.parametrize("compiled", [False, True])
 def test_any_chunks_give_the_same(layout, method, compiled):
     make, arguments = LAYOUTS[layout]

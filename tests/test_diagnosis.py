@@ -81,7 +81,9 @@ def test_the_agreement_is_that_with_a_fit_of_each_half(arguments):
 
 
 @pytest.mark.parametrize(
-    "arguments", [{}, {"scatter": "difference"}, {"method": "adaptive"}], ids=str
+    "arguments",
+    [{}, {"scatter": "difference"}, {"method": "adaptive"}, {"method": "multiscale"}],
+    ids=str,
 )
 def test_the_pvalues_have_their_level_and_power(arguments):
     found = []
@@ -97,12 +99,15 @@ def test_the_pvalues_have_their_level_and_power(arguments):
     assert rejected[3, 1] > 0.9
 
 
-@pytest.mark.parametrize("method", ["sobi", "adaptive"])
-def test_the_pvalues_are_not_merely_cautious(method):
+# The multiscale method's are cautious unless the blocks hold whole cells, here 10 wide.
+@pytest.mark.parametrize(
+    ("method", "block"), [("sobi", 8), ("adaptive", 8), ("multiscale", 10)]
+)
+def test_the_pvalues_are_not_merely_cautious(method, block):
     pvalues = []
     for seed in range(60):
         ds = simulate.fields(FIELDS[1:], shape=(40, 40), rng=seed)
-        checks = ds.sbss.fit(method=method).diagnose(block=8)
+        checks = ds.sbss.fit(method=method).diagnose(block=block)
         pvalues.append([checks.pvalue_same_mixture, checks.pvalue_uncorrelated])
     share = np.mean(np.less(pvalues, 0.5), axis=0)
     assert ((share > 0.15) & (share < 0.6)).all()
@@ -151,7 +156,7 @@ def test_the_plot_shows_the_values():
 
 
 @pytest.mark.parametrize("block", [None, 4, {"time": 3}], ids=str)
-@pytest.mark.parametrize("method", ["sobi", "adaptive"])
+@pytest.mark.parametrize("method", ["sobi", "adaptive", "multiscale"])
 def test_any_chunks_give_the_same_in_one_pass(block, method):
     ds = sources(0, shape=(8, 9), n_times=48)
     model = ds.where(ds["x"] + ds["y"] > 2).sbss.fit(method=method)

@@ -173,6 +173,7 @@ OPTIONS = {
     "difference": {"scatter": "difference"},
     "nonstationary": {"method": "nonstationary", "block": {"time": 3, "x": 4}},
     "adaptive": {"method": "adaptive"},
+    "multiscale": {"method": "multiscale"},
 }
 
 

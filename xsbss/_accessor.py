@@ -56,10 +56,11 @@ class DatasetAccessor:
         kernels : kernel or list of kernels, optional
             Which pairs of samples to compare. By default, near neighbours in space
             and time.
-        method : {"sobi", "amuse", "adaptive", "nonstationary"}
+        method : {"sobi", "amuse", "adaptive", "multiscale", "nonstationary"}
             Diagonalise several kernels' matrices jointly; exactly one; let each
-            component weigh the kernels for itself; or use variances that change
-            from ``block`` to block.
+            component weigh the kernels for itself; use how the variances differ
+            between scales and places, which suits real fields best; or use
+            variances that change from ``block`` to block.
         space : str or list of str, optional
             The space dimensions, or ``()`` for none.
         time : str or False, optional

@@ -50,6 +50,11 @@ class Partition:
         blocks = np.asarray(sum(np.ix_(*parts)))
         return blocks % self.modulus if self.modulus else blocks
 
+    def blocks_at(self, at: Ints) -> Ints:
+        """Return the block of each of some samples ``(dimension, sample)``."""
+        blocks = np.asarray(sum(a[i] for a, i in zip(self.addends, at, strict=True)))
+        return blocks % self.modulus if self.modulus else blocks
+
     def met_by(self, index: Sequence[Ints]) -> Ints:
         """Return the blocks that an outer product of entries reaches into, in order."""
         pairs = zip(self.addends, index, strict=True)

@@ -72,6 +72,10 @@ class Geometry:
         """Return the dimension of the samples along which time runs, and its steps."""
         return TIME, time.positions
 
+    def embedded(self) -> Floats:
+        """Return ``(site, coordinate)``, in which near samples lie a short way apart."""
+        return self.metric.embed(self.points)
+
     def spacing(self, rank: int = 1) -> float:
         """Return the median distance to the ``rank``-th nearest other location."""
         distinct = list(np.unique(self.points, axis=1))

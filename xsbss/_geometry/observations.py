@@ -9,7 +9,7 @@ from xsbss._geometry.geometry import Geometry
 from xsbss._geometry.operator import Term, Terms
 from xsbss._geometry.pairs import PairSearch
 from xsbss._kernels.base import Part
-from xsbss._typing import Ints
+from xsbss._typing import Floats, Ints
 
 
 @dataclass(eq=False, kw_only=True)
@@ -26,6 +26,10 @@ class Observations(Geometry):
     def spacing(self, rank: int = 1) -> float:
         # Of the near locations, only one in so many belongs to the same step.
         return super().spacing(rank * len(np.unique(self.steps)))
+
+    def embedded(self) -> Floats:
+        # A step counts as far as the nearest other observation of the same step.
+        return np.column_stack([super().embedded(), self.steps * (self.spacing() or 1)])
 
     def terms(self, parts: list[Part]) -> Terms:
         return tuple(

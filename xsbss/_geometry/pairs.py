@@ -4,6 +4,7 @@ import math
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 from scipy.spatial import KDTree
 
 from xsbss._geometry.metric import Metric, Points
@@ -94,3 +95,27 @@ class Nearest:
         """Return the point nearest to each place, its distance, and the next one's."""
         distances, points = self._tree.query(places, 2, p=np.inf)
         return points[:, 0], distances[:, 0], distances[:, 1]
+
+
+def compact_order(places: Floats) -> Ints:
+    """Order sites ``(n, d)`` so that each run is a small region, however they were listed.
+
+    Those without a location come last.
+    """
+    order = np.lexsort(places.T)
+    located = np.isfinite(places[order]).all(axis=1)
+    tree = KDTree(places[order[located]], leafsize=2)
+    return np.append(order[located][tree.indices], order[~located])
+
+
+def mutual_neighbours(places: Floats, count: int) -> scipy.sparse.csr_array:
+    """Link each site to so many nearest others, and those to it."""
+    located = np.flatnonzero(np.isfinite(places).all(axis=1))
+    ranks = np.arange(1, min(count + 1, len(located)) + 1)
+    links = scipy.sparse.csr_array((len(places),) * 2)
+    if len(located) > 1:
+        near = located[KDTree(places[located]).query(places[located], ranks)[1]]
+        own = np.broadcast_to(located[:, None], near.shape)
+        ends = own[own != near], near[own != near]
+        links = scipy.sparse.csr_array((np.ones(len(ends[0])), ends), links.shape)
+    return links + links.T

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from xsbss._checks import warn
 from xsbss._engine.block_axes import BlockSize
@@ -19,13 +20,15 @@ from xsbss._engine.sums import BlockSums, Sums
 from xsbss._engine.tiles import HaloChunk
 from xsbss._inference.block_choice import ChosenBlocks, GivenBlocks, Joined
 from xsbss._inference.inputs import InferenceInput
-from xsbss._methods.method import BlockNeeds, Method, Resamples
+from xsbss._methods.method import BOOTSTRAP, DIAGNOSE, BlockNeeds, Method, Resamples
 from xsbss._methods.solution import Solution
 from xsbss._methods.whitening import deviations, principal_axes
 from xsbss._typing import Array, Bools, Ints
 
 #: With fewer blocks than this, a standard error is itself uncertain by a quarter.
 _FEW_BLOCKS = 10
+
+_PURPOSES = {BOOTSTRAP: "intervals", DIAGNOSE: "p-values"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +42,15 @@ class Refitter:
     #: What the method's ``BlockNeeds`` asked for.
     further: Sums | None
     fixed: Any
+    #: ``(block, small block)``: which it holds, for a method that goes by small blocks.
+    members: Array | None
 
     def joined(self, counts: Array) -> Refitter:
         """Add up the blocks, once for each row of ``counts``."""
         further = self.further and self.further.combined(counts)
-        return replace(self, sums=self.sums.combined(counts), further=further)
+        members = None if self.members is None else counts @ self.members
+        sums = self.sums.combined(counts)
+        return replace(self, sums=sums, further=further, members=members)
 
     def refit(self, counts: Array) -> tuple[Solution, Bools]:
         """Separate the blocks as each row counts them; say which rows gave a solution."""
@@ -60,7 +67,8 @@ class Refitter:
             unmixing = self.fit.unmixing[None][:0]
             return Solution.of(unmixing, self.fit.center, covariance, local), sound
         further = joined.further and joined.further[whole]
-        resamples = Resamples(covariance, local, further, self.fixed)
+        drawn = None if joined.members is None else joined.members[whole]
+        resamples = Resamples(covariance, local, further, self.fixed, drawn)
         refit, solved = self.method.refit(self.fit, resamples)
         sound[sound] = solved
         return refit.chosen(solved), sound
@@ -83,19 +91,21 @@ def block_pass(
     inputs: InferenceInput,
     method: Method,
     block: BlockSize | None,
-    purpose: str,
+    inference: str,
     cuts: Sequence[tuple[int, Ints]] = (),
 ) -> BlockPass:
     """Make the pass. No small block crosses a cut: a dimension, and 0 or 1 along it."""
     problem, fit = inputs.problem, inputs.solution
-    needs = method.block_needs(problem, fit)
-    matrices = 1 + len(problem.kernels) + (len(needs.summand) if needs else 0)
+    needs = method.block_needs(inference, problem, fit, inputs.n_samples)
+    summand = needs.summand if needs else None
+    matrices = 1 + len(problem.kernels) + (len(summand) if summand else 0)
     size = matrices * (len(fit.center) + 1) ** 2
     given = None if block is None else GivenBlocks(problem, block, size, 2 ** len(cuts))
     choice = given or ChosenBlocks(inputs, size)
 
-    summation = problem.summation(choice.partition.halved(cuts))
-    terms = summation.summand.terms + (needs.summand.terms if needs else ())
+    partition = choice.partition.halved(cuts)
+    summation = problem.summation(partition)
+    terms = summation.summand.terms + (summand.terms if summand else ())
     job = Job(partial(_block_sums, summation, needs), terms)
     found, further, fixed = reduce(
         problem.source, job, problem.progress.of("Block sums")
@@ -110,12 +120,18 @@ def block_pass(
         raise ValueError(f"{told}, and one cannot be resampled. Pass a smaller block=.")
     if n_blocks < _FEW_BLOCKS:
         warn(
-            f"{told}, which is too few blocks for reliable {purpose}. Pass a smaller "
-            "block=, if the fields' range of correlation allows."
+            f"{told}, which is too few blocks for reliable {_PURPOSES[inference]}. Pass "
+            "a smaller block=, if the fields' range of correlation allows."
         )
     sums = found.sums, further.sums if further else None
     sides = found.blocks >> np.arange(len(cuts))[::-1, None] & 1 > 0
-    small = Refitter(method, fit, problem.scatter, *sums, fixed)
+    members, blocks = None, found.blocks
+    if needs and needs.by_block:
+        members = scipy.sparse.eye_array(len(blocks), format="csr")
+        fixed = needs.by_block(
+            fixed, lambda at: blocks.searchsorted(partition.blocks_at(at)), len(blocks)
+        )
+    small = Refitter(method, fit, problem.scatter, *sums, fixed, members)
     return BlockPass(small, total, joined, n_blocks, sides)
 
 
@@ -124,5 +140,5 @@ def _block_sums(
 ) -> tuple[BlockSums | None, BlockSums | None, Any]:
     if needs is None:
         return summation(chunk), None, None
-    further = replace(summation, summand=needs.summand)
-    return summation(chunk), further(chunk), needs.fixed(chunk)
+    further = needs.summand and replace(summation, summand=needs.summand)(chunk)
+    return summation(chunk), further or None, needs.fixed(chunk)

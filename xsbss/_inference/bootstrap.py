@@ -17,7 +17,7 @@ from xsbss._engine.fixed_blocks import effective_count
 from xsbss._engine.graph import in_batches, spread
 from xsbss._inference.block_pass import Refitter, block_pass
 from xsbss._inference.inputs import InferenceInput, entropy
-from xsbss._methods.method import Method
+from xsbss._methods.method import BOOTSTRAP, Method
 from xsbss._methods.solution import Solution
 from xsbss._typing import Array, Floats, Ints, Seed
 
@@ -55,7 +55,7 @@ def bootstrap(
 ) -> Uncertainty:
     """Make one pass for the sums of small blocks, then resample them."""
     problem, solution, seed = inputs.problem, inputs.solution, entropy(rng)
-    found = block_pass(inputs, method, block, "intervals")
+    found = block_pass(inputs, method, block, BOOTSTRAP)
     small, joined = found.small, found.joined
     if joined.correlated is not None:
         warn(

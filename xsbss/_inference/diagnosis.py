@@ -16,7 +16,7 @@ from xsbss._inference.block_pass import BlockPass, Refitter, block_pass
 from xsbss._inference.inputs import InferenceInput
 from xsbss._methods.influence import block_shares, in_components
 from xsbss._methods.matching import matches
-from xsbss._methods.method import Method
+from xsbss._methods.method import DIAGNOSE, Method
 from xsbss._methods.problem import Problem
 from xsbss._typing import Bools, Floats
 
@@ -53,7 +53,7 @@ def diagnose(inputs: InferenceInput, method: Method, block: BlockSize | None) ->
     """Make one pass for the sums of small blocks, then compare them."""
     axes = _axes(inputs.problem)
     cuts = [(axis.dim, axis.equal_parts(2)) for axis in axes.values()]
-    found = block_pass(inputs, method, block, "p-values", cuts)
+    found = block_pass(inputs, method, block, DIAGNOSE, cuts)
     small, fit = found.small, inputs.solution
     second = found.sides @ small.sums.weight / found.total.weight
     even = np.minimum(second, 1 - second) >= _LEAST_SHARE
@@ -65,8 +65,7 @@ def diagnose(inputs: InferenceInput, method: Method, block: BlockSize | None) ->
         further = in_components(small.further, fit.unmixing, fit.center)
 
     def errors(chosen: Bools | slice) -> Floats:
-        own = None if further is None else further[chosen]
-        return method.errors(shares[chosen], own, small.fixed)
+        return method.errors(shares, further, small.fixed, chosen)
 
     same = [_same_mixture(found, both, list(map(errors, both))) for both in halves]
     return Checks(

@@ -31,8 +31,7 @@ from xsbss._methods.method import (
 from xsbss._methods.options import RANK
 from xsbss._methods.problem import Problem
 from xsbss._methods.sobi import Sobi, sobi
-from xsbss._methods.solution import Solution
-from xsbss._methods.whitening import whitener
+from xsbss._methods.solution import LEAST_EIGENVALUE, Solution
 from xsbss._typing import Bools, Floats
 
 #: The first round's weights come from SOBI's components, which are still mixed. After
@@ -47,10 +46,6 @@ MOST_STEPS = 100
 #: Two components count as alike below a cut-off. A small one keeps more of the gain,
 #: and a large one is more stable, so each is tried until one converges.
 _CUTOFFS = (1e-3, 1e-2, 1e-1)
-
-#: The least eigenvalue that the components' correlation matrix may have. Two that
-#: correlate by 0.95 are one field found twice.
-_LEAST_EIGENVALUE = 0.05
 
 
 class Adaptive(Method):
@@ -89,21 +84,22 @@ class Adaptive(Method):
         variances = first.variance(blocks, errors)
         return Solved(solution, self.options, error_variances=variances)
 
-    def errors(self, shares: Floats, further: Floats | None, fixed: Any) -> Floats:
+    def errors(
+        self, shares: Floats, further: Floats | None, fixed: Any, chosen: Bools | slice
+    ) -> Floats:
         assert further is not None
-        return _errors(further, combinations(fixed))
+        return _errors(further[chosen], combinations(fixed))
 
-    def block_needs(self, problem: Problem, fit: Solution) -> BlockNeeds:
+    def block_needs(
+        self, inference: str, problem: Problem, fit: Solution, n_samples: int
+    ) -> BlockNeeds:
         basis = Basis.of(problem)
         return BlockNeeds(basis, partial(_latent_scores, basis, fit))
 
     def refit(self, fit: Solution, resamples: Resamples) -> tuple[Solution, Bools]:
-        covariance, local, sums, scores = resamples
+        covariance, local, sums, scores, _ = resamples
         assert sums is not None
-        # With rank=, each resample has principal components of its own. The start
-        # is the combination of them that undoes the fit's mixing.
-        principal = whitener(covariance, len(fit.unmixing))
-        start = np.linalg.solve(principal @ fit.mixing, principal)
+        start = fit.carried_to(covariance)
         matrices = start[:, None] @ _matrices(sums) @ start[:, None].mT
         change, sound = solve(matrices, combinations(scores), _RESAMPLE_TOLERANCE)
         return Solution.of(change @ start, fit.center, covariance, local), sound
@@ -222,4 +218,4 @@ def _iterate(
         if not len(active):
             break
     least = np.linalg.eigvalsh(change @ covariance @ change.mT)[:, 0]
-    return change, (size <= tolerance) & (least > _LEAST_EIGENVALUE)
+    return change, (size <= tolerance) & (least > LEAST_EIGENVALUE)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 from xsbss._engine.summation import Summand
 from xsbss._engine.sums import Sums
@@ -13,7 +13,7 @@ from xsbss._methods.first_pass import FirstPass
 from xsbss._methods.options import Kernels, MethodOptions, listed_kernels
 from xsbss._methods.problem import Problem
 from xsbss._methods.solution import Solution
-from xsbss._typing import Bools, Floats
+from xsbss._typing import Bools, Floats, Ints
 
 #: The kinds of inference, as messages name them.
 TEST, BOOTSTRAP = "test_n_signals", "bootstrap"
@@ -32,13 +32,19 @@ class Solved(NamedTuple):
     error_variances: Floats | None = None
 
 
+#: Gives samples ``(dimension, sample)`` the numbers of their blocks, from 0.
+BlockOf: TypeAlias = Callable[[Ints], Ints]
+
+
 class BlockNeeds(NamedTuple):
     """What a refit needs of the data, beyond the kernels' sums for each block."""
 
     #: Summed for each block, and resampled.
-    summand: Summand
+    summand: Summand | None
     #: Merged over all the chunks, and held fixed.
     fixed: Callable[[HaloChunk], Any]
+    #: Replaces that after the pass, given the small blocks and their number.
+    by_block: Callable[[Any, BlockOf, int], Any] | None = None
 
 
 class Resamples(NamedTuple):
@@ -48,6 +54,8 @@ class Resamples(NamedTuple):
     local: Floats
     sums: Sums | None
     fixed: Any
+    #: ``(resample, small block)``: how often each was drawn, if ``by_block`` was given.
+    counts: Floats | None
 
 
 @dataclass(frozen=True)
@@ -90,18 +98,23 @@ class Method(ABC):
     def solve(self, first: FirstPass) -> Solved:
         """Separate, by further passes over the data if need be."""
 
-    def block_needs(self, problem: Problem, fit: Solution) -> BlockNeeds | None:
-        """Say what else the bootstrap's pass must sum for :meth:`refit`."""
+    def block_needs(
+        self, inference: str, problem: Problem, fit: Solution, n_samples: int
+    ) -> BlockNeeds | None:
+        """Say what else the pass for small blocks must find for :meth:`refit`."""
         return None
 
     def refit(self, fit: Solution, resamples: Resamples) -> tuple[Solution, Bools]:
         """Separate a batch of the bootstrap's resamples, and say which are sound."""
         raise NotImplementedError
 
-    def errors(self, shares: Floats, further: Floats | None, fixed: Any) -> Floats:
+    def errors(
+        self, shares: Floats, further: Floats | None, fixed: Any, chosen: Bools | slice
+    ) -> Floats:
         """Return some blocks' parts of the errors G, which a fit of them alone would undo.
 
-        It gets their shares of the kernels' matrices, their sums of what ``BlockNeeds``
-        asked for, both in terms of the components, and what that holds fixed.
+        It gets all blocks' shares of the kernels' matrices, their sums of what
+        ``BlockNeeds`` asked for, both in terms of the components, and what that holds
+        fixed.
         """
         raise NotImplementedError

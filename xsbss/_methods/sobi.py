@@ -47,11 +47,13 @@ class Sobi(Method):
         errors = rotation_errors(shares) * slackness(fit.diagonalised)
         return Solved(fit, self.options, error_variances=first.variance(blocks, errors))
 
-    def errors(self, shares: Floats, further: Floats | None, fixed: Any) -> Floats:
-        return rotation_errors(shares)
+    def errors(
+        self, shares: Floats, further: Floats | None, fixed: Any, chosen: Bools | slice
+    ) -> Floats:
+        return rotation_errors(shares[chosen])
 
     def refit(self, fit: Solution, resamples: Resamples) -> tuple[Solution, Bools]:
-        covariance, local, _, _ = resamples
+        covariance, local, *_ = resamples
         start = Solution.whitened(fit.center, covariance, local, len(fit.unmixing))
         return start.rotated(RESAMPLE_TOLERANCE), np.ones(len(local), dtype=bool)
 

@@ -13,6 +13,10 @@ from xsbss._methods import joint_diagonalisation as joint
 from xsbss._methods.whitening import deviations, whitener
 from xsbss._typing import Bools, Floats, Ints
 
+#: The least eigenvalue that the components' correlation matrix may have. Two that
+#: correlate by 0.95 are one field found twice.
+LEAST_EIGENVALUE = 0.05
+
 
 @dataclass(frozen=True, eq=False)
 class Solution:
@@ -94,6 +98,15 @@ class Solution:
         m = matrix[..., None, :, :]
         diagonalised = m @ self.diagonalised @ m.mT
         return replace(self, unmixing=matrix @ self.unmixing, diagonalised=diagonalised)
+
+    def carried_to(self, covariances: Floats) -> Floats:
+        """Return the unmixing matrix from which each of some resamples starts.
+
+        With ``rank=``, each has principal components of its own. This is the combination
+        of them that undoes the mixing.
+        """
+        principal = whitener(covariances, len(self.unmixing))
+        return np.linalg.solve(principal @ self.mixing, principal)
 
     def chosen(self, which: Bools) -> Solution:
         """Return some of a batch of solutions, which share their centre."""

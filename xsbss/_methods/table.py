@@ -3,12 +3,14 @@
 from xsbss._checks import one_of
 from xsbss._methods import adaptive, nonstationary, sobi
 from xsbss._methods.method import Method
+from xsbss._methods.multiscale.method import Multiscale
 from xsbss._methods.options import MethodOptions
 
 METHODS: dict[str, type[Method]] = {
     "sobi": sobi.Sobi,
     "amuse": sobi.Amuse,
     "adaptive": adaptive.Adaptive,
+    "multiscale": Multiscale,
     "nonstationary": nonstationary.Nonstationary,
 }
 

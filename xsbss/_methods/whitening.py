@@ -17,8 +17,8 @@ _NO_PART = 1e-3
 
 def with_unit_variance(rows: Floats, covariance: Floats) -> Floats:
     """Scale the rows of an unmixing matrix; one whose component is constant becomes 0."""
-    variances = np.einsum("ij,ij->i", rows @ covariance, rows)
-    return rows / np.sqrt(np.where(variances > 0, variances, np.inf))[:, None]
+    variances = np.einsum("...ij,...ij->...i", rows @ covariance, rows)
+    return rows / np.sqrt(np.where(variances > 0, variances, np.inf))[..., None]
 
 
 def deviations(covariance: Floats) -> Floats:

@@ -11,6 +11,8 @@ _DOMINANT = 0.5
 #: Trends are pointed out if they hold more than this of one of so many leading components.
 #: They are no stationary field, so they mix the components well before they dominate one.
 _TRENDING, _LEADING = 0.25, 3
+#: Components that correlate less share under 4% of their variance.
+_CORRELATED = 0.2
 
 
 def _facts(result: FitResult) -> dict[str, str]:
@@ -75,7 +77,21 @@ def _advice(result: FitResult) -> list[str]:
                 f"{leading.argmax() + 1}. To study variability about it, fit with "
                 f"{as_argument(anomalies, trend=True)}."
             )
-    return hints
+    return hints + _correlated(result)
+
+
+def _correlated(result: FitResult) -> list[str]:
+    """Say so if the components correlate, as some methods let them."""
+    rows, covariance = result.solution.unmixing, result.solution.covariance
+    correlations = np.triu(rows @ covariance @ rows.T, 1)
+    i, j = np.unravel_index(np.abs(correlations).argmax(), correlations.shape)
+    if abs(correlations[i, j]) < _CORRELATED:
+        return []
+    return [
+        f"The components correlate in this sample, most of all {i + 1} and {j + 1} "
+        f"({correlations[i, j]:+.2f}). Fields with a few large patterns do so by chance, "
+        "and this method allows it. Their shares of the variance then overlap."
+    ]
 
 
 def as_text(result: FitResult) -> str:

@@ -1,0 +1,1 @@
+"""Separation by the variances in bands and cells (docs/methods.md, "The multiscale method")."""
