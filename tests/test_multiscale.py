@@ -259,6 +259,15 @@ def test_samples_of_no_weight_count_as_gaps():
     assert xsbss.mdi(model.unmixing, fit(ds.where(kept)).mixing) < 1e-3
 
 
+def test_a_small_region_that_weights_pick_out_is_used_whole(monkeypatch):
+    ds = mixed(patchy(shape=(48, 48), n_times=24))
+    weights = ((ds["x"] < 12) & (ds["y"] < 12)) * 1.0
+    expected = fit(ds, weights=weights)
+    monkeypatch.setattr(sample, "LEAST", 4000)
+    assert_same_model(fit(ds, weights=weights), expected)
+    assert_same_model(fit(ds.chunk(x=30), weights=weights.chunk()), expected, 1e-8)
+
+
 def noisy(ds, deviations, seed=0):
     rng = np.random.default_rng(seed)
     pairs = zip(ds.items(), deviations, strict=True)
@@ -410,6 +419,12 @@ def test_the_summary_tells_of_components_that_correlate():
     assert told in " ".join(repr(model).split())
     assert told in model._repr_html_()
     assert "correlate in this" not in repr(ds.sbss.fit()) + repr(fit(mixed(z)))
+
+
+def test_twins_are_not_told_to_try_other_kernels():
+    ds = simulate.fields([Matern(1, 1)] * 4, shape=(40, 40), rng=0)
+    with pytest.warns(UserWarning, match="tell apart .* More data, or fewer variables"):
+        assert "other ranges" not in repr(fit(ds))
 
 
 def test_each_half_is_fitted_afresh():

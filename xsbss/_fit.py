@@ -53,6 +53,7 @@ def fit(ds: xr.Dataset, arguments: Mapping[str, Any]) -> FitResult:
     refuse_unfit(first, field.precision)
 
     solved = method.solve(first)
+    final = method_for(solved.options)
     solution = solved.solution.canonical(ascending=problem.scatter.differences)
     if sample is not None and sample.static().any():
         static = np.flatnonzero(sample.static()).tolist()
@@ -69,14 +70,14 @@ def fit(ds: xr.Dataset, arguments: Mapping[str, Any]) -> FitResult:
         order = solved.solution.order(ascending=problem.scatter.differences)
         variances = solved.error_variances[np.ix_(order, order)]
         crosstalk = Crosstalk.of(variances, has_structure(first, solution, factors))
-        if message := trust.warning(crosstalk):
+        if message := trust.warning(crosstalk, final.if_mixed):
             warn(message)
     return FitResult(
         solution=solution,
         features=field.features,
         climatology=climatology,
         options=replace(options, variables=field.layout.variables),
-        method=method_for(solved.options),
+        method=final,
         kernels=problem.kernels,
         matrices=solved.matrices or _names(problem.kernels),
         n_samples=int(sums.count),

@@ -68,6 +68,10 @@ class Method(ABC):
     goes_with: ClassVar[Set[str]] = frozenset()
     #: Each inference that is valid for it, and the options under which that holds.
     supports: ClassVar[Mapping[str, Set[str]]] = {}
+    #: What it advises if components are mixed.
+    if_mixed: ClassVar[str] = (
+        "More data, or kernels of other ranges or lags, may separate them better."
+    )
 
     def obstacle_to(self, inference: str) -> str | None:
         """Return the argument that makes an inference invalid, if any does."""

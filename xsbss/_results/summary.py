@@ -89,8 +89,9 @@ def _correlated(result: FitResult) -> list[str]:
         return []
     return [
         f"The components correlate in this sample, most of all {i + 1} and {j + 1} "
-        f"({correlations[i, j]:+.2f}). Fields with a few large patterns do so by chance, "
-        "and this method allows it. Their shares of the variance then overlap."
+        f"({correlations[i, j]:+.2f}). This method allows it, since a few large patterns "
+        "correlate by chance or share a cause, such as the seasons. The components' shares "
+        "of the variance then overlap."
     ]
 
 

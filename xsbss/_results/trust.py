@@ -11,8 +11,6 @@ from xsbss._results.fit_result import FitResult
 #: More groups than this would bury the summary.
 _MOST_NAMED = 4
 
-_REMEDY = "More data, or kernels of other ranges or lags, may separate them better."
-
 
 def components(places: Sequence[int]) -> str:
     """Name components by their places, counted from 0: "components 1, 3 and 5 to 9"."""
@@ -55,7 +53,7 @@ def why_unknown(result: FitResult) -> str:
     )
 
 
-def warning(crosstalk: Crosstalk) -> str | None:
+def warning(crosstalk: Crosstalk, remedy: str) -> str | None:
     """Return what a fit warns of: components with structure that are mixed together."""
     pairs = [
         sorted(x) for x in crosstalk.others().items() if crosstalk.structured[x[1]]
@@ -66,7 +64,7 @@ def warning(crosstalk: Crosstalk) -> str | None:
     named = ", or ".join(map(components, alike[:_MOST_NAMED]))
     return (
         f"The kernels cannot tell apart {named}{' (and more)' * (len(alike) > _MOST_NAMED)}"
-        f" on these data: the model's crosstalk says how far they may be mixed. {_REMEDY}"
+        f" on these data: the model's crosstalk says how far they may be mixed. {remedy}"
     )
 
 
@@ -90,7 +88,7 @@ def findings(result: FitResult) -> list[tuple[str, bool]]:
     if noise := np.flatnonzero(crosstalk.mixed & ~crosstalk.structured).tolist():
         start = these(noise, "shows", "show")
         found.append((f"{start} too little structure to be told from noise.", False))
-    return found + [(_REMEDY, False)] * bool(groups or others)
+    return found + [(result.method.if_mixed, False)] * bool(groups or others)
 
 
 def _of_others(crosstalk: Crosstalk, places: list[int]) -> str:

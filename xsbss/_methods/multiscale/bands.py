@@ -124,5 +124,6 @@ def _band(sample: Sample, y: Floats, members: Ints) -> Band | None:
 
 def _varying(band: Band, correlation: Floats) -> Bools:
     """Return the cells in which no variable is flat: it would seem to be known exactly."""
-    squares = correlation[:, :, None] * correlation[:, None, :]
-    return np.asarray((np.tensordot(squares, band.matrices) > _FLAT * band.gain).all(0))
+    half = np.tensordot(correlation, band.matrices, 1)
+    variances = np.einsum("kb,kbc->kc", correlation, half)
+    return np.asarray((variances > _FLAT * band.gain).all(axis=0))

@@ -39,6 +39,7 @@ class Multiscale(Method):
 
     goes_with = frozenset({RANK})
     supports = {BOOTSTRAP: {RANK}, CROSSTALK: {RANK}, DIAGNOSE: {RANK}}  # noqa: RUF012
+    if_mixed = "More data, or fewer variables, may separate them better."
 
     def solve(self, first: FirstPass) -> Solved:
         problem, fallback = first.problem, Sobi(replace(self.options, method="sobi"))

@@ -1,7 +1,7 @@
 """The variance of each variable's white measurement noise.
 
 It shows as a product of two components that grows with a band's gain, and not with
-their variances. The idea is that of spectral matching (Delabrouille and others, 2003).
+their variances.
 """
 
 from __future__ import annotations

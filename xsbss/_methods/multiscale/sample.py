@@ -57,6 +57,10 @@ class Patches:
         source = problem.source
         layout = Layout.of(source.shape, source.time, problem.geometry)
         most = max(_VALUES // len(source.values), _FEWEST)
+        if source.weights is not None and n_samples > min(LEAST, most):
+            # Weights may pick out a region that a few patches would miss.
+            weighted = float((source.weights > 0).mean()) * math.prod(source.shape)
+            n_samples = min(n_samples, round(weighted))
         wanted = min(max(LEAST, _SHARE * n_samples), _MOST, most)
         if n_samples <= wanted:
             labels = [np.zeros(n, dtype=np.int64) for n in source.shape]
@@ -119,7 +123,7 @@ class Sample:
         at = np.array(np.unravel_index(flat[kept], layout.shape))
         order = np.argsort(layout.keys(at))
         kept = kept[order]
-        told = np.square(steps) / 12, np.mean(limits, axis=1)
+        told = np.square(steps) / 12, np.sum(limits, axis=1) / max(len(flat), 1)
         return cls(layout, at[:, order], latent.T[kept], weights[kept], *told)
 
     def __len__(self) -> int:

@@ -1,4 +1,4 @@
-"""Each component's variance in each cell, moderated as by Smyth (2004), sections 3 and 6.2."""
+"""Each component's variance in each cell, moderated as by Smyth (2004)."""
 
 from __future__ import annotations
 
@@ -84,7 +84,7 @@ class Variances:
 
 
 def _inverse_trigamma(y: Floats) -> Floats:
-    """Solve by Newton's method on the reciprocal (Smyth 2004, appendix)."""
+    """Solve by Newton's method on the reciprocal, which is nearly linear."""
     x = 0.5 + 1 / y
     for _ in range(8):
         value = zeta(2, x)
