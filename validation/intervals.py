@@ -181,9 +181,9 @@ def covered(truth, ds, arguments, rng):
     return shares, result.n_blocks
 
 
-def coverage(runs=RUNS):
+def coverage(cases=CASES, table="coverage", runs=RUNS):
     rng, rows = np.random.default_rng(7), []
-    for name, (truth, draw, arguments) in progress(CASES.items()):
+    for name, (truth, draw, arguments) in progress(cases.items()):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             found = [
@@ -202,8 +202,17 @@ def coverage(runs=RUNS):
         "blocks",
         "warned",
     ]
-    write_table("coverage", header, rows)
+    write_table(table, header, rows)
+
+
+def multiscale():
+    plain = list(CASES.items())
+    cases = {
+        name: (truth, draw, arguments | {"method": "multiscale"})
+        for name, (truth, draw, arguments) in [plain[0], *plain[2:5]]
+    }
+    coverage(cases, "multiscale_coverage", runs=200)
 
 
 if __name__ == "__main__":
-    main(coverage)
+    main(coverage, multiscale)

@@ -1,16 +1,16 @@
 """The crosstalk beside the true errors, and the level and power of the diagnosis.
 
-Three rows of real sources need DATA_FOLDER, as in adaptive.py.
+The real sources need DATA_FOLDER, as in sources.py.
 """
 
 import warnings
 from functools import partial
 
-import adaptive
 import numpy as np
 import xarray as xr
 from common import main, progress, write_table
 from scipy.optimize import linear_sum_assignment
+from sources import DEPENDENT, REAL, remixed
 
 from xsbss import Anomalies, simulate
 from xsbss.simulate import Matern, WhiteNoise
@@ -93,18 +93,23 @@ def study(draw, rng, **arguments):
 
 
 def mixed(draw, fields, rng):
-    return adaptive.remixed(draw(fields, rng), rng)
+    return remixed(draw(fields, rng), rng)
 
 
-def crosstalk():
+def crosstalk_rows(settings):
     rng, warned, ratios = np.random.default_rng(11), [], []
-    for name, (draw, arguments) in progress(SETTINGS.items()):
+    for name, (draw, arguments) in progress(settings.items()):
         found = [
             study(partial(mixed, draw, fields), rng, **arguments)
             for fields in (*TWINS.values(), DISTINCT)
         ]
         warned.append([name, *(f"{rate:.0%}" for rate, _, _ in found)])
         ratios.append([name, *(f"{stated / true:.1f}" for _, true, stated in found)])
+    return warned, ratios
+
+
+def crosstalk():
+    warned, ratios = crosstalk_rows(SETTINGS)
     header = ["data", "rough twins", "smooth twins", "distinct fields"]
     write_table("crosstalk_warnings", header, warned)
     write_table("crosstalk_ratios", header, ratios)
@@ -112,15 +117,18 @@ def crosstalk():
 
 def real():
     rng, rows = np.random.default_rng(12), []
-    cases = {x: f for x, f in adaptive.OTHERS.items() if "real" in x or "model" in x}
-    cases = [(name, draw, None) for name, draw in cases.items()]
+    methods = "sobi", "adaptive", "multiscale"
+    cases = [(name, draw, None) for name, draw in (REAL | DEPENDENT).items()]
     cases += [(f'{x}, `anomalies="mean"`', f, "mean") for x, f, _ in cases if "72" in x]
     for name, draw, anomalies in progress(cases):
         rows.append([name])
-        for method in "sobi", "adaptive":
+        for method in methods:
             _, true, stated = study(draw, rng, method=method, anomalies=anomalies)
-            rows[-1] += [f"{true:.3f}", f"{stated / true:.2f}"]
-    header = ["sobi: true share", "ratio", "adaptive: true share", "ratio"]
+            rows[-1] += [
+                f"{true:.2g}" if true > 1e-4 else "< 0.0001",
+                f"{stated / true:.2f}",
+            ]
+    header = [x for method in methods for x in (f"{method}: true share", "ratio")]
     write_table("crosstalk_real", ["sources", *header], rows)
 
 
@@ -162,15 +170,15 @@ CHECKED = {
 }
 
 
-def diagnosis():
+def diagnosis_rows(settings):
     rng, same, uncorrelated = np.random.default_rng(13), [], []
-    for name, (draw, arguments) in progress(CHECKED.items()):
+    for name, (draw, arguments) in progress(settings.items()):
         found = []
         for _ in range(RUNS):
             z, twins = draw(DISTINCT, rng), draw(TWINS["smooth"], rng)
             with warnings.catch_warnings(action="ignore"):  # Of falling back on SOBI.
                 checks = [
-                    adaptive.remixed(x, rng).sbss.fit(**arguments).diagnose()
+                    remixed(x, rng).sbss.fit(**arguments).diagnose()
                     for x in (
                         z,
                         twins,
@@ -186,6 +194,11 @@ def diagnosis():
         rates = np.mean(np.array(found) < 0.05, axis=0)
         same.append([name, *(f"{x:.0%}" for x in rates[[0, 1, 2, 3], 0])])
         uncorrelated.append([name, *(f"{x:.0%}" for x in rates[[0, 1, 2, 4, 5], 1])])
+    return same, uncorrelated
+
+
+def diagnosis():
+    same, uncorrelated = diagnosis_rows(CHECKED)
     header = ["data", "distinct fields", "twins", "uneven variance"]
     write_table("diagnosis_mixture", [*header, "two mixtures"], same)
     write_table(
@@ -193,5 +206,28 @@ def diagnosis():
     )
 
 
+def with_multiscale(settings, *names):
+    return {
+        x: (settings[x][0], settings[x][1] | {"method": "multiscale"}) for x in names
+    }
+
+
+def multiscale_crosstalk():
+    warned, ratios = crosstalk_rows(with_multiscale(SETTINGS, *list(SETTINGS)[:6]))
+    header = ["data", "warned: rough twins", "smooth twins", "distinct fields"]
+    header += ["ratio: rough twins", "smooth twins", "distinct fields"]
+    rows = [a + b[1:] for a, b in zip(warned, ratios, strict=True)]
+    write_table("multiscale_crosstalk", header, rows)
+
+
+def multiscale_diagnosis():
+    names = "grid", "gaps and anomalies"
+    same, uncorrelated = diagnosis_rows(with_multiscale(CHECKED, *names))
+    header = ["data", "same mixture: distinct", "twins", "uneven", "two mixtures"]
+    header += ["uncorrelated: distinct", "twins", "uneven", "echo by 1", "echo by 2"]
+    rows = [a + b[1:] for a, b in zip(same, uncorrelated, strict=True)]
+    write_table("multiscale_diagnosis", header, rows)
+
+
 if __name__ == "__main__":
-    main(crosstalk, real, diagnosis)
+    main(crosstalk, real, diagnosis, multiscale_crosstalk, multiscale_diagnosis)
