@@ -21,6 +21,8 @@ LAYERS = [
         "_cf",
         "_results",
         "_fit",
+        "_predict",
+        "_selection",
         "_plot",
         "_diagnosis",
         "_model",

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import xarray as xr
 
@@ -23,6 +24,7 @@ from xsbss._inference.signals import SignalTests
 from xsbss._kernels.base import Kernel
 from xsbss._methods.method import BOOTSTRAP, DIAGNOSE, TEST
 from xsbss._plot.plotter import Plotter
+from xsbss._predict import Kriging
 from xsbss._results import model_file, storage, summary, transform, trust
 from xsbss._results.comparison import compare
 from xsbss._results.fit_result import FitResult
@@ -32,6 +34,7 @@ from xsbss._results.inference import (
     SignalTestResult,
     labelled_uncertainty,
 )
+from xsbss._results.prediction import Prediction
 from xsbss._typing import Seed
 
 TestMethod = Literal["asymptotic", "parametric", "permute"]
@@ -217,6 +220,66 @@ class Model:
         'Deg C'
         """
         return transform.from_latent(self._result, latent)
+
+    def predict(self, at: xr.Dataset | xr.DataArray | Mapping[Any, Any]) -> Prediction:
+        """Predict the variables at other places or times, by kriging each latent field.
+
+        The covariances are fitted on the first call. The result is lazy if the data are.
+
+        Parameters
+        ----------
+        at : xarray.Dataset, xarray.DataArray or dict
+            The coordinates, under the data's names and in their units. Plain lists span
+            a grid, and coordinates along one dimension are a list of points. Without
+            times, those of the data are taken; and without places, their sites.
+
+        Returns
+        -------
+        Prediction
+
+        Examples
+        --------
+        >>> from xsbss import simulate
+        >>> truth = [simulate.Matern(1.5, 3), simulate.Matern(0.5, 2)]
+        >>> model = simulate.fields(truth, shape=(20, 20), rng=0).sbss.fit()
+        >>> found = model.predict({"x": [4.5, 5.5, 6.5], "y": [7.5, 8.5]})
+        >>> found.std["v1"].dims, found.mean["v1"].shape
+        (('y', 'x'), (2, 3))
+        >>> model.predict({"x": ("site", [4.5, 9]), "y": ("site", [7.5, 2])}).latent.dims
+        ('component', 'site')
+        """
+        return self._kriging.predict(at)
+
+    def fill(self, ds: xr.Dataset | xr.DataArray | None = None) -> Prediction:
+        """Fill the gaps in the data, from their neighbours and the other variables.
+
+        Observed values come back exactly, with a ``std`` of 0. A site at which no
+        variable ever has a value, such as land, stays missing; finding those takes one
+        pass. The rest is lazy if the data are.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset or xarray.DataArray, optional
+            Other data, as for :meth:`transform`. By default, the model's own.
+
+        Returns
+        -------
+        Prediction
+
+        Examples
+        --------
+        >>> from xsbss import simulate
+        >>> ds = simulate.space_time(3, shape=(8, 8), n_times=50, rng=0)
+        >>> ds["v1"][20:24, 3, 3] = float("nan")
+        >>> filled = ds.sbss.fit().fill()
+        >>> int(filled.mean["v1"].isnull().sum()), int((filled.std["v1"] > 0).sum())
+        (0, 4)
+        """
+        if ds is None:
+            return self._kriging.fill()
+        own = None if self._attached is None else self._kriging
+        progress = Progress(self._progress)
+        return Kriging(self._result, self._as_dataset(ds), progress, own).fill()
 
     def with_data(
         self, ds: xr.Dataset | xr.DataArray, *, weights: xr.DataArray | None = None
@@ -451,6 +514,10 @@ class Model:
     @cached_property
     def _inputs(self) -> InferenceInput:
         return inference_input(self._result, self._attached, Progress(self._progress))
+
+    @cached_property
+    def _kriging(self) -> Kriging:
+        return Kriging(self._result, required(self._attached), Progress(self._progress))
 
     @cached_property
     def _tests(self) -> SignalTests:

@@ -14,7 +14,7 @@ from xsbss._cf.bookkeeping import is_mask
 from xsbss._cf.features import Features
 from xsbss._cf.inventory import Inventory
 from xsbss._cf.layout import Layout, find_layout
-from xsbss._cf.observations import tabulate
+from xsbss._cf.observations import Table, tabulate
 from xsbss._cf.options import DataOptions
 from xsbss._cf.space import Space, read_space
 from xsbss._cf.tidy import tidied
@@ -59,6 +59,8 @@ class Field:
     left_out: str
     #: Whether times without data were dropped, to find the step.
     step_from_data: bool = False
+    #: How a list of observations was rearranged, if it was.
+    table: Table | None = None
 
     @property
     def geometry(self) -> Geometry:
@@ -248,6 +250,7 @@ def _from_list(field: Field, options: DataOptions) -> Field:
         space=replace(sites, flat_globe=field.space.flat_globe),
         time_axis=replace(field.time_axis, steps=np.unique(field.time_axis.steps)),
         frame=table.frame,
+        table=table,
         values=[table.arrange(variable) for variable in field.values],
         weights=None if field.weights is None else table.arrange(field.weights),
         masks={name: table.arrange(mask) for name, mask in field.masks.items()},

@@ -43,6 +43,15 @@ class Table:
         observed: xr.Variable = table.where(xr.Variable(dims, self.index >= 0))
         return observed
 
+    def listed_again(self, table: xr.Variable) -> xr.Variable:
+        """Undo :meth:`arrange`, for a variable whose last dimensions are the table's."""
+        cells = np.flatnonzero(self.index >= 0)
+        cells = cells[np.argsort(self.index.flat[cells])]
+        flat = table.data.reshape(*table.shape[:-2], self.index.size)
+        if table.chunks is not None:
+            flat = flat.rechunk({flat.ndim - 1: -1})
+        return xr.Variable((*table.dims[:-2], self.listed), flat[..., cells])
+
 
 def tabulate(
     ds: xr.Dataset, layout: Layout, locations: list[Location], time_axis: TimeAxis

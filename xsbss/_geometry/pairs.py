@@ -8,7 +8,7 @@ import scipy.sparse
 from scipy.spatial import KDTree
 
 from xsbss._geometry.metric import Metric, Points
-from xsbss._typing import Floats, Ints
+from xsbss._typing import Bools, Floats, Ints
 
 #: Ordered pairs that one kernel may have: 1.2 GB to keep, some 4 GB to find.
 MOST_PAIRS = 100_000_000
@@ -119,3 +119,26 @@ def mutual_neighbours(places: Floats, count: int) -> scipy.sparse.csr_array:
         ends = own[own != near], near[own != near]
         links = scipy.sparse.csr_array((np.ones(len(ends[0])), ends), links.shape)
     return links + links.T
+
+
+class NearSites:
+    """Finds the sites nearest to any place, among those that have a location."""
+
+    def __init__(self, places: Floats, among: Bools | None = None) -> None:
+        usable = np.isfinite(places).all(axis=1) & (places.shape[1] > 0)
+        self._sites = np.flatnonzero(usable if among is None else usable & among)
+        if len(self):  # Such a tree is built in half the time, and searched as fast.
+            self._tree = KDTree(places[self._sites], balanced_tree=False)
+
+    def __len__(self) -> int:
+        return len(self._sites)
+
+    def __call__(self, places: Floats, count: int) -> tuple[Ints, Floats]:
+        """Return ``(place, count)``: sites, nearest first or else -1; and their distances."""
+        sites = np.full((len(places), count), -1)
+        distances = np.full(sites.shape, np.inf)
+        if most := min(count, len(self)):
+            located = np.isfinite(places).all(axis=1)
+            apart, found = self._tree.query(places[located], np.arange(1, most + 1))
+            sites[located, :most], distances[located, :most] = self._sites[found], apart
+        return sites, distances

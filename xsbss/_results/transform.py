@@ -24,7 +24,7 @@ def to_latent(
     result: FitResult, ds: xr.Dataset, selections: Sequence[Mapping[Hashable, Any]] = ()
 ) -> xr.DataArray:
     """Return the latent fields of a Dataset, or only of some selections from it in turn."""
-    ds = _with_coordinates(result, tidied(ds))
+    ds = with_coordinates(result, tidied(ds))
     whole = result.features.read(ds)
     sizes = result.features.flatten(ds, whole)[0].sizes
     if "component" in sizes:
@@ -50,7 +50,7 @@ def to_latent(
         latent = xr.Variable(
             ("component", *dims), alignment.apply(unmix, values, rank, dtype)
         )
-    coords = _coords(ds, dims)
+    coords = coords_on(ds, dims)
     coords["component"] = xr.Variable("component", result.components)
     latent = latent.transpose("component", *dims)
     latent.attrs = {"long_name": "latent field"}
@@ -102,7 +102,7 @@ def from_latent(result: FitResult, latent: xr.DataArray) -> xr.Dataset:
         else:
             data = alignment.features(part).apply(mix, fields, count, dtype)
         values += [xr.Variable(fields[0].dims, data[i]) for i in range(count)]
-    coords = _coords(frame, values[0].dims, omit=result.features.levels)
+    coords = coords_on(frame, values[0].dims, omit=result.features.levels)
     ds = result.features.assemble(values, coords)
     mapped = {
         name: with_grid_mapping(
@@ -113,7 +113,7 @@ def from_latent(result: FitResult, latent: xr.DataArray) -> xr.Dataset:
     return ds.assign(mapped)
 
 
-def _with_coordinates(result: FitResult, ds: xr.Dataset) -> xr.Dataset:
+def with_coordinates(result: FitResult, ds: xr.Dataset) -> xr.Dataset:
     """Make coordinates of the places, times and grid mappings among the data variables."""
     inventory = Inventory(ds, options := result.options)
     locating = {*inventory.roles, *(options.coords or ()), options.time}
@@ -143,7 +143,7 @@ def _without_offset(func: Callable[[Chunk], Array], *values: Array) -> Array:
     return np.moveaxis(func(chunk)[:, 0, 0], 0, -1)
 
 
-def _coords(
+def coords_on(
     ds: xr.Dataset, dims: Collection[Hashable], omit: Collection[Hashable] = ()
 ) -> dict[Hashable, Any]:
     """Return the coordinates on some dimensions, in a form that NetCDF can hold."""

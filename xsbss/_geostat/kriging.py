@@ -1,0 +1,88 @@
+"""Simple kriging of many points at once, each from its own few neighbours.
+
+The points lie along the last axis of every array. LAPACK would take the small systems
+one by one, at several times the cost.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from xsbss._geostat.domain import Points
+from xsbss._geostat.neighbours import Neighbourhoods, Search, pairing
+from xsbss._geostat.nested import NestedCovariance, Structure
+from xsbss._typing import Floats, Ints
+
+#: Points that are solved together: their factors then stay in a core's second cache.
+BATCH = 384
+#: Points whose neighbours are found together.
+_SEARCHED = 4096
+
+
+def krige(
+    covariances: Sequence[NestedCovariance],
+    fields: Floats,
+    search: Search,
+    points: Points,
+    entries: Ints | None = None,
+) -> tuple[Floats, Floats]:
+    """Return the means and variances ``(field, point)`` of fields ``(field, time, site)``."""
+    mean, variance = np.empty((2, len(fields), len(points.times)))
+    for start in range(0, len(points.times), _SEARCHED):
+        some = slice(start, start + _SEARCHED)
+        found = search(points.some(some), None if entries is None else entries[some])
+        for part, around in batches(found):
+            for i, covariance in enumerate(covariances):
+                terms = (term(x, around) for x in covariance.structures)
+                lower = factor(sum(terms), around, around.values(fields[i]))
+                mean[i, some][part], variance[i, some][part] = moments(lower)
+    return mean, variance
+
+
+def batches(found: Neighbourhoods) -> list[tuple[slice, Neighbourhoods]]:
+    """Cut neighbourhoods into batches, each contiguous in memory."""
+    arrays = found.distances, found.lags, found.present, found.samples
+    parts = [slice(i, i + BATCH) for i in range(0, found.present.shape[1], BATCH)]
+    return [
+        (part, Neighbourhoods(found.design, *(x[:, part].copy() for x in arrays)))
+        for part in parts
+    ]
+
+
+def term(structure: Structure, around: Neighbourhoods) -> Floats:
+    """Return ``(kind of pair, point)``, one structure's part of the covariances."""
+    share, space, time = structure
+    layout = pairing(around.design)
+    in_time = share * (time(around.lags) if time else np.ones((1, 1)))
+    if time:
+        in_time = in_time.take(layout.lag, axis=0)
+    if not space:
+        return np.broadcast_to(in_time, (len(layout.lag), around.lags.shape[1]))
+    product = space(around.distances).take(layout.distance, axis=0)
+    product *= in_time
+    return product
+
+
+def factor(covariances: Floats, around: Neighbourhoods, values: Floats) -> Floats:
+    """Return the Cholesky factor L of the members' covariance K, and two more rows.
+
+    Those are ``L⁻¹ k``, for the covariances k with the point, and ``L⁻¹`` of the values.
+    An absent member's column is 0.
+    """
+    kind, size = pairing(around.design).kind, len(values)
+    lower = np.empty((size + 2, size, values.shape[1]))
+    for j in range(size):
+        column = np.einsum("ikp,kp->ip", lower[j:, :j], lower[j, :j])
+        column[0] -= 1
+        column[1:-1] -= covariances[kind[j + 1 :, j]]
+        column[-1] -= values[j]
+        np.multiply(
+            column, -1.0 * around.present[j] / np.sqrt(-column[0]), lower[j:, j]
+        )
+    return lower
+
+
+def moments(lower: Floats) -> tuple[Floats, Floats]:
+    """Return ``kᵀ K⁻¹ z`` and ``1 - kᵀ K⁻¹ k``, given the :func:`factor`."""
+    explained, mean = np.einsum("kp,ikp->ip", lower[-2], lower[-2:])
+    return mean, 1 - explained

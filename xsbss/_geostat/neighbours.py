@@ -1,0 +1,233 @@
+"""The complete samples from which each point is kriged.
+
+They are the nearest sites at the nearest time; the point's own site at the times
+around; and a few of those nearest sites at these times too, which show how far the
+site usually stands from them. A ball in space-time would miss the last two in any long
+outage.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from xsbss._geometry.pairs import NearSites
+from xsbss._geostat.domain import Domain, Points, nearest_in
+from xsbss._typing import Bools, Floats, Ints
+
+#: Samples in a neighbourhood. The cost grows as their square, and more gain under 1%.
+NEIGHBOURS = 24
+#: Of the nearest sites, so many are also taken at other times.
+COMPANIONS = 2
+
+
+class Design(NamedTuple):
+    """How many samples of each kind a neighbourhood has."""
+
+    #: Sites at the nearest time, other times, and the sites that are taken at both.
+    near: int
+    times: int
+    companions: int
+    #: Whether each site has a time of its own.
+    listed: bool = False
+
+    @classmethod
+    def of(cls, domain: Domain) -> Design:
+        """Share the neighbours out between space and time."""
+        sites, listed = len(domain.search), domain.own_times is not None
+        if len(domain.times) == 1:
+            return cls(min(sites, NEIGHBOURS), 0, 0, listed)
+        near = min(sites, NEIGHBOURS // 2) if sites > 1 else 0
+        companions = min(max(near - 1, 0), COMPANIONS)
+        times = (NEIGHBOURS - near) // (1 + companions)
+        return cls(near, min(times, len(domain.times)), companions)
+
+
+class Pairing(NamedTuple):
+    """Which distance and lag each two members of a neighbourhood have; the point is last.
+
+    Members share their sites and times, so there are far fewer of those than pairs.
+    """
+
+    #: The slot of each member's site and time.
+    site: Ints
+    time: Ints
+    #: ``(member, member)``: the kind of each pair. Each kind's distance and lag.
+    kind: Ints
+    distance: Ints
+    lag: Ints
+
+
+@cache
+def pairing(design: Design) -> Pairing:
+    """Lay out a design. Slot 0 is the point's own, and site 1 the one followed in time."""
+    near, others = range(2, 2 + design.near), range(2, 2 + design.times)
+    members = [(site, site if design.listed else 1) for site in near]
+    members += [(site, t) for t in others for site in range(1, 2 + design.companions)]
+    site, time = np.array([*members, (0, 0)]).T
+
+    def pairs(slots: Ints) -> Ints:
+        low, high = np.minimum.outer(slots, slots), np.maximum.outer(slots, slots)
+        return np.where(low == high, 0, high * (high - 1) // 2 + low + 1).ravel()
+
+    kinds, kind = np.unique([pairs(site), pairs(time)], axis=1, return_inverse=True)
+    return Pairing(site, time, kind.reshape(len(site), -1), *kinds)
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbourhoods:
+    """Those of some points, which lie along the last axis of every array."""
+
+    design: Design
+    #: Between each two slots, after a first row of zeros.
+    distances: Floats
+    lags: Floats
+    #: ``(member, point)``: whether there is such a sample, and its flat index.
+    present: Bools
+    samples: Ints
+
+    def values(self, field: Floats) -> Floats:
+        """Return ``(..., member, point)`` of a field ``(..., time, site)``; 0 if absent."""
+        flat = field.reshape(*field.shape[:-2], -1)
+        return np.where(self.present, flat.take(self.samples, axis=-1), 0.0)
+
+
+class Search:
+    """Finds neighbours among the complete samples of a stretch of time.
+
+    It looks ``reach`` entries before and after each point, and no further, so that the
+    result does not depend on where the stretch was cut.
+    """
+
+    def __init__(
+        self, domain: Domain, design: Design, complete: Bools, first: int, reach: int
+    ) -> None:
+        self.domain, self.design, self.complete = domain, design, complete
+        self.first, self.reach = first, reach
+        self._times = domain.times[first : first + len(complete)]
+        self._searches: dict[int, NearSites] = {}
+
+    @cached_property
+    def _by_site(self) -> Ints:
+        return np.flatnonzero(self.complete.T)
+
+    @cached_property
+    def _filled(self) -> Ints:
+        return np.flatnonzero(self.complete.any(axis=1))
+
+    def __call__(self, points: Points, entries: Ints | None = None) -> Neighbourhoods:
+        """Return the neighbourhoods of some points; of unrelated maps, at given entries."""
+        domain, design = self.domain, self.design
+        if entries is None:
+            entries = domain.nearest_entries(points.times) - self.first
+            now = self._now(points.times, entries)
+        else:
+            now = entries
+        where = domain.for_search(points.places, points.times)
+        candidates, _ = domain.search(where, min(2 * design.near, len(domain.search)))
+        near = self._near(where, candidates, now)
+        followed, others = points.sites, np.zeros((len(now), 0), dtype=np.int64)
+        if design.times:
+            followed = self._followed(points.sites, candidates, entries)
+            others = self._other_times(followed, points.times, entries, now)
+            # The site that is followed cannot be its own companion.
+            last = np.argsort(near == followed[:, None], axis=1, kind="stable")
+            near = np.take_along_axis(near, last, axis=1)
+        sites = np.vstack([points.sites, followed, near.T])
+        return self._assembled(points, sites, np.vstack([entries, now, others.T]))
+
+    def _now(self, times: Floats, entries: Ints) -> Ints:
+        """Return the nearest entry that has any complete sample, or -1."""
+        if not (len(self._filled) and self.design.near):
+            return np.full(len(times), -1)
+        now = self._filled[nearest_in(self._times[self._filled], times)]
+        return np.where(np.abs(now - entries) <= self.reach, now, -1)
+
+    def _near(self, where: Floats, candidates: Ints, now: Ints) -> Ints:
+        """Return ``(point, site)``, the nearest that are complete now, or else -1."""
+        count = self.design.near
+        usable = self.complete[now[:, None], candidates] & (candidates >= 0)
+        usable &= now[:, None] >= 0
+        first = np.argsort(~usable, axis=1, kind="stable")[:, :count]
+        near = np.take_along_axis(np.where(usable, candidates, -1), first, axis=1)
+        if count and candidates.shape[1] < len(self.domain.search):
+            # In a hole, only a search among the complete sites is quick.
+            short = np.flatnonzero((near[:, -1] < 0) & (now >= 0))
+            for entry in np.unique(now[short]).tolist():
+                if entry not in self._searches:
+                    among = self.complete[entry]
+                    self._searches[entry] = NearSites(self.domain.searched, among)
+                some = short[now[short] == entry]
+                near[some], _ = self._searches[entry](where[some], count)
+        return near
+
+    def _span(self, sites: Ints, entries: Ints) -> tuple[Ints, Ints]:
+        """Return where each site's complete samples within reach start and stop."""
+        count = len(self.complete)
+        start, stop = (
+            np.searchsorted(self._by_site, sites * count + np.clip(end, 0, count))
+            for end in (entries - self.reach, entries + self.reach + 1)
+        )
+        return start, stop
+
+    def _followed(self, own: Ints, candidates: Ints, entries: Ints) -> Ints:
+        """Return the point's own site if it has samples within reach, or the next that has."""
+        followed, left = np.full(len(own), -1), np.arange(len(own))
+        for sites in own, *candidates.T:
+            start, stop = self._span(sites[left], entries[left])
+            followed[left[stop > start]] = sites[left[stop > start]]
+            if not len(left := left[stop <= start]):
+                break
+        return followed
+
+    def _other_times(
+        self, sites: Ints, times: Floats, entries: Ints, now: Ints
+    ) -> Ints:
+        """Return ``(point, time)``: a site's next samples on both sides, but not now."""
+        count, length = self.design.times, len(self.complete)
+        if not len(self._by_site):
+            return np.full((len(sites), count), -1)
+        start, stop = self._span(sites, entries)
+        after, skipped = (
+            np.searchsorted(self._by_site, sites * length + entry)
+            for entry in (np.searchsorted(self._times, times), now)
+        )
+        skips = self.complete[now, sites] & (now >= 0) & (sites >= 0)
+        stop, after = stop - skips, after - (skips & (skipped < after))
+        # Where one side has too few, the other makes up for it.
+        first = np.maximum(np.minimum(after - count // 2, stop - count), start)
+        chosen = first[:, None] + np.arange(count)
+        held = chosen < stop[:, None]
+        chosen += skips[:, None] & (chosen >= skipped[:, None])
+        return np.where(held, self._by_site.take(chosen, mode="clip") % length, -1)
+
+    def _assembled(self, points: Points, sites: Ints, entries: Ints) -> Neighbourhoods:
+        """Measure between the slots, which are ``(slot, point)`` with -1 for none."""
+        domain, layout = self.domain, pairing(self.design)
+        places = domain.places[sites]
+        places[0] = points.places
+        if domain.own_times is None:
+            times, when = self._times[entries], entries[layout.time[:-1]]
+        else:
+            times, when = domain.own_times[sites], np.zeros((1, 1), dtype=np.int64)
+        times[0] = points.times
+        where = sites[layout.site[:-1]]
+        present = self.complete[when, where] & (when >= 0) & (where >= 0)
+        samples = np.where(present, when * len(domain.places) + where, 0)
+        coordinates = np.moveaxis(np.nan_to_num(places), -1, 0)
+        apart = _between(np.ascontiguousarray(coordinates)), _between(times[None])
+        return Neighbourhoods(self.design, *apart, present, samples)
+
+
+def _between(coordinates: Floats) -> Floats:
+    """Turn ``(coordinate, slot, point)`` into distances, in the order of :func:`pairing`."""
+    _, slots, count = coordinates.shape
+    squares = np.zeros((slots * (slots - 1) // 2 + 1, count))
+    for slot in range(1, slots):
+        steps = coordinates[:, :slot] - coordinates[:, slot, None]
+        start = slot * (slot - 1) // 2 + 1
+        np.einsum("csp,csp->sp", steps, steps, out=squares[start : start + slot])
+    return np.sqrt(squares, out=squares)

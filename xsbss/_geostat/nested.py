@@ -1,0 +1,68 @@
+"""The covariance of a latent field: a nugget, and nested structures in space and time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from xsbss._typing import Floats
+
+
+class Decay(NamedTuple):
+    """A Matérn correlation of smoothness 1/2, 3/2 or 5/2, which needs no Bessel function.
+
+    Rasmussen and Williams (2006), section 4.2.1, but with the scale of ``Matern``.
+    """
+
+    smoothness: float
+    scale: float
+
+    def __call__(self, distance: Floats) -> Floats:
+        r = distance * (-1 / self.scale)
+        # Denormal numbers are slow, and the products of two decays must avoid them too.
+        value = np.exp(np.maximum(r, -100))
+        if self.smoothness == 1.5:
+            value *= 1 - r
+        elif self.smoothness == 2.5:
+            value *= 1 + r * (r / 3 - 1)
+        return np.asarray(value)
+
+    def log_slope(self, distance: Floats) -> Floats:
+        """Return the derivative of the log of the correlation by the log of the scale."""
+        r = distance / self.scale
+        if self.smoothness == 0.5:
+            return r
+        if self.smoothness == 1.5:
+            return r * r / (1 + r)
+        return r * r * (1 + r) / (3 + r * (3 + r))
+
+
+class Structure(NamedTuple):
+    """A share of the variance that decays with distance, with lag, or with both."""
+
+    share: float
+    space: Decay | None
+    time: Decay | None
+
+
+@dataclass(frozen=True)
+class NestedCovariance:
+    """A sum of structures, each a product. With the nugget, their shares add up to 1."""
+
+    structures: tuple[Structure, ...]
+
+    @property
+    def nugget(self) -> float:
+        """The variance that a sample shares with no other, even in the same place."""
+        return 1 - sum(x.share for x in self.structures)
+
+    def __call__(self, distance: Floats, lag: Floats) -> Floats:
+        """Return the covariance of two different samples."""
+        total = np.zeros(np.broadcast_shapes(np.shape(distance), np.shape(lag)))
+        for share, space, time in self.structures:
+            total += (
+                share * (space(distance) if space else 1) * (time(lag) if time else 1)
+            )
+        return total
