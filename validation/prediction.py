@@ -13,7 +13,7 @@ from sources import COADS, load
 
 import xsbss
 from xsbss._engine.execute import Progress
-from xsbss._geostat.fitting import fit_covariances
+from xsbss._geostat.fitting import Covariances
 from xsbss._geostat.kriging import krige
 from xsbss._geostat.windows import Stretches, Unmixer
 from xsbss._methods.solution import Solution
@@ -43,10 +43,12 @@ def kriging_alone(values, wanted, domain):
     mean, scale = np.nanmean(values), np.nanstd(values)
     alone = Solution(np.array([[1 / scale]]), np.array([mean]), np.eye(1), np.zeros(0))
     unmixer = Unmixer(("x",), alone, None, domain)
-    covariances = fit_covariances(Stretches((values[None],), unmixer), None, Progress(False))
+    covariances = Covariances.of(Stretches((values[None],), unmixer), None, Progress(False))
     window = unmixer.window(0, 0, [[values[None]]])
     points = domain.samples(*np.nonzero(wanted))
-    return mean + scale * krige(covariances.components, window.latent, window.search, points)[0][0]
+    (fitted,) = covariances.of_components()
+    (found,) = krige([fitted.covariance], window.latent, window.search, points)
+    return mean + scale * found.mean
 
 
 def errors(ds, removed, new_sites=False, **arguments):

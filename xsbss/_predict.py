@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,16 +18,16 @@ from xsbss._cf.tidy import tidied
 from xsbss._checks import quoted
 from xsbss._engine.execute import Progress, one_blas_thread
 from xsbss._engine.source import AnyArray
-from xsbss._geostat.conditioning import Mixture
-from xsbss._geostat.fitting import Covariances, fit_covariances
-from xsbss._geostat.nested import NestedCovariance
+from xsbss._geostat.fitting import Covariances
+from xsbss._geostat.local_variance import FittedField
 from xsbss._geostat.predictor import Predictor
-from xsbss._geostat.tasks import Targets, observed_sites, predict
+from xsbss._geostat.tasks import Targets, predict, survey
 from xsbss._geostat.windows import Stretches, Unmixer
 from xsbss._results.fit_result import FitResult
 from xsbss._results.prediction import Prediction, labelled
 from xsbss._results.storage import is_unstored
 from xsbss._results.transform import with_coordinates
+from xsbss._typing import Bools
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,7 @@ class Kriging:
     progress: Progress
     #: That of the model's own data, if these are others.
     trained: Kriging | None = None
+    _of_baselines: dict[int, FittedField] = dataclasses.field(default_factory=dict)
 
     @cached_property
     def placed(self) -> PlacedField:
@@ -59,7 +61,7 @@ class Kriging:
         """Those of the components, or None if too few samples are complete."""
         if (trained := self._fitted_by) is not self:
             return trained.covariances
-        return fit_covariances(self._data, self._weights(), self.progress)
+        return Covariances.of(self._data, self._weights(), self.progress)
 
     @property
     def _fitted_by(self) -> Kriging:
@@ -76,7 +78,7 @@ class Kriging:
         return self.trained if fits else self
 
     def _weights(self) -> AnyArray | None:
-        """Return the fit's weights, by which samples are drawn, if these data have any."""
+        """Return the fit's weights, if these data have any."""
         options = self.result.options
         if options.weights is not None and not is_unstored(options.weights):
             with contextlib.suppress(ValueError):  # They may lie on other sites.
@@ -87,24 +89,23 @@ class Kriging:
         return None
 
     @cached_property
-    def _of_baselines(self) -> list[NestedCovariance | None]:
-        """The cache of :meth:`_baseline_covariances`."""
-        return [None] * len(self.result.features)
+    def _survey(self) -> tuple[Bools, Bools]:
+        return survey(self._data, self.progress.of("Finding the sites"))
 
-    def _baseline_covariances(self, targets: Targets) -> list[NestedCovariance | None]:
-        """Fit those of the variables that lack a baseline at some target."""
+    def _baseline_covariances(self, targets: Targets) -> dict[int, FittedField]:
+        """Return those of the variables that lack a baseline at some target."""
         if (baselines := self.placed.baselines) is None:
-            return []
+            return {}
         sites, known = targets.points.sites, self._of_baselines
         if targets.wanted is not None:
             sites = sites[targets.wanted.any(axis=0)]
         sites = np.unique(sites)
         for i, own in enumerate(baselines.variables):
             lacking = (sites < 0).any() or np.isnan(own.levels[..., sites]).any()
-            if lacking and known[i] is None:
+            if lacking and i not in known:
                 with one_blas_thread():
                     known[i] = own.covariance(self.placed.domain, baselines.calendar)
-        return list(known)
+        return dict(known)
 
     def fill(self) -> Prediction:
         """Predict at the data's own samples."""
@@ -138,14 +139,16 @@ class Kriging:
                 "Too few samples hold every variable, so no covariance can be fitted. Pass "
                 "more of the data, or fit a model without the variables that are seldom there."
             )
+        scattered = covariances.scattered
         if wanted.places is None:
-            seen = observed_sites(self._data, self.progress.of("Finding the sites"))
+            seen, scattered = self._survey
             flat = seen.reshape(len(seen), -1)
             targets = replace(targets, wanted=flat[:, targets.points.sites])
         predictor = Predictor(
             self._data.unmixer,
-            covariances.components,
-            Mixture.of(self.result.solution, covariances),
+            covariances.of_components(),
+            covariances.mixture,
+            covariances.of_variables(scattered),
             self._baseline_covariances(targets),
         )
         kinds = (x.dtype if x.dtype.kind == "f" else float for x in self._data.values)
@@ -181,4 +184,6 @@ class Kriging:
         step = placed.timescale.label
         units = placed.embedding.units, "steps" if step == "1" else f"steps of {step}"
         parts = labelled(self.result, rows, frame, like)
-        return Prediction(*parts, self.covariances.components, units)
+        return Prediction(
+            *parts, [x.covariance for x in self.covariances.of_components()], units
+        )

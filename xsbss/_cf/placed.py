@@ -199,7 +199,9 @@ class PlacedField:
         space = self.field.layout.space
         along = [[*map(space.index, x.variable.dims)] for x in self.embedding.locations]
         # Where the data are no grid, y comes before x.
-        ranked = sorted(range(len(places)), key=lambda i: (-places[i].ndim, along[i], -i))
+        ranked = sorted(
+            range(len(places)), key=lambda i: (-places[i].ndim, along[i], -i)
+        )
         return {dim: size for i in ranked for dim, size in places[i].sizes.items()}
 
     def _calendar_at(

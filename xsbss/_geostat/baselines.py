@@ -12,6 +12,7 @@ from xsbss._geostat.domain import Domain, Points
 from xsbss._geostat.holes import HeldOut, hold_out
 from xsbss._geostat.kriging import krige
 from xsbss._geostat.likelihood import Family, fit_covariance
+from xsbss._geostat.local_variance import FittedField
 from xsbss._geostat.neighbours import NEIGHBOURS, Design, Search
 from xsbss._geostat.nested import NestedCovariance
 from xsbss._typing import Array, Floats, Ints
@@ -57,22 +58,22 @@ class SiteBaseline:
         levels = self.levels[replicate, calendar.groups, sites]
         return np.where(sites >= 0, levels + smooth, np.nan)
 
-    def covariance(self, domain: Domain, calendar: Calendar) -> NestedCovariance:
+    def covariance(self, domain: Domain, calendar: Calendar) -> FittedField:
         """Fit that of its maps, each with mean 0 and variance 1."""
         rows, _ = calendar.distinct()
         rows = rows.some(slice(None, None, -(-len(rows.groups) // _MAPS)))
         fullest = np.isfinite(self.levels).sum(axis=(1, 2)).argmax()
         maps, *_ = _standardised(self.maps(int(fullest), rows))
         search = _search(domain, maps)
-        parts = hold_out(maps[None], search, search.complete * 1.0, _SAMPLES)
+        parts = hold_out([maps], search, search.complete, _SAMPLES)
         if not (parts and domain.in_space):
-            return NestedCovariance(())
+            return FittedField(NestedCovariance(()), None)
         family = Family.of(domain, in_time=False)
-        return fit_covariance(family, HeldOut.joined(parts), 0)[0]
+        return fit_covariance(family, HeldOut.joined(parts), 0)
 
     def kriged(
         self,
-        covariance: NestedCovariance,
+        fitted: FittedField,
         domain: Domain,
         replicate: int,
         calendar: Calendar,
@@ -86,8 +87,9 @@ class SiteBaseline:
         maps, means, scales = _standardised(self.maps(replicate, rows))
         points = points._replace(times=entries.astype(float))
         search = _search(domain, maps)
-        (mean,), (variance,) = krige([covariance], maps[None], search, points, entries)
-        return means[entries] + scales[entries] * mean, scales[entries] ** 2 * variance
+        (found,) = krige([fitted.covariance], maps[None], search, points, entries)
+        mean, scale = means[entries], scales[entries]
+        return mean + scale * found.mean, scale**2 * fitted.variance(found)
 
 
 def _standardised(maps: Floats) -> tuple[Floats, Floats, Floats]:

@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import uuid
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 
 import numpy as np
 
 from xsbss._engine.execute import Graph, Progress, execute_each, one_blas_thread
 from xsbss._engine.source import AnyArray, usable
+from xsbss._geostat.conditioning import Components, Mixture
 from xsbss._geostat.holes import HeldOut, hold_out
+from xsbss._geostat.kriging import kriged
 from xsbss._geostat.likelihood import Family, fit_covariance
-from xsbss._geostat.nested import NestedCovariance
+from xsbss._geostat.local_variance import FittedField
 from xsbss._geostat.windows import Stretches, Window
-from xsbss._typing import Array, Floats
+from xsbss._methods.solution import Solution
+from xsbss._methods.whitening import deviations
+from xsbss._typing import Bools
 
 #: Samples that are held out: enough to know an error's variance within some 5%.
 SAMPLES = 2000
@@ -25,85 +30,113 @@ _TOO_FEW = 5
 
 @dataclass(frozen=True, eq=False)
 class Covariances:
-    """One for each component, and how the errors of kriging them go together."""
+    """Those of the components and the variables, each fitted when it is first needed."""
 
-    components: tuple[NestedCovariance, ...]
-    #: Of the held-out samples: their errors' correlations, and their mean variances.
-    correlation: Floats
-    variances: Floats
+    solution: Solution
+    family: Family
+    #: The components, then the variables with mean 0 and variance 1.
+    held: HeldOut
+    #: Which variables were seen in incomplete samples too.
+    scattered: Bools
+    progress: Progress
+    _fitted: dict[int, FittedField] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls, data: Stretches, weights: AnyArray | None, progress: Progress
+    ) -> Covariances | None:
+        """Draw the sample; None if too few are complete. Those of weight 0 are left out."""
+        samples = _sampled(data, weights, progress.of("Sampling"))
+        parts = [part for x in samples for part in x.parts]
+        if sum(x.truth.shape[1] for x in parts) < _TOO_FEW:
+            return None
+        held, solution = HeldOut.joined(parts), data.unmixer.solution
+        rank, center = len(solution.unmixing), solution.center[:, None]
+        scales = deviations(solution.covariance)[:, None]
+        held.truth[rank:] = (held.truth[rank:] - center) / scales
+        held.values[rank:] -= center[..., None] * held.around.present
+        held.values[rank:] /= scales[..., None]
+        scattered = np.any([x.scattered for x in samples], axis=0)
+        family = Family.of(data.unmixer.domain)
+        return cls(solution, family, held, scattered, progress.of("Covariances"))
+
+    @property
+    def _rank(self) -> int:
+        return len(self.held.truth) - len(self.scattered)
+
+    def of_components(self, which: Sequence[int] | None = None) -> list[FittedField]:
+        """Return those of some components, counted from 0; by default, of all."""
+        return self._of(range(self._rank) if which is None else which)
+
+    def of_variables(self, which: Bools) -> dict[int, FittedField]:
+        """Return those of some variables."""
+        chosen = np.flatnonzero(which).tolist()
+        return dict(
+            zip(chosen, self._of([self._rank + i for i in chosen]), strict=True)
+        )
+
+    def _of(self, fields: Sequence[int]) -> list[FittedField]:
+        if new := [i for i in fields if i not in self._fitted]:
+            with one_blas_thread(), self.progress.bar(len(new)) as bar:
+                for i in new:
+                    self._fitted[i] = fit_covariance(self.family, self.held, i)
+                    bar.update()
+        return [self._fitted[i] for i in fields]
+
+    @cached_property
+    def mixture(self) -> Mixture:
+        """The way from the components to the variables, as the held-out samples show it."""
+        held, fitted = self.held, self.of_components()
+        found = [
+            kriged(x.covariance, held.around, held.values[i])
+            for i, x in enumerate(fitted)
+        ]
+        latent, variables = np.split(held.truth, [self._rank])
+        mixture = Mixture.of(self.solution, Components.of(fitted, found), latent)
+        if all(x.local is None for x in fitted):
+            return mixture
+        return mixture.calibrated(Components.of(fitted, found), variables)
 
 
-def fit_covariances(
+@dataclass(frozen=True, eq=False)
+class _Sample:
+    parts: list[HeldOut]
+    scattered: list[bool]
+
+
+def _sampled(
     data: Stretches, weights: AnyArray | None, progress: Progress
-) -> Covariances | None:
-    """Return them, or None if there are too few complete samples."""
-    parts = _held_out(data, weights, progress.of("Sampling"))
-    if sum(x.truth.shape[1] for x in parts) < _TOO_FEW:
-        return None
-    held, family, found = HeldOut.joined(parts), Family.of(data.unmixer.domain), []
-    with one_blas_thread(), progress.of("Covariances").bar(len(held.truth)) as bar:
-        for field in range(len(held.truth)):
-            found.append(fit_covariance(family, held, field))
-            bar.update()
-    components, errors, variances = zip(*found, strict=True)
-    scaled = np.array(errors) / np.sqrt(variances)
-    return Covariances(components, _correlation(scaled), np.mean(variances, axis=1))
-
-
-def _held_out(
-    data: Stretches, weights: AnyArray | None, progress: Progress
-) -> list[HeldOut]:
+) -> list[_Sample]:
     """Read a few stretches; and further ones, only as far as those were empty."""
-    left = data.positions
-    count, parts, filled = min(len(left), _STRETCHES), [], 0
-    while left and filled < count:
-        spread = np.linspace(0, len(left), 2 * min(count - filled, len(left)) + 1)[1::2]
+    left, samples = data.positions, list[_Sample]()
+    count = min(len(left), _STRETCHES)
+    while lacking := min(count - sum(bool(x.parts) for x in samples), len(left)):
+        spread = np.linspace(0, len(left), 2 * lacking + 1)[1::2]
         wanted = [left[int(i)] for i in spread]
         left = [at for at in left if at not in wanted]
         graph: Graph = {}
         windows, name = data.add_windows(graph, wanted), uuid.uuid4().hex
         keys = [(f"xsbss-held-out-{name}", i) for i in range(len(wanted))]
-        for key, window, (replicate, stretch) in zip(
-            keys, windows, wanted, strict=True
-        ):
-            own = _weights_of(data, weights, replicate, stretch)
-            graph[key] = (partial(_hold_out, own, SAMPLES // count), window)
+        for key, window, at in zip(keys, windows, wanted, strict=True):
+            counted = _counted(data, weights, *at)
+            graph[key] = (partial(_sample, counted, SAMPLES // count), window)
         found = dict(execute_each(graph, keys, keys, data.lazy, progress))
-        parts += [found[i].parts for i in range(len(keys))]
-        filled = sum(map(bool, parts))
-    return [part for own in parts for part in own]
+        samples += [found[i] for i in range(len(keys))]
+    return samples
 
 
-def _weights_of(
+def _counted(
     data: Stretches, weights: AnyArray | None, replicate: int, stretch: int
-) -> Array:
+) -> Bools:
+    """Return which samples of a window have any weight."""
     if weights is None:
-        return np.ones(1)
+        return np.ones(1, dtype=bool)
     whole = np.broadcast_to(weights, data.values[0].shape)
-    return usable(np.asarray(whole[replicate, data.unmixer.span(stretch)]))
+    own = usable(np.asarray(whole[replicate, data.unmixer.span(stretch)]))
+    return np.asarray(own.reshape(len(own), -1) > 0)
 
 
-@dataclass(frozen=True, eq=False)
-class _Parts:
-    """A box, since dask would take a list for several results."""
-
-    parts: list[HeldOut]
-
-
-def _hold_out(weights: Array, count: int, window: Window) -> _Parts:
-    complete = window.search.complete
-    chances = complete * weights.reshape(len(weights), -1)
-    return _Parts(hold_out(window.latent, window.search, chances, count))
-
-
-def _correlation(errors: Floats) -> Floats:
-    """Return the correlations of ``(field, sample)``, shrunk as far as they are noise.
-
-    The share is that of Schäfer and Strimmer (2005), for their target D.
-    """
-    count, unit = errors.shape[1], np.eye(len(errors))
-    scales = np.sqrt((errors**2).mean(axis=1, keepdims=True))
-    errors = errors / np.where(scales > 0, scales, 1)
-    off = errors @ errors.T / count * (1 - unit)
-    noise = ((errors**2 @ errors.T**2 / count - off**2) * (1 - unit)).sum() / count
-    return np.asarray(unit + off * max(1 - noise / max((off**2).sum(), 1e-300), 0))
+def _sample(counted: Bools, count: int, window: Window) -> _Sample:
+    fields, search = [*window.latent, *window.anomalies], window.search
+    parts = hold_out(fields, search, search.complete & counted, count)
+    return _Sample(parts, [x is not None for x in window.searches])

@@ -7,7 +7,7 @@ errors within a long outage or a large patch would then be guesses.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,39 +37,32 @@ class HeldOut:
     @classmethod
     def joined(cls, parts: Sequence[HeldOut]) -> HeldOut:
         """Put several together."""
-
-        def of(arrays: Iterator[Floats]) -> Floats:
-            return np.concatenate(list(arrays), axis=-1)
-
-        names = "distances", "lags", "present", "samples"
-        arrays = (of(getattr(x.around, name) for x in parts) for name in names)
-        around = Neighbourhoods(parts[0].around.design, *arrays)  # type: ignore[arg-type]
-        return cls(around, of(x.values for x in parts), of(x.truth for x in parts))
+        return cls(
+            Neighbourhoods.joined([x.around for x in parts]),
+            np.concatenate([x.values for x in parts], axis=-1),
+            np.concatenate([x.truth for x in parts], axis=-1),
+        )
 
 
 def hold_out(
-    fields: Floats, search: Search, chances: Floats, count: int
+    fields: Sequence[Floats], search: Search, usable: Bools, count: int
 ) -> list[HeldOut]:
-    """Hold out about ``count`` samples, half of them singly.
-
-    ``chances`` weighs the samples ``(time, site)``, and is 0 where they are incomplete.
-    """
+    """Hold out about ``count`` of the ``usable`` samples, half of them singly."""
     rng, domain = np.random.default_rng(0), search.domain
     shapes, parts = _shapes(domain, search.design, len(search.complete)), []
-    cumulative, available = np.cumsum(chances), int(search.complete.sum())
-    if not cumulative[-1] > 0:
+    if not len(samples := np.flatnonzero(usable)):
         return []
     for shape in (1, 1), *shapes:
         wanted = count // 2 if shape == (1, 1) else count // (2 * len(shapes)) + 1
-        wanted = min(wanted, available)
-        size = math.prod(shape)
-        # A few samples from each hole, so that one place does not set the fit.
-        holes = min(math.ceil(_HELD_OUT * available / size), -(-wanted // min(size, 2)))
-        rounds = min(math.ceil(wanted / (holes * min(size, 2))), _MOST_ROUNDS)
-        for _ in range(rounds):
-            drawn = np.searchsorted(cumulative, rng.random(holes) * cumulative[-1])
-            removed = _holes(domain, search.complete.shape, drawn, shape)
-            inside = np.flatnonzero(removed & (chances > 0))
+        wanted, size = min(wanted, len(samples)), math.prod(shape)
+        # Only two samples from each hole, so that no one place sets the fit.
+        needed = math.ceil(wanted / min(size, 2))
+        holes = min(math.ceil(_HELD_OUT * len(samples) / size), needed)
+        rounds = min(math.ceil(needed / holes), _MOST_ROUNDS)
+        drawn = rng.choice(samples, min(rounds * holes, len(samples)), replace=False)
+        for centres in np.array_split(drawn, rounds):
+            removed = _holes(domain, usable.shape, centres, shape)
+            inside = np.flatnonzero(removed & usable)
             chosen = rng.permutation(inside)[: math.ceil(wanted / rounds)]
             parts.append(_kriged_without(fields, search, removed, chosen))
     return parts
@@ -105,17 +98,15 @@ def _holes(
 
 
 def _kriged_without(
-    fields: Floats, search: Search, removed: Bools, chosen: Ints
+    fields: Sequence[Floats], search: Search, removed: Bools, chosen: Ints
 ) -> HeldOut:
-    domain, left = search.domain, search.complete & ~removed
     entries, sites = np.divmod(chosen, removed.shape[1])
-    thinned = Search(domain, search.design, left, search.first, search.reach)
-    points = domain.samples(search.first + entries, sites)
+    points = search.domain.samples(search.first + entries, sites)
+    thinned = search.among(search.complete & ~removed)
     around = thinned(points, None if search.design.times else entries)
-    values, truth = around.values(fields), fields[:, entries, sites]
+    values = np.array([around.values(x) for x in fields], dtype=float)
+    truth = np.array([x[entries, sites] for x in fields], dtype=float)
     # A copy, such as a cell of a pole or a repeated meridian, would pass for no error.
     copied = ((values == truth[:, None]).all(axis=0) & around.present).any(axis=0)
     kept = ~copied if len(fields) > 1 and not copied.all() else slice(None)
-    arrays = around.distances, around.lags, around.present, around.samples
-    around = Neighbourhoods(around.design, *(x[:, kept] for x in arrays))
-    return HeldOut(around, values[..., kept], truth[:, kept])
+    return HeldOut(around.some(kept), values[..., kept], truth[:, kept])

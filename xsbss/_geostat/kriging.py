@@ -4,7 +4,8 @@ The points lie along the last axis of every array. LAPACK would take the small s
 one by one, at several times the cost.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,34 +20,59 @@ BATCH = 384
 _SEARCHED = 4096
 
 
+class Kriged(NamedTuple):
+    """What kriging a field of mean 0 and variance 1 gives at some points."""
+
+    mean: Floats
+    variance: Floats
+    #: ``zᵀ K⁻¹ z`` of the neighbours, and their number, which is its expectation.
+    misfit: Floats
+    count: Floats
+
+
 def krige(
     covariances: Sequence[NestedCovariance],
     fields: Floats,
     search: Search,
     points: Points,
     entries: Ints | None = None,
-) -> tuple[Floats, Floats]:
-    """Return the means and variances ``(field, point)`` of fields ``(field, time, site)``."""
-    mean, variance = np.empty((2, len(fields), len(points.times)))
+) -> list[Kriged]:
+    """Krige each of some fields ``(field, time, site)``."""
+    found = np.empty((len(fields), len(Kriged._fields), len(points.times)))
+    for some, around in searched(search, points, entries):
+        for i, covariance in enumerate(covariances):
+            found[i, :, some] = kriged(covariance, around, around.values(fields[i]))
+    return [Kriged(*x) for x in found]
+
+
+def searched(
+    search: Search, points: Points, entries: Ints | None = None
+) -> Iterator[tuple[slice, Neighbourhoods]]:
+    """Yield the neighbourhoods of some points, batch by batch."""
     for start in range(0, len(points.times), _SEARCHED):
         some = slice(start, start + _SEARCHED)
         found = search(points.some(some), None if entries is None else entries[some])
         for part, around in batches(found):
-            for i, covariance in enumerate(covariances):
-                terms = (term(x, around) for x in covariance.structures)
-                lower = factor(sum(terms), around, around.values(fields[i]))
-                mean[i, some][part], variance[i, some][part] = moments(lower)
-    return mean, variance
+            yield slice(start + part.start, start + part.stop), around
+
+
+def kriged(
+    covariance: NestedCovariance, around: Neighbourhoods, values: Floats
+) -> Kriged:
+    """Krige a batch, given its members' values."""
+    total = np.zeros((len(pairing(around.design).lag), values.shape[1]))
+    for structure in covariance.structures:
+        total += term(structure, around)
+    lower = factor(total, around, values)
+    misfit = np.einsum("kp,kp->p", lower[-1], lower[-1])
+    return Kriged(*moments(lower), misfit, around.present.sum(axis=0))
 
 
 def batches(found: Neighbourhoods) -> list[tuple[slice, Neighbourhoods]]:
     """Cut neighbourhoods into batches, each contiguous in memory."""
-    arrays = found.distances, found.lags, found.present, found.samples
-    parts = [slice(i, i + BATCH) for i in range(0, found.present.shape[1], BATCH)]
-    return [
-        (part, Neighbourhoods(found.design, *(x[:, part].copy() for x in arrays)))
-        for part in parts
-    ]
+    count = found.present.shape[1]
+    parts = (slice(i, min(i + BATCH, count)) for i in range(0, count, BATCH))
+    return [(part, found.some(part)) for part in parts]
 
 
 def term(structure: Structure, around: Neighbourhoods) -> Floats:

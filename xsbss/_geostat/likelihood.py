@@ -15,7 +15,8 @@ import scipy.special
 
 from xsbss._geostat.domain import Domain
 from xsbss._geostat.holes import HeldOut
-from xsbss._geostat.kriging import batches, factor, moments, term
+from xsbss._geostat.kriging import batches, factor, kriged, moments, term
+from xsbss._geostat.local_variance import FittedField, LocalVariance
 from xsbss._geostat.neighbours import Design, Neighbourhoods, pairing
 from xsbss._geostat.nested import Decay, NestedCovariance, Structure
 from xsbss._typing import Floats
@@ -92,17 +93,15 @@ class Family:
         )
 
 
-def fit_covariance(
-    family: Family, held: HeldOut, field: int
-) -> tuple[NestedCovariance, Floats, Floats]:
-    """Return a field's covariance, and the errors and variances of its held-out samples."""
+def fit_covariance(family: Family, held: HeldOut, field: int) -> FittedField:
+    """Return the covariance under which a field's held-out samples are most likely."""
     parts = [
         (around, held.values[field][:, part].copy(), held.truth[field, part])
         for part, around in batches(held.around)
     ]
     first, count = family.first, held.truth.shape[1]
     if not len(first):
-        return family.start, held.truth[field], np.ones(count)
+        return FittedField(family.start, None)
 
     def objective(parameters: Floats) -> tuple[float, Floats]:
         covariance, strayed = family(parameters), (parameters - first) / _PRIOR
@@ -123,12 +122,8 @@ def fit_covariance(
     )
     # Rounded, so that the last digits of a model, which its chunks move, move nothing.
     covariance = family(np.round(found.x, 2))
-    kriged = [
-        moments(factor(sum(term(x, a) for x in covariance.structures), a, values))
-        for a, values, _ in parts
-    ]
-    mean, variance = np.concatenate(kriged, axis=1)
-    return covariance, held.truth[field] - mean, variance
+    left = kriged(covariance, held.around, held.values[field])
+    return FittedField(covariance, LocalVariance.of(left, held.truth[field]))
 
 
 def misfit(

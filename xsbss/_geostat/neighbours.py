@@ -8,6 +8,7 @@ outage.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import NamedTuple
@@ -16,7 +17,7 @@ import numpy as np
 
 from xsbss._geometry.pairs import NearSites
 from xsbss._geostat.domain import Domain, Points, nearest_in
-from xsbss._typing import Bools, Floats, Ints
+from xsbss._typing import Array, Bools, Floats, Ints
 
 #: Samples in a neighbourhood. The cost grows as their square, and more gain under 1%.
 NEIGHBOURS = 24
@@ -89,6 +90,21 @@ class Neighbourhoods:
     present: Bools
     samples: Ints
 
+    @property
+    def _arrays(self) -> tuple[Array, Array, Array, Array]:
+        return self.distances, self.lags, self.present, self.samples
+
+    @classmethod
+    def joined(cls, parts: Sequence[Neighbourhoods]) -> Neighbourhoods:
+        """Put several together."""
+        arrays = zip(*(x._arrays for x in parts), strict=True)
+        return cls(parts[0].design, *map(np.hstack, arrays))
+
+    def some(self, which: Array | slice) -> Neighbourhoods:
+        """Copy those of some of the points."""
+        arrays = (np.ascontiguousarray(x[:, which]) for x in self._arrays)
+        return Neighbourhoods(self.design, *arrays)
+
     def values(self, field: Floats) -> Floats:
         """Return ``(..., member, point)`` of a field ``(..., time, site)``; 0 if absent."""
         flat = field.reshape(*field.shape[:-2], -1)
@@ -109,6 +125,10 @@ class Search:
         self.first, self.reach = first, reach
         self._times = domain.times[first : first + len(complete)]
         self._searches: dict[int, NearSites] = {}
+
+    def among(self, samples: Bools) -> Search:
+        """Return the same search among other samples."""
+        return Search(self.domain, self.design, samples, self.first, self.reach)
 
     @cached_property
     def _by_site(self) -> Ints:

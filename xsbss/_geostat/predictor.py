@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from xsbss._geostat.baselines import Calendar
-from xsbss._geostat.conditioning import Mixture
+from xsbss._geostat.conditioning import Components, Mixture, Normal, combined
 from xsbss._geostat.domain import Points
-from xsbss._geostat.kriging import krige
-from xsbss._geostat.nested import NestedCovariance
+from xsbss._geostat.kriging import krige, kriged, searched
+from xsbss._geostat.local_variance import FittedField
 from xsbss._geostat.windows import Unmixer, Window
-from xsbss._typing import Floats
+from xsbss._typing import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,10 +21,12 @@ class Predictor:
     """All that a prediction needs but the data."""
 
     unmixer: Unmixer
-    covariances: Sequence[NestedCovariance]
+    components: Sequence[FittedField]
     mixture: Mixture
-    #: For each variable, that of its baseline's maps, if any point may lack its own.
-    of_baselines: Sequence[NestedCovariance | None]
+    #: Of the variables that incomplete samples hold, and of those baselines' maps that
+    #: some point lacks.
+    of_variables: Mapping[int, FittedField]
+    of_baselines: Mapping[int, FittedField]
 
     def __call__(
         self, window: Window, points: Points, calendar: Calendar | None
@@ -57,27 +59,66 @@ class Predictor:
             self.unmixer.solution.center[:, None],
             self.unmixer.baselines,
         )
-        kriged = krige(self.covariances, window.latent, window.search, points)
         if baselines is None or calendar is None:
-            mean, variance, latent = self.mixture(*kriged, known - center)
+            mean, variance, latent = self._anomalies(window, points, known - center)
             return mean + center, variance, latent
-        levels = np.array(
-            [
-                x.at(window.replicate, calendar, points.sites)
-                for x in baselines.variables
-            ]
+        at = window.replicate, calendar, points.sites
+        levels = np.array([x.at(*at) for x in baselines.variables])
+        mean, variance, latent = self._anomalies(
+            window, points, known - levels - center
         )
-        mean, variance, latent = self.mixture(*kriged, known - levels - center)
         # The neighbours had a part in their own baselines, and a missing value had none.
         # So it lies further from its site's, by 1 / (1 - h) as any left-out residual does.
         h = baselines.leverage * np.isfinite(levels)
         variance = (variance + (h * mean) ** 2) / (1 - h) ** 2
-        for i, covariance in enumerate(self.of_baselines):
-            new = np.flatnonzero(np.isnan(levels[i]) & np.isnan(known[i]))
-            if len(new) and covariance is not None:
+        for i, covariance in self.of_baselines.items():
+            if len(new := np.flatnonzero(np.isnan(levels[i]) & np.isnan(known[i]))):
                 where = self.unmixer.domain, window.replicate, calendar.some(new)
                 levels[i, new], added = baselines.variables[i].kriged(
                     covariance, *where, points.some(new)
                 )
                 variance[i, new] += added
         return mean + center + levels, variance, latent
+
+    def _anomalies(
+        self, window: Window, points: Points, known: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """Predict the variables less their centres and baselines."""
+        covariances = [x.covariance for x in self.components]
+        found = krige(covariances, window.latent, window.search, points)
+        components = Components.of(self.components, found)
+        before, after, latent = self.mixture(components, known)
+        if not self.of_variables:
+            return *after, latent
+        plain = components._replace(variance=np.transpose([x.variance for x in found]))
+        by_places = self.mixture.variances(plain)
+        for i in self.of_variables:
+            for at, alone, own in self._alone(i, window, points, np.isnan(known[i])):
+                ratio = own / by_places[i, at]
+                both = combined(before.some(i, at), after.some(i, at), alone, ratio)
+                moved = both.mean - after.mean[i, at]
+                latent[:, at] += self.unmixer.solution.unmixing[:, i, None] * moved
+                after.mean[i, at], after.variance[i, at] = both
+        return *after, latent
+
+    def _alone(
+        self, variable: int, window: Window, points: Points, missing: Bools
+    ) -> Iterator[tuple[Ints, Normal, Floats]]:
+        """Krige a variable from its own values, where some lie in incomplete samples.
+
+        Yield the points, the result, and its variance by the places only.
+        """
+        if (search := window.searches[variable]) is None:
+            return
+        wanted, scale = np.flatnonzero(missing), self.mixture.scales[variable]
+        center, fitted = (
+            self.unmixer.solution.center[variable],
+            self.of_variables[variable],
+        )
+        for some, around in searched(search, points.some(wanted)):
+            incomplete = around.present > around.values(window.search.complete)
+            around = around.some(gains := incomplete.any(axis=0))
+            values = around.values(window.anomalies[variable]) - center * around.present
+            found = kriged(fitted.covariance, around, values / scale)
+            alone = Normal(scale * found.mean, scale**2 * fitted.variance(found))
+            yield wanted[some][gains], alone, scale**2 * found.variance

@@ -56,7 +56,7 @@ def predict(
 ) -> AnyArray:
     """Return ``(row, replicate, time, *space)``: means, deviations, then latent fields."""
     unmixer, name, p = data.unmixer, uuid.uuid4().hex, len(data.values)
-    replicates, rows = len(data.values[0]), 2 * p + len(predictor.covariances)
+    replicates, rows = len(data.values[0]), 2 * p + len(predictor.components)
     stretches = unmixer.domain.nearest_entries(targets.points.times) // unmixer.length
     most = (TASK_VALUES if data.lazy is None else LAZY_TASK_VALUES) // p
     runs, strips = _cuts(stretches, targets.shape[1:], most)
@@ -135,17 +135,21 @@ def _work(
     return part if out is None else None
 
 
-def observed_sites(data: Stretches, progress: Progress) -> Bools:
-    """Make one pass, and return ``(replicate, *space)``: where there is ever any value."""
+def survey(data: Stretches, progress: Progress) -> tuple[Bools, Bools]:
+    """Make one pass; say which sites have any value, and which variables lie scattered.
+
+    The first is ``(replicate, *space)``. The second are those in any incomplete sample.
+    """
     source = Source.of_arrays(data.values)
-    job = Job(partial(_observed, (source.shape[0], *source.shape[2:])))
+    job = Job(partial(_survey, (source.shape[0], *source.shape[2:])))
     return reduce(source, job, progress)
 
 
-def _observed(shape: tuple[int, ...], chunk: HaloChunk) -> Bools:
+def _survey(shape: tuple[int, ...], chunk: HaloChunk) -> tuple[Bools, Bools]:
     replicates, _, *box = chunk.core.index
-    found, here = np.zeros(shape, dtype=bool), np.ix_(replicates, *box)
-    found[here] = np.any(
-        [np.isfinite(x).any(axis=1) for x in chunk.core.values], axis=0
+    known, seen = (
+        np.array([*map(np.isfinite, chunk.core.values)]),
+        np.zeros(shape, bool),
     )
-    return found
+    seen[np.ix_(replicates, *box)] = known.any(axis=0).any(axis=1)
+    return seen, (known > known.all(axis=0)).reshape(len(known), -1).any(axis=1)

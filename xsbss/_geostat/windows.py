@@ -7,7 +7,7 @@ import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -28,18 +28,28 @@ STRETCH_VALUES = 2**23
 _LEAST_REACH, _MOST_REACH = 2, 1024
 
 
-class Window(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Window:
     """One replicate's stretch, and the times within reach of it."""
 
     replicate: int
-    #: ``(time, site)`` for each variable, as they were read.
+    #: ``(time, site)`` for each variable: as they were read, and less any baseline.
     values: Sequence[Array]
+    anomalies: Sequence[Array]
     #: ``(component, time, site)``.
     latent: Floats
     search: Search
 
     def __sizeof__(self) -> int:
-        return self.latent.nbytes + sum(x.nbytes for x in self.values)
+        arrays = {id(x): x for x in (*self.values, *self.anomalies, self.latent)}
+        return sum(x.nbytes for x in arrays.values())
+
+    @cached_property
+    def searches(self) -> list[Search | None]:
+        """For each variable, that among its own values, if some are in incomplete samples."""
+        known = map(np.isfinite, self.anomalies)
+        complete = self.search.complete
+        return [self.search.among(x) if (x > complete).any() else None for x in known]
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +107,7 @@ class Unmixer:
         )[:, 0]
         design, complete = Design.of(self.domain), np.isfinite(latent[0])
         search = Search(self.domain, design, complete, span.start, self.reach)
-        return Window(replicate, values, latent, search)
+        return Window(replicate, values, anomalies, latent, search)
 
 
 @dataclass(frozen=True, eq=False)
