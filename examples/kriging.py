@@ -1,13 +1,11 @@
-"""Predict all the variables at new sites, by kriging each latent field alone.
+"""Predict all the variables at new sites, and map one with its standard error.
 
 Cokriging four variables takes ten variograms that must fit together. The latent
-fields are uncorrelated at every distance, so four separate ones do. Needs GSTools.
+fields are uncorrelated at every distance, so four separate ones do.
 """
 
-import gstools
 import matplotlib.pyplot as plt
 import numpy as np
-import xarray as xr
 
 import xsbss
 from xsbss import Ring
@@ -20,45 +18,21 @@ ds = xsbss.simulate.fields(
     rng=rng,
 )
 known, new = ds.isel(site=slice(500)), ds.isel(site=slice(500, None))
-
-
-def krige(field):
-    """Fit a variogram to one field at the known sites, and predict the new ones."""
-    sites = known["x"].values, known["y"].values
-    distances, gamma = gstools.vario_estimate(
-        sites, field.values, np.arange(0, 26, 1.5)
-    )
-    variogram = gstools.Matern(dim=2, nu=1, len_scale=5)
-    variogram.fit_variogram(distances, gamma, nu=False)
-    kriging = gstools.krige.Ordinary(variogram, sites, field.values, pseudo_inv=False)
-    values = kriging((new["x"].values, new["y"].values), return_var=False)
-    return xr.DataArray(values, {"x": new["x"], "y": new["y"]}, "site")
-
-
-# Separate, krige one field at a time, and mix again.
 model = known.sbss.fit(kernels=[Ring(0, 3), Ring(3, 6), Ring(6, 12)])
-fields = [krige(field) for field in model.latent]
-predicted = model.inverse_transform(xr.concat(fields, model.latent["component"]))
 
-
-def error(prediction):
-    """Return the RMS error at the new sites, in standard deviations."""
-    return float(
-        np.sqrt((((prediction - new) / known.std()) ** 2).to_dataarray().mean())
-    )
-
-
-errors = {
-    "the mean": error(known.mean()),
-    "kriging each variable": error(xr.Dataset({v: krige(known[v]) for v in known})),
-    "kriging each latent field": error(predicted),
-}
-for name, value in errors.items():
-    print(f"RMS error of {name}: {value:.3f}")
+# Only the coordinates of the new sites are read, so their values can check the result.
+predicted = model.predict(new)
+print(predicted)
+errors = predicted.mean - new
+rmse = float(np.sqrt(((errors / known.std()) ** 2).to_dataarray().mean()))
+coverage = float((abs(errors) < 1.96 * predicted.std).to_dataarray().mean())
+print(f"\nThe RMS error is {rmse:.2f} standard deviations.")
+print(f"The 95% intervals hold {coverage:.0%} of the true values.")
 
 model.plot.variogram()
-_, ax = plt.subplots(layout="constrained")
-ax.plot(new["v1"], predicted["v1"], ".")
-ax.axline((0, 0), slope=1, color="0.5")
-ax.set(xlabel="true v1 at the new sites", ylabel="predicted")
+mapped = model.predict({"x": np.arange(-10, 91), "y": np.arange(-10, 91)})
+_, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+mapped.mean["v1"].plot(ax=axes[0])
+mapped.std["v1"].plot(ax=axes[1])
+axes[1].plot(known["x"], known["y"], "w.", markersize=2)
 plt.show()

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import xsbss
+from xsbss._geostat import baselines, fitting
 
 settings.register_profile(
     "seeded",
@@ -37,3 +38,10 @@ def _coads():
 @pytest.fixture
 def coads(_coads):
     return _coads.copy(deep=True)
+
+
+@pytest.fixture
+def quick_covariances(monkeypatch):
+    """Fit them to few samples, where their accuracy does not matter."""
+    monkeypatch.setattr(fitting, "SAMPLES", 200)
+    monkeypatch.setattr(baselines, "SAMPLES", 100)

@@ -394,3 +394,40 @@ def test_the_multiscale_method(ds):
     line = "fit in.nc --method multiscale --chunks time=20 --diagnose --model model.nc"
     assert "method:    multiscale" in run(line)
     assert_same_model(xsbss.load("model.nc"), ds.sbss.fit(method="multiscale"))
+
+
+@pytest.mark.usefixtures("quick_covariances")
+@pytest.mark.parametrize("name", ["out.nc", "out.zarr"])
+def test_fill_and_predict_write_each_variable_with_its_error(ds, name):
+    ds["a"][3:6, 2, 2] = np.nan
+    ds["a"].attrs = {"units": "K", "standard_name": "air_temperature"}
+    ds.to_netcdf("gaps.nc")
+    at = xr.Dataset({"lon": ("site", [5.0, 100]), "lat": ("site", [12.0, 33])})
+    at.to_netcdf("at.nc")
+    run("fit gaps.nc --anomalies season --model model.nc")
+    model = xsbss.load("model.nc").with_data(ds)
+    for line, expected in (
+        ("fill", model.fill()),
+        ("predict --at at.nc", model.predict(at)),
+    ):
+        shown = run(f"{line} model.nc gaps.nc -o {name} --overwrite --chunks time=7")
+        assert "nugget" in shown
+        found = xr.load_dataset(name)
+        for variable in "abc":
+            error = found[found[variable].attrs["ancillary_variables"]]
+            xr.testing.assert_allclose(found[variable], expected.mean[variable])
+            xr.testing.assert_allclose(error, expected.std[variable])
+        attrs = found["a_standard_error"].attrs
+        assert attrs["standard_name"] == "air_temperature standard_error"
+        assert attrs["units"] == "K"
+        assert found.attrs["history"].endswith("--chunks time=7\nmade up")
+        if line == "fill":  # The errors are not taken for fields.
+            assert "3 variables" in run(f"fit {name}")
+
+
+def test_bad_targets_fail_in_one_line(ds):
+    run("fit in.nc --model model.nc")
+    xr.Dataset(coords={"lon": [1.0]}).to_netcdf("at.nc")
+    fails("predict model.nc in.nc --at at.nc -o out.nc", "at.nc", "lacks 'lat'")
+    fails("predict model.nc in.nc --at none.nc -o out.nc", "none.nc", "No such file")
+    fails("predict model.nc in.nc --at at.nc -o at.nc --overwrite", "never replaced")

@@ -115,9 +115,9 @@ def test_dask_cluster(tmp_path):
 
 def test_kriging(run):
     found = run("kriging.py")
-    mean, each_variable, each_field = found["errors"].values()
-    assert each_field < each_variable < 0.9 * mean
-    assert list(found["predicted"]) == list(found["new"])
+    assert found["rmse"] < 0.9
+    assert 0.92 < found["coverage"] < 0.98
+    assert found["mapped"].std["v1"][0, 0] > found["mapped"].std["v1"][50, 50]
 
 
 def test_the_readme_figure_can_be_made_again(run, tmp_path):

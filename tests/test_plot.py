@@ -5,18 +5,28 @@ import dask.array
 import matplotlib as mpl
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 import pytest
 import xarray as xr
 
 import xsbss
-from xsbss import Ring, simulate
-from xsbss._plot import variogram_sample
-from xsbss.simulate import Matern, WhiteNoise
+from tests.geometries import (
+    GEOMETRIES,
+    TRUTH,
+    curvilinear,
+    dated,
+    drifters,
+    listed,
+    mixed,
+    on_globe,
+    stations,
+)
+from xsbss import Ring
+from xsbss._selection import variogram as variogram_sample
 
 mpl.use("Agg")
 
-TRUTH = [Matern(1, 2), Matern(0.5, 1), WhiteNoise()]
+pytestmark = pytest.mark.usefixtures("quick_covariances")
+
 WITH_DATA = ["maps", "series", "hovmoller", "variogram"]
 
 
@@ -24,49 +34,6 @@ WITH_DATA = ["maps", "series", "hovmoller", "variogram"]
 def _close_figures():
     yield
     plt.close("all")
-
-
-def mixed(shape=None, n_times=24, **options):
-    phi = 0 if n_times is None else [0.8, 0.4, 0]
-    return simulate.fields(
-        TRUTH, shape=shape, n_times=n_times, autocorrelation=phi, rng=0, **options
-    )
-
-
-def stations(count=30, n_times=24):
-    sites = np.random.default_rng(1).uniform(0, 10, (count, 2))
-    return mixed(sites=sites, n_times=n_times)
-
-
-def on_globe(lon, lat=(-20, -10, 0, 10, 20)):
-    ds = mixed((len(lat), len(lon))).rename(x="lon", y="lat")
-    return ds.assign_coords(lon=np.array(lon, float), lat=np.array(lat, float))
-
-
-def curvilinear(west=0):
-    ds = mixed((8, 10))
-    lon, lat = (west + 3 * ds.x + ds.y) % 360, 2 * ds.y - 0.5 * ds.x + 40
-    return ds.assign_coords(lon=lon * 1.0, lat=lat).drop_vars(["x", "y"])
-
-
-def listed(ds):
-    return ds.stack(obs=["time", "site"]).reset_index("obs").drop_vars("site")
-
-
-def drifters():
-    times = np.arange(400) % 5
-    return stations(400, None).rename(site="obs").assign_coords(time=("obs", times))
-
-
-def dated(ds, **options):
-    times = xr.date_range("2000-01-01", periods=ds.sizes["time"], freq="MS", **options)
-    return ds.assign_coords(time=times)
-
-
-def members():
-    ds = mixed((6, 8))
-    halves = ds.isel(time=slice(12)), ds.isel(time=slice(12, 24))
-    return xr.concat([half.drop_vars("time") for half in halves], "member")
 
 
 def cells(figure, panel=0):
@@ -85,50 +52,6 @@ def line(figure, panel=0):
 
 def same(actual, expected):
     np.testing.assert_allclose(actual, expected, rtol=1e-6, atol=1e-9)
-
-
-# The data, the arguments of fit, and the plots that make no sense there.
-NO_TIME, NO_SPACE = ["series", "hovmoller"], ["maps", "hovmoller"]
-GEOMETRIES = {
-    "line": (lambda: mixed(30), {}, []),
-    "grid": (lambda: mixed((6, 8)), {}, []),
-    "cube": (lambda: mixed((4, 5, 6)), {}, []),
-    "image": (lambda: mixed((20, 20), None).drop_vars(["x", "y"]), {}, NO_TIME),
-    "one step": (lambda: mixed((20, 20), 1), {}, NO_TIME),
-    "one row": (lambda: mixed((1, 30)), {}, []),
-    "meridian": (lambda: on_globe([0, 10], range(30)).isel(lon=0), {}, []),
-    "levels": (
-        lambda: mixed((3, 5, 6)).rename(x="lon", y="lat", z="level"),
-        {"space": ("level", "lat", "lon")},
-        [],
-    ),
-    "curvilinear": (curvilinear, {"anomalies": "mean"}, []),
-    "stations": (lambda: dated(stations()), {"anomalies": "season"}, []),
-    "multi-index": (lambda: mixed((6, 8)).stack(site=["y", "x"]), {}, []),
-    "unlocated": (
-        lambda: stations().drop_vars(["x", "y"]),
-        {"kernels": xsbss.Lag(1), "anomalies": "mean"},
-        ["maps"],
-    ),
-    "sites": (lambda: stations(200, None), {}, NO_TIME),
-    "sites on a line": (lambda: stations().drop_vars("y"), {"coords": "x"}, []),
-    "table": (lambda: listed(stations()), {"anomalies": "mean"}, []),
-    "drifters": (drifters, {}, []),
-    "time series": (lambda: mixed(1, 200).isel(x=0, drop=True), {}, NO_SPACE),
-    "pool": (members, {"pool": "member", "anomalies": "mean"}, []),
-    "stack": (lambda: mixed((2, 6, 8)), {"stack": "z", "anomalies": "mean"}, []),
-    "cftime": (
-        lambda: dated(mixed((6, 8)), calendar="360_day"),
-        {"anomalies": "season"},
-        [],
-    ),
-    "durations": (
-        lambda: mixed((6, 8)).assign_coords(time=pd.to_timedelta(range(24), "h")),
-        {},
-        [],
-    ),
-    "rank": (lambda: mixed((6, 8)), {"rank": 2}, []),
-}
 
 
 @pytest.mark.parametrize("name", GEOMETRIES)
@@ -360,6 +283,19 @@ def test_a_sampled_variogram_is_stated_and_near_the_truth(monkeypatch, chunks):
     lags, temporal = line(figure, 2)
     np.testing.assert_allclose(spatial, 1 - TRUTH[1](distances), atol=0.06)
     np.testing.assert_allclose(temporal, 1 - 0.4**lags, atol=0.06)
+
+
+@pytest.mark.parametrize("at", [None, {"time": slice(5, 20)}])
+def test_the_curves_are_the_covariances_of_a_prediction(at):
+    ds = on_globe(range(0, 360, 30), range(-60, 61, 30))
+    model = ds.sbss.fit()
+    covariance = model.with_data(ds.sel(at)).fill()._covariances[1]
+    _, spatial, temporal = model.plot.variogram(2, at=at).axes[:3]
+    distances, fitted = spatial.lines[-1].get_data()
+    same(fitted, 1 - covariance(2 * 6371 * np.sin(distances / 2 / 6371), 0 * distances))
+    lags, fitted = temporal.lines[-1].get_data()
+    same(fitted, 1 - covariance(0 * lags, lags))
+    np.testing.assert_allclose(np.interp(1, lags, fitted), 0.6, atol=0.15)
 
 
 def test_irregular_times_have_only_a_spatial_variogram():

@@ -4,21 +4,30 @@ Veneto and Kola need DATA_FOLDER, with veneto_weather.nc and kola_moss.nc (R's S
 """
 
 import warnings
+from functools import partial
 
 import numpy as np
 import xarray as xr
 from common import main, progress, write_table
-from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 from sources import COADS, load
 
-import xsbss
 from xsbss._engine.execute import Progress
 from xsbss._geostat.fitting import Covariances
 from xsbss._geostat.kriging import krige
 from xsbss._geostat.windows import Stretches, Unmixer
 from xsbss._methods.solution import Solution
 
-HEADER = ["held out", "values", "inverse distance", "kriging each", "xsbss", "÷ inverse distance", "÷ kriging each", "coverage"]
+HEADER = [
+    "held out",
+    "IDW",
+    "IDW, 24",
+    "kriging each",
+    "xsbss",
+    "÷ IDW",
+    "÷ kriging each",
+    "coverage",
+]
 warnings.filterwarnings("ignore", ".* has too few values")
 
 
@@ -28,13 +37,15 @@ def as_rows(ds):
     return values.reshape(len(values), values.shape[1] if values.ndim > 2 else 1, -1)
 
 
-def inverse_distance(values, wanted, domain):
-    """Weigh the 24 nearest sites that have a value at the time by 1/d²."""
+def inverse_distance(values, wanted, domain, count=None):
+    """Weigh by 1/d² the sites that have a value at the time: as R does, all of them."""
     found = np.full(values.shape, np.nan)
     for t in np.flatnonzero(wanted.any(axis=1)):
         known = np.isfinite(values[t])
-        apart, near = KDTree(domain.places[known]).query(domain.places[wanted[t]], 24)
-        found[t, wanted[t]] = np.average(values[t, known][near], 1, apart**-2.0)
+        weights = cdist(domain.places[wanted[t]], domain.places[known]) ** -2.0
+        if count:
+            weights *= weights >= np.partition(weights, -count)[:, -count, None]
+        found[t, wanted[t]] = weights @ values[t, known] / weights.sum(axis=1)
     return found[wanted]
 
 
@@ -43,7 +54,9 @@ def kriging_alone(values, wanted, domain):
     mean, scale = np.nanmean(values), np.nanstd(values)
     alone = Solution(np.array([[1 / scale]]), np.array([mean]), np.eye(1), np.zeros(0))
     unmixer = Unmixer(("x",), alone, None, domain)
-    covariances = Covariances.of(Stretches((values[None],), unmixer), None, Progress(False))
+    covariances = Covariances.of(
+        Stretches((values[None],), unmixer), None, Progress(False)
+    )
     window = unmixer.window(0, 0, [[values[None]]])
     points = domain.samples(*np.nonzero(wanted))
     (fitted,) = covariances.of_components()
@@ -55,10 +68,7 @@ def errors(ds, removed, new_sites=False, **arguments):
     """Return, for each variable, the rivals' errors, ours, and our standard errors."""
     gappy = ds.where(~removed)
     model = gappy.sbss.fit(progress=False, **arguments)
-    if new_sites:
-        found = model.predict(ds.coords)
-    else:
-        found = model.fill()
+    found = model.predict(ds.coords) if new_sites else model.fill()
     # The rivals work on the same anomalies. At a new site they have none to work on.
     baseline = 0 * ds.fillna(0)
     if model.climatology is not None and not new_sites:
@@ -70,12 +80,16 @@ def errors(ds, removed, new_sites=False, **arguments):
         if wanted.any():
             rivals = (
                 level[wanted] + rival(values - level, wanted, domain)
-                for rival in (inverse_distance, kriging_alone)
+                for rival in (
+                    inverse_distance,
+                    partial(inverse_distance, count=24),
+                    kriging_alone,
+                )
             )
             rows = [x - truth[wanted] for x in (*rivals, mean[wanted])]
             result.append(np.array([*rows, std[wanted]]) / np.nanstd(truth))
         else:
-            result.append(np.zeros((4, 0)))
+            result.append(np.zeros((5, 0)))
     return result
 
 
@@ -83,16 +97,25 @@ def row(name, rounds):
     """Average the variables' RMSE, in standard deviations, over some rounds of errors."""
     pooled = [np.hstack(own) for own in zip(*rounds, strict=True)]
     pooled = [x for x in pooled if x.size]
-    rmse = np.mean([np.sqrt((x[:3] ** 2).mean(axis=1)) for x in pooled], axis=0)
-    covered = np.hstack([abs(x[2]) <= 1.96 * x[3] for x in pooled])
-    each = [np.mean(abs(x[2]) <= 1.96 * x[3]) for x in pooled]
-    ratios = (f"{rmse[2] / x:.2f}" for x in rmse[:2])
-    print(f"{name}: coverage by variable {min(each):.2f} to {max(each):.2f}")
-    return [name, f"{len(covered):,}", *(f"{x:.3f}" for x in rmse), *ratios, f"{covered.mean():.3f}"]
+    rmse = np.mean([np.sqrt((x[:-1] ** 2).mean(axis=1)) for x in pooled], axis=0)
+    covered = [abs(x[-2]) <= 1.96 * x[-1] for x in pooled]
+    each, ratios = (
+        [x.mean() for x in covered],
+        (f"{rmse[-1] / x:.2f}" for x in rmse[::2]),
+    )
+    print(f"{name}: by variable, the coverage is {min(each):.2f} to {max(each):.2f}")
+    return [
+        name,
+        *(f"{x:.3f}" for x in rmse),
+        *ratios,
+        f"{np.hstack(covered).mean():.3f}",
+    ]
 
 
 def like(ds, removed):
-    return xr.Dataset({name: (x.dims, r) for (name, x), r in zip(ds.items(), removed, strict=True)})
+    return xr.Dataset(
+        {name: (x.dims, r) for (name, x), r in zip(ds.items(), removed, strict=True)}
+    )
 
 
 def veneto():
@@ -115,7 +138,9 @@ def veneto():
 def kola():
     moss = load("kola_moss.nc")
     ds = np.log(moss / moss["Zn"]).drop_vars("Zn")
-    folds = xr.DataArray(np.random.default_rng(71).permutation(ds.sizes["site"]) % 5, dims="site")
+    folds = xr.DataArray(
+        np.random.default_rng(71).permutation(ds.sizes["site"]) % 5, dims="site"
+    )
     rounds = [errors(ds, folds == i, new_sites=True) for i in progress(range(5))]
     write_table("prediction_kola", HEADER, [row("sites, in five folds", rounds)])
 
@@ -135,10 +160,14 @@ def coads():
             errors(COADS, patches(i, side), anomalies=anomalies, weights="area")
             for i in range(len(COADS))
         ]
-        rows.append(row(f"{2 * side}° patches" + ", anomalies" * bool(anomalies), rounds))
+        rows.append(
+            row(f"{2 * side}° patches" + ", anomalies" * bool(anomalies), rounds)
+        )
     sites = xr.DataArray(rng.random(shape[2:]) < 0.05, dims=COADS["SST"].dims[1:])
     rounds = [errors(COADS, sites, new_sites=True, anomalies="mean", weights="area")]
-    write_table("prediction_coads", HEADER, [*rows, row("whole cells, anomalies", rounds)])
+    write_table(
+        "prediction_coads", HEADER, [*rows, row("whole cells, anomalies", rounds)]
+    )
 
 
 if __name__ == "__main__":

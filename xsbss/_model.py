@@ -35,6 +35,9 @@ from xsbss._results.inference import (
     labelled_uncertainty,
 )
 from xsbss._results.prediction import Prediction
+from xsbss._selection.at import At, select
+from xsbss._selection.selection import Components, Selection, chosen_components
+from xsbss._selection.variogram import labelled_variogram
 from xsbss._typing import Seed
 
 TestMethod = Literal["asymptotic", "parametric", "permute"]
@@ -178,7 +181,7 @@ class Model:
     @property
     def plot(self) -> Plotter:
         """The figures: maps, loadings, scree, series, hovmoller and variogram."""
-        return Plotter(self._result, lambda: required(self._attached))
+        return Plotter(self._result, lambda: self._kriging)
 
     def transform(self, ds: xr.Dataset | xr.DataArray) -> xr.DataArray:
         """Return the latent fields of other data, on that data's own coordinates.
@@ -220,6 +223,44 @@ class Model:
         'Deg C'
         """
         return transform.from_latent(self._result, latent)
+
+    def variogram(
+        self,
+        components: Components | None = None,
+        *,
+        max_distance: float | None = None,
+        max_lag: int | None = None,
+        at: At | None = None,
+    ) -> xr.Dataset:
+        """Return the latent fields' empirical semivariances, weighted as the fit was.
+
+        The arguments are those of ``model.plot.variogram``, which draws these numbers;
+        but by default it takes all the components.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``semivariance`` over ``(component, lag, distance)`` and ``n_pairs``, without
+            an axis that the data lack. ``distance`` is the mean in each bin that has
+            pairs of sites, after a 0 for a site with itself. If large data were sampled,
+            the attribute ``sample`` says how.
+
+        Examples
+        --------
+        >>> from xsbss import simulate
+        >>> model = simulate.space_time(3, shape=(9, 9), n_times=99, rng=0).sbss.fit()
+        >>> found = model.variogram(max_distance=2, max_lag=1)
+        >>> found["distance"].values.round(2), found["n_pairs"].sel(lag=0, distance=1).item()
+        (array([0.  , 1.  , 1.41, 2.  ]), 14256)
+        """
+        every = self._result.components.tolist()
+        chosen = chosen_components(
+            every if components is None else components, len(every)
+        )
+        whole = Selection.of(
+            self._result, chosen, required(self._attached), weighted=True
+        )
+        return labelled_variogram(select(whole, at), max_distance, max_lag)
 
     def predict(self, at: xr.Dataset | xr.DataArray | Mapping[Any, Any]) -> Prediction:
         """Predict the variables at other places or times, by kriging each latent field.

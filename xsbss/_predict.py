@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -20,12 +21,14 @@ from xsbss._engine.execute import Progress, one_blas_thread
 from xsbss._engine.source import AnyArray
 from xsbss._geostat.fitting import Covariances
 from xsbss._geostat.local_variance import FittedField
+from xsbss._geostat.nested import NestedCovariance
 from xsbss._geostat.predictor import Predictor
 from xsbss._geostat.tasks import Targets, predict, survey
 from xsbss._geostat.windows import Stretches, Unmixer
 from xsbss._results.fit_result import FitResult
 from xsbss._results.prediction import Prediction, labelled
 from xsbss._results.storage import is_unstored
+from xsbss._results.text import steps_in_words
 from xsbss._results.transform import with_coordinates
 from xsbss._typing import Bools
 
@@ -107,6 +110,14 @@ class Kriging:
                     known[i] = own.covariance(self.placed.domain, baselines.calendar)
         return dict(known)
 
+    def curves(self, components: Sequence[int]) -> list[NestedCovariance]:
+        """Return some components' covariances for a plot; none, if they cannot be fitted."""
+        with contextlib.suppress(ValueError):  # A part of the data may be no field.
+            if (covariances := self.covariances) is not None:
+                fitted = covariances.of_components([c - 1 for c in components])
+                return [x.covariance for x in fitted]
+        return []
+
     def fill(self) -> Prediction:
         """Predict at the data's own samples."""
         field, frame = self.placed.field, with_coordinates(self.result, tidied(self.ds))
@@ -181,8 +192,7 @@ class Kriging:
             self.result.features.read(tidied(self.ds)),
             self._fitted_by.placed,
         )
-        step = placed.timescale.label
-        units = placed.embedding.units, "steps" if step == "1" else f"steps of {step}"
+        units = placed.embedding.units, steps_in_words(placed.timescale.label)
         parts = labelled(self.result, rows, frame, like)
         return Prediction(
             *parts, [x.covariance for x in self.covariances.of_components()], units

@@ -87,7 +87,7 @@ class Embedding:
     def between(self, distances: Floats) -> Floats:
         """Convert distances on the map, as kernels measure them, to those between places."""
         first = self.parts[0]
-        return np.array([first.metric.chord(x) for x in distances]) / first.unit
+        return np.array([first.metric.chord(x) / first.unit for x in distances])
 
     def measures_like(self, other: Embedding) -> bool:
         """Whether a distance means the same in both."""
@@ -137,8 +137,8 @@ class TimeScale:
             stamps = variable.values if dates is None else dates
         elif name is not None:  # A single one may be a dummy.
             stamps = field.frame.variables[name].values.ravel()
-        steps, first, places = np.unique(axis.steps, True, True)
-        stamps, steps, label = stamps[first], steps.astype(float), axis.label
+        steps, first, places = np.unique(axis.steps.astype(float), True, True)
+        stamps, label = stamps[first], axis.label
         if axis.irregular:
             elapsed = _elapsed(stamps[0], stamps)
             steps, label = elapsed / np.median(np.diff(elapsed)), "the median gap"
@@ -155,7 +155,8 @@ class TimeScale:
         )
         # A stamp that was written in other units, or in single precision, is still that.
         whole = np.interp(steps, self.steps, np.arange(len(known))).round().astype(int)
-        return np.where(abs(steps - self.steps[whole]) < 1e-4, self.steps[whole], steps)
+        near = np.abs(steps - self.steps[whole]) < 1e-4
+        return np.asarray(np.where(near, self.steps[whole], steps))
 
 
 def _elapsed(start: Array, times: Array) -> Floats:

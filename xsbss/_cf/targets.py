@@ -42,19 +42,18 @@ def read_targets(
 ) -> Wanted:
     """Find the data's coordinates in ``at``, by their names or else by their roles."""
     frame, strict = _as_frame(at)
-    inventory, layout = Inventory(frame, DataOptions()), field.layout
+    inventory = Inventory(frame, DataOptions())
     roles = Inventory(field.frame, DataOptions()).roles
-    names = [x.name for x in embedding.locations] + [timescale.name] * (
-        timescale.name is not None
-    )
+    names = [x.name for x in embedding.locations]
+    if timescale.name is not None:
+        names.append(timescale.name)
     found = {name: _match(name, roles.get(name), inventory, names) for name in names}
     used = {x.name for x in found.values() if x is not None}
     unused = [name for name in strict if name not in used]
-    if not (
-        embedding.locations or layout.space
-    ):  # New sites must not pass for the one.
-        unused += [x.name for x in inventory.coordinates if x.role != "time" and x.dims]
     located = [x for x in embedding.locations if found[x.name] is not None]
+    if not located:  # Places in another system must not pass for the data's own.
+        others = [x for x in inventory.coordinates if x.role not in ("time", "z")]
+        unused += [x.name for x in others if x.dims and x.name not in unused]
     lacking = [
         x.name for x in embedding.locations if found[x.name] is None and x.variable.ndim
     ]

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import xarray as xr
 import xsbss
 from xsbss._checks import quoted
 from xsbss._cli.messages import concerning, for_shell, show, warnings_last
-from xsbss._cli.options import PATH, fit_options, job_options, recipe
+from xsbss._cli.options import PATH, fit_options, job_options, progress_option, recipe
 from xsbss._cli.reading import find_files, opened
 from xsbss._cli.running import (
     Commands,
@@ -20,8 +20,14 @@ from xsbss._cli.running import (
     computing_on,
     history,
 )
-from xsbss._cli.writing import check_outputs, latent_dataset, write_all
+from xsbss._cli.writing import (
+    check_outputs,
+    latent_dataset,
+    prediction_dataset,
+    write_all,
+)
 from xsbss._engine.block_axes import BlockSize
+from xsbss._engine.execute import Progress, local_bar
 from xsbss._methods.method import DIAGNOSE
 from xsbss._methods.options import MethodOptions
 from xsbss._methods.table import method_for
@@ -29,6 +35,7 @@ from xsbss._results import model_file
 from xsbss._results.fit_result import FitResult
 
 _OUTPUT = "Write the latent fields here: Zarr if the name ends in .zarr, else NetCDF."
+_VARIABLES = "Write the variables here: Zarr if the name ends in .zarr, else NetCDF."
 
 _BEFORE_DEMO = """\
 Separating the COADS climatology of the ocean surface: 12 months on a global 2° grid
@@ -124,6 +131,65 @@ def transform(
     with _job(paths, chunks, scheduler, result.options.time) as ds:
         latent = xsbss.Model(result).transform(ds)
         write_all({output: latent_dataset(latent, ds, history())})
+
+
+@main.command()
+@click.argument("saved", metavar="MODEL", type=PATH)
+@click.argument("files", nargs=-1, required=True)
+@click.option("-o", "--output", type=PATH, required=True, help=_VARIABLES)
+@progress_option
+@job_options
+def fill(**arguments: Any) -> None:
+    """Fill the gaps in FILES under a saved MODEL, and give each value a standard error."""
+    _krige(at=None, **arguments)
+
+
+@main.command()
+@click.argument("saved", metavar="MODEL", type=PATH)
+@click.argument("files", nargs=-1, required=True)
+@click.option(
+    "--at",
+    type=PATH,
+    required=True,
+    metavar="FILE",
+    help="Predict at this file's coordinates.",
+)
+@click.option("-o", "--output", type=PATH, required=True, help=_VARIABLES)
+@progress_option
+@job_options
+def predict(**arguments: Any) -> None:
+    """Predict the variables of FILES at other places or times, under a saved MODEL."""
+    _krige(**arguments)
+
+
+def _krige(
+    saved: Path,
+    files: Sequence[str],
+    at: Path | None,
+    output: Path,
+    progress: bool | None,
+    chunks: Mapping[str, int] | None,
+    scheduler: str | None,
+    overwrite: bool,
+) -> None:
+    paths, targets = find_files(files), [] if at is None else find_files([str(at)])
+    check_outputs([output], [saved, *paths, *targets], overwrite=overwrite)
+    result = _load(saved)
+    with (
+        _job(paths, chunks, scheduler, result.options.time) as ds,
+        ExitStack() as stack,
+    ):
+        model = xsbss.Model(result, None, progress).with_data(ds)
+        if at is None:
+            found, source, title = model.fill(), ds, "Gaps filled by kriging"
+        else:
+            with concerning(*paths, at):
+                frame = stack.enter_context(opened(targets, None, None))
+                found, title = model.predict(frame), "Predicted by kriging"
+            source = frame.assign_attrs(history=ds.attrs.get("history", ""))
+        with local_bar(Progress(progress, "Kriging")):
+            write_all({output: prediction_dataset(found, source, title, history())})
+        show(repr(found))
 
 
 @main.command()

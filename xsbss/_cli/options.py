@@ -100,6 +100,12 @@ def recipe(
         raise click.ClickException(f"--{error}") from error
 
 
+progress_option = click.option(
+    "--progress/--no-progress",
+    default=None,
+    help="Show a progress bar. By default, for long work in a terminal.",
+)
+
 #: One for each argument of ``ds.sbss.fit``, under that argument's name, and those for
 #: :func:`recipe`.
 fit_options = _together(
@@ -155,11 +161,7 @@ fit_options = _together(
         metavar="N|DIM=N,...",
         help="The size of the blocks of --method nonstationary, or of --diagnose.",
     ),
-    click.option(
-        "--progress/--no-progress",
-        default=None,
-        help="Show a progress bar. By default, for long work in a terminal.",
-    ),
+    progress_option,
 )
 
 job_options = _together(

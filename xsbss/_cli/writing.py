@@ -19,6 +19,7 @@ from xsbss._cli.messages import concerning, failure
 from xsbss._engine.execute import cluster_client
 from xsbss._files import check_name, is_zarr, replacing, require_zarr, wants_zarr
 from xsbss._results.model_file import write
+from xsbss._results.prediction import Prediction
 
 
 def check_outputs(
@@ -56,13 +57,34 @@ def latent_dataset(
     latent: xr.DataArray, source: xr.Dataset, history: str
 ) -> xr.Dataset:
     """Return latent fields as a CF file, with their source's bounds and history."""
-    mapping = attribute(latent.variable, "grid_mapping")
     ds = latent.assign_attrs(units="1").to_dataset().copy()
     ds["component"].attrs["long_name"] = "component, strongest first"
-    if mapping:
-        ds["latent"].encoding.pop("grid_mapping", None)
-        ds["latent"].attrs["grid_mapping"] = mapping
-        ds = ds.reset_coords(named_in(latent.variable, "grid_mapping"))
+    return _as_cf(ds, source, "Latent fields", history)
+
+
+def prediction_dataset(
+    prediction: Prediction, source: xr.Dataset, title: str, history: str
+) -> xr.Dataset:
+    """Return the variables as a CF file, each linked to its standard error (section 3.4)."""
+    ds = prediction.mean.copy()
+    for name, error in prediction.std.data_vars.variables.items():
+        other = f"{name}_standard_error"
+        while other in ds.variables:
+            other += "_"
+        ds[other], ds[name].attrs["ancillary_variables"] = error, other
+    return _as_cf(ds, source, title, history)
+
+
+def _as_cf(ds: xr.Dataset, source: xr.Dataset, title: str, history: str) -> xr.Dataset:
+    """Complete some fields; ``source`` is what gave them their coordinates."""
+    fields = list(ds.data_vars)
+    for name in fields:
+        if mapping := attribute(variable := ds.variables[name], "grid_mapping"):
+            variable.encoding.pop("grid_mapping", None)
+            variable.attrs["grid_mapping"] = mapping
+            ds = ds.reset_coords(
+                [x for x in named_in(variable, "grid_mapping") if x in ds.coords]
+            )
     for name in set(ds.coords) & set(source.variables):
         for pointer in "bounds", "climatology":
             bounds = attribute(source.variables[name], pointer)
@@ -72,11 +94,11 @@ def latent_dataset(
                     as_written(bounds, source[bounds].variable), ()
                 )
     for name, variable in ds.variables.items():
-        if name != "latent":
+        if name not in fields:
             variable.load().encoding = _encoding(variable)
     ds.attrs = {
         "Conventions": "CF-1.11",
-        "title": "Latent fields",
+        "title": title,
         "source": f"xsbss {xsbss.__version__}",
         "history": f"{history}\n{source.attrs.get('history', '')}".strip(),
     }

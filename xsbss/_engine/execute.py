@@ -95,7 +95,7 @@ def execute_each(
     if arrays is None:
         alone = len(steps) == 1 or dask.base.get_scheduler() is dask.local.get_sync
         get: Any = dask.local.get_sync if alone else dask.threaded.get
-        with one_blas_thread(), _local_bar(progress, len(graph) - 1):
+        with one_blas_thread(), local_bar(progress, len(graph) - 1):
             results = list(get(graph, list(totals)))
     else:
         # As chunks of an array, the results get dask's array optimisations. The
@@ -111,7 +111,7 @@ def execute_each(
         if client is not None:
             yield from _as_they_finish(client, array, len(totals), progress)
             return
-        with one_blas_thread(), _local_bar(progress):
+        with one_blas_thread(), local_bar(progress):
             results = list(array.compute())
     while results:
         yield len(results) - 1, results.pop()
@@ -174,7 +174,8 @@ def _as_they_finish(
 
 
 @contextmanager
-def _local_bar(progress: Progress, total: int = 0) -> Iterator[None]:
+def local_bar(progress: Progress, total: int = 0) -> Iterator[None]:
+    """Show the progress of what dask computes in this process."""
     if not progress.wanted:
         yield
         return

@@ -1,7 +1,7 @@
 """New variables on the same samples, computed lazily if the source is lazy."""
 
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import dask.array as da
@@ -31,9 +31,21 @@ def map_chunks(
     graph: Graph = {shared: func}
     graph |= {(name, 0, *at): feed.task(at, _call, shared) for at in feed.positions()}
     # The graph must hold the offset itself: it may be computed anywhere, at any time.
-    layers = HighLevelGraph.from_collections(name, graph | feed.maps, feed.lazy or ())
-    meta = np.empty((0,) * (1 + len(lengths)), dtype)
-    return da.Array(layers, name, ((rows,), *lengths), meta=meta)
+    return lazy_array(
+        graph | feed.maps, name, ((rows,), *lengths), dtype, feed.lazy or ()
+    )
+
+
+def lazy_array(
+    graph: Graph,
+    name: str,
+    chunks: chunking.ChunkSizes,
+    dtype: np.dtype[Any],
+    reads: Sequence[AnyArray],
+) -> AnyArray:
+    """Return the dask array whose chunks a graph makes, from those that it ``reads``."""
+    layers = HighLevelGraph.from_collections(name, graph, reads)
+    return da.Array(layers, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
 
 
 def _call(func: Callable[[Chunk], Array], chunk: Chunk) -> Array:

@@ -13,12 +13,13 @@ from xsbss._geostat.holes import HeldOut, hold_out
 from xsbss._geostat.kriging import krige
 from xsbss._geostat.likelihood import Family, fit_covariance
 from xsbss._geostat.local_variance import FittedField
-from xsbss._geostat.neighbours import NEIGHBOURS, Design, Search
+from xsbss._geostat.neighbourhoods import NEIGHBOURS, Design
+from xsbss._geostat.neighbours import Search
 from xsbss._geostat.nested import NestedCovariance
 from xsbss._typing import Array, Floats, Ints
 
 #: A covariance is fitted to so many of the maps, and so many of their samples.
-_MAPS, _SAMPLES = 12, 600
+_MAPS, SAMPLES = 12, 600
 
 
 class Calendar(NamedTuple):
@@ -50,7 +51,7 @@ class SiteBaseline:
         """Return ``(time, site)``."""
         levels = self.levels[replicate, calendar.groups]
         slopes = self.slopes[replicate]
-        return levels + calendar.smooth @ slopes if len(slopes) else levels
+        return np.asarray(levels + calendar.smooth @ slopes if len(slopes) else levels)
 
     def at(self, replicate: int, calendar: Calendar, sites: Ints) -> Floats:
         """Return it at a list of times and sites; NaN at the site -1."""
@@ -65,7 +66,7 @@ class SiteBaseline:
         fullest = np.isfinite(self.levels).sum(axis=(1, 2)).argmax()
         maps, *_ = _standardised(self.maps(int(fullest), rows))
         search = _search(domain, maps)
-        parts = hold_out([maps], search, search.complete, _SAMPLES)
+        parts = hold_out([maps], search, search.complete, SAMPLES)
         if not (parts and domain.in_space):
             return FittedField(NestedCovariance(()), None)
         family = Family.of(domain, in_time=False)

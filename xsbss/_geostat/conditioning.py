@@ -158,7 +158,7 @@ class Mixture:
         )
 
     def _nearness(self, kriged: Components) -> Floats:
-        return np.clip(kriged.explained / self.explained, 0, 1)
+        return np.asarray(np.clip(kriged.explained / self.explained, 0, 1))
 
     def _across(self, kriged: Components) -> Iterator[tuple[slice, Floats]]:
         """Yield ``(point, component, variable)``: the errors' covariances, in batches."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,6 +14,8 @@ from xsbss._typing import Array, Floats, Ints
 
 #: Sites from which the spacing is taken.
 _PROBES = 1000
+#: Sites whose neighbours are kept, in 100 MB.
+_MOST_REMEMBERED = 2**20
 #: Places are one within rounding to float32, if the next site is far beyond that.
 _ROUNDING, _CLEARLY = float(np.finfo(np.float32).eps), 100
 
@@ -42,6 +44,7 @@ class Domain:
     times: Floats
     #: In a list of observations, each site's own; ``times`` is then a single 0.
     own_times: Floats | None = None
+    _near: dict[int, tuple[Array, Array]] = field(default_factory=dict)
 
     @property
     def in_space(self) -> bool:
@@ -88,6 +91,24 @@ class Domain:
     def search(self) -> NearSites:
         """The search among all the sites."""
         return NearSites(self.searched)
+
+    def near_sites(self, points: Points, count: int) -> Ints:
+        """Return ``(point, count)``, the nearest sites; remembered, if sites recur in time."""
+        where, sites = self.for_search(points.places, points.times), points.sites
+        if (
+            len(self.times) == 1
+            or len(self.places) > _MOST_REMEMBERED
+            or (sites < 0).any()
+        ):
+            return self.search(where, count)[0]
+        if count not in self._near:
+            shape = len(self.places), count
+            self._near[count] = np.empty(shape, np.int32), np.zeros(shape[0], bool)
+        near, known = self._near[count]
+        new = ~known[sites]
+        near[sites[new]], _ = self.search(self.places[sites[new]], count)
+        known[sites] = True
+        return near[sites].astype(np.int64)
 
     def with_maps(self, count: int) -> Domain:
         """Return the same sites, and their search, under so many unrelated maps."""

@@ -9,11 +9,14 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from xsbss._geostat.domain import Domain
-from xsbss._geostat.neighbours import Design, Neighbourhoods, Search
+from xsbss._geostat.kriging import batches
+from xsbss._geostat.neighbourhoods import Design, Neighbourhoods
+from xsbss._geostat.neighbours import Search
 from xsbss._typing import Bools, Floats, Ints
 
 #: The sites and the times of each hole. One that is too large takes all there are.
@@ -33,6 +36,11 @@ class HeldOut:
     #: ``(field, member, point)`` and ``(field, point)``.
     values: Floats
     truth: Floats
+
+    @cached_property
+    def batches(self) -> list[tuple[slice, Neighbourhoods]]:
+        """The neighbourhoods in batches, which keep their lists of pairs."""
+        return batches(self.around)
 
     @classmethod
     def joined(cls, parts: Sequence[HeldOut]) -> HeldOut:

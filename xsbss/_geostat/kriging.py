@@ -10,14 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from xsbss._geostat.domain import Points
-from xsbss._geostat.neighbours import Neighbourhoods, Search, pairing
+from xsbss._geostat.neighbourhoods import Neighbourhoods, Pairs, pairing
+from xsbss._geostat.neighbours import Search
 from xsbss._geostat.nested import NestedCovariance, Structure
 from xsbss._typing import Floats, Ints
 
-#: Points that are solved together: their factors then stay in a core's second cache.
-BATCH = 384
+#: Points that are solved together: enough to pay for NumPy's calls, and a 4 MB factor.
+BATCH = 768
 #: Points whose neighbours are found together.
-_SEARCHED = 4096
+_SEARCHED = 4 * BATCH
 
 
 class Kriged(NamedTuple):
@@ -27,7 +28,7 @@ class Kriged(NamedTuple):
     variance: Floats
     #: ``zᵀ K⁻¹ z`` of the neighbours, and their number, which is its expectation.
     misfit: Floats
-    count: Floats
+    members: Floats
 
 
 def krige(
@@ -60,10 +61,8 @@ def kriged(
     covariance: NestedCovariance, around: Neighbourhoods, values: Floats
 ) -> Kriged:
     """Krige a batch, given its members' values."""
-    total = np.zeros((len(pairing(around.design).lag), values.shape[1]))
-    for structure in covariance.structures:
-        total += term(structure, around)
-    lower = factor(total, around, values)
+    terms = (term(structure, around.pairs) for structure in covariance.structures)
+    lower = factor(sum(terms, np.zeros(len(around.pairs.lag))), around, values)
     misfit = np.einsum("kp,kp->p", lower[-1], lower[-1])
     return Kriged(*moments(lower), misfit, around.present.sum(axis=0))
 
@@ -75,17 +74,14 @@ def batches(found: Neighbourhoods) -> list[tuple[slice, Neighbourhoods]]:
     return [(part, found.some(part)) for part in parts]
 
 
-def term(structure: Structure, around: Neighbourhoods) -> Floats:
-    """Return ``(kind of pair, point)``, one structure's part of the covariances."""
+def term(structure: Structure, pairs: Pairs) -> Floats:
+    """Return one structure's part of the covariance of each distinct pair."""
     share, space, time = structure
-    layout = pairing(around.design)
-    in_time = share * (time(around.lags) if time else np.ones((1, 1)))
+    product = np.full(len(pairs.lag), share)
+    if space:
+        product *= space(pairs.distances).take(pairs.distance)
     if time:
-        in_time = in_time.take(layout.lag, axis=0)
-    if not space:
-        return np.broadcast_to(in_time, (len(layout.lag), around.lags.shape[1]))
-    product = space(around.distances).take(layout.distance, axis=0)
-    product *= in_time
+        product *= time(pairs.lags).take(pairs.lag)
     return product
 
 
@@ -96,15 +92,15 @@ def factor(covariances: Floats, around: Neighbourhoods, values: Floats) -> Float
     An absent member's column is 0.
     """
     kind, size = pairing(around.design).kind, len(values)
+    covariances = covariances.take(around.pairs.entries)
     lower = np.empty((size + 2, size, values.shape[1]))
     for j in range(size):
         column = np.einsum("ikp,kp->ip", lower[j:, :j], lower[j, :j])
         column[0] -= 1
-        column[1:-1] -= covariances[kind[j + 1 :, j]]
+        column[1:-1] -= covariances.take(kind[j + 1 :, j], axis=0)
         column[-1] -= values[j]
-        np.multiply(
-            column, -1.0 * around.present[j] / np.sqrt(-column[0]), lower[j:, j]
-        )
+        scale = around.present[j] / -np.sqrt(-column[0])
+        np.multiply(column, scale, out=lower[j:, j])
     return lower
 
 

@@ -15,9 +15,9 @@ import scipy.special
 
 from xsbss._geostat.domain import Domain
 from xsbss._geostat.holes import HeldOut
-from xsbss._geostat.kriging import batches, factor, kriged, moments, term
+from xsbss._geostat.kriging import factor, kriged, moments, term
 from xsbss._geostat.local_variance import FittedField, LocalVariance
-from xsbss._geostat.neighbours import Design, Neighbourhoods, pairing
+from xsbss._geostat.neighbourhoods import Design, Neighbourhoods, pairing
 from xsbss._geostat.nested import Decay, NestedCovariance, Structure
 from xsbss._typing import Floats
 
@@ -97,7 +97,7 @@ def fit_covariance(family: Family, held: HeldOut, field: int) -> FittedField:
     """Return the covariance under which a field's held-out samples are most likely."""
     parts = [
         (around, held.values[field][:, part].copy(), held.truth[field, part])
-        for part, around in batches(held.around)
+        for part, around in held.batches
     ]
     first, count = family.first, held.truth.shape[1]
     if not len(first):
@@ -134,7 +134,7 @@ def misfit(
     With a the point's indicator less the kriging weights, and b = K⁻¹ z, the variance
     changes by ``aᵀ dK a`` and the mean by ``aᵀ dK b``.
     """
-    terms = [term(x, around) for x in covariance.structures]
+    terms = [term(x, around.pairs) for x in covariance.structures]
     lower = factor(sum(terms[1:], terms[0]), around, values)
     mean, variance = moments(lower)
     scaled = (truth - mean) / variance
@@ -144,18 +144,17 @@ def misfit(
     a = np.vstack([-weights, np.ones_like(mean)])
     c = a * (1 / variance - scaled**2) / 2
     c[:-1] -= scaled * b
-    by_kind, by_distance, by_lag = _sums(around.design)
+    pairs, by_kind = around.pairs, _by_kind(around.design)
     slopes = by_kind @ (a[:, None] * c).reshape(-1, len(mean))
+    slopes = np.bincount(pairs.entries.ravel(), slopes.ravel(), len(pairs.lag))
     by_share, by_scale = [], []
     for (_, space, time), own in zip(covariance.structures, terms, strict=True):
         own = own * slopes
         by_share.append(own.sum())
         if space:
-            by_scale.append(
-                np.vdot(by_distance @ own, space.log_slope(around.distances))
-            )
+            by_scale.append(own @ space.log_slope(pairs.distances).take(pairs.distance))
         if time:
-            by_scale.append(np.vdot(by_lag @ own, time.log_slope(around.lags)))
+            by_scale.append(own @ time.log_slope(pairs.lags).take(pairs.lag))
     shares = np.array([x.share for x in covariance.structures])
     return value, np.append(by_share - shares * sum(by_share), by_scale)
 
@@ -172,18 +171,8 @@ def _solved(lower: Floats) -> Floats:
 
 
 @cache
-def _sums(design: Design) -> list[scipy.sparse.csr_array]:
-    """Return matrices that add up pairs by their kind, and kinds by distance and by lag."""
-    layout = pairing(design)
-    different = 1 - np.eye(len(layout.kind)).ravel()
-    sites = 2 + design.near
-    times = sites if design.listed else 2 + design.times
-    ones = np.ones(len(layout.lag))
-    return [
-        scipy.sparse.csr_array((x, (rows, np.arange(len(x)))), (count, len(x)))
-        for x, rows, count in [
-            (different, layout.kind.ravel(), len(ones)),
-            (ones, layout.distance, sites * (sites - 1) // 2 + 1),
-            (ones, layout.lag, times * (times - 1) // 2 + 1),
-        ]
-    ]
+def _by_kind(design: Design) -> scipy.sparse.csr_array:
+    """Return the matrix that adds up the pairs of different members by their kind."""
+    kind = pairing(design).kind
+    different = 1 - np.eye(len(kind)).ravel()
+    return scipy.sparse.csr_array((different, (kind.ravel(), np.arange(kind.size))))

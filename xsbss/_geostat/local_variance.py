@@ -30,7 +30,7 @@ class LocalVariance(NamedTuple):
     explained: float
 
     def __call__(self, found: Kriged) -> Floats:
-        ratio = (self.inertia + found.misfit) / (self.inertia + found.count)
+        ratio = (self.inertia + found.misfit) / (self.inertia + found.members)
         nearness = np.clip((1 - found.variance) / self.explained, 0, 1)
         return np.asarray(found.variance * (self.level * ratio) ** nearness)
 

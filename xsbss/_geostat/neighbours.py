@@ -1,114 +1,15 @@
-"""The complete samples from which each point is kriged.
-
-They are the nearest sites at the nearest time; the point's own site at the times
-around; and a few of those nearest sites at these times too, which show how far the
-site usually stands from them. A ball in space-time would miss the last two in any long
-outage.
-"""
+"""The search for the samples from which each point is kriged."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cache, cached_property
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
 from xsbss._geometry.pairs import NearSites
 from xsbss._geostat.domain import Domain, Points, nearest_in
-from xsbss._typing import Array, Bools, Floats, Ints
-
-#: Samples in a neighbourhood. The cost grows as their square, and more gain under 1%.
-NEIGHBOURS = 24
-#: Of the nearest sites, so many are also taken at other times.
-COMPANIONS = 2
-
-
-class Design(NamedTuple):
-    """How many samples of each kind a neighbourhood has."""
-
-    #: Sites at the nearest time, other times, and the sites that are taken at both.
-    near: int
-    times: int
-    companions: int
-    #: Whether each site has a time of its own.
-    listed: bool = False
-
-    @classmethod
-    def of(cls, domain: Domain) -> Design:
-        """Share the neighbours out between space and time."""
-        sites, listed = len(domain.search), domain.own_times is not None
-        if len(domain.times) == 1:
-            return cls(min(sites, NEIGHBOURS), 0, 0, listed)
-        near = min(sites, NEIGHBOURS // 2) if sites > 1 else 0
-        companions = min(max(near - 1, 0), COMPANIONS)
-        times = (NEIGHBOURS - near) // (1 + companions)
-        return cls(near, min(times, len(domain.times)), companions)
-
-
-class Pairing(NamedTuple):
-    """Which distance and lag each two members of a neighbourhood have; the point is last.
-
-    Members share their sites and times, so there are far fewer of those than pairs.
-    """
-
-    #: The slot of each member's site and time.
-    site: Ints
-    time: Ints
-    #: ``(member, member)``: the kind of each pair. Each kind's distance and lag.
-    kind: Ints
-    distance: Ints
-    lag: Ints
-
-
-@cache
-def pairing(design: Design) -> Pairing:
-    """Lay out a design. Slot 0 is the point's own, and site 1 the one followed in time."""
-    near, others = range(2, 2 + design.near), range(2, 2 + design.times)
-    members = [(site, site if design.listed else 1) for site in near]
-    members += [(site, t) for t in others for site in range(1, 2 + design.companions)]
-    site, time = np.array([*members, (0, 0)]).T
-
-    def pairs(slots: Ints) -> Ints:
-        low, high = np.minimum.outer(slots, slots), np.maximum.outer(slots, slots)
-        return np.where(low == high, 0, high * (high - 1) // 2 + low + 1).ravel()
-
-    kinds, kind = np.unique([pairs(site), pairs(time)], axis=1, return_inverse=True)
-    return Pairing(site, time, kind.reshape(len(site), -1), *kinds)
-
-
-@dataclass(frozen=True, eq=False)
-class Neighbourhoods:
-    """Those of some points, which lie along the last axis of every array."""
-
-    design: Design
-    #: Between each two slots, after a first row of zeros.
-    distances: Floats
-    lags: Floats
-    #: ``(member, point)``: whether there is such a sample, and its flat index.
-    present: Bools
-    samples: Ints
-
-    @property
-    def _arrays(self) -> tuple[Array, Array, Array, Array]:
-        return self.distances, self.lags, self.present, self.samples
-
-    @classmethod
-    def joined(cls, parts: Sequence[Neighbourhoods]) -> Neighbourhoods:
-        """Put several together."""
-        arrays = zip(*(x._arrays for x in parts), strict=True)
-        return cls(parts[0].design, *map(np.hstack, arrays))
-
-    def some(self, which: Array | slice) -> Neighbourhoods:
-        """Copy those of some of the points."""
-        arrays = (np.ascontiguousarray(x[:, which]) for x in self._arrays)
-        return Neighbourhoods(self.design, *arrays)
-
-    def values(self, field: Floats) -> Floats:
-        """Return ``(..., member, point)`` of a field ``(..., time, site)``; 0 if absent."""
-        flat = field.reshape(*field.shape[:-2], -1)
-        return np.where(self.present, flat.take(self.samples, axis=-1), 0.0)
+from xsbss._geostat.neighbourhoods import Design, Neighbourhoods, pairing
+from xsbss._typing import Bools, Floats, Ints
 
 
 class Search:
@@ -147,7 +48,9 @@ class Search:
         else:
             now = entries
         where = domain.for_search(points.places, points.times)
-        candidates, _ = domain.search(where, min(2 * design.near, len(domain.search)))
+        candidates = domain.near_sites(
+            points, min(2 * design.near or 1, len(domain.search))
+        )
         near = self._near(where, candidates, now)
         followed, others = points.sites, np.zeros((len(now), 0), dtype=np.int64)
         if design.times:

@@ -36,7 +36,7 @@ class Decay(NamedTuple):
             return r
         if self.smoothness == 1.5:
             return r * r / (1 + r)
-        return r * r * (1 + r) / (3 + r * (3 + r))
+        return np.asarray(r * r * (1 + r) / (3 + r * (3 + r)))
 
 
 class Structure(NamedTuple):

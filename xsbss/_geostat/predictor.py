@@ -117,7 +117,7 @@ class Predictor:
         )
         for some, around in searched(search, points.some(wanted)):
             incomplete = around.present > around.values(window.search.complete)
-            around = around.some(gains := incomplete.any(axis=0))
+            around = around.some(gains := np.flatnonzero(incomplete.any(axis=0)))
             values = around.values(window.anomalies[variable]) - center * around.present
             found = kriged(fitted.covariance, around, values / scale)
             alone = Normal(scale * found.mean, scale**2 * fitted.variance(found))

@@ -9,14 +9,14 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import dask.array as da
 import numpy as np
-from dask.highlevelgraph import HighLevelGraph
 
 from xsbss._engine.execute import Graph, Progress, execute
 from xsbss._engine.graph import Job, reduce
+from xsbss._engine.mapping import lazy_array
 from xsbss._engine.source import AnyArray, Source
 from xsbss._engine.tiles import HaloChunk
+from xsbss._geometry.axis import TIME
 from xsbss._geostat.baselines import Calendar
 from xsbss._geostat.domain import Points
 from xsbss._geostat.predictor import Predictor
@@ -81,10 +81,7 @@ def predict(
         return result
     lengths = (tuple(x.stop - x.start for x in cuts) for cuts in (runs, strips))
     chunks = (rows,), (1,) * replicates, *lengths, *((n,) for n in rest)
-    layers = HighLevelGraph.from_collections(keys[0][0], graph, data.lazy)
-    return da.Array(
-        layers, keys[0][0], chunks, meta=np.empty((0,) * len(chunks), dtype)
-    )
+    return lazy_array(graph, f"xsbss-predict-{name}", chunks, dtype, data.lazy)
 
 
 def _cuts(
@@ -147,9 +144,7 @@ def survey(data: Stretches, progress: Progress) -> tuple[Bools, Bools]:
 
 def _survey(shape: tuple[int, ...], chunk: HaloChunk) -> tuple[Bools, Bools]:
     replicates, _, *box = chunk.core.index
-    known, seen = (
-        np.array([*map(np.isfinite, chunk.core.values)]),
-        np.zeros(shape, bool),
-    )
-    seen[np.ix_(replicates, *box)] = known.any(axis=0).any(axis=1)
-    return seen, (known > known.all(axis=0)).reshape(len(known), -1).any(axis=1)
+    known: Array = np.array([np.isfinite(x) for x in chunk.core.values])
+    seen, scattered = np.zeros(shape, dtype=bool), known > known.all(axis=0)
+    seen[np.ix_(replicates, *box)] = known.any(axis=(0, 1 + TIME))
+    return seen, np.array([x.any() for x in scattered])

@@ -8,11 +8,12 @@ from xsbss._engine.execute import Progress
 from xsbss._engine.graph import Job, reduce
 from xsbss._engine.source import Source
 from xsbss._engine.tiles import HaloChunk
+from xsbss._geometry.axis import Axis
 from xsbss._geometry.operator import Operator, Term, Terms
 from xsbss._geometry.pairs import PairSearch
 from xsbss._geometry.sparse import SparseOperator, symmetric_matrix
 from xsbss._geometry.stencil import Stencil
-from xsbss._typing import Floats
+from xsbss._typing import Floats, Ints
 
 #: Enough to show a curve's shape, while each still holds many pairs.
 N_BINS = 15
@@ -37,31 +38,51 @@ def distance_bins(
     return [SparseOperator(matrix, (size,)) for matrix in matrices], np.array(means)
 
 
-def semivariances(source: Source, bins: list[Operator], max_lag: int) -> Floats:
-    """Return ``(variable, lag, 1 + bin)``, NaN where there is no pair.
+def semivariances(
+    values: Floats, weights: Floats, time: Axis, bins: list[Operator], max_lag: int
+) -> tuple[Floats, Ints]:
+    """Return ``(variable, lag, 1 + bin)``, NaN where there is no pair; and the counts.
 
-    The first column pairs each site with itself.
+    The values are ``(variable, time, site)``. The first column pairs each site with
+    itself. As in a fit, a pair weighs the geometric mean of its samples' weights.
     """
-    itself = Stencil.identity(source.space)
+    roots = np.broadcast_to(
+        np.where(weights > 0, np.sqrt(weights), np.nan), values.shape[1:]
+    )
+    rows = tuple(x[None] for x in (*(values * roots), roots))
+    space = (Axis.counting(values.shape[2], ordered=False),)
+    source, itself = (
+        Source(("",) * len(rows), rows, None, time, space),
+        Stencil.identity(space),
+    )
     in_space = tuple(map(Term, [itself, *bins]))
     lags = Term(itself, tuple((lag, 1.0) for lag in range(-max_lag, max_lag + 1)))
     job = Job(partial(_squared_differences, in_space, lags), (*in_space, lags))
-    sums = reduce(source, job, Progress(False))
-    return np.maximum(sums[:-1], 0) / np.where(sums[-1] > 0, sums[-1], np.nan)
+    *squares, total, counts = reduce(source, job, Progress(False))
+    # Each pair was met from both its ends; at lag 0, as past and as future.
+    counts[0, 1:] /= 2
+    found = np.maximum(squares, 0) / np.where(counts > 0, total, np.nan)
+    found[:, 0, 0] *= 0
+    return found, np.rint(counts / 2).astype(np.int64)
 
 
 def _squared_differences(in_space: Terms, lags: Term, chunk: HaloChunk) -> Floats:
-    """Return half the sum over each lag's and bin's pairs, and lastly their count."""
-    p = len(chunk.core.values)
-    sums = np.zeros((p + 1, len(lags.lags) // 2 + 1, len(in_space)))
-    for tile in chunk.tiles((*in_space, lags), np.zeros(p)):
+    """Return half the sum over each lag's and bin's pairs, then their weight and count.
+
+    A tile's rows are the values times the roots of their weights, those roots, and 1.
+    """
+    p = len(chunk.core.values) - 1
+    sums = np.zeros((p + 2, len(lags.lags) // 2 + 1, len(in_space)))
+    for tile in chunk.tiles((*in_space, lags), np.zeros(p + 1)):
         for piece in tile.pieces():
             # Pairs come in both orders, so (a - b)²/2 sums as b² - a b does. Each site's
             # neighbours a then need be summed only once for all the lags of b.
             near = np.stack([piece.neighbours((term,)) for term in in_space], axis=1)
-            near = near.reshape(p + 1, len(in_space), -1)
+            near = near.reshape(p + 2, len(in_space), -1)
             for lag in range(sums.shape[1]):
-                past, future = (piece.lagged(k).reshape(p + 1, -1) for k in (-lag, lag))
-                sums[:, lag] += (past**2 + future**2) @ near[-1].T
-                sums[:-1, lag] -= (near[:-1] @ (past + future)[:-1, :, None])[..., 0]
+                ends = [piece.lagged(k).reshape(p + 2, -1) for k in (-lag, lag)]
+                squares = sum(b[:p] ** 2 / np.where(b[-1], b[p], 1) for b in ends)
+                products = (near @ (ends[0] + ends[1])[..., None])[..., 0]
+                sums[:p, lag] += squares @ near[p].T - products[:p]
+                sums[p:, lag] += products[p:]
     return sums

@@ -9,16 +9,17 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
+from xsbss._engine import chunking
 from xsbss._engine.audit import refuse_fill_values
 from xsbss._engine.execute import Graph
 from xsbss._engine.linear import linear_map
-from xsbss._engine.source import AnyArray
+from xsbss._engine.source import AnyArray, Source
 from xsbss._geostat.baselines import Baselines
 from xsbss._geostat.domain import Domain
-from xsbss._geostat.neighbours import Design, Search
+from xsbss._geostat.neighbourhoods import Design
+from xsbss._geostat.neighbours import Search
 from xsbss._methods.solution import Solution
 from xsbss._typing import Array, Floats
 
@@ -125,17 +126,14 @@ class Stretches:
         return list(itertools.product(range(replicates), range(count)))
 
     @cached_property
-    def lazy(self) -> list[da.Array] | None:
+    def lazy(self) -> list[AnyArray] | None:
         """The variables with a stretch in each chunk, if any of them is lazy."""
-        if not any(isinstance(x, da.Array) for x in self.values):
+        if not Source.of_arrays(self.values).is_lazy:
             return None
-        chunks = (1, self.unmixer.length, *self.values[0].shape[2:])
-        return [
-            x.rechunk(chunks, method="tasks")
-            if isinstance(x, da.Array)
-            else da.from_array(x, chunks, name=False)
-            for x in self.values
-        ]
+        replicates, times, *space = self.values[0].shape
+        lengths = np.diff([*range(0, times, self.unmixer.length), times]).tolist()
+        chunks = (1,) * replicates, tuple(lengths), *((size,) for size in space)
+        return [chunking.apply(x, chunks) for x in self.values]
 
     def add_windows(self, graph: Graph, wanted: Sequence[tuple[int, int]]) -> list[Any]:
         """Add the tasks that load some windows to a graph, and return their keys."""

@@ -14,10 +14,10 @@ from xsbss._cf.locations import Location
 from xsbss._geometry.grid import RectilinearGrid
 from xsbss._geometry.metric import GreatCircle
 from xsbss._plot import canvas
-from xsbss._plot.longitudes import east_of, in_one_piece
 from xsbss._plot.plot_axes import PlotAxis, space_axis
-from xsbss._plot.selection import Selection
-from xsbss._plot.words import location_label
+from xsbss._selection.longitudes import east_of, in_one_piece
+from xsbss._selection.selection import Selection
+from xsbss._selection.words import location_label
 from xsbss._typing import Floats
 
 if TYPE_CHECKING:

@@ -11,8 +11,8 @@ from xsbss._plot.canvas import Panels, Target
 from xsbss._plot.map_layouts import MapLayout, map_layout_of
 from xsbss._plot.plot_axes import space_axis
 from xsbss._plot.search import slice_with_data
-from xsbss._plot.selection import Selection
 from xsbss._plot.timelines import curve
+from xsbss._selection.selection import Selection
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

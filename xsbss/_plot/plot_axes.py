@@ -11,9 +11,9 @@ import numpy as np
 from xsbss._cf.attributes import grows_downwards
 from xsbss._cf.dates import as_dates
 from xsbss._plot.canvas import count_in_whole_numbers, plain
-from xsbss._plot.longitudes import in_one_piece
-from xsbss._plot.selection import Selection
-from xsbss._plot.words import in_words, location_label, with_units
+from xsbss._selection.longitudes import in_one_piece
+from xsbss._selection.selection import Selection
+from xsbss._selection.words import in_words, location_label, with_units
 from xsbss._typing import Array, Floats, Ints
 
 if TYPE_CHECKING:

@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Literal, TypeAlias
+from typing import TYPE_CHECKING, Literal
 
-import xarray as xr
-
-from xsbss._checks import one_or_many, quoted, whole_number
 from xsbss._plot import canvas, maps, summaries, timelines, variogram
-from xsbss._plot.at import At, select
 from xsbss._plot.canvas import Target
-from xsbss._plot.selection import Selection
+from xsbss._predict import Kriging
 from xsbss._results.fit_result import FitResult
 from xsbss._results.inference import BootstrapResult, SignalEstimate
+from xsbss._selection.at import At, select
+from xsbss._selection.selection import Components, Selection, chosen_components
+from xsbss._selection.variogram import kinds_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-Components: TypeAlias = int | Iterable[int]
 
 #: Two rows of two maps are still legible on a page.
 _SHOWN_BY_DEFAULT = 4
@@ -40,10 +37,10 @@ class Plotter:
         One for each panel. By default a new figure is made.
     """
 
-    def __init__(self, _result: FitResult, _data: Callable[[], xr.Dataset]) -> None:
+    def __init__(self, _result: FitResult, _kriging: Callable[[], Kriging]) -> None:
         """Not for users: write ``model.plot``."""
         self._result = _result
-        self._data = _data
+        self._kriging = _kriging
 
     def __repr__(self) -> str:
         return "<xsbss plots: maps, loadings, scree, series, hovmoller, variogram>"
@@ -163,6 +160,8 @@ class Plotter:
         distance and lag. It is near 0 where the field hardly changes, and reaches
         the field's variance, 1, where the correlation ends. Large data are cut to
         their first time steps and a random sample of sites, as the title then says.
+        The curves are those that :meth:`xsbss.Model.predict` uses or, with ``at``,
+        would use on that part of the data.
 
         Parameters
         ----------
@@ -184,18 +183,27 @@ class Plotter:
         >>> lags
         array([1, 2, 3])
         """
-        selection = self._selection(None, at, ax)
-        kinds = variogram.kinds_of(selection, kind)
+        selection = self._selection(None, at, ax, weighted=True)
+        kinds = kinds_of(selection, kind)
         chosen = self._chosen(components, ax, panels_each=len(kinds))
         selection = replace(selection, components=chosen)
-        return variogram.variogram(selection, kinds, max_distance, max_lag, ax)
+        kriging = self._kriging()
+        if at:
+            kriging = Kriging(self._result, selection.data(), kriging.progress)
+        return variogram.variogram(selection, kinds, max_distance, max_lag, kriging, ax)
 
     def _selection(
-        self, components: Components | None, at: At | None, ax: Target | None
+        self,
+        components: Components | None,
+        at: At | None,
+        ax: Target | None,
+        *,
+        weighted: bool = False,
     ) -> Selection:
         canvas.require_matplotlib()  # Before any data are read.
         chosen = self._chosen(components, ax)
-        return select(Selection.of(self._result, chosen, self._data()), at)
+        ds = self._kriging().ds
+        return select(Selection.of(self._result, chosen, ds, weighted=weighted), at)
 
     def _chosen(
         self, components: Components | None, ax: Target | None, panels_each: int = 1
@@ -206,13 +214,4 @@ class Plotter:
             if ax is not None:
                 most = max(len(canvas.given(ax)) // panels_each, 1)
             return list(range(1, min(most, count) + 1))
-        if isinstance(components, xr.DataArray):
-            components = components.values.tolist()
-        listed = one_or_many(components)
-        chosen = [whole_number("components", c, least=1) for c in listed]
-        if not chosen or max(chosen) > count:
-            raise ValueError(
-                f"components= takes numbers from 1 to {count}, but got "
-                f"{quoted(chosen) or 'none'}."
-            )
-        return chosen
+        return chosen_components(components, count)

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 
-from xsbss._plot.selection import Selection
+from xsbss._selection.selection import Selection
 from xsbss._typing import Array, Floats, Ints
 
 #: So many times are tried before giving up, since each costs reading a map.

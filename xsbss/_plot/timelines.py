@@ -8,11 +8,11 @@ import numpy as np
 
 from xsbss._plot import canvas
 from xsbss._plot.canvas import Panels, Target
-from xsbss._plot.longitudes import in_one_piece
 from xsbss._plot.plot_axes import PlotAxis, space_axis, time_axis_of
 from xsbss._plot.search import slice_with_data
-from xsbss._plot.selection import Selection
-from xsbss._plot.words import location_label
+from xsbss._selection.longitudes import in_one_piece
+from xsbss._selection.selection import Selection
+from xsbss._selection.words import location_label
 from xsbss._typing import Floats
 
 if TYPE_CHECKING:

@@ -41,3 +41,8 @@ def by_component(
 def sizes(block: Mapping[Hashable, float]) -> str:
     """Write a block's size."""
     return ", ".join(f"{dim}: {size:g}" for dim, size in block.items())
+
+
+def steps_in_words(step: str) -> str:
+    """Write the unit of a lag, given the step in words."""
+    return "steps" if step == "1" else f"steps of {step}"

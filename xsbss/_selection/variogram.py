@@ -5,17 +5,22 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 
 from xsbss._cf.locations import Location
-from xsbss._engine.source import Source
+from xsbss._checks import one_of, real_number, whole_number
 from xsbss._geometry.axis import Axis
 from xsbss._geometry.metric import GreatCircle
 from xsbss._geometry.operator import Operator
 from xsbss._geometry.pairs import PairSearch
 from xsbss._geostat.variogram import N_BINS, distance_bins, semivariances
-from xsbss._plot.selection import Selection
+from xsbss._results.text import steps_in_words
+from xsbss._selection.selection import Selection
 from xsbss._typing import Floats, Ints
 
+_KINDS = ("surface", "spatial", "temporal")
+#: A year of monthly data.
+_USUAL_LAGS = 12
 #: Values of a component, and pairs of sites, that keep a plot to some seconds.
 _MOST_VALUES = 1_000_000
 _MOST_PAIRS = 1_000_000
@@ -31,6 +36,8 @@ class EmpiricalVariogram:
 
     #: ``(component, lag, 1 + bin)``; the first column is each site with itself.
     values: Floats
+    #: ``(lag, 1 + bin)``: the pairs.
+    counts: Ints
     #: The mean distance in each bin, and where the last one ends.
     distances: Floats
     max_distance: float
@@ -52,7 +59,104 @@ def steps_of(selection: Selection) -> Ints:
     return steps - int(steps.min())
 
 
-def sampled_variogram(
+def kinds_of(selection: Selection, kind: str | None) -> list[str]:
+    """Return the variograms that are wanted, or say why the data allow none."""
+    one_of("kind", kind, (*_KINDS, None))
+    no_space = no_time = ""
+    along = {dim for x in measurable(selection) for dim in x.variable.dims}
+    if all(len(selection.index[dim]) == 1 for dim in along):
+        no_space = selection.geometry.no_distance or "there is only one site."
+    if selection.field.time_axis.irregular:
+        no_time = "the times are irregular, so a lag has no meaning."
+    elif not steps_of(selection).any():
+        no_time = "there is only one time."
+    no_revisit = "the sites are seldom observed twice."
+    obstacles = {
+        "surface": no_space or no_time,
+        "spatial": no_space,
+        "temporal": no_time or ("" if selection.geometry.revisited else no_revisit),
+    }
+    kinds = [k for k in _KINDS if kind in (k, None) and not obstacles[k]]
+    if not kinds:
+        shown = kind or "spatial"
+        raise ValueError(f"There is no {shown} variogram, because {obstacles[shown]}")
+    return kinds
+
+
+def _lags(selection: Selection, max_lag: int | None) -> int:
+    span = int(steps_of(selection).max())
+    if max_lag is None:
+        return min(_USUAL_LAGS, (span + 1) // 2)
+    return min(whole_number("max_lag", max_lag, least=1), span)
+
+
+def variogram_of(
+    selection: Selection,
+    kinds: list[str],
+    max_distance: float | None,
+    max_lag: int | None,
+) -> EmpiricalVariogram:
+    """Check the arguments, and find as much as these kinds need."""
+    if max_distance is not None and real_number("max_distance", max_distance) <= 0:
+        raise ValueError(f"max_distance must be above 0, not {max_distance}.")
+    max_lag = 0 if kinds == ["spatial"] else _lags(selection, max_lag)
+    found = _sampled(selection, max_distance, max_lag, in_space=kinds != ["temporal"])
+    if not np.isfinite(found.values[0].ravel()[1:]).any():
+        raise ValueError(
+            "variogram found no pair of complete samples. Raise max_distance= or "
+            "max_lag=, or choose another time or place with at=."
+        )
+    return found
+
+
+def labelled_variogram(
+    selection: Selection, max_distance: float | None, max_lag: int | None
+) -> xr.Dataset:
+    """Return all the variograms that the data allow, over the axes that they have."""
+    kinds = kinds_of(selection, None)
+    for kind, given in ("spatial", max_distance), ("temporal", max_lag):
+        if given is not None and "surface" not in kinds:
+            kinds_of(selection, kind)
+    found = variogram_of(selection, kinds, max_distance, max_lag)
+    units, step = selection.geometry.metric.units, selection.field.time_axis.label
+    distance = {"long_name": "mean distance of the pairs"} | (
+        {"units": units} if units else {}
+    )
+    ds = xr.Dataset(
+        {
+            "semivariance": (
+                ("component", "lag", "distance"),
+                found.values,
+                {"long_name": "semivariance"},
+            ),
+            "n_pairs": (
+                ("lag", "distance"),
+                found.counts,
+                {"long_name": "pairs of complete samples"},
+            ),
+        },
+        {
+            "component": list(selection.components),
+            "lag": (
+                "lag",
+                np.arange(len(found.counts)),
+                {"long_name": f"lag in {steps_in_words(step)}"},
+            ),
+            "distance": ("distance", np.append(0, found.distances), distance),
+        },
+        {"sample": found.caption} if found.caption else {},
+    )
+    ds = ds.isel(distance=ds["distance"].notnull().values)
+    if kinds == ["spatial"]:
+        return ds.isel(lag=0, distance=slice(1, None), drop=True)
+    return (
+        ds.isel(distance=0, lag=slice(1, None), drop=True)
+        if kinds == ["temporal"]
+        else ds
+    )
+
+
+def _sampled(
     selection: Selection, max_distance: float | None, max_lag: int, *, in_space: bool
 ) -> EmpiricalVariogram:
     """Sample a selection and find its semivariances."""
@@ -82,15 +186,13 @@ def sampled_variogram(
         notes.append(f"{len(chosen):,} of {count:,} {what}, drawn at random")
 
     values = selection.latent_at(dims, chosen)
+    weights = selection.weights_at(dims, chosen)
     if listed:  # Each observation becomes a site with a value at one time.
         own, steps = steps[chosen], np.unique(steps)
         values = np.where(steps[:, None] == own, values, np.nan)
-    axes = Axis(steps), (Axis.counting(len(chosen), ordered=False),)
-    names = tuple(map(str, selection.components))
-    source = Source(names, tuple(values[:, None]), None, *axes)
     caption = "; ".join(filter(None, [selection.caption(), *notes]))
-    found = semivariances(source, bins, max_lag)
-    return EmpiricalVariogram(found, distances, max_distance or 0.0, caption)
+    found = semivariances(values, weights, Axis(steps), bins, max_lag)
+    return EmpiricalVariogram(*found, distances, max_distance or 0.0, caption)
 
 
 def _first_steps(

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -13,20 +13,38 @@ from xsbss._cf.field import Field, read_field
 from xsbss._cf.layout import Layout
 from xsbss._cf.locations import Location
 from xsbss._cf.timestamps import bounds_name
+from xsbss._checks import one_or_many, quoted, warn, whole_number
 from xsbss._engine.indexing import as_slice
+from xsbss._engine.source import usable
 from xsbss._geometry.geometry import Geometry
-from xsbss._plot.words import in_words
 from xsbss._results.fit_result import FitResult
+from xsbss._results.storage import is_unstored
 from xsbss._results.transform import to_latent
+from xsbss._selection.words import in_words
 from xsbss._typing import Floats, Ints
 
 #: The dimension along which single sites are picked out.
 _PICKED = "__picked__"
 
+Components: TypeAlias = int | Iterable[int]
+
+
+def chosen_components(components: Components, count: int) -> list[int]:
+    """Read ``components=``, for a model that has so many."""
+    if isinstance(components, xr.DataArray):
+        components = components.values.tolist()
+    chosen = [whole_number("components", c, least=1) for c in one_or_many(components)]
+    if not chosen or max(chosen) > count:
+        raise ValueError(
+            f"components= takes numbers from 1 to {count}, but got "
+            f"{quoted(chosen) or 'none'}."
+        )
+    return chosen
+
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """The components, and the entries of each dimension, that a plot may show."""
+    """The components, and the entries of each dimension, that are to be shown."""
 
     result: FitResult
     components: Sequence[int]
@@ -39,9 +57,23 @@ class Selection:
     pinned: frozenset[Hashable] = frozenset()
 
     @classmethod
-    def of(cls, result: FitResult, components: list[int], ds: xr.Dataset) -> Selection:
+    def of(
+        cls,
+        result: FitResult,
+        components: list[int],
+        ds: xr.Dataset,
+        *,
+        weighted: bool = False,
+    ) -> Selection:
         """Start from all the data. This reads only coordinates."""
-        options = replace(result.options, weights=None)
+        options = result.options
+        if weighted and is_unstored(options.weights):
+            warn(
+                "This model's weights vary in time, so they were not saved, and all samples "
+                "count alike. Attach them with model.with_data(ds, weights=...)."
+            )
+        if not weighted or is_unstored(options.weights):
+            options = replace(options, weights=None)
         field = read_field(ds, options, result.features, mask=False)
         layout = field.layout
         ds = field.frame
@@ -128,6 +160,23 @@ class Selection:
                 keys[dim] = xr.Variable(_PICKED, self.index[dim][at])
             values = self._compute(keys, [*time, _PICKED])
         return values.reshape(len(self.components), -1, len(sites))
+
+    def weights_at(self, dims: Sequence[Hashable], sites: Ints) -> Floats:
+        """Return ``(time, site)`` for the same samples, or 1 if they have no weights."""
+        if (weights := self.field.weights) is None:
+            return np.ones(1)
+        weights = weights.isel({dim: as_slice(self.index[dim]) for dim in weights.dims})
+        shape = [len(self.index[dim]) for dim in dims]
+        where = zip(dims, np.unravel_index(sites, shape) if dims else (), strict=True)
+        picks = {dim: xr.Variable(_PICKED, at) for dim, at in where}
+        weights = weights.isel(picks, missing_dims="ignore")
+        kept = self.layout.time, _PICKED
+        weights = weights.squeeze([dim for dim in weights.dims if dim not in kept])
+        return usable(weights.set_dims(kept).values)
+
+    def data(self) -> xr.Dataset:
+        """Return the selected part of the data."""
+        return self.ds.isel({dim: as_slice(at) for dim, at in self.index.items()})
 
     def _compute(
         self, keys: Mapping[Hashable, Any], dims: Sequence[Hashable]

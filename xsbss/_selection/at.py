@@ -9,9 +9,9 @@ import xarray as xr
 
 from xsbss._cf.locations import Location
 from xsbss._checks import quoted, real_number
-from xsbss._plot.longitudes import east_of
-from xsbss._plot.selection import Selection
-from xsbss._plot.words import in_words
+from xsbss._selection.longitudes import east_of
+from xsbss._selection.selection import Selection
+from xsbss._selection.words import in_words
 from xsbss._typing import Array, Bools, Floats
 
 At: TypeAlias = Mapping[Any, Any]

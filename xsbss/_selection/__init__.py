@@ -1,0 +1,1 @@
+"""Parts of a model's data, as ``at=`` chooses them, and their variograms."""
