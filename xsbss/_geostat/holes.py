@@ -6,8 +6,9 @@ errors within a long outage or a large patch would then be guesses.
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -26,6 +27,8 @@ _IN_TIME = (1, 4), (1, 16), (1, 64)
 _IN_BOTH = (1, 8), (1, _ALL), (16, 1), (16, _ALL), (128, 1), (_ALL, 1), (_ALL, 6)
 #: The share of the samples that is held out at once, and the most rounds for one size.
 _HELD_OUT, _MOST_ROUNDS = 0.05, 20
+#: Rounds of thinning along each axis. They show the long ranges, which holes cannot.
+_THINNINGS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,25 +58,64 @@ class HeldOut:
 def hold_out(
     fields: Sequence[Floats], search: Search, usable: Bools, count: int
 ) -> list[HeldOut]:
-    """Hold out about ``count`` of the ``usable`` samples, half of them singly."""
-    rng, domain = np.random.default_rng(0), search.domain
-    shapes, parts = _shapes(domain, search.design, len(search.complete)), []
+    """Hold out about ``count`` of the ``usable`` samples.
+
+    A half lie alone, three tenths in holes, and a fifth between thinned sites or times.
+    """
     if not len(samples := np.flatnonzero(usable)):
         return []
-    for shape in (1, 1), *shapes:
-        wanted = count // 2 if shape == (1, 1) else count // (2 * len(shapes)) + 1
-        wanted, size = min(wanted, len(samples)), math.prod(shape)
-        # Only two samples from each hole, so that no one place sets the fit.
-        needed = math.ceil(wanted / min(size, 2))
-        holes = min(math.ceil(_HELD_OUT * len(samples) / size), needed)
-        rounds = min(math.ceil(needed / holes), _MOST_ROUNDS)
-        drawn = rng.choice(samples, min(rounds * holes, len(samples)), replace=False)
-        for centres in np.array_split(drawn, rounds):
-            removed = _holes(domain, usable.shape, centres, shape)
-            inside = np.flatnonzero(removed & usable)
-            chosen = rng.permutation(inside)[: math.ceil(wanted / rounds)]
-            parts.append(_kriged_without(fields, search, removed, chosen))
+    rng, parts = np.random.default_rng(0), []
+    shapes = _shapes(search.domain, search.design, len(usable))
+    rounds = [_with_holes(search.domain, usable, samples, (1, 1), count // 2, rng)]
+    rounds += [
+        _with_holes(
+            search.domain, usable, samples, shape, 3 * count // (10 * len(shapes)), rng
+        )
+        for shape in shapes
+    ]
+    rounds.append(_thinned(search.design, usable, min(count // 5, len(samples)), rng))
+    for removed, wanted in itertools.chain(*rounds):
+        inside = np.flatnonzero(removed & usable)
+        chosen = rng.choice(inside, min(max(wanted, 1), len(inside)), replace=False)
+        parts.append(_kriged_without(fields, search, removed, chosen))
     return parts
+
+
+def _with_holes(
+    domain: Domain,
+    usable: Bools,
+    samples: Ints,
+    shape: tuple[int, int],
+    count: int,
+    rng: np.random.Generator,
+) -> Iterator[tuple[Bools, int]]:
+    """Yield, round by round, the samples to remove and how many of them to predict."""
+    count, size = min(max(count, 1), len(samples)), math.prod(shape)
+    # Only two samples from each hole, so that no one place sets the fit.
+    needed = math.ceil(count / min(size, 2))
+    holes = min(math.ceil(_HELD_OUT * len(samples) / size), needed)
+    rounds = min(math.ceil(needed / holes), _MOST_ROUNDS)
+    drawn = rng.choice(samples, min(rounds * holes, len(samples)), replace=False)
+    for centres in np.array_split(drawn, rounds):
+        yield _holes(domain, usable.shape, centres, shape), math.ceil(count / rounds)
+
+
+def _thinned(
+    design: Design, usable: Bools, count: int, rng: np.random.Generator
+) -> Iterator[tuple[Bools, int]]:
+    """Do the same by keeping ever fewer of the sites, or of the times."""
+    ways = []
+    for axis, used in enumerate([design.times, design.near]):
+        held = np.flatnonzero(usable.any(axis=1 - axis))
+        # From a quarter down to one, on a log scale.
+        sizes = (
+            np.geomspace(len(held) / 4, 1, _THINNINGS) if used and len(held) > 4 else ()
+        )
+        ways += [(axis, rng.choice(held, round(size), replace=False)) for size in sizes]
+    for axis, kept in ways:
+        removed = np.ones(usable.shape, dtype=bool)
+        removed.swapaxes(0, axis)[kept] = False
+        yield removed, count // len(ways)
 
 
 def _shapes(domain: Domain, design: Design, length: int) -> list[tuple[int, int]]:

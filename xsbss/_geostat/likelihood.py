@@ -23,8 +23,8 @@ from xsbss._typing import Floats
 
 #: Each structure's smoothness and first scale: in space, in spacings, then in time.
 #: The first in space-time is for what a site keeps to itself.
-_SPACE = ((0.5, 3.0), None), ((2.5, 3.0), None)
-_TIME = (None, (0.5, 5.0)), (None, (2.5, 3.0))
+_SPACE = ((0.5, 2.0), None), ((2.5, 1.5), None), ((1.5, 8.0), None)
+_TIME = (None, (0.5, 2.0)), (None, (2.5, 1.5)), (None, (1.5, 8.0))
 _BOTH = ((0.5, 1.0), (0.5, 20.0)), ((0.5, 5.0), (0.5, 1.0)), ((1.5, 5.0), (1.5, 1.0))
 #: Keeps the matrices well conditioned, even where sites coincide.
 _LEAST_NUGGET = 1e-8
