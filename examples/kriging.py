@@ -18,6 +18,7 @@ ds = xsbss.simulate.fields(
     rng=rng,
 )
 known, new = ds.isel(site=slice(500)), ds.isel(site=slice(500, None))
+# It warns that the two smooth fields may be mixed, which costs a prediction little.
 model = known.sbss.fit(kernels=[Ring(0, 3), Ring(3, 6), Ring(6, 12)])
 
 # Only the coordinates of the new sites are read, so their values can check the result.

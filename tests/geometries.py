@@ -54,6 +54,12 @@ def members():
     return xr.concat([half.drop_vars("time") for half in halves], "member")
 
 
+def with_gaps(ds, share=0.1, seed=0):
+    rng = np.random.default_rng(seed)
+    gappy = {n: np.where(rng.random(x.shape) > share, x, np.nan) for n, x in ds.items()}
+    return ds.copy(data=gappy)
+
+
 # The data, the arguments of fit, and the plots that make no sense there.
 NO_TIME, NO_SPACE = ["series", "hovmoller"], ["maps", "hovmoller"]
 GEOMETRIES = {

@@ -1,4 +1,4 @@
-"""``fill``, ``predict`` and ``variogram``, as users call them."""
+"""``fill`` and ``predict``, as users call them."""
 
 import functools
 
@@ -18,6 +18,7 @@ from tests.geometries import (
     mixed,
     on_globe,
     stations,
+    with_gaps,
 )
 from tests.helpers import counting_reads
 from xsbss import Anomalies, simulate
@@ -28,12 +29,6 @@ from xsbss.simulate import Matern
 
 pytestmark = pytest.mark.filterwarnings("ignore:The kernels cannot tell")
 quick = pytest.mark.usefixtures("quick_covariances")
-
-
-def with_gaps(ds, share=0.1, seed=0):
-    rng = np.random.default_rng(seed)
-    gappy = {n: np.where(rng.random(x.shape) > share, x, np.nan) for n, x in ds.items()}
-    return ds.copy(data=gappy)
 
 
 def values(ds):
@@ -513,49 +508,23 @@ def test_bad_targets_are_refused_by_name(make, at, words):
         make().sbss.fit().predict(at)
 
 
-@pytest.mark.parametrize("weighted", ["no", "by site", "by sample"])
-def test_the_variogram_equals_that_of_all_pairs(weighted):
-    ds = with_gaps(mixed((5, 6), 12).drop_sel(time=4))
-    weights = {"no": None, "by site": ds.x * (1 + ds.y), "by sample": ds.time + ds.x}[
-        weighted
-    ]
-    model = ds.sbss.fit(weights=weights)
-    found = model.variogram(max_distance=2, max_lag=2)
-    assert found["semivariance"].dims == ("component", "lag", "distance")
-    np.testing.assert_allclose(found["distance"], [0, 1, 2**0.5, 2])
-    everything = (
-        model.latent[1],
-        ds.time,
-        ds.x,
-        ds.y,
-        1 + 0 * ds.x if weights is None else weights,
-    )
-    z, t, x, y, w = (a.values.ravel() for a in xr.broadcast(*everything))
-    i, j = np.triu_indices(len(z))
-    usable = np.isfinite(z[i] + z[j]) & (w[i] * w[j] > 0)
-    for lag in range(3):
-        for distance in found["distance"].values:
-            at = np.isclose(np.hypot(x[i] - x[j], y[i] - y[j]), distance)
-            at &= usable & (abs(t[i] - t[j]) == lag)
-            own = found.sel(component=2, lag=lag, distance=distance)
-            assert own["n_pairs"] == at.sum()
-            expected = np.average(
-                (z[i] - z[j])[at] ** 2 / 2, weights=np.sqrt(w[i] * w[j])[at]
-            )
-            np.testing.assert_allclose(own["semivariance"], expected, atol=1e-12)
+@quick
+def test_another_projection_is_refused_and_the_own_is_kept():
+    def in_zone(ds, meridian):
+        attrs = {
+            "grid_mapping_name": "transverse_mercator",
+            "longitude_of_central_meridian": meridian,
+        }
+        return ds.assign_coords(crs=((), 0, attrs))
 
-
-def test_the_variogram_has_the_axes_of_the_data(tmp_path):
-    spatial = stations(200, None).sbss.fit()
-    assert spatial.variogram([3, 1])["semivariance"].sizes == {
-        "component": 2,
-        "distance": 15,
-    }
-    series = mixed(1, 200).isel(x=0, drop=True).sbss.fit().variogram(max_lag=3)
-    assert series["n_pairs"].values.tolist() == [199, 198, 197]
-    series.to_netcdf(tmp_path / "variogram.nc")
-    with pytest.raises(ValueError, match="only one time"):
-        spatial.variogram(max_lag=2)
+    ds = in_zone(mixed((12, 12), None), 9)
+    model = ds.sbss.fit()
+    for at in ds, {"x": [1.5], "y": [2]}:
+        found = model.predict(at)
+        assert found.std["v1"].encoding["grid_mapping"] == "crs"
+        assert found.mean["crs"].attrs == ds["crs"].attrs
+    with pytest.raises(ValueError, match="longitude_of_central_meridian = 15"):
+        model.predict(in_zone(ds, 15))
 
 
 def test_intervals_cover_on_real_data(shared):

@@ -66,6 +66,7 @@ def read_targets(
         frame = frame.assign_coords({entry.name: _relabelled(entry.variable, times)})
     places = None
     if located:
+        _refuse_other_projection(field, frame)
         places = [
             x.variable if (own := found[x.name]) is None else _place(own, x, times)
             for x in embedding.locations
@@ -135,6 +136,28 @@ def _why_unusable(
             f"coordinates of those names, in the same system.{why}"
         )
     return f"at lacks {quoted(lacking or names)}. {known}, so give those."
+
+
+def _refuse_other_projection(field: Field, frame: xr.Dataset) -> None:
+    """Compare the grid mappings, if both sides have one and the places depend on it."""
+    if "lat" in field.layout.roles:
+        return
+    names = Inventory(field.frame, DataOptions()).grid_mappings(
+        field.layout.variables[0]
+    )
+    given = [x for x in frame.variables.values() if "grid_mapping_name" in x.attrs]
+    if len(names) != 1 or len(given) != 1:
+        return
+    ours, theirs = field.frame.variables[names[0]].attrs, given[0].attrs
+    for key in sorted(ours.keys() & theirs.keys()):
+        a, b = np.ravel(ours[key]), np.ravel(theirs[key])
+        numeric = a.dtype.kind in "iuf" and b.dtype.kind in "iuf" and a.size == b.size
+        # Other texts, such as WKT, have many spellings.
+        if not np.allclose(a, b) if numeric else key == "grid_mapping_name" and a != b:
+            raise ValueError(
+                f"The grid mapping of at has {key} = {theirs[key]}, but that of the model's "
+                f"data has {ours[key]}. Reproject at to the data's system."
+            )
 
 
 def _place(entry: Entry, like: Location, times: xr.Variable | None) -> xr.Variable:

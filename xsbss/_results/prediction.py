@@ -42,7 +42,12 @@ class Prediction:
     def _headline(self) -> str:
         sizes = self.latent.sizes.items()
         shape = " × ".join(f"{dim}: {n}" for dim, n in sizes if dim != "component")
-        return f"{len(self.mean)} variables at {shape or 'one point'}"
+        count = (
+            sum(x.size for x in self.mean.values())
+            * len(self.latent)
+            // self.latent.size
+        )
+        return f"{count} variables at {shape or 'one point'}"
 
     def _columns(self) -> dict[str, list[str]]:
         columns = {"nugget": [f"{x.nugget:.3g}" for x in self._covariances]}
