@@ -89,13 +89,17 @@ def runs(setting, fields, count):
         yield ds, *fitted(ds, **arguments)
 
 
+def true_share(ds, model):
+    shares = (model.unmixing.values @ simulate.true_mixing(ds).values) ** 2
+    shares /= shares.sum(axis=1, keepdims=True)
+    return 3 - shares[linear_sum_assignment(shares, maximize=True)].sum()
+
+
 @pytest.mark.parametrize("setting", SETTINGS)
 def test_it_is_near_the_true_share(setting):
     stated, true, warned = [], [], []
     for ds, model, warning in runs(setting, [SMOOTH, ROUGH, NOISE], 20):
-        shares = (model.unmixing.values @ simulate.true_mixing(ds).values) ** 2
-        shares /= shares.sum(axis=1, keepdims=True)
-        true.append(3 - shares[linear_sum_assignment(shares, maximize=True)].sum())
+        true.append(true_share(ds, model))
         stated.append(model.crosstalk.sum())
         warned.append(bool(warning))
     assert 0.5 < np.mean(stated) / np.mean(true) < 2
@@ -107,6 +111,12 @@ def test_it_is_near_the_true_share(setting):
 def test_twins_draw_the_warning(setting, field):
     found = [warning for _, _, warning in runs(setting, [field, field, NOISE], 12)]
     assert sum("cannot tell apart components 1 and 2" in x for x in found) >= 10
+
+
+def test_multiscale_does_not_understate_the_crosstalk_of_twins():
+    found = list(runs("multiscale", [SMOOTH, SMOOTH, NOISE], 12))
+    stated = np.mean([model.crosstalk.sum() for _, model, _ in found])
+    assert stated > np.mean([true_share(ds, model) for ds, model, _ in found])
 
 
 def test_kernels_that_miss_a_difference_draw_it():

@@ -400,6 +400,15 @@ def test_it_converges_or_falls_back_but_never_degenerates(case, seed):
     assert_close(model.mixing.values @ model.unmixing.values, np.eye(len(fields)))
 
 
+@pytest.mark.filterwarnings("ignore:method='multiscale' found no stable")
+@pytest.mark.parametrize("seed", range(3))
+def test_sources_that_are_nearly_one_field_are_not_returned_twice(seed):
+    z = patchy(seed)
+    ds = mixed(z.assign({k: z[k] + 32 * np.cos(z["time"] / 6) for k in ("v1", "v2")}))
+    correlations = np.corrcoef(fit(ds).latent.values.reshape(3, -1))
+    assert np.linalg.eigvalsh(correlations)[0] > 0.05
+
+
 def test_a_fallback_warns_and_is_a_sobi_model(monkeypatch):
     monkeypatch.setattr(scoring, "MOST_STEPS", 1)
     ds = mixed(patchy())
