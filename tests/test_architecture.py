@@ -105,7 +105,8 @@ def test_one_of_each(name, home):
 
 
 def is_private(name):
-    return name.startswith("_") and not name.endswith("__")
+    of_named_tuples = name in ("_fields", "_replace")  # Public, despite the underscore.
+    return name.startswith("_") and not name.endswith("__") and not of_named_tuples
 
 
 @pytest.mark.parametrize("module", sorted(MODULES))
