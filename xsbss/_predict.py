@@ -45,10 +45,14 @@ class Kriging:
     _of_baselines: dict[int, FittedField] = dataclasses.field(default_factory=dict)
 
     @cached_property
+    def _tidy(self) -> xr.Dataset:
+        return tidied(self.ds)
+
+    @cached_property
     def placed(self) -> PlacedField:
         """The data, of which only the coordinates have been read."""
         options = replace(self.result.options, weights=None)
-        field = read_field(self.ds, options, self.result.features)
+        field = read_field(self._tidy, options, self.result.features)
         return PlacedField(field, self.result.climatology)
 
     @cached_property
@@ -86,7 +90,7 @@ class Kriging:
         if options.weights is not None and not is_unstored(options.weights):
             with contextlib.suppress(ValueError):  # They may lie on other sites.
                 weights = read_field(
-                    self.ds, options, self.result.features, mask=False
+                    self._tidy, options, self.result.features, mask=False
                 ).weights
                 return None if weights is None else self.placed.array(weights)
         return None
@@ -120,7 +124,7 @@ class Kriging:
 
     def fill(self) -> Prediction:
         """Predict at the data's own samples."""
-        field, frame = self.placed.field, with_coordinates(self.result, tidied(self.ds))
+        field, frame = self.placed.field, with_coordinates(self.result, self._tidy)
         rows = self._rows(Wanted(frame, None, None))
         if field.table is not None:
             rows = [field.table.listed_again(row) for row in rows]
@@ -189,7 +193,7 @@ class Kriging:
     def _labelled(self, rows: list[xr.Variable], frame: xr.Dataset) -> Prediction:
         assert self.covariances is not None
         like, placed = (
-            self.result.features.read(tidied(self.ds)),
+            self.result.features.read(self._tidy),
             self._fitted_by.placed,
         )
         units = placed.embedding.units, steps_in_words(placed.timescale.label)

@@ -15,7 +15,7 @@ from xsbss._typing import Floats
 MOST_LONGITUDE, MOST_LATITUDE = 400, 90.001
 
 #: The large fill values start at 1e20, or a rounding below it.
-_LARGEST_COORDINATE = 9e19
+LARGEST_COORDINATE = 9e19
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,12 +84,12 @@ def _location(entry: Entry, role: str, layout: Layout, spherical: bool) -> Locat
 def _without_fills(name: Hashable, coordinate: xr.Variable) -> Floats:
     """Return a coordinate's values; where a map of them was never written, NaN."""
     values = coordinate.values.astype(float)
-    filled = np.isfinite(values) & (np.abs(values) > _LARGEST_COORDINATE)
+    filled = np.isfinite(values) & (np.abs(values) > LARGEST_COORDINATE)
     if filled.any() and coordinate.ndim == 1:
         raise ValueError(
             f"The coordinate {name!r} reaches {values[filled][0]:g}, which looks like a fill "
             f"value. Drop those entries, as with ds.isel({{{coordinate.dims[0]!r}: "
-            f"(abs(ds[{name!r}]) < {_LARGEST_COORDINATE:g}).values}})."
+            f"(abs(ds[{name!r}]) < {LARGEST_COORDINATE:g}).values}})."
         )
     return np.where(filled, np.nan, values)
 

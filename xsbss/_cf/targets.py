@@ -15,15 +15,18 @@ from xsbss._cf.dates import as_dates, calendar_field, seconds_of_day, shifted
 from xsbss._cf.embedding import Embedding, TimeScale
 from xsbss._cf.field import Field
 from xsbss._cf.inventory import Entry, Inventory
-from xsbss._cf.locations import MOST_LATITUDE, MOST_LONGITUDE, Location, fixed_in_space
+from xsbss._cf.locations import (
+    LARGEST_COORDINATE,
+    MOST_LATITUDE,
+    MOST_LONGITUDE,
+    Location,
+    fixed_in_space,
+)
 from xsbss._cf.options import DataOptions
 from xsbss._cf.tidy import tidied
 from xsbss._cf.units import require_same_units
 from xsbss._checks import dropping_missing, quoted
 from xsbss._typing import Array
-
-#: The large fill values start at 1e20, or a rounding below it.
-_LARGEST = 9e19
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,7 +173,7 @@ def _place(entry: Entry, like: Location, times: xr.Variable | None) -> xr.Variab
             still = [dim for dim in variable.dims if dim not in times.dims]
             variable = fixed_in_space(name, variable, still)
     values, units = variable.values.astype(float), entry.units.text
-    _refuse_missing(name, variable, ~(np.abs(values) < _LARGEST))
+    _refuse_missing(name, variable, ~(np.abs(values) < LARGEST_COORDINATE))
     if like.units == "degrees" and entry.units.radians:
         values = np.degrees(values)
     elif units and like.units not in ("", "cells", units):
@@ -234,7 +237,7 @@ def _times(entry: Entry, timescale: TimeScale, field: Field) -> xr.Variable:
             f"{'numbers' if numbers else like.dtype}, such as {like[0]}. Give the same kind."
         )
     if numbers:
-        _refuse_missing(name, variable, ~(np.abs(values) < _LARGEST))
+        _refuse_missing(name, variable, ~(np.abs(values) < LARGEST_COORDINATE))
     if units and ours:
         require_same_units(name, (units, "at"), (ours, "the model's data"))
     return xr.Variable(variable.dims, values, variable.attrs)

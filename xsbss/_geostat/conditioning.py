@@ -134,10 +134,11 @@ class Mixture:
             moved[at], gain[at], shift = self._given(across[some], observed[at] - x[at])
             latent[at] += shift
         spread += np.diag(self.left_out)
+        nearness = self._nearness(kriged)[:, None]
 
         def in_units(mean: Floats, variance: Floats, others: Floats | float) -> Normal:
             alone, given = self.corrections
-            logs = (alone + others * (given - alone)) * self._nearness(kriged)[:, None]
+            logs = (alone + others * (given - alone)) * nearness
             variance = np.maximum(variance, _JITTER) * np.exp(logs) * self.scales**2
             return Normal((mean * self.scales).T, variance.T)
 

@@ -92,10 +92,11 @@ class Covariances:
             for i, x in enumerate(fitted)
         ]
         latent, variables = np.split(held.truth, [self._rank])
-        mixture = Mixture.of(self.solution, Components.of(fitted, found), latent)
+        components = Components.of(fitted, found)
+        mixture = Mixture.of(self.solution, components, latent)
         if all(x.local is None for x in fitted):
             return mixture
-        return mixture.calibrated(Components.of(fitted, found), variables)
+        return mixture.calibrated(components, variables)
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from xsbss._cf.labels import with_grid_mapping
 from xsbss._geostat.nested import Decay, NestedCovariance, Structure
 from xsbss._results import html, text
 from xsbss._results.fit_result import FitResult
-from xsbss._results.transform import coords_on
+from xsbss._results.transform import coords_on, labelled_latent
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,12 +126,7 @@ def labelled(
     fields = xr.Variable.concat(rows[2 * p :], "component").transpose(
         "component", *dims
     )
-    fields.attrs = {"long_name": "latent field"}
-    fields = with_grid_mapping(fields, like[first], coords)
-    coords["component"] = xr.Variable("component", result.components)
-    latent = xr.DataArray(fields, coords, name="latent")
-    latent.encoding = fields.encoding
-    return mean, std, latent
+    return mean, std, labelled_latent(result, fields, coords, like[first])
 
 
 def _of_standard_error(

@@ -50,11 +50,22 @@ def to_latent(
         latent = xr.Variable(
             ("component", *dims), alignment.apply(unmix, values, rank, dtype)
         )
-    coords = coords_on(ds, dims)
-    coords["component"] = xr.Variable("component", result.components)
-    latent = latent.transpose("component", *dims)
+    like = ds.variables[result.features.names[0]]
+    return labelled_latent(
+        result, latent.transpose("component", *dims), coords_on(ds, dims), like
+    )
+
+
+def labelled_latent(
+    result: FitResult,
+    latent: xr.Variable,
+    coords: Mapping[Hashable, Any],
+    like: xr.Variable,
+) -> xr.DataArray:
+    """Name and number latent fields, and give them the grid mapping of ``like``."""
+    coords = {**coords, "component": xr.Variable("component", result.components)}
     latent.attrs = {"long_name": "latent field"}
-    latent = with_grid_mapping(latent, ds.variables[result.features.names[0]], coords)
+    latent = with_grid_mapping(latent, like, coords)
     labelled = xr.DataArray(latent, coords, name="latent")
     labelled.encoding = latent.encoding
     return labelled
