@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xsbss._engine import backend, chunking, products, tiles
-from xsbss._engine import compiled as loops
+from xsbss._engine.compiled import products as loops
 
 
 def random_dataset(sizes, *, p=3, missing=0.0, seed=0, **coords):
@@ -35,6 +35,7 @@ def tiny_chunks(*, tile=600, piece=100, compiled=False):
     if compiled:
         changes += [(backend, "WORTH_COMPILING", 0), (products, "SHORT_LINE", 0)]
         changes += [(loops, "SMALL_BOX", 0), (loops, "SHORT_RUN", 0)]
+        changes += [(backend, "SHORT_RUN", 0)]
     with ExitStack() as stack:
         for module, name, value in changes:
             stack.enter_context(mock.patch.object(module, name, value))

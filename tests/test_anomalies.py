@@ -84,6 +84,8 @@ def test_each_recipe_is_a_least_squares_fit_at_each_site(recipe, arguments, chun
     assert_close(restored.to_dataarray(), ds.to_dataarray() + 0 * latent[0], 1e-10)
 
 
+from xsbss._engine.compiled import lines
+
 FULL = Anomalies("season", trend=True, period=slice("2001", "2004"))
 
 
@@ -195,6 +197,33 @@ def test_the_compiled_loops_subtract_the_same(lay_out):
         with tiny_chunks(compiled=True), mock.patch.object(feed, "RUN_VALUES", 200):
             model = ds.sbss.fit(anomalies=recipe)
         assert_same_model(model, ds.sbss.fit(anomalies=recipe), 1e-8)
+
+
+@pytest.mark.parametrize("recipe", [None, "month", FULL])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("chunks", [None, {"time": 33, "x": 398}])
+def test_the_compiled_loops_transform_the_same(recipe, dtype, chunks):
+    # Lines that end within a vector, and that are longer than the loop's runs.
+    columns = np.arange(401) % 5
+    ds = record(member=2).isel(x=columns).assign_coords(x=np.arange(401.0))
+    model, ds = ds.sbss.fit(anomalies=recipe, pool="member"), ds.astype(dtype)
+    ds["v1"][1, 7, 2, [3, 390]] = np.inf
+    latent = model.transform(ds)
+    rebuilt = model.inverse_transform(latent)
+    with (
+        tiny_chunks(compiled=True),
+        mock.patch.object(feed, "RUN_VALUES", 20_000),
+        mock.patch.object(lines, "_linear_map", wraps=lines._linear_map) as spy,
+    ):
+        found = model.transform(ds.chunk(chunks) if chunks else ds).compute()
+        calls = spy.call_count
+        back = model.inverse_transform(latent.chunk(chunks) if chunks else latent)
+        back = back.compute()
+    assert 0 < calls < spy.call_count
+    assert found[:, 1, 7, 2, [3, 390]].isnull().all()
+    rounding = 1e-6 if dtype == "f4" else 1e-12
+    xr.testing.assert_allclose(found, latent, rtol=rounding, atol=rounding)
+    xr.testing.assert_allclose(back, rebuilt, rtol=rounding)
 
 
 def test_a_fit_reads_the_period_twice_and_the_rest_once():

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from tests.helpers import counting_reads, must_not_compute, random_dataset, tiny_chunks
 from tests.reference import Samples, assert_close, assert_same_model, assert_solves
 from xsbss import Ball, Custom, Gauss, Lag, LagBall, LagGauss, LagRing, Ring, Shift
-from xsbss._engine import compiled
+from xsbss._engine.compiled import products as loops
 
 SCATTERS = st.sampled_from(["normalized", "plain", "difference"])
 LAGS = st.sampled_from(
@@ -202,10 +202,8 @@ def test_curvilinear_grids_take_shifts_and_distances_together(data):
 def test_long_lines_and_wide_stencils(compiled_loops, p, monkeypatch):
     ds = random_dataset({"y": 2, "x": 500}, p=p, missing=0.2).astype("float32")
     calls = []
-    products = compiled.add_products
-    monkeypatch.setattr(
-        compiled, "add_products", lambda *a: calls.append(1) or products(*a)
-    )
+    products = loops._products
+    monkeypatch.setattr(loops, "_products", lambda *a: calls.append(1) or products(*a))
     samples = Samples.of(ds, space=["y", "x"], periods={"x": 500})
     for kernels in [Shift(1), Gauss(2)], [Ring(3, 150)]:
         with tiny_chunks(tile=2**21, piece=2**17, compiled=compiled_loops):

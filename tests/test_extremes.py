@@ -85,9 +85,11 @@ def test_variables_on_disk_that_are_large_together_are_read_in_chunks(
 
 PROGRAM = """
 import sys
-from xsbss._engine import simd
-simd.WIDTH = int(sys.argv[1]) or simd.WIDTH
-simd._LLVM_VECTOR = simd.ir.VectorType(simd.ir.DoubleType(), simd.WIDTH)
+from numba.core.codegen import JITCPUCodegen
+if sys.argv[1] == "8":  # The vectors are as wide as for AVX-512, on any machine.
+    own = JITCPUCodegen.magic_tuple
+    JITCPUCodegen.magic_tuple = lambda self: (*own(self)[:2], "+avx512f")
+from xsbss._engine.compiled import lines, simd
 from tests.helpers import on, tiny_chunks
 from tests.reference import assert_same_model
 from xsbss._engine.backend import compiled_loops
@@ -95,7 +97,7 @@ ds = on({"time": 9, "y": 7, "x": 37})
 with tiny_chunks(tile=2**21, piece=2**17, compiled=True):
     model = ds.sbss.fit()
 assert_same_model(model, ds.sbss.fit())
-print(simd.WIDTH, compiled_loops() and len(compiled_loops().subtract.signatures) > 0)
+print(simd.WIDTH, compiled_loops() and len(lines.fill_tile.signatures) > 0)
 """
 
 

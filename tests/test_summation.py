@@ -9,7 +9,8 @@ import xarray as xr
 from tests.helpers import random_dataset, tiny_chunks
 from tests.reference import Samples, assert_close
 from xsbss import Gauss, Lag, Shift
-from xsbss._engine import compiled, products
+from xsbss._engine import products
+from xsbss._engine.compiled import products as loops
 from xsbss._engine.execute import Progress
 from xsbss._engine.graph import reduce
 from xsbss._engine.partition import Partition
@@ -39,7 +40,7 @@ def test_each_block_sums_its_own_pairs(space, weighted, scatter, confined, path)
     with (
         tiny_chunks(tile=3000, piece=1000, compiled=path == "compiled"),
         mock.patch.object(products, "SMALL_BOX", 1e9 if path == "sorted" else 1e-9),
-        mock.patch.object(compiled, "add_products", wraps=compiled.add_products) as spy,
+        mock.patch.object(loops, "_products", wraps=loops._products) as spy,
     ):
         model = ds.chunk(time=4, x=6).sbss.fit(
             kernels=KERNELS, scatter=scatter, **common

@@ -45,7 +45,7 @@ def fit_baseline(
     """Make one pass over the period. Each variable is fitted over its own finite values."""
     times = np.flatnonzero(baseline.in_period)
     sources = [Source.of_arrays([x[:, as_slice(times)]]) for x in values]
-    work = partial(_sums, baseline.at(times), worth_compiling(Source.of_arrays(values)))
+    work = partial(_sums, baseline.at(times), worth_compiling(values))
     finish = partial(_solve, baseline)
     job = SeriesJob(work, finish, values_per_site(baseline, 1), 1 + baseline.n_terms)
     replicates, _, *space = values[0].shape

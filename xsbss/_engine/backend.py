@@ -1,18 +1,23 @@
 """The choice between NumPy and compiled loops for the innermost work."""
 
 import importlib
+from collections.abc import Sequence
 from functools import cache
 from types import ModuleType
-
-from xsbss._engine.source import Source
+from typing import Any
 
 #: With fewer values than this, importing numba takes longer than it saves.
 WORTH_COMPILING = 2**26
 
+#: The compiled loops have a cost for each run along a line, which NumPy has not.
+SHORT_RUN = 16
+#: With more rows than this, BLAS beats the compiled products.
+MOST_ROWS = 16
 
-def worth_compiling(source: Source) -> bool:
-    """Whether compiled loops are the faster way for data of this size."""
-    return bool(len(source.values) * source.values[0].size >= WORTH_COMPILING)
+
+def worth_compiling(values: Sequence[Any]) -> bool:
+    """Whether compiled loops are the faster way for variables of this size."""
+    return bool(len(values) * values[0].size >= WORTH_COMPILING)
 
 
 @cache

@@ -13,6 +13,7 @@ import dask.array as da
 import numpy as np
 
 from xsbss._engine import chunking
+from xsbss._engine.backend import worth_compiling
 from xsbss._engine.execute import Graph
 from xsbss._engine.indexing import broadcast_part
 from xsbss._engine.offset import Maps, Offset
@@ -62,7 +63,8 @@ class Feed:
         box = self.box(position)
         keys = [_chunk_key(array, position) for array in self.lazy or ()]
         views = [] if self.lazy else [broadcast_part(x, box) for x in self._arrays]
-        return (partial(_load, box, len(self._source.values), views), *keys)
+        values = self._source.values
+        return (partial(_load, box, len(values), worth_compiling(values), views), *keys)
 
     def offsets(self, boxes: Sequence[tuple[Ints, ...]]) -> tuple[Attach, list[Any]]:
         """Return what gives some chunks their offsets, and the keys of the maps for that.
@@ -143,11 +145,12 @@ def _call(
 
 
 def _load(
-    box: list[slice], count: int, views: Sequence[Array], *arrays: Array
+    box: list[slice], count: int, compile: bool, views: Sequence[Array], *arrays: Array
 ) -> Chunk:
     index = tuple(np.arange(side.start, side.stop) for side in box)
     plain = [_plain(array) for array in (*views, *arrays)]
-    return Chunk(index, plain[:count], plain[count] if plain[count:] else None)
+    weights = plain[count] if plain[count:] else None
+    return Chunk(index, plain[:count], weights, compile=compile)
 
 
 def _plain(array: Array) -> Array:

@@ -1,10 +1,13 @@
 """Linear maps of the variables, sample by sample."""
 
 from collections.abc import Sequence
+from types import ModuleType
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from xsbss._engine import backend
 from xsbss._engine.indexing import slabs
 from xsbss._engine.offset import Offset
 from xsbss._scratch import Scratch
@@ -13,14 +16,17 @@ from xsbss._typing import Array, Floats, Key
 #: Values converted at a time: with their result, they stay in a core's second cache.
 _SLAB = 2**16
 
+_Shift: TypeAlias = tuple[Floats, Offset | None] | None
+
 
 def linear_map(
     values: Sequence[Array],
     matrix: Floats,
     dtype: DTypeLike = float,
     *,
-    less: tuple[Floats, Offset | None] | None = None,
-    plus: tuple[Floats, Offset | None] | None = None,
+    less: _Shift = None,
+    plus: _Shift = None,
+    compiled: ModuleType | None = None,
 ) -> Array:
     """Return ``matrix @ (x - less) + plus`` along a new first axis, computed in float64.
 
@@ -29,6 +35,8 @@ def linear_map(
     """
     shape = values[0].shape
     result = np.empty((len(matrix), *shape), dtype=dtype)
+    if compiled and _compiled_map(compiled, result, values, matrix, less, plus):
+        return result
     inputs, outputs = Scratch(), Scratch()
     most = max(_SLAB // max(matrix.shape), 256)
     for replicate in range(shape[0]):
@@ -50,10 +58,33 @@ def linear_map(
     return result
 
 
+def _compiled_map(
+    loops: ModuleType,
+    out: Array,
+    values: Sequence[Array],
+    matrix: Floats,
+    less: _Shift,
+    plus: _Shift,
+) -> bool:
+    """Fill ``out`` by the compiled loop if that suits, and say whether it did."""
+    shape = out.shape[1:]
+    if len(shape) < 3 or shape[-1] < backend.SHORT_RUN or not out.size:
+        return False
+    less, plus = (
+        less or (np.zeros(len(values)), None),
+        plus or (np.zeros(len(out)), None),
+    )
+    ends = loops.Addresses.of(out, plus[1]), loops.Addresses.of(values, less[1])
+    if None in ends or matrix.size > backend.MOST_ROWS**2:
+        return False
+    loops.linear_map(*ends, shape, matrix, less[0], plus[0])
+    return True
+
+
 def _shift(
     operation: np.ufunc,
     rows: Floats,
-    by: tuple[Floats, Offset | None] | None,
+    by: _Shift,
     replicate: int,
     key: Key,
 ) -> None:

@@ -2,24 +2,18 @@
 
 import itertools
 from collections.abc import Sequence
-from types import ModuleType
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from xsbss._engine import backend
 from xsbss._engine.indexing import Index, as_slice, outer_key
 from xsbss._engine.source import Chunk, usable
-from xsbss._geometry.axis import TIME, Window
+from xsbss._geometry.axis import TIME, Window, window_shape
 from xsbss._typing import Floats, Ints, Key
 
 #: Slots along one axis, and the entries of a chunk that go there.
 _Run: TypeAlias = tuple[Index, Index]
-
-
-def subtract(row: Floats, value: float) -> bool:
-    """Subtract a number from a row in place, and say whether the row is all finite."""
-    row -= value
-    return bool(np.isfinite(row).all())
 
 
 class _Copy(NamedTuple):
@@ -40,23 +34,14 @@ class _Copy(NamedTuple):
             chunk, replicate, outer_key(slots), outer_key(entries), slots, entries
         )
 
-    @property
-    def is_sliced(self) -> bool:
-        return all(isinstance(index, slice) for index in self.entries[1:])
-
-    def samples(self, variable: int, row: Floats, compiled: ModuleType | None) -> None:
+    def samples(self, variable: int, row: Floats) -> None:
         values = self.chunk.values[variable][self.replicate][self.origin]
         if (offset := self.chunk.offset) is None:
             row[self.target] = values
             return
-        box, where = row[self.target], (variable, self.replicate, self.entries)
-        if compiled and self.is_sliced and values.ndim == 3 and compiled.takes(values):
-            for groups, maps in offset.runs(*where):
-                compiled.copy_less(box, values, maps, groups)
-            offset.apply_terms(np.subtract, box, *where)
-        else:
-            box[...] = values
-            offset.apply(np.subtract, box, *where)
+        box = row[self.target]
+        box[...] = values
+        offset.apply(np.subtract, box, variable, self.replicate, self.entries)
         if not np.may_share_memory(box, row):
             row[self.target] = box
 
@@ -69,6 +54,35 @@ class _Copy(NamedTuple):
             out[self.target] = weights[self.origin]
 
 
+class _Lines(NamedTuple):
+    """One chunk's part of a window, as the compiled loop takes it."""
+
+    chunk: Chunk
+    addresses: Any
+    #: Each line's place in a time slot; its replicate and its entries across the lines.
+    places: Ints
+    lines: Ints
+    #: Along the lines: each run's first slot, first entry and length.
+    runs: Ints
+
+    @classmethod
+    def of(cls, chunk: Chunk, addresses: Any, window: Window) -> "_Lines":
+        pairs = zip(window, chunk.index[TIME + 1 :], strict=True)
+        *across, (slots, entries) = (_matches(x.index, held) for x, held in pairs)
+        starts = np.append(0, _breaks(slots, entries))
+        lengths = np.diff(starts, append=len(slots))
+        first = np.zeros(1, dtype=np.int64)
+        corners = np.ix_(*(own for own, _ in across), first)
+        lines = np.meshgrid(first, *(held for _, held in across), indexing="ij")
+        return cls(
+            chunk,
+            addresses,
+            np.ravel_multi_index(corners, window_shape(window)).ravel(),
+            np.column_stack([x.ravel() for x in lines]),
+            np.column_stack([slots[starts], entries[starts], lengths]),
+        )
+
+
 class Loader:
     """Fills tiles on one window of space, at any times."""
 
@@ -77,10 +91,8 @@ class Loader:
         chunks: Sequence[Chunk],
         window: Window,
         center: Floats,
-        compiled: ModuleType | None,
     ) -> None:
-        self._center, self._compiled = center, compiled
-        self._subtract = compiled.subtract if compiled else subtract
+        self._center, self._compiled = center, chunks[0].compiled
         weights, times = chunks[0].weights, chunks[0].shape[TIME]
         self._weighted = weights is not None
         #: Whether the weights are the same at all times, and so are copied only once.
@@ -96,14 +108,29 @@ class Loader:
             for axis, span in enumerate(window, start=1)
             if (span.index < 0).any()
         ]
+        self._lines = self._as_lines(window) if self._compiled else None
 
     def fill(self, u: Floats, replicate: int, times: Ints) -> Floats | None:
         """Set ``u`` to ``(x - center, 1)``, or 0 for no sample. Return the weights."""
-        copies = [
+        if self._lines is None:
+            self._fill_by_rows(u, self._copies(replicate, times))
+        else:
+            self._fill_by_lines(u, self._lines, replicate, times)
+        if not self._weighted:
+            return None
+        weights = np.zeros((1 if self._steady else u.shape[1], *u.shape[2:]))
+        for copy in self._copies(replicate, times):
+            copy.weights(weights, self._steady)
+        return usable(weights)
+
+    def _copies(self, replicate: int, times: Ints) -> list[_Copy]:
+        return [
             _Copy.of(chunk, replicate - chunk.index[0][0], runs)
             for chunk, in_space in self._sources
             for runs in itertools.product(_runs(times, chunk.index[TIME]), *in_space)
         ]
+
+    def _fill_by_rows(self, u: Floats, copies: list[_Copy]) -> None:
         u[-1] = 1
         for key in self._empty:
             u[-1][key] = 0
@@ -111,30 +138,61 @@ class Loader:
         gappy = []
         for i, (row, value) in enumerate(zip(u, self._center.tolist(), strict=False)):
             for copy in copies:
-                copy.samples(i, row, self._compiled)
+                copy.samples(i, row)
             for key in self._empty:
                 row[key] = value
-            if not self._subtract(row.reshape(-1), value):
-                gappy.append(np.isfinite(row))
+            row -= value
+            if not (finite := np.isfinite(row)).all():
+                gappy.append(finite)
         if gappy:
             # Masking bits is several times faster than assigning under a random mask.
             u.view(np.int64)[...] &= -np.all(gappy, axis=0).astype(np.int64)
-        if not self._weighted:
-            return None
-        weights = np.zeros((1 if self._steady else u.shape[1], *u.shape[2:]))
-        for copy in copies:
-            copy.weights(weights, self._steady)
-        return usable(weights)
+
+    def _as_lines(self, window: Window) -> list[_Lines] | None:
+        """Describe each chunk's part to the compiled loop, if that suits them all."""
+        assert self._compiled is not None
+        found = []
+        for chunk, _ in self._sources:
+            addresses = self._compiled.Addresses.of(chunk.values, chunk.offset)
+            if addresses is None:
+                return None
+            found.append(_Lines.of(chunk, addresses, window))
+        lengths = np.concatenate([lines.runs[:, 2] for lines in found])
+        return found if lengths.max() >= backend.SHORT_RUN else None
+
+    def _fill_by_lines(
+        self, u: Floats, parts: list[_Lines], replicate: int, times: Ints
+    ) -> None:
+        assert self._compiled is not None
+        for key in self._empty:
+            u[:, *key] = 0
+        for chunk, addresses, places, lines, runs in parts:
+            slots, entries = _matches(times, chunk.index[TIME])
+            lines[:, 0] = replicate - chunk.index[0][0]
+            own = np.column_stack([slots * u[0, 0].size, entries])
+            self._compiled.fill_tile(
+                u.reshape(-1), self._center, addresses, own, places, lines, runs
+            )
+
+
+def _matches(wanted: Ints, held: Ints) -> tuple[Ints, Ints]:
+    """Return the slots that a chunk has entries for, and those entries."""
+    at = np.minimum(np.searchsorted(held, wanted), len(held) - 1)
+    slots = np.flatnonzero(held[at] == wanted)
+    return slots, at[slots]
+
+
+def _breaks(slots: Ints, entries: Ints) -> Ints:
+    """Return where a new run of consecutive slots and entries starts."""
+    return np.flatnonzero((np.diff(slots) != 1) | (np.diff(entries) != 1)) + 1
 
 
 def _runs(wanted: Ints, held: Ints) -> list[_Run]:
     """Match slots to entries of a chunk, in a few runs that can be sliced."""
-    at = np.minimum(np.searchsorted(held, wanted), len(held) - 1)
-    slots = np.flatnonzero(held[at] == wanted)
+    slots, at = _matches(wanted, held)
     if not len(slots):
         return []
-    at = at[slots]
-    breaks = np.flatnonzero((np.diff(slots) != 1) | (np.diff(at) != 1)) + 1
+    breaks = _breaks(slots, at)
     # A wrap or a few gaps make a few runs. More would multiply across the axes, and
     # one indexed copy is then cheaper than so many sliced ones.
     if len(breaks) > 4:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -104,30 +104,6 @@ class Offset:
             elif len(slots):
                 gathered = maps[outer_key([groups[slots] - first, *place])]
                 out[slots] = operation(out[slots], gathered)
-        self.apply_terms(operation, out, variable, replicate, index)
-
-    def runs(
-        self, variable: int, replicate: int, index: Sequence[Index]
-    ) -> Iterator[tuple[Ints, Floats]]:
-        """Yield each run's maps at some sites, and the times' groups counted within it."""
-        times, *place = index
-        for first, run in self.levels.items():
-            maps = run.arrays[variable][replicate]
-            yield (
-                self.groups[times] - first,
-                maps[outer_key([slice(len(maps)), *place])],
-            )
-
-    def apply_terms(
-        self,
-        operation: np.ufunc,
-        out: Floats,
-        variable: int,
-        replicate: int,
-        index: Sequence[Index],
-    ) -> None:
-        """Do as :meth:`apply`, for the smooth terms alone."""
-        times, *place = index
         if terms := len(self.slopes):
             maps = self.slopes.arrays[variable][replicate]
             slopes = maps[outer_key([slice(0, terms), *place])].reshape(terms, -1)

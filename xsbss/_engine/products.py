@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from types import ModuleType
 from typing import TypeAlias
 
 import numpy as np
@@ -40,6 +39,16 @@ class Boxes:
     places: Ints
 
     @cached_property
+    def present(self) -> Ints:
+        """The places that occur."""
+        return np.flatnonzero(np.bincount(self.places.ravel()))
+
+    @cached_property
+    def numbers(self) -> Ints:
+        """For each box, its place among those that occur."""
+        return np.asarray(self.present.searchsorted(self.places))
+
+    @cached_property
     def lines(self) -> tuple[Index, Floats]:
         """The places that occur, and for each the lines that are its own, as 0 or 1.
 
@@ -48,31 +57,30 @@ class Boxes:
         places = self.places
         for axis, edges in enumerate(self.edges[:-1]):
             places = places.repeat(np.diff(edges), axis)
-        present = np.unique(places)
-        members = np.moveaxis(places, -1, 0).ravel() == present[:, None]
-        return as_slice(present), members.astype(float)
+        members = np.moveaxis(places, -1, 0).ravel() == self.present[:, None]
+        return as_slice(self.present), members.astype(float)
 
 
 class BlockProducts:
-    """Adds products over the samples of a chunk's tiles to the totals of its blocks.
+    """Adds products over the samples of a chunk's tiles to the totals of its blocks."""
 
-    ``compiled`` is the module of compiled loops, or None for NumPy alone.
-    """
-
-    def __init__(
-        self, partition: Partition | None, chunk: Chunk, compiled: ModuleType | None
-    ) -> None:
-        self._partition, self._index, self._compiled = partition, chunk.index, compiled
+    def __init__(self, partition: Partition | None, chunk: Chunk) -> None:
+        self._partition, self._index = partition, chunk.index
+        self._compiled = chunk.compiled
         self._left, self._right, self._flat = Scratch(), Scratch(), Scratch()
-        self._last: tuple[tuple[Window, int, bytes], Boxes] | None = None
+        self._window: Window | None = None
+        self._in_space: list[tuple[Ints, Ints]] = []
+        self._boxes: dict[tuple[int, bytes], Boxes] = {}
         #: The blocks that the chunk reaches into; without a partition, the one.
         self.blocks = partition.met_by(chunk.index) if partition else np.arange(1)
 
     def of_kernels(self, out: Floats, tile: Tile, kernels: Sequence[Terms]) -> None:
         """Add ``Σᵢ Σⱼ f(i, j) uᵢ uⱼᵀ`` to ``out[block of i, kernel]``."""
         if loops := self._compiled:
-            if loops.suits(tile, kernels, boxes := self._cut(tile)):
-                loops.add_products(out, tile, kernels, boxes)
+            if loops.StencilProducts.suits(tile, kernels, boxes := self._cut(tile)):
+                if (key := tuple(kernels)) not in tile.prepared:
+                    tile.prepared[key] = loops.StencilProducts(tile.window, kernels)
+                tile.prepared[key].add(out, tile, boxes)
                 return
         terms = [(out[:, k], term) for k, own in enumerate(kernels) for term in own]
         for piece in tile.pieces():
@@ -107,20 +115,27 @@ class BlockProducts:
         if self._partition is None:
             edges = [np.array([0, len(index)]) for index in tile.index]
             return Boxes(edges, self.blocks.reshape([1] * len(edges)))
-        # Most pieces of a window are cut as the one before was.
-        addends = self._partition.addends
-        key = tile.window, tile.replicate, addends[TIME][tile.times].tobytes()
-        if self._last and key[0] is self._last[0][0] and key[1:] == self._last[0][1:]:
-            return self._last[1]
-        edges, firsts = [], [np.array([tile.replicate])]
-        for dim, index in enumerate(tile.index, start=1):
-            index = np.maximum(index, self._index[dim][0])  # Empty slots go anywhere.
-            starts = np.diff(addends[dim][index], prepend=-1) != 0
-            edges.append(np.flatnonzero(np.append(starts, True)))
-            firsts.append(index[starts])
-        places = self.blocks.searchsorted(self._partition.blocks(firsts)[0])
-        self._last = key, Boxes(edges, places)
-        return self._last[1]
+        # Most tiles of a window are cut in space as the one before was, and many in time.
+        if self._window is not tile.window:
+            self._window, self._boxes = tile.window, {}
+            self._in_space = [
+                self._cuts(*x) for x in enumerate(tile.index[1:], TIME + 1)
+            ]
+        key = tile.replicate, self._partition.addends[TIME][tile.times].tobytes()
+        if key not in self._boxes:
+            cuts = self._cuts(TIME, tile.times), *self._in_space
+            edges, firsts = [x for x, _ in cuts], [x for _, x in cuts]
+            blocks = self._partition.blocks([np.array([tile.replicate]), *firsts])[0]
+            self._boxes = {key: Boxes(edges, self.blocks.searchsorted(blocks))}
+        return self._boxes[key]
+
+    def _cuts(self, dim: int, index: Ints) -> tuple[Ints, Ints]:
+        """Return the edges of the blocks along a dimension, and an entry of each."""
+        assert self._partition is not None
+        index = np.maximum(index, self._index[dim][0])  # Empty slots go anywhere.
+        addends = self._partition.addends[dim][index]
+        edges = np.flatnonzero(np.r_[True, addends[1:] != addends[:-1], True])
+        return edges, index[edges[:-1]]
 
     def _sorted(self, boxes: Boxes, left: Floats, factors: Iterable[Factor]) -> None:
         """Sort the samples by block into runs of one length, for one batched product."""

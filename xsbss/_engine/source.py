@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from types import ModuleType
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from xsbss._engine.backend import compiled_loops, worth_compiling
 from xsbss._engine.indexing import broadcast_part, outer
 from xsbss._engine.linear import linear_map
 from xsbss._engine.offset import Offset
@@ -61,6 +63,8 @@ class Chunk:
     values: Sequence[Array]
     weights: Array | None
     offset: Offset | None = None
+    #: Whether its source is worth compiling loops for.
+    compile: bool = False
 
     @classmethod
     def whole(
@@ -76,6 +80,7 @@ class Chunk:
             values,
             weights,
             offset and offset.spread(shape),
+            worth_compiling(values),
         )
 
     def __sizeof__(self) -> int:
@@ -86,6 +91,11 @@ class Chunk:
     def shape(self) -> tuple[int, ...]:
         """The shape of each variable."""
         return tuple(map(len, self.index))
+
+    @property
+    def compiled(self) -> ModuleType | None:
+        """The module of compiled loops, or None for NumPy alone."""
+        return compiled_loops() if self.compile else None
 
     def complete(self) -> Bools:
         """Return where every variable's sample is finite."""
@@ -125,7 +135,9 @@ class Chunk:
 
     def mapped(self, matrix: Floats, center: Floats) -> Floats:
         """Return ``matrix @ (x - center)``, NaN where a sample is incomplete."""
-        return linear_map(self.values, matrix, less=(center, self.offset))
+        return linear_map(
+            self.values, matrix, less=(center, self.offset), compiled=self.compiled
+        )
 
     def with_values(self, values: Sequence[Array] | Array) -> Chunk:
         """Return the chunk with other variables on the same samples, and no offset."""
@@ -141,7 +153,7 @@ class Chunk:
             weights = broadcast_part(weights, local).copy()
         key = outer(local)
         values = [variable[key].copy() for variable in self.values]
-        return Chunk(index, values, weights)
+        return replace(self, index=index, values=values, weights=weights)
 
 
 def usable(weights: Array) -> Floats:

@@ -3,12 +3,10 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from types import ModuleType
 from typing import Protocol
 
 import numpy as np
 
-from xsbss._engine.backend import compiled_loops
 from xsbss._engine.graph import Job
 from xsbss._engine.partition import Partition
 from xsbss._engine.products import BlockProducts
@@ -42,8 +40,6 @@ class Summation:
     partition: Partition | None = None
     #: Whether a block has only the pairs inside it, and not all that start in it.
     confined: bool = False
-    #: Whether to use the compiled loops, where they are installed and suited.
-    compile: bool = False
 
     def job(self, transform: Transform | None = None) -> Job[BlockSums | None]:
         """Return the pass that sums the variables, after any ``transform``."""
@@ -54,13 +50,12 @@ class Summation:
         center = rough_center(chunk.core)
         if center is None:
             return None
-        compiled = compiled_loops() if self.compile else None
-        products = BlockProducts(self.partition, chunk.core, compiled)
+        products = BlockProducts(self.partition, chunk.core)
         blocks, size, rows = len(products.blocks), len(self.summand), len(center) + 1
         shapes = (blocks, size, rows, rows), (blocks, size - 1), (blocks,)
         sums = Sums(np.tile(center, (blocks, 1)), *(np.zeros(x) for x in shapes))
         itself = [(Term(Stencil.identity(chunk.space)),)]
-        for tile in self._tiles(chunk, center, compiled):
+        for tile in self._tiles(chunk, center):
             if tile.weights is not None and blocks == 1:
                 sums.count[0] += tile.own[-1].sum()
             elif tile.weights is not None:
@@ -71,18 +66,14 @@ class Summation:
         sums = replace(sums, products=symmetric(sums.products), count=count)
         return BlockSums(products.blocks[count > 0], sums[count > 0])
 
-    def _tiles(
-        self, chunk: HaloChunk, center: Floats, compiled: ModuleType | None
-    ) -> Iterator[Tile]:
+    def _tiles(self, chunk: HaloChunk, center: Floats) -> Iterator[Tile]:
         terms = self.summand.terms
         if not (self.confined and self.partition):
             *others, last = chunk.core.index
             if self.partition and not chunk.space[-1].ordered:
                 # Listed sites can be loaded in any order, so each block is one run.
                 last = last[np.argsort(self.partition.addends[-1][last], kind="stable")]
-            yield from chunk.tiles(
-                terms, center, only=(*others, last), compiled=compiled
-            )
+            yield from chunk.tiles(terms, center, only=(*others, last))
             return
         # Each block is tiled alone, and what lies around it is emptied.
         addends = self.partition.addends
@@ -91,7 +82,7 @@ class Summation:
             for addend, held in zip(addends, chunk.core.index, strict=True)
         ]
         for block in itertools.product(*pieces):
-            for tile in chunk.tiles(terms, center, only=block, compiled=compiled):
+            for tile in chunk.tiles(terms, center, only=block):
                 slots = (tile.held, *(span.index for span in tile.window))
                 for dim, index in enumerate(slots, start=1):
                     outside = addends[dim][index] != addends[dim][block[dim][0]]

@@ -10,7 +10,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from types import ModuleType
+from typing import Any
 
 import numpy as np
 
@@ -47,7 +47,8 @@ class Tile:
     times: Ints
     #: For each signed lag, the slot that far from each own time; -1 is empty.
     slots: dict[int, Ints]
-    summers: dict[tuple[Operator, bool], Summer]
+    #: What has been worked out for the window, and serves all its tiles.
+    prepared: dict[object, Any]
     _lagged: dict[object, Floats] = field(default_factory=dict)
 
     @property
@@ -100,12 +101,13 @@ class Tile:
     def summed(self, term: Term, reuse: bool) -> Floats:
         """Do as :meth:`neighbours` for one term, but leave out its scale."""
         key = term.operator, reuse
-        if key not in self.summers:
-            self.summers[key] = term.operator.bind(self.window, reuse)
+        if key not in self.prepared:
+            self.prepared[key] = term.operator.bind(self.window, reuse)
         if term.lags not in self._lagged:
             shifted = (_scaled(self._at(lag), weight) for lag, weight in term.lags)
             self._lagged[term.lags] = sum(shifted, next(shifted))
-        return self.summers[key](self._lagged[term.lags])
+        summer: Summer = self.prepared[key]
+        return summer(self._lagged[term.lags])
 
     def _at(self, lag: int) -> Floats:
         slots = self.slots[lag]
@@ -134,7 +136,6 @@ class HaloChunk:
         center: Floats,
         *,
         only: Sequence[Ints] | None = None,
-        compiled: ModuleType | None = None,
     ) -> Iterator[Tile]:
         """Cover the chunk, or ``only`` some entries of it, with tiles.
 
@@ -148,8 +149,8 @@ class HaloChunk:
         for part in _boxes(self.space, tuple(box), operators, rows):
             window = _window(self.space, part, operators)
             shape = window_shape(window)
-            summers: dict[tuple[Operator, bool], Summer] = {}
-            loader = Loader((self.core, *self.halo), window, center, compiled)
+            prepared: dict[object, Any] = {}
+            loader = Loader((self.core, *self.halo), window, center)
             room = TILE_VALUES // (rows * math.prod(shape))
             longest = min(max(room - len(lags), len(lags)), _MOST_SLOTS // len(lags))
             stops = np.cumsum(even(len(times), longest))[:-1]
@@ -157,7 +158,7 @@ class HaloChunk:
                 held, slots = _time_slots(self.time, own, lags)
                 u = scratch((rows, len(held) + 1, *shape))
                 weights = loader.fill(u, replicate, held)
-                yield Tile(u, weights, window, replicate, held, own, slots, summers)
+                yield Tile(u, weights, window, replicate, held, own, slots, prepared)
 
     def collect(self, terms: Terms, func: Callable[[Tile], Floats]) -> Floats:
         """Lay out ``func(tile)``, shaped like a tile's own samples, as the chunk is."""

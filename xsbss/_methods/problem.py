@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from xsbss._baseline.baseline import Baseline
-from xsbss._engine.backend import worth_compiling
 from xsbss._engine.block_axes import BlockAxis, block_axes_of
 from xsbss._engine.execute import Progress
 from xsbss._engine.fixed_blocks import FixedBlocks
@@ -71,4 +70,4 @@ class Problem:
         """
         fold = fold or partition is None or confined
         summand = self.scatter.summand(self.source.space, self.operators, fold=fold)
-        return Summation(summand, partition, confined, worth_compiling(self.source))
+        return Summation(summand, partition, confined)

@@ -140,12 +140,22 @@ def _float_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
 def _unmix(names: Sequence[Hashable], fit: Solution, dtype: Any, chunk: Chunk) -> Array:
     refuse_fill_values(names, chunk.values)
     return linear_map(
-        chunk.values, fit.unmixing, dtype, less=(fit.center, chunk.offset)
+        chunk.values,
+        fit.unmixing,
+        dtype,
+        less=(fit.center, chunk.offset),
+        compiled=chunk.compiled,
     )
 
 
 def _mix(mixing: Floats, center: Floats, dtype: Any, chunk: Chunk) -> Array:
-    return linear_map(chunk.values, mixing, dtype, plus=(center, chunk.offset))
+    return linear_map(
+        chunk.values,
+        mixing,
+        dtype,
+        plus=(center, chunk.offset),
+        compiled=chunk.compiled,
+    )
 
 
 def _without_offset(func: Callable[[Chunk], Array], *values: Array) -> Array:

@@ -1,0 +1,19 @@
+"""The innermost work as fused numba loops. Importing this needs the extra "fast".
+
+Each has a twin in NumPy, which serves wherever it does not.
+"""
+
+from xsbss._engine.compiled.addresses import Addresses
+from xsbss._engine.compiled.lines import fill_tile, linear_map
+from xsbss._engine.compiled.moments import as_lines, moments, takes
+from xsbss._engine.compiled.products import StencilProducts
+
+__all__ = [
+    "Addresses",
+    "StencilProducts",
+    "as_lines",
+    "fill_tile",
+    "linear_map",
+    "moments",
+    "takes",
+]

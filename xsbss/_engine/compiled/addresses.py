@@ -1,0 +1,185 @@
+"""Variables and their offset as addresses, and reading and writing lines of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xsbss._engine.compiled.jit import inline, jit
+from xsbss._engine.compiled.simd import (
+    WIDTH,
+    add_product,
+    doubles_at,
+    load_doubles,
+    load_singles,
+    prefetch,
+    prefetch_at,
+    repeat,
+    singles_at,
+    store,
+    total,
+)
+from xsbss._engine.offset import Offset
+from xsbss._typing import Array, Floats, Ints
+
+
+class Addresses(NamedTuple):
+    """Where some variables lie in memory, and the maps of their offset.
+
+    With these one loop serves all variables, whatever their types and layouts. They
+    keep no array alive. The layers are the values, then any levels and slopes.
+    """
+
+    #: ``(time, variable, layer)``: the first site of the first replicate.
+    starts: Ints
+    #: ``(variable, layer, axis)``: bytes to the next replicate, then along space.
+    strides: Ints
+    #: ``(time, layer)``: the offset is the sum of its layers times these.
+    factors: Floats
+
+    @classmethod
+    def of(cls, values: Sequence[Array], offset: Offset | None) -> Addresses | None:
+        """Return those of arrays ``(replicate, time, *space)``, if their lines can be read."""
+        times = np.arange(values[0].shape[1])
+        # Each part of a layer: its arrays, the times that it serves, and their entries.
+        layers = [[(values, times, times)]]
+        factors = np.ones((len(times), 1))
+        if offset is not None:
+            layers.append([])
+            for first, run in offset.levels.items():
+                own = times[
+                    (offset.groups >= first) & (offset.groups < first + len(run))
+                ]
+                layers[-1].append((run.arrays, own, offset.groups[own] - first))
+            slopes = offset.slopes
+            layers += [
+                [(slopes.arrays, times, 0 * times + k)] for k in range(len(slopes))
+            ]
+            factors = np.column_stack([factors, factors, offset.smooth])
+        starts = np.zeros((len(times), len(values), len(layers)), dtype=np.int64)
+        strides = np.zeros((len(values), len(layers), values[0].ndim - 1), np.int64)
+        for layer, parts in enumerate(layers):
+            for i, (arrays, own, entries) in enumerate(parts):
+                steps = np.array([x.strides for x in arrays])
+                across = np.delete(steps, 1, axis=1) * (
+                    np.delete(arrays[0].shape, 1) > 1
+                )
+                across[:, -1] = [x.itemsize for x in arrays]
+                if not all(map(_has_lines, arrays)) or (
+                    i and (strides[:, layer] != across).any()
+                ):
+                    return None
+                first_sites = [x.__array_interface__["data"][0] for x in arrays]
+                starts[own, :, layer] = first_sites + entries[:, None] * steps[:, 1]
+                strides[:, layer] = across
+        return cls(starts, strides, factors) if starts.all() else None
+
+
+def _has_lines(array: Array) -> bool:
+    return (
+        array.dtype in (np.dtype(np.float32), np.dtype(np.float64))
+        and array.flags.aligned
+        and (array.shape[-1] == 1 or array.strides[-1] == array.itemsize)
+    )
+
+
+@inline
+def _address(where: Addresses, t: int, v: int, layer: int, line: Ints, x: int) -> int:
+    """``line`` is a replicate, and an entry along each space axis but the last."""
+    address = where.starts[t, v, layer] + x * where.strides[v, layer, len(line)]
+    for axis in range(len(line)):
+        address += line[axis] * where.strides[v, layer, axis]
+    return address  # type: ignore[no-any-return]
+
+
+@jit
+def read(
+    row: Floats,
+    center: float,
+    where: Addresses,
+    t: int,
+    v: int,
+    line: Ints,
+    x: int,
+    ahead: int,
+) -> bool:
+    """Set a row to a variable's samples less a centre, from entry x of a line.
+
+    Return True only if they are all finite. Meanwhile the next line is fetched, and
+    the memory ``ahead`` of the row.
+    """
+    n, layers, along = len(row), where.factors.shape[1], len(line)
+    start, size = _address(where, t, v, 0, line, x), where.strides[v, 0, along]
+    if n < WIDTH:
+        for i in range(n):
+            value = singles_at(start)[i] if size == 4 else doubles_at(start)[i]
+            row[i] = value - center
+        shift(row, -1.0, where, t, v, line, x, 1)
+        return bool(np.isfinite(row.sum()))
+    layer = min(layers - 1, 1)
+    levels, step = _address(where, t, v, layer, line, x), where.strides[v, layer, along]
+    onward = where.strides[v, 0, along - 1] if along > 1 else n * size
+    zero, minus = repeat(0.0), repeat(-1.0)
+    marks = zero
+    for first in range(0, n, WIDTH):
+        i = min(first, n - WIDTH)
+        prefetch_at(start + i * size + onward)
+        prefetch(row, i + ahead)
+        values = _load(start, i, size)
+        if layer:
+            values = add_product(values, minus, _load(levels, i, step))
+        values = add_product(values, minus, repeat(center))
+        marks = add_product(marks, zero, values)
+        store(row, i, values)
+    shift(row, -1.0, where, t, v, line, x, 2)
+    return bool(layers <= 2 and total(marks) == 0)
+
+
+@inline
+def _load(start: int, i: int, size: int) -> Any:
+    return load_singles(start + 4 * i) if size == 4 else load_doubles(start + 8 * i)
+
+
+@inline
+def write(row: Floats, where: Addresses, t: int, v: int, line: Ints, x: int) -> None:
+    """Set a variable's values to a row, from entry x of a line."""
+    start = _address(where, t, v, 0, line, x)
+    if where.strides[v, 0, len(line)] == 4:
+        _copy(singles_at(start), row)
+    else:
+        _copy(doubles_at(start), row)
+
+
+@inline
+def shift(
+    row: Floats,
+    sign: float,
+    where: Addresses,
+    t: int,
+    v: int,
+    line: Ints,
+    x: int,
+    first: int,
+) -> None:
+    """Add a variable's offset to a row, or subtract it, from its ``first`` layer on."""
+    for layer in range(first, where.factors.shape[1]):
+        start = _address(where, t, v, layer, line, x)
+        factor = sign * where.factors[t, layer]
+        if where.strides[v, layer, len(line)] == 4:
+            _add_times(row, factor, singles_at(start))
+        else:
+            _add_times(row, factor, doubles_at(start))
+
+
+@inline
+def _copy(out: Array, values: Floats) -> None:
+    for i in range(len(values)):
+        out[i] = values[i]
+
+
+@inline
+def _add_times(out: Floats, factor: float, values: Array) -> None:
+    for i in range(len(out)):
+        out[i] += factor * values[i]

@@ -1,0 +1,269 @@
+"""The products of a tile's rows with their neighbour sums, under small stencils."""
+
+import math
+from collections.abc import Sequence
+from itertools import chain
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from xsbss._engine import backend, products
+from xsbss._engine.compiled.jit import aligned, inline, jit
+from xsbss._engine.compiled.simd import (
+    WIDTH,
+    add_product,
+    load,
+    multiply,
+    prefetch,
+    repeat,
+    store,
+)
+from xsbss._engine.products import Boxes
+from xsbss._engine.tiles import Tile
+from xsbss._geometry.axis import Window, core_key, window_shape
+from xsbss._geometry.operator import Terms
+from xsbss._geometry.stencil import MOST_SHIFTS, Stencil
+from xsbss._typing import Bools, Floats, Ints
+
+#: Samples at a time: their rows and three rows of neighbour sums fit the first cache.
+_RUN = 184
+
+#: Adding up the vectors' lanes after a box costs about as much as this many samples.
+SMALL_BOX = 64
+#: On shorter lines than this, on average, the vectors are half empty or worse.
+SHORT_RUN = 4
+
+
+class _Taps(NamedTuple):
+    """The stencils, as places in a row of a flattened tile."""
+
+    #: Kernel k has the taps from ``first[k]`` to ``first[k + 1]``.
+    first: Ints
+    weights: Floats
+    #: For each kernel, whether its taps are added up unweighted.
+    even: Bools
+    #: And whether it pairs each sample with itself, so that half the products suffice.
+    itself: Bools
+    #: ``(own time, tap)``: where each reads for the window's first site. The last tap
+    #: is the site itself.
+    places: Ints
+
+
+class StencilProducts:
+    """Some kernels, laid on one window of space."""
+
+    def __init__(self, window: Window, kernels: Sequence[Terms]) -> None:
+        shape = window_shape(window)
+        taps = [
+            [
+                (lag, offset, term.scale * lag_weight * weight)
+                for term in terms
+                for offset, weight in cast(Stencil, term.operator).taps(window)
+                for lag, lag_weight in term.lags
+            ]
+            for terms in kernels
+        ]
+        lags, offsets, weights = np.array([*chain(*taps), (0, 0, 0.0)]).T.copy()
+        self._lags, self._offsets = lags.astype(int).tolist(), offsets.astype(np.int64)
+        first = np.cumsum([0, *map(len, taps)])
+        even = np.array([len({weight for *_, weight in own}) == 1 for own in taps])
+        itself = np.array([[tap[:2] for tap in own] == [(0, 0)] for own in taps])
+        self._taps = _Taps(first, weights, even, itself, self._offsets[None])
+        self._scales = np.where(even, weights[first[:-1]], 1)[:, None, None]
+        # Space is given three axes, the first ones of length 1.
+        self._added = (1,) * (3 - len(shape))
+        places = np.arange(math.prod(shape)).reshape(*self._added, *shape)
+        self._lines = places[core_key(window)][..., 0].copy()
+
+    @staticmethod
+    def suits(tile: Tile, kernels: Sequence[Terms], boxes: Boxes) -> bool:
+        """Whether the kernels are small stencils, on lines long enough to vectorise."""
+        operators, own = [x.operator for terms in kernels for x in terms], tile.own[0]
+        return (
+            len(tile.u) <= backend.MOST_ROWS
+            and own.shape[-1] >= max(products.SHORT_LINE, WIDTH)
+            and own.shape[-1] >= SHORT_RUN * boxes.places.shape[-1]
+            and own.size >= SMALL_BOX * boxes.places.size
+            and all(
+                isinstance(x, Stencil) and len(x.weights) <= MOST_SHIFTS
+                for x in operators
+            )
+        )
+
+    def add(self, out: Floats, tile: Tile, boxes: Boxes) -> None:
+        """Do as :meth:`products.BlockProducts.of_kernels`."""
+        rows, count, *_ = tile.u.shape
+        slots = np.column_stack([tile.slots[lag] for lag in self._lags]) % count
+        taps = self._taps._replace(places=slots * tile.u[0, 0].size + self._offsets)
+        padded, (times, *space) = 3 * math.ceil(rows / 3), boxes.edges
+        total = np.zeros((len(boxes.present), len(taps.even), padded, padded))
+        _products(
+            total.reshape(len(total), -1),
+            aligned(total[0].size * WIDTH),
+            aligned((padded + 4) * _RUN),
+            np.empty(_RUN // WIDTH, dtype=np.int64),
+            tile.u.reshape(-1),
+            rows,
+            self._lines,
+            (times, *(np.arange(2) for _ in self._added), *space),
+            boxes.numbers.reshape(-1, *self._added, *boxes.places.shape[1:]),
+            taps,
+        )
+        for k in np.flatnonzero(taps.itself):
+            np.copyto(total[:, k], total[:, k].mT, where=np.tri(padded, dtype=bool))
+        out[boxes.present] += self._scales * total[..., :rows, :rows]
+
+
+@jit
+def _products(
+    out: Floats,
+    totals: Floats,
+    scratch: Floats,
+    at: Ints,
+    u: Floats,
+    rows: int,
+    lines: Ints,
+    edges: tuple[Ints, ...],
+    places: Ints,
+    taps: _Taps,
+) -> None:
+    """Add up each box's products in vectors, run by run, and then their lanes.
+
+    A run is some vectors of sites, which start ``at`` places in the window, on one line
+    or several. The scratch's last row is 1 in the lanes that count.
+    """
+    (ts, zs, ys, xs), counted = edges, scratch[-_RUN:]
+    for a, b, c, d in np.ndindex(places.shape):
+        n, box = 0, lines[zs[b] : zs[b + 1], ys[c] : ys[c + 1]]
+        for line in box.flat:
+            stop = line + xs[d + 1]
+            for start in range(line + xs[d], stop, WIDTH):
+                # No vector leaves its line, so no tap leaves the window.
+                at[n] = min(start, line + xs[-1] - WIDTH)
+                for lane in range(WIDTH):
+                    counted[n * WIDTH + lane] = start <= at[n] + lane < stop
+                n += 1
+                if n == len(at) or (line == box[-1, -1] and start + WIDTH >= stop):
+                    for t in range(ts[a], ts[a + 1]):
+                        _run(totals, scratch, at[:n], u, rows, taps, t)
+                    n = 0
+        for i in range(len(totals)):
+            out[places[a, b, c, d], i // WIDTH] += totals[i]
+            totals[i] = 0.0
+
+
+@jit
+def _run(
+    totals: Floats, scratch: Floats, at: Ints, u: Floats, rows: int, taps: _Taps, t: int
+) -> None:
+    """Add a run's products at one time, in 3 × 3 blocks that stay in registers.
+
+    The scratch holds its own rows, then three rows of neighbour sums. While those are
+    multiplied, the values for the next three are fetched.
+    """
+    stride, padded = len(u) // rows, len(scratch) // _RUN - 4
+    sums, counted, places = padded * _RUN, (padded + 3) * _RUN, taps.places[t]
+    for a in range(rows):
+        start = a * stride + places[-1]
+        for i in range(len(at)):
+            own = multiply(load(u, start + at[i]), load(scratch, counted + i * WIDTH))
+            store(scratch, a * _RUN + i * WIDTH, own)
+    for k in range(len(taps.even)):
+        first, stop = taps.first[k], taps.first[k + 1]
+        for b in range(0, rows if stop > first else 0, 3):
+            three = b, min(b + 1, rows - 1), min(b + 2, rows - 1)
+            starts = three[0] * stride, three[1] * stride, three[2] * stride
+            _gather(scratch, sums, at, u, starts, places, taps, k)
+            row, ends = b + 3, (places[first], places[stop - 1])
+            if row >= rows:
+                last = taps.first[min(k + 2, len(taps.even))] - 1
+                row, ends = 0, (places[stop], places[last])
+            for a in range(0, b + 1 if taps.itself[k] else rows, 3):
+                to, ahead = ((k * padded + a) * padded + b) * WIDTH, row + a // 3
+                wanted = ends[0] + ahead * stride, ends[1] + ahead * stride
+                _block(totals, to, padded, scratch, a * _RUN, sums, at, u, wanted)
+
+
+@inline
+def _gather(
+    scratch: Floats,
+    sums: int,
+    at: Ints,
+    u: Floats,
+    starts: tuple[int, int, int],
+    places: Ints,
+    taps: _Taps,
+    k: int,
+) -> None:
+    """Sum three rows' neighbours, two taps at a time to halve the traffic to the scratch."""
+    first, stop = taps.first[k], taps.first[k + 1]
+    even = taps.even[k]
+    for tap in range(first, stop, 2):
+        x, y = places[tap], places[min(tap + 1, stop - 1)]
+        v = repeat(1.0 if even else taps.weights[tap])
+        w = repeat(0.0 if tap + 1 == stop else 1.0 if even else taps.weights[tap + 1])
+        for i in range(len(at)):
+            xs, out = _load_rows(u, starts, x + at[i]), sums + i * WIDTH
+            if tap > first:
+                a, b, c = _load_three(scratch, out, _RUN)
+                xs = _add_three(a, b, c, v, xs)
+            elif not even:
+                xs = multiply(v, xs[0]), multiply(v, xs[1]), multiply(v, xs[2])
+            if tap + 1 < stop:
+                xs = _add_three(
+                    xs[0], xs[1], xs[2], w, _load_rows(u, starts, y + at[i])
+                )
+            _store_three(scratch, out, _RUN, xs[0], xs[1], xs[2])
+
+
+@inline
+def _load_rows(
+    u: Floats, starts: tuple[int, int, int], at: int
+) -> tuple[Any, Any, Any]:
+    return load(u, starts[0] + at), load(u, starts[1] + at), load(u, starts[2] + at)
+
+
+@inline
+def _block(
+    totals: Floats,
+    to: int,
+    padded: int,
+    scratch: Floats,
+    own: int,
+    other: int,
+    at: Ints,
+    u: Floats,
+    wanted: tuple[int, int],
+) -> None:
+    """Add three rows of the scratch times three others."""
+    t1, t2 = to + padded * WIDTH, to + 2 * padded * WIDTH
+    s00, s01, s02 = _load_three(totals, to, WIDTH)
+    s10, s11, s12 = _load_three(totals, t1, WIDTH)
+    s20, s21, s22 = _load_three(totals, t2, WIDTH)
+    for i in range(len(at)):
+        prefetch(u, (wanted[1] if i & 1 else wanted[0]) + at[i])
+        x0, x1, x2 = _load_three(scratch, own + i * WIDTH, _RUN)
+        ys = _load_three(scratch, other + i * WIDTH, _RUN)
+        s00, s01, s02 = _add_three(s00, s01, s02, x0, ys)
+        s10, s11, s12 = _add_three(s10, s11, s12, x1, ys)
+        s20, s21, s22 = _add_three(s20, s21, s22, x2, ys)
+    _store_three(totals, to, WIDTH, s00, s01, s02)
+    _store_three(totals, t1, WIDTH, s10, s11, s12)
+    _store_three(totals, t2, WIDTH, s20, s21, s22)
+
+
+@inline
+def _load_three(array: Floats, at: int, step: int) -> tuple[Any, Any, Any]:
+    return load(array, at), load(array, at + step), load(array, at + 2 * step)
+
+
+@inline
+def _add_three(a: Any, b: Any, c: Any, x: Any, ys: Any) -> tuple[Any, Any, Any]:
+    return add_product(a, x, ys[0]), add_product(b, x, ys[1]), add_product(c, x, ys[2])
+
+
+@inline
+def _store_three(array: Floats, at: int, step: int, a: Any, b: Any, c: Any) -> None:
+    store(array, at, a)
+    store(array, at + step, b)
+    store(array, at + 2 * step, c)
