@@ -21,6 +21,7 @@ from tests.reference import (
 from xsbss import Anomalies, Lag, Ring, Shift, simulate
 from xsbss._cf import climatology
 from xsbss._engine import feed, offset, series
+from xsbss._engine.compiled import lines
 
 KERNELS = [Shift(1), Lag(1), Shift(1) * Lag(2)]
 
@@ -83,8 +84,6 @@ def test_each_recipe_is_a_least_squares_fit_at_each_site(recipe, arguments, chun
     assert_close(latent, xr.dot(model.unmixing, centred, dim="variable"), 1e-8)
     assert_close(restored.to_dataarray(), ds.to_dataarray() + 0 * latent[0], 1e-10)
 
-
-from xsbss._engine.compiled import lines
 
 FULL = Anomalies("season", trend=True, period=slice("2001", "2004"))
 
@@ -206,7 +205,8 @@ def test_the_compiled_loops_transform_the_same(recipe, dtype, chunks):
     # Lines that end within a vector, and that are longer than the loop's runs.
     columns = np.arange(401) % 5
     ds = record(member=2).isel(x=columns).assign_coords(x=np.arange(401.0))
-    model, ds = ds.sbss.fit(anomalies=recipe, pool="member"), ds.astype(dtype)
+    model = ds.sbss.fit(anomalies=recipe, pool="member")
+    ds = ds.astype(dtype, order="C")
     ds["v1"][1, 7, 2, [3, 390]] = np.inf
     latent = model.transform(ds)
     rebuilt = model.inverse_transform(latent)
