@@ -8,7 +8,7 @@ from xsbss._checks import one_of, one_or_many, whole_number
 from xsbss._engine.block_axes import BlockSize
 from xsbss._engine.scatter import SCATTERS
 from xsbss._kernels.base import Kernel
-from xsbss._methods.robust import SHRINKAGE
+from xsbss._methods.robust.separation import SHRINKAGE
 
 ScatterName: TypeAlias = Literal["normalized", "plain", "difference"]
 Robust: TypeAlias = Literal["sign", "winsor", "quadratic"]

@@ -23,7 +23,7 @@ from xsbss._methods.method import (
     Solved,
 )
 from xsbss._methods.options import DIFFERENCE, RANK, ROBUST, Kernels
-from xsbss._methods.robust import robust
+from xsbss._methods.robust.separation import robust
 from xsbss._methods.solution import Solution
 from xsbss._typing import Bools, Floats
 

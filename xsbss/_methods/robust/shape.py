@@ -1,0 +1,175 @@
+"""Step 1: the location and shape of Hettmansperger and Randles (2002)."""
+
+from __future__ import annotations
+
+import functools
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from xsbss._checks import warn
+from xsbss._engine.graph import Job, add, reduce
+from xsbss._engine.tiles import HaloChunk
+from xsbss._methods.first_pass import FirstPass
+from xsbss._methods.robust import samples
+from xsbss._methods.robust.samples import Frame, Samples, radii, too_concentrated
+from xsbss._methods.whitening import NEGLIGIBLE, deviations, principal_axes, whitener
+from xsbss._typing import Floats
+
+#: Each round is a pass, so this stops short of rounding, far below sampling error.
+TOLERANCE = 1e-9
+#: Some dozens are usual without leaps. More mean that the shape is close to not existing.
+MOST_ROUNDS = 200
+
+#: A leap ends once the change has fallen by this, which is beyond what the samples know.
+_LEAP = 1e-3
+#: With a smaller eigenvalue, all the signs lie in a plane through the centre.
+_FLAT = 1e-8
+
+
+class _Means(NamedTuple):
+    """The weighted means of ``1/r``, of the signs ``y/r``, and of their products."""
+
+    nearness: float
+    signs: Floats
+    outer: Floats
+
+    @classmethod
+    def of(cls, weight: float, nearness: float, signs: Floats, outer: Floats) -> _Means:
+        return cls(nearness / weight, signs / weight, outer / weight)
+
+
+class Estimate(NamedTuple):
+    """A frame in which the shape is I, and the way back from it."""
+
+    frame: Frame
+    inverse: Floats
+
+    @property
+    def shape(self) -> Floats:
+        """The shape in the variables' own units."""
+        return self.inverse @ self.inverse.T
+
+    @classmethod
+    def of(cls, center: Floats, shape: Floats, span: int) -> Estimate:
+        """Return that of a shape's leading principal components."""
+        matrix = whitener(shape, span)
+        return cls(Frame(matrix, center), shape @ matrix.T)
+
+
+def location_and_shape(first: FirstPass) -> tuple[Estimate, Samples | None]:
+    """Return the estimate, and any samples that were kept in memory to hasten it."""
+    problem, sums = first.problem, first.sums
+    covariance, _ = problem.scatter.matrices(sums)
+    now = Estimate.of(sums.mean, covariance, max(_span(covariance), problem.rank))
+    large = sums.count >= samples.WORTH_KEEPING * samples.KEPT
+    kept, change, resume = None, np.inf, 1
+    for round_ in range(1, MOST_ROUNDS + 1):
+        now = _flattened(first, now, deviations(covariance))
+        share = float(samples.KEPT / sums.count) if large and round_ == 1 else 0
+        job = Job(partial(_sum_and_keep, now.frame, share))
+        progress = problem.progress.of(f"Robust shape, round {round_}")
+        totals, parts = reduce(problem.source, job, progress)
+        kept = Samples.joined(parts) if parts else kept
+        means, before, previous = _Means.of(*totals), now, change
+        if (stepped := _step(now, means)) is None:
+            raise too_concentrated()
+        now, change = stepped
+        if change < TOLERANCE:
+            return now, kept
+        if kept is not None and round_ >= resume:
+            # Plain rounds always converge, so they take over while leaps do not help.
+            helped = round_ == resume or change < previous / 2
+            if helped and (leapt := _leap(before, means, kept, change)):
+                now = leapt
+            else:
+                resume = 2 * round_
+    if change > 1e-3:  # It is flattening steadily, and not converging slowly.
+        raise too_concentrated()
+    warn(
+        f"The robust shape did not converge in {MOST_ROUNDS} rounds: the last "
+        f"change was {change:.1e}."
+    )
+    return now, kept
+
+
+def _span(shape: Floats) -> int:
+    """Count the directions in which a shape does not vanish."""
+    values, _ = principal_axes(shape)
+    return int((values > NEGLIGIBLE * values[0]).sum())
+
+
+def _flattened(first: FirstPass, now: Estimate, scale: Floats) -> Estimate:
+    """Drop the directions in which the shape has vanished.
+
+    Where only outliers break a collinearity, it shows as the shape flattens.
+    """
+    shape = now.shape
+    span = max(_span(shape), first.problem.rank)
+    if span < len(now.frame.matrix):
+        # A variable that has shrunk to rounding only seems to be collinear.
+        if (left := deviations(shape) / scale).min() < NEGLIGIBLE * left.max():
+            raise too_concentrated()
+        now = Estimate.of(now.frame.center, shape, span)
+    if first.sums.count < len(now.frame.matrix) + 2:
+        raise ValueError(
+            f"robust= needs more samples than variables, even with rank=, but only "
+            f"{first.sums.count:.0f} are complete. Leave some out with variables=."
+        )
+    return now
+
+
+def _step(now: Estimate, means: _Means) -> tuple[Estimate, float] | None:
+    """Return the next estimate and its change, unless the signs lie in a plane."""
+    values, vectors = np.linalg.eigh(
+        means.outer * len(means.outer) / np.trace(means.outer)
+    )
+    if not values[0] > _FLAT:
+        return None
+    center = now.frame.center + now.inverse @ means.signs / means.nearness
+    matrix = (vectors / np.sqrt(values)) @ vectors.T @ now.frame.matrix
+    inverse = now.inverse @ (vectors * np.sqrt(values)) @ vectors.T
+    change = max(np.abs(values - 1).max(), np.abs(means.signs).max())
+    return Estimate(Frame(matrix, center), inverse), change
+
+
+def _leap(
+    start: Estimate, means: _Means, kept: Samples, change: float
+) -> Estimate | None:
+    """Take many rounds on the kept samples, corrected by what the last pass found.
+
+    The correction makes their means those of all the data at the start, so a solution
+    for all the data stays one. This is the defect correction of Stetter (1978).
+    """
+    own, now = _Means.of(*_sign_sums(start.frame.of(kept))), start
+    signs, outer = means.signs - own.signs, means.outer - own.outer
+    for _ in range(MOST_ROUNDS):
+        if not own.nearness > 0:
+            return None
+        corrected = _Means(own.nearness, own.signs + signs, own.outer + outer)
+        if (stepped := _step(now, corrected)) is None:
+            return None
+        now, left = stepped
+        # Only all the data may drop a direction.
+        if _span(now.shape) < len(now.frame.matrix):
+            return None
+        if left < _LEAP * change:
+            return now
+        own = _Means.of(*_sign_sums(now.frame.of(kept)))
+    return None
+
+
+def _sum_and_keep(
+    frame: Frame, share: float, chunk: HaloChunk
+) -> tuple[tuple[float, float, Floats, Floats], list[Samples] | None]:
+    totals = functools.reduce(add, map(_sign_sums, frame.pieces(chunk)))
+    return totals, Samples.share_of(share, chunk.core) if share else None
+
+
+def _sign_sums(piece: Samples) -> tuple[float, float, Floats, Floats]:
+    y, weights = piece
+    radius = radii(y)[0]
+    radius[radius == 0] = np.inf  # A sample at the centre has no sign.
+    near = weights / radius
+    return weights.sum(), near.sum(), y @ near, (y * (near / radius)) @ y.T
