@@ -49,9 +49,14 @@ def gappy(missing=0.15):
 
 @pytest.mark.parametrize("chunks", [None, {"time": 11, "x": 5}])
 @pytest.mark.parametrize("recipe", RECIPES, ids=repr)
-def test_the_effects_on_the_tests_match_dense_algebra(recipe, chunks):
-    ds, samples = gappy()
-    with tiny_chunks(tile=10**5, piece=600):
+@pytest.mark.parametrize(
+    ("missing", "compiled"), [(0.15, False), (0.15, True), (0, True)]
+)
+def test_the_effects_on_the_tests_match_dense_algebra(
+    recipe, chunks, missing, compiled
+):
+    ds, samples = gappy(missing)
+    with tiny_chunks(tile=10**5, piece=600, compiled=compiled):
         data = ds.chunk(chunks) if chunks else ds
         model = data.sbss.fit(kernels=KERNELS, anomalies=recipe, weights=WEIGHTS)
         found = model._tests._noise

@@ -15,30 +15,27 @@ import numpy as np
 
 from xsbss._baseline.baseline import Baseline, as_series, from_series
 from xsbss._baseline.normal_equations import NormalEquations, values_per_site
-from xsbss._baseline.white_noise import noise_bias
+from xsbss._baseline.signs import MOST_VECTORS, Signs
+from xsbss._baseline.white_noise import total_bias
 from xsbss._engine.execute import Progress
 from xsbss._engine.graph import Job, add, reduce
-from xsbss._engine.indexing import spread_over
+from xsbss._engine.indexing import outer, spread_over
+from xsbss._engine.products import cross
 from xsbss._engine.series import SeriesJob, reduce_series
 from xsbss._engine.source import Chunk, Source
 from xsbss._engine.summation import Summation
 from xsbss._engine.sums import BlockSums, Sums
-from xsbss._engine.tiles import HaloChunk
+from xsbss._engine.tiles import HaloChunk, Tile
 from xsbss._geometry.axis import TIME
 from xsbss._geometry.operator import KernelOperator, Terms
-from xsbss._typing import Array, Floats, Ints
+from xsbss._scratch import Scratch
+from xsbss._typing import Floats, Ints
 
 #: Traces are estimated from about this many random signs, to well within 1%.
 _SIGNS = 400_000
-#: Each vector of signs is one bit of a sample's hash.
-_MOST_VECTORS = 64
 #: The baseline's part in the traces is small, and is taken from as many sites as have
 #: this many coefficients.
 COEFFICIENTS = 2**19
-
-#: The increment of the generator SplitMix64, and the shifts and factors of its mixing.
-_INCREMENT = 0x9E3779B97F4A7C15
-_MIXING = (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,8 +64,8 @@ def noise_effects(
 
     In between, ``check`` is given the count of samples and the components' means.
     """
-    vectors = min(math.ceil(_SIGNS / n_samples), _MOST_VECTORS)
-    signs = _Signs(source.shape, vectors)
+    vectors = min(math.ceil(_SIGNS / n_samples), MOST_VECTORS)
+    signs = Signs(source.shape, vectors)
     coefficients, mean, count = _fit_again(
         source, baseline, center, signs, progress.of("Site means")
     )
@@ -76,7 +73,8 @@ def noise_effects(
 
     sites = math.prod(source.shape) // len(source.time)
     sample = spread_over(sites, COEFFICIENTS // baseline.n_columns)
-    work = _ResidualSums(summation, operators, baseline, signs, sample)
+    gapless = count == math.prod(source.shape)
+    work = _ResidualSums(summation, operators, baseline, signs, sample, gapless)
     job = Job(work, summation.summand.terms + work.terms)
     again = replace(source, offset=baseline.offset(coefficients))
     block_sums, bias, squares, sampled = reduce(again, job, progress.of("Testing"))
@@ -96,29 +94,11 @@ def noise_effects(
     return NoiseEffects(sums, bias, whiten @ traces @ whiten.T / variance**2)
 
 
-@dataclass(frozen=True, eq=False)
-class _Signs:
-    """Vectors of random signs on the samples of a source."""
-
-    shape: tuple[int, ...]
-    vectors: int
-
-    def of(self, chunk: Chunk) -> list[Array]:
-        # A hash of each sample's place is the same in any chunking.
-        bits = np.ravel_multi_index(np.ix_(*chunk.index), self.shape).astype(np.uint64)
-        bits += 1
-        bits *= _INCREMENT
-        for shift, factor in _MIXING:
-            bits ^= bits >> shift
-            bits *= factor
-        return [(bits >> i & 1).astype(np.int8) * 2 - 1 for i in range(self.vectors)]
-
-
 def _fit_again(
     source: Source,
     baseline: Baseline,
     center: Floats,
-    signs: _Signs,
+    signs: Signs,
     progress: Progress,
 ) -> tuple[list[Floats], Floats, float]:
     """Make one pass for coefficients, and the complete samples' mean and count.
@@ -144,15 +124,20 @@ def _fit_again(
 
 
 def _complete_sums(
-    baseline: Baseline, center: Floats, signs: _Signs, chunk: Chunk
+    baseline: Baseline, center: Floats, signs: Signs, chunk: Chunk
 ) -> tuple[NormalEquations, Floats]:
     samples = chunk.mapped(np.eye(len(center)), center)
     complete = np.isfinite(samples[0])
-    weights = chunk.sample_weights()[complete]
-    sums = [row[complete] @ weights for row in samples]
-    series = [as_series(row, row.ndim) for row in (*samples, *signs.of(chunk))]
-    equations = NormalEquations.of(baseline.at(chunk.index[TIME]), series)
-    return equations, np.array([*sums, weights.sum(), len(weights)])
+    rows = *samples, *signs.of(chunk, complete)
+    series = [as_series(row, row.ndim) for row in rows]
+    equations = NormalEquations.of(
+        baseline.at(chunk.index[TIME]), series, chunk.compile
+    )
+    weights = (chunk.sample_weights() * complete).ravel()
+    if not complete.all():  # Masking bits is several times faster than assigning.
+        samples.view(np.int64)[...] &= -complete.astype(np.int64)
+    sums = samples.reshape(len(center), -1) @ weights
+    return equations, np.array([*sums, weights.sum(), np.count_nonzero(complete)])
 
 
 def _solve(
@@ -201,9 +186,10 @@ class _ResidualSums:
     summation: Summation
     operators: Sequence[KernelOperator]
     baseline: Baseline
-    signs: _Signs
+    signs: Signs
     #: Some sites, counted flat over the replicates and space.
     sample: Ints
+    gapless: bool
 
     @property
     def terms(self) -> Terms:
@@ -214,33 +200,47 @@ class _ResidualSums:
     ) -> tuple[BlockSums | None, Floats, Floats, _Sampled]:
         core, size = chunk.core, len(self.operators) + 1
         replicates, times, *box = core.index
-        sites = np.intersect1d(self.sample, self._flat(replicates, *box))
+        sites = np.intersect1d(
+            self.sample, self._flat(replicates, *box), assume_unique=True
+        )
         picked = np.zeros((size * self.signs.vectors, len(times), len(sites)))
         bias, squares = np.zeros(size), np.zeros((size, size))
-        others = chunk.transformed(self._noise)
+        others, scratch = chunk.transformed(self._noise), Scratch()
         for tile in others.tiles(self.terms, np.zeros(len(others.core.values))):
-            by_sample = noise_bias(tile, self.operators, self.baseline)
-            bias += by_sample.reshape(size, -1).sum(axis=1)
+            bias += total_bias(tile, self.operators, self.baseline)
             tile.weigh()
-            signs = tile.with_rows(tile.u[: self.signs.vectors])
-            near = (signs.neighbours(f.terms) for f in self.operators)
-            applied = np.array([signs.own, *near]) * tile.own[-1]
-            squares += applied.reshape(size, -1) @ applied.reshape(size, -1).T
             own = self._flat(np.array([tile.replicate]), *tile.index[1:])
-            _, slots, places = np.intersect1d(own, sites, return_indices=True)
-            series = applied.reshape(len(picked), len(tile.times), -1)[..., slots]
-            picked[:, (tile.times - times[0])[:, None], places] = series
+            slots = np.flatnonzero(np.isin(own, sites, kind="table"))
+            places = sites.searchsorted(own[slots])
+            for piece in tile.pieces(len(picked)):
+                applied = self._applied(piece, scratch).reshape(size, -1)
+                squares += cross(applied, applied)
+                series = applied.reshape(len(picked), len(piece.times), -1)
+                picked[:, *outer([piece.times - times[0], places])] = series.take(
+                    slots, -1
+                )
         sampled = self._sampled(others.core, sites, picked)
         return self.summation(chunk), bias, squares, sampled
+
+    def _applied(self, piece: Tile, scratch: Scratch) -> Floats:
+        """Return the signs' residuals, then each kernel applied to them; 0 at gaps."""
+        signs, present = piece.with_rows(piece.u[: self.signs.vectors]), piece.own[-1]
+        applied = scratch((1 + len(self.operators), *signs.own.shape))
+        np.multiply(signs.own, present, out=applied[0])
+        for out, f in zip(applied[1:], self.operators, strict=True):
+            np.multiply(signs.neighbours(f.terms, reuse=True), present, out=out)
+        return applied
 
     def _noise(self, chunk: Chunk) -> Chunk:
         """Return the signs' residuals, then the factors, on the complete samples."""
         assert chunk.offset is not None
-        first, *others = self.signs.of(chunk)
-        first = np.where(chunk.complete(), first, np.float32(np.nan))
-        zeros = [np.broadcast_to(0.0, chunk.shape)] * (1 + self.baseline.n_terms)
+        signs = self.signs.of(
+            chunk, np.ones(1, bool) if self.gapless else chunk.complete()
+        )
+        zero = np.broadcast_to(np.zeros(chunk.shape[-1]), chunk.shape)
+        zeros = [zero] * (1 + self.baseline.n_terms)
         offset = chunk.offset.of_rows(slice(len(chunk.values), None))
-        return replace(chunk, values=[first, *others, *zeros], offset=offset)
+        return replace(chunk, values=[*signs, *zeros], offset=offset)
 
     def _flat(self, *index: Ints) -> Ints:
         """Return the numbers of a box's sites, as the sample has them; an empty slot is -1."""
@@ -257,5 +257,7 @@ class _ResidualSums:
         picked[0][~np.isfinite(core.values[0][points])] = np.nan
         inside = self.baseline.at(core.index[TIME])
         outside = replace(inside, in_period=~inside.in_period)
-        both = [NormalEquations.of(x, list(picked)) for x in (inside, outside)]
+        both = [
+            NormalEquations.of(x, list(picked), core.compile) for x in (inside, outside)
+        ]
         return _Sampled(squares, {int(sites[0]): (both[0], both[1])})

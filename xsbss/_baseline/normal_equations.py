@@ -37,7 +37,10 @@ class NormalEquations:
     def of(
         cls, baseline: Baseline, rows: Sequence[Array], compile: bool = False
     ) -> NormalEquations:
-        """Sum series ``(time, site)`` in the period, wherever the first is finite."""
+        """Sum series ``(time, site)`` in the period, wherever the first is finite.
+
+        To ``compile``, the others must be NaN or 0 at its gaps, and finite elsewhere.
+        """
         times = np.flatnonzero(baseline.in_period)
         columns, own = baseline.at(times).compressed()
         rows = [row[as_slice(times)] for row in rows]
@@ -48,14 +51,20 @@ class NormalEquations:
         )
         grams = [own.gram(np.tile([False, True], (len(times), 1)))]
         width = max(_SLAB // max(len(times), 1), 16)
-        loops = compiled_loops() if compile and len(rows) == 1 else None
-        lines = loops.as_lines(rows[0]) if loops and loops.takes(rows[0]) else None
+        loops = compiled_loops() if compile else None
+        lines = []
+        if loops and all(map(loops.takes, rows)):
+            lines = list(map(loops.as_lines, rows))
         for part in (slice(i, i + width) for i in range(0, sites, width)):
             if loops and lines:
-                sums = scratch(moments[0, :, part].shape)
-                sums[...] = 0
-                whole = loops.moments(sums, *lines, part.start, own.groups, own.terms)
-                moments[0, :, part] = sums
+                whole = True
+                for out, line in zip(moments[..., part], lines, strict=True):
+                    sums = scratch(out.shape)
+                    sums[...] = 0
+                    whole &= loops.moments(
+                        sums, *line, part.start, own.groups, own.terms
+                    )
+                    out[...] = sums
                 finite = None if whole else np.isfinite(rows[0][:, part])
             else:
                 finite = _moments(

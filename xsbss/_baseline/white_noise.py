@@ -4,8 +4,9 @@ It leaves the covariance (I - H)(I - H)ᵀ, which biases every kernel that pairs
 with itself.
 """
 
-from collections.abc import Sequence
-from functools import cache, partial
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -27,28 +28,49 @@ def noise_bias(
     The first row is for i = j, then there is one for each kernel. The tile must not be
     weighed yet, and its last variables must be the series of :meth:`Projection.factors`.
     """
+    bias = np.zeros((1 + len(operators), *tile.own.shape[1:]))
+    for factors, change in _changes(tile, operators, baseline):
+        for k in np.flatnonzero(factors):
+            bias[k] += factors[k] * change
+    return bias
+
+
+def total_bias(
+    tile: Tile, operators: Sequence[KernelOperator], baseline: Baseline
+) -> Floats:
+    """Sum :func:`noise_bias` over the samples."""
+    changes = _changes(tile, operators, baseline)
+    return sum(
+        (x * change.sum() for x, change in changes), np.zeros(1 + len(operators))
+    )
+
+
+def _changes(
+    tile: Tile, operators: Sequence[KernelOperator], baseline: Baseline
+) -> Iterator[tuple[Floats, Floats]]:
+    """Yield for each lag its factor in each row, and how the covariances change there."""
+    factors: dict[int, Floats] = defaultdict(lambda: np.zeros(1 + len(operators)))
+    factors[0][0] = 1
+    for k, operator in enumerate(operators, start=1):
+        for term in operator.terms:
+            for lag, weight in term.lags if term.operator.diagonal else ():
+                factors[lag][k] += term.operator.diagonal * weight
     weights = 1.0 if tile.weights is None else tile.weights
     rows = tile.with_rows(tile.u[-2 - baseline.n_terms :] * np.sqrt(weights))
     own, groups, fitted = rows.own, baseline.groups, baseline.in_period.astype(int)
     along_time = (-1, *[1] * len(tile.window))
-
-    @cache
-    def change(lag: int) -> Floats:
+    for lag, own_factors in factors.items():
         # An empty slot holds 0, whichever time it is taken for.
-        times, others, later = tile.times, tile.held[tile.slots[lag]], rows.lagged(lag)
-        together = (groups[times] == groups[others]).reshape(along_time)
-        shared = together * own[0] * later[-1] + (own[1:-1] * later[1:-1]).sum(axis=0)
+        times, others = tile.times, tile.held[tile.slots[lag]]
         # Two times in the period lose what they share, and two outside it gain that.
-        sign = 1 - fitted[times] - fitted[others]
-        return np.asarray(sign.reshape(along_time) * shared)
-
-    bias = np.zeros((1 + len(operators), *own.shape[1:]))
-    bias[0] = change(0)
-    for row, operator in zip(bias[1:], operators, strict=True):
-        for term in operator.terms:
-            for lag, weight in term.lags if term.operator.diagonal else ():
-                row += term.operator.diagonal * weight * change(lag)
-    return bias
+        sign = (1 - fitted[times] - fitted[others]).reshape(along_time)
+        together = (groups[times] == groups[others]) & (tile.slots[lag] >= 0)
+        if together.any():
+            shared = own[0] * rows.lagged(lag)[-1]
+            yield own_factors, sign * together.reshape(along_time) * shared
+        if baseline.n_terms:
+            terms = own[1:-1], rows.lagged(lag)[1:-1]
+            yield own_factors, sign * np.einsum("i...,i...->...", *terms)
 
 
 def bias_by_site(

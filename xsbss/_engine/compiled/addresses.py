@@ -42,11 +42,13 @@ class Addresses(NamedTuple):
     @classmethod
     def of(cls, values: Sequence[Array], offset: Offset | None) -> Addresses | None:
         """Return those of arrays ``(replicate, time, *space)``, if their lines can be read."""
-        times = np.arange(values[0].shape[1])
+        shape = values[0].shape
+        times = np.arange(shape[1])
         # Each part of a layer: its arrays, the times that it serves, and their entries.
         layers = [[(values, times, times)]]
         factors = np.ones((len(times), 1))
         if offset is not None:
+            offset = offset.of_rows(slice(len(values)))
             layers.append([])
             for first, run in offset.levels.items():
                 own = times[
@@ -62,6 +64,10 @@ class Addresses(NamedTuple):
         strides = np.zeros((len(values), len(layers), values[0].ndim - 1), np.int64)
         for layer, parts in enumerate(layers):
             for i, (arrays, own, entries) in enumerate(parts):
+                # The loops check no bounds.
+                assert all(
+                    x.shape[2:] == shape[2:] and len(x) == shape[0] for x in arrays
+                )
                 steps = np.array([x.strides for x in arrays])
                 across = np.delete(steps, 1, axis=1) * (
                     np.delete(arrays[0].shape, 1) > 1
