@@ -76,14 +76,17 @@ class BlockProducts:
 
     def of_kernels(self, out: Floats, tile: Tile, kernels: Sequence[Terms]) -> None:
         """Add ``Σᵢ Σⱼ f(i, j) uᵢ uⱼᵀ`` to ``out[block of i, kernel]``."""
-        if loops := self._compiled:
-            if loops.StencilProducts.suits(tile, kernels, boxes := self._cut(tile)):
-                if (key := tuple(kernels)) not in tile.prepared:
-                    tile.prepared[key] = loops.StencilProducts(tile.window, kernels)
-                tile.prepared[key].add(out, tile, boxes)
-                return
+        if (loops := self._compiled) and loops.suits(tile, boxes := self._cut(tile)):
+            small = tuple(terms if loops.are_small(terms) else () for terms in kernels)
+            if any(small):
+                if small not in tile.prepared:
+                    tile.prepared[small] = loops.StencilProducts(tile.window, small)
+                tile.prepared[small].add(out, tile, boxes)
+            kernels = [
+                () if x else terms for x, terms in zip(small, kernels, strict=True)
+            ]
         terms = [(out[:, k], term) for k, own in enumerate(kernels) for term in own]
-        for piece in tile.pieces():
+        for piece in tile.pieces() if terms else ():
             factors = ((x, t.scale, piece.summed(t, reuse=True)) for x, t in terms)
             self.of_rows(piece, piece.own, factors)
 

@@ -1,23 +1,37 @@
 """Neighbour sums where distances change from row to row, as on a globe."""
 
+from collections import defaultdict
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 
-from xsbss._geometry.axis import Axis, Box, Need, Window
+from xsbss._geometry.axis import Axis, Box, Need, Span, Window, core_shape
 from xsbss._geometry.metric import Metric, Pairs
 from xsbss._geometry.operator import Operator, Summer
 from xsbss._kernels.base import SpatialKernel, weights_of
-from xsbss._typing import Array, Floats, Ints
+from xsbss._scratch import Scratch
+from xsbss._typing import Array, Floats, Ints, Key
+
+#: With more runs of neighbours than this around a cell, the FFT is faster.
+MOST_RUNS = 10
+
+
+class _Run(NamedTuple):
+    """Neighbours of weight 1, as slots counted from a cell's own."""
+
+    down: int
+    start: int
+    stop: int
 
 
 @dataclass(eq=False)
 class RowStencils(Operator):
     """One stencil along x for each pair of rows.
 
-    Each is a convolution, done by FFT, so the cost grows with the rows that a
-    kernel spans and not with its area, even at the poles.
+    Each is a convolution, done by running sums or by FFT, so the cost grows with the
+    rows that a kernel spans and not with its area, even at the poles.
     """
 
     spatial: SpatialKernel
@@ -90,6 +104,25 @@ class RowStencils(Operator):
         return np.array(found), weights * counts.astype(float)
 
     def bind(self, window: Window, reuse: bool) -> Summer:
+        runs = self._runs(window[0])
+        return self._by_fft(window) if runs is None else _by_runs(window, runs, reuse)
+
+    def _runs(self, rows: Span) -> dict[_Run, list[int]] | None:
+        """Return each run with the core's rows that have it, if the kernel is a few runs."""
+        found = defaultdict(list)
+        for i, row in enumerate(rows.own):
+            if row < 0:
+                continue
+            cells, weights = self._stencils(row)
+            lines, edges = np.nonzero(np.diff(weights, prepend=0, append=0))
+            if len(lines) > 2 * MOST_RUNS or not np.isin(weights, (0, 1)).all():
+                return None
+            downs = rows.slots(self._near[row])[lines[::2]] - i
+            for down, ends in zip(downs, cells[0] + edges.reshape(-1, 2), strict=True):
+                found[_Run(int(down), *ends.tolist())].append(i)
+        return found
+
+    def _by_fft(self, window: Window) -> Summer:
         rows, columns = window
         near, _ = self.needs((rows.own[rows.own >= 0],))
         assert not isinstance(near, int)
@@ -109,9 +142,44 @@ class RowStencils(Operator):
 
         return add_up
 
-    def _spectra(self, row: int, length: int) -> Array:
+    def _stencils(self, row: int) -> tuple[Ints, Floats]:
+        """Return the offsets along x, and their weights in each near row."""
         cells = np.arange(-self._margins[row], self._margins[row] + 1)
-        near = self._near[row]
-        weights = np.zeros((len(near), length))
-        weights[:, -cells] = self._weights(np.array([row]), near[:, None], cells)
+        return cells, self._weights(np.array([row]), self._near[row][:, None], cells)
+
+    def _spectra(self, row: int, length: int) -> Array:
+        cells, stencils = self._stencils(row)
+        weights = np.zeros((len(stencils), length))
+        weights[:, -cells] = stencils
         return np.asarray(scipy.fft.rfft(weights))
+
+
+def _by_runs(window: Window, runs: dict[_Run, list[int]], reuse: bool) -> Summer:
+    """Sum each run as a difference of running sums, for adjacent rows at once."""
+    height, width = core_shape(window)
+    steps: list[tuple[slice, Key, Key]] = []
+    for (down, start, stop), rows in runs.items():
+        for part in np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1):
+            a, b = part[0], part[-1] + 1
+            first, last = (
+                np.s_[a + down : b + down, :, :, x : x + width]
+                for x in (window[1].core.start + start, window[1].core.start + stop)
+            )
+            steps.append((slice(a, b), first, last))
+    running, scratch = Scratch(), Scratch()
+
+    def add_up(values: Floats) -> Floats:
+        # With the window's rows first, each step sweeps one stretch of memory.
+        values = values.transpose(2, 0, 1, 3)
+        before = running((*values.shape[:-1], values.shape[-1] + 1))
+        before[..., 0] = 0
+        np.cumsum(values, axis=-1, out=before[..., 1:])
+        shape = height, *values.shape[1:-1], width
+        sums = scratch(shape) if reuse else np.empty(shape)
+        sums[...] = 0
+        for own, first, last in steps:
+            sums[own] += before[last]
+            sums[own] -= before[first]
+        return sums.transpose(1, 2, 0, 3)
+
+    return add_up

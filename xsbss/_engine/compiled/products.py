@@ -49,6 +49,25 @@ class _Taps(NamedTuple):
     places: Ints
 
 
+def suits(tile: Tile, boxes: Boxes) -> bool:
+    """Whether a tile has few rows, and lines long enough to vectorise."""
+    own = tile.own[0]
+    return bool(
+        len(tile.u) <= backend.MOST_ROWS
+        and own.shape[-1] >= max(products.SHORT_LINE, WIDTH)
+        and own.shape[-1] >= SHORT_RUN * boxes.places.shape[-1]
+        and own.size >= SMALL_BOX * boxes.places.size
+    )
+
+
+def are_small(terms: Terms) -> bool:
+    """Whether a kernel's operators are all small stencils."""
+    operators = (term.operator for term in terms)
+    return all(
+        isinstance(x, Stencil) and len(x.weights) <= MOST_SHIFTS for x in operators
+    )
+
+
 class StencilProducts:
     """Some kernels, laid on one window of space."""
 
@@ -74,21 +93,6 @@ class StencilProducts:
         self._added = (1,) * (3 - len(shape))
         places = np.arange(math.prod(shape)).reshape(*self._added, *shape)
         self._lines = places[core_key(window)][..., 0].copy()
-
-    @staticmethod
-    def suits(tile: Tile, kernels: Sequence[Terms], boxes: Boxes) -> bool:
-        """Whether the kernels are small stencils, on lines long enough to vectorise."""
-        operators, own = [x.operator for terms in kernels for x in terms], tile.own[0]
-        return (
-            len(tile.u) <= backend.MOST_ROWS
-            and own.shape[-1] >= max(products.SHORT_LINE, WIDTH)
-            and own.shape[-1] >= SHORT_RUN * boxes.places.shape[-1]
-            and own.size >= SMALL_BOX * boxes.places.size
-            and all(
-                isinstance(x, Stencil) and len(x.weights) <= MOST_SHIFTS
-                for x in operators
-            )
-        )
 
     def add(self, out: Floats, tile: Tile, boxes: Boxes) -> None:
         """Do as :meth:`products.BlockProducts.of_kernels`."""
