@@ -43,6 +43,17 @@ def test_a_batch_reaches_a_maximum_for_each_problem(noise):
             )
 
 
+@pytest.mark.parametrize("p", [6, 7])
+def test_rotating_pairs_of_rows_takes_the_same_path(p, monkeypatch):
+    _, matrices = noisy_problems(5, 3, p, 1)
+    monkeypatch.setattr(joint_diagonalisation, "MOST_SWEEPS", 2)
+    expected = joint_diagonalisation.diagonalise(matrices)
+    monkeypatch.setattr(joint_diagonalisation, "_SPARSE", 0)
+    found = joint_diagonalisation.diagonalise(matrices)
+    assert_close(found.rotation, expected.rotation)
+    assert_close(found.residual, expected.residual)
+
+
 def test_very_many_matrices_need_no_matrix_of_their_pairs():
     truth, matrices = noisy_problems(1, 200_000, 2, 0)
     assert (

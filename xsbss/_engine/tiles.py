@@ -28,6 +28,7 @@ from xsbss._typing import Floats, Ints, Key
 TILE_VALUES = 2**21
 #: Values that one array operation covers: 1 MB, about a core's second cache.
 PIECE_VALUES = 2**17
+_MANY_ROWS = 32
 #: Pairs of a time and a lag that are looked up at once: 32 MB for each array of them.
 _MOST_SLOTS = 2**22
 
@@ -222,7 +223,9 @@ def _boxes(
 ) -> Iterator[Box]:
     """Split sites into boxes with long lines, and no thinner than their margins."""
     scale = max((operator.window_scale for operator in operators), default=1)
-    cells: float = max(scale * PIECE_VALUES // rows, 1)
+    # With many rows the products outweigh the cache, and each row's calls must pay.
+    least = min(PIECE_VALUES // _MANY_ROWS, TILE_VALUES // (4 * rows))
+    cells: float = max(scale * PIECE_VALUES // rows, least, 1)
     if math.prod(map(len, box)) <= cells and all(a.extent == len(a) for a in space):
         yield box
         return

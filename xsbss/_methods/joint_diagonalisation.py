@@ -4,12 +4,13 @@ It maximises equation 20 of Muehlmann and others (2023); see docs/methods.md, "A
 and SOBI".
 """
 
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from xsbss._methods.newton import polish
+from xsbss._scratch import Scratch
 from xsbss._typing import Floats, Ints
 
 #: The residual at which a problem has converged: some tens of roundings. A resample
@@ -22,6 +23,8 @@ MOST_SWEEPS = 200
 _SWEEPS_PER_NEWTON = 5
 #: From this many components, a problem's arithmetic outweighs the cost of its calls.
 _LARGE = 12
+#: From this many, the zeros of a matrix of Givens rotations are worth skipping.
+_SPARSE = 64
 
 
 class Diagonalised(NamedTuple):
@@ -87,9 +90,10 @@ def _iterate(
 def _sweep(matrices: Floats, rotation: Floats) -> tuple[Floats, Floats]:
     """Rotate every pair of components once, all disjoint pairs at a time."""
     p = rotation.shape[-1]
-    current = rotation[:, None] @ matrices @ rotation[:, None].mT
+    current: Floats = rotation[:, None] @ matrices @ rotation[:, None].mT
     size = np.sqrt((current**2).sum(axis=(1, 2, 3)))[:, None] + 1e-300
     largest = np.zeros(len(rotation))
+    rotate = _rotate_whole if p < _SPARSE else partial(_rotate_pairs, Scratch())
     for i, j in _rounds(p):
         gap = current[..., i, i] - current[..., j, j]
         off = 2 * current[..., i, j]
@@ -100,13 +104,44 @@ def _sweep(matrices: Floats, rotation: Floats) -> tuple[Floats, Floats]:
         angle = np.arctan2(across, on) / 4 * (spread > 1e-13 * size)
         change = np.abs(angle) * np.hypot(on, across) / (spread + 1e-13 * size) / size
         largest = np.maximum(largest, change.max(axis=1))
-        givens = np.tile(np.eye(p), (len(rotation), 1, 1))
-        givens[:, i, i] = givens[:, j, j] = np.cos(angle)
-        givens[:, i, j] = np.sin(angle)
-        givens[:, j, i] = -givens[:, i, j]
-        rotation = givens @ rotation
-        current = givens[:, None] @ current @ givens[:, None].mT
+        rotation, current = rotate(rotation, current, i, j, angle)
     return rotation, largest
+
+
+def _rotate_whole(
+    rotation: Floats, matrices: Floats, i: Ints, j: Ints, angle: Floats
+) -> tuple[Floats, Floats]:
+    givens = np.tile(np.eye(rotation.shape[-1]), (len(rotation), 1, 1))
+    givens[:, i, i] = givens[:, j, j] = np.cos(angle)
+    givens[:, i, j] = np.sin(angle)
+    givens[:, j, i] = -givens[:, i, j]
+    return givens @ rotation, givens[:, None] @ matrices @ givens[:, None].mT
+
+
+def _rotate_pairs(
+    scratch: Scratch,
+    rotation: Floats,
+    matrices: Floats,
+    i: Ints,
+    j: Ints,
+    angle: Floats,
+) -> tuple[Floats, Floats]:
+    """Do the same in place, with a product of two rows for each pair."""
+    cos, sin, pairs = np.cos(angle), np.sin(angle), np.column_stack([i, j])
+    givens = np.stack([cos, sin, -sin, cos], axis=-1).reshape(len(angle), 1, -1, 2, 2)
+
+    def rotate_rows(x: Floats) -> None:
+        rows, turned = scratch((2, *x.shape[:2], *pairs.shape, x.shape[-1]))
+        x.take(pairs, axis=2, out=rows, mode="clip")
+        x[:, :, pairs] = np.matmul(givens, rows, out=turned)
+
+    rotate_rows(rotation[:, None])
+    rotate_rows(matrices)
+    transposed = scratch(matrices.shape)
+    transposed[...] = matrices.mT
+    matrices[...] = transposed
+    rotate_rows(matrices)
+    return rotation, matrices
 
 
 @cache
