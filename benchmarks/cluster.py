@@ -9,38 +9,31 @@ import sys
 import tempfile
 import time
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
 from common import globe, mixed_values
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, SchedulerPlugin
 
 from xsbss import Anomalies
-from xsbss._engine import graph
+from xsbss._engine import chunking
 
 STEPS, FILES = 10, 121  # 2.5 GB of float32
 
 
-def graph_size(_):
-    for count in 1000, 10_000:
-        ds = globe(
-            da.zeros((8, 25 * count, 180, 360), chunks=(1, 25, -1, -1), dtype="f4")
-        )
-        start = time.perf_counter()
-        with mock.patch.object(
-            graph, "execute", side_effect=InterruptedError
-        ) as execute:
-            try:
-                ds.sbss.fit()
-            except InterruptedError:
-                seconds = time.perf_counter() - start
-        tasks = len(execute.call_args.args[0])
-        print(
-            f"{count} chunks of each variable: {tasks} tasks, built in {seconds:.2f} s"
-        )
+class TaskCounter(SchedulerPlugin):
+    """Counts the tasks of each graph that reaches the scheduler."""
+
+    def __init__(self):
+        self.graphs = []
+
+    def update_graph(self, scheduler, *, tasks, **_):
+        self.graphs.append(len(tasks))
 
 
 def peak_megabytes():
@@ -59,16 +52,19 @@ def two_workers(memory):
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
     )
     with cluster, Client(cluster) as client:
-        workers = set(client.nthreads())
+        workers, counter = set(client.nthreads()), TaskCounter()
+        cluster.scheduler.add_plugin(counter)
 
         def step(name, work):
-            start = time.perf_counter()
+            counter.graphs.clear()
+            start, used = time.perf_counter(), time.process_time()
             result = work()
-            seconds = time.perf_counter() - start
+            seconds, used = time.perf_counter() - start, time.process_time() - used
             print(
                 f"{name}: {seconds:.1f} s, {len(workers - set(client.nthreads()))} workers "
-                f"killed; peak MB: workers {max(client.run(peak_megabytes).values())}, "
-                f"client and scheduler {peak_megabytes()}",
+                f"lost, their peak {max(client.run(peak_megabytes).values())} MB; client and "
+                f"scheduler: {used:.1f} s of CPU, peak {peak_megabytes()} MB; "
+                f"{sum(counter.graphs)} tasks, at most {max(counter.graphs)} in a graph",
                 flush=True,
             )
             return result
@@ -111,38 +107,69 @@ def on_small_workers(folder):
             )
 
 
-def quarter_degree(steps, freq):
-    """Return 8 variables of noise that the workers make, in chunks of 100 MB together."""
-    rng = da.random.default_rng(0)
-    shape, chunks = (steps, 721, 1440), (12, 181, 1440)
-    ds = globe(da.zeros((8, *shape), dtype="f4"))
-    values = {name: rng.random(shape, "f4", chunks=chunks) for name in ds}
-    ds = ds.copy(data=values).assign_coords(lat=ds["lat"].values[::-1])  # As in ERA5.
-    return ds.assign_coords(time=xr.date_range("2000", periods=steps, freq=freq))
+def stored(folder, steps, freq, chunks=(12, 145, 1440)):
+    """Write 8 variables at 0.25° to uncompressed Zarr, and open them."""
+
+    def part(block_info):
+        own = block_info[None]
+        return mixed_values(8, own["chunk-shape"][1:], seed=own["chunk-location"])
+
+    sizes = da.core.normalize_chunks((8, *chunks), (8, steps, 721, 1440))
+    ds = globe(da.map_blocks(part, chunks=sizes, meta=np.empty((0,) * 4, "f4")))
+    ds = ds.assign_coords(lat=ds["lat"].values[::-1])  # As in ERA5.
+    ds = ds.assign_coords(time=xr.date_range("2000", periods=steps, freq=freq))
+    encoding = {name: {"compressors": None} for name in ds}
+    with dask.config.set(scheduler="processes", num_workers=2, chunksize=1):
+        ds.to_zarr(folder / "in.zarr", encoding=encoding, consolidated=False)
+    return xr.open_zarr(folder / "in.zarr", consolidated=False)
 
 
-def monthly_anomalies(folder):
-    ds = quarter_degree(48, "MS")
+def whole_analysis(folder, steps):
+    ds, usual = stored(folder, steps, "MS"), {"anomalies": "month", "weights": "area"}
     with two_workers("2GB") as step:
-        step("plain fit", ds.sbss.fit)
-        model = step(
-            "usual fit", lambda: ds.sbss.fit(anomalies="month", weights="area")
-        )
-        step("bootstrap", lambda: model.bootstrap(rng=0))
+        step("warming up", ds.isel(time=slice(12)).sbss.fit)
+        model = step("usual fit", partial(ds.sbss.fit, **usual))
+        step("diagnose", model.diagnose)
+        step("bootstrap", partial(model.bootstrap, rng=0))
+        step("multiscale", partial(ds.sbss.fit, method="multiscale", **usual))
         path = folder / "latent.zarr"
         step("latent.to_zarr", lambda: model.latent.to_zarr(path, consolidated=False))
-        step("test_n_signals", lambda: model.test_n_signals(0))
+        step("estimate_n_signals", model.estimate_n_signals)
+
+
+def three_years(folder):
+    whole_analysis(folder, 36)
+
+
+def thirty_years(folder):
+    whole_analysis(folder, 360)
 
 
 def daily_anomalies(folder):
-    ds = quarter_degree(365, "D")
+    ds, anomalies = stored(folder, 365, "D"), Anomalies(harmonics=3)
     with two_workers("2GB") as step:
-        step(
-            "fit", lambda: ds.sbss.fit(anomalies=Anomalies(harmonics=3), weights="area")
-        )
+        step("fit", partial(ds.sbss.fit, anomalies=anomalies, weights="area"))
 
 
-PARTS = [graph_size, on_small_workers, monthly_anomalies, daily_anomalies]
+def scheduler_cost(_):
+    """Run the usual fit on many chunks so small that the scheduler's work shows."""
+    with two_workers("2GB") as step, mock.patch.object(chunking, "SMALLEST", 0):
+        for count in 10, 150, 1500:
+            rng, shape = da.random.default_rng(0), (24 * count, 6, 12)
+            ds = globe(da.zeros((8, *shape), dtype="f4"))
+            ds = ds.copy(
+                data={x: rng.random(shape, "f4", chunks=(24, -1, -1)) for x in ds}
+            )
+            ds = ds.assign_coords(
+                time=xr.date_range("1940", periods=shape[0], freq="D")
+            )
+            step(
+                f"{count} chunks",
+                partial(ds.sbss.fit, anomalies="month", weights="area"),
+            )
+
+
+PARTS = [on_small_workers, three_years, thirty_years, daily_anomalies, scheduler_cost]
 
 if __name__ == "__main__":
     # Each part has a process of its own, so that the peaks of memory are its own.
