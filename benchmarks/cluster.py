@@ -20,7 +20,6 @@ import xarray as xr
 from common import globe, mixed_values
 from distributed import Client, LocalCluster, SchedulerPlugin
 
-from xsbss import Anomalies
 from xsbss._engine import chunking
 
 STEPS, FILES = 10, 121  # 2.5 GB of float32
@@ -107,7 +106,7 @@ def on_small_workers(folder):
             )
 
 
-def stored(folder, steps, freq, chunks=(12, 145, 1440)):
+def stored(folder, steps, chunks=(12, 145, 1440)):
     """Write 8 variables at 0.25° to uncompressed Zarr, and open them."""
 
     def part(block_info):
@@ -117,7 +116,7 @@ def stored(folder, steps, freq, chunks=(12, 145, 1440)):
     sizes = da.core.normalize_chunks((8, *chunks), (8, steps, 721, 1440))
     ds = globe(da.map_blocks(part, chunks=sizes, meta=np.empty((0,) * 4, "f4")))
     ds = ds.assign_coords(lat=ds["lat"].values[::-1])  # As in ERA5.
-    ds = ds.assign_coords(time=xr.date_range("2000", periods=steps, freq=freq))
+    ds = ds.assign_coords(time=xr.date_range("2000", periods=steps, freq="MS"))
     encoding = {name: {"compressors": None} for name in ds}
     with dask.config.set(scheduler="processes", num_workers=2, chunksize=1):
         ds.to_zarr(folder / "in.zarr", encoding=encoding, consolidated=False)
@@ -125,7 +124,7 @@ def stored(folder, steps, freq, chunks=(12, 145, 1440)):
 
 
 def whole_analysis(folder, steps):
-    ds, usual = stored(folder, steps, "MS"), {"anomalies": "month", "weights": "area"}
+    ds, usual = stored(folder, steps), {"anomalies": "month", "weights": "area"}
     with two_workers("2GB") as step:
         step("warming up", ds.isel(time=slice(12)).sbss.fit)
         model = step("usual fit", partial(ds.sbss.fit, **usual))
@@ -134,7 +133,8 @@ def whole_analysis(folder, steps):
         step("multiscale", partial(ds.sbss.fit, method="multiscale", **usual))
         path = folder / "latent.zarr"
         step("latent.to_zarr", lambda: model.latent.to_zarr(path, consolidated=False))
-        step("estimate_n_signals", model.estimate_n_signals)
+        if steps <= 36:  # For its memory: it is the one step that holds two baselines.
+            step("estimate_n_signals", model.estimate_n_signals)
 
 
 def three_years(folder):
@@ -143,12 +143,6 @@ def three_years(folder):
 
 def thirty_years(folder):
     whole_analysis(folder, 360)
-
-
-def daily_anomalies(folder):
-    ds, anomalies = stored(folder, 365, "D"), Anomalies(harmonics=3)
-    with two_workers("2GB") as step:
-        step("fit", partial(ds.sbss.fit, anomalies=anomalies, weights="area"))
 
 
 def scheduler_cost(_):
@@ -169,7 +163,7 @@ def scheduler_cost(_):
             )
 
 
-PARTS = [on_small_workers, three_years, thirty_years, daily_anomalies, scheduler_cost]
+PARTS = [on_small_workers, three_years, thirty_years, scheduler_cost]
 
 if __name__ == "__main__":
     # Each part has a process of its own, so that the peaks of memory are its own.

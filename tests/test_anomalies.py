@@ -26,6 +26,12 @@ from xsbss._engine.compiled import lines
 KERNELS = [Shift(1), Lag(1), Shift(1) * Lag(2)]
 
 
+def unaligned(array):
+    """Return a copy that starts at an odd byte, as one from another worker may."""
+    buffer = b"-" + array.tobytes()
+    return np.frombuffer(buffer, array.dtype, offset=1).reshape(array.shape)
+
+
 def record(freq="MS", periods=60, calendar="standard", missing=0.15, **sizes):
     """Variables with a trend, a cycle and a large mean at each site, gaps and land."""
     times = xr.date_range("2000-03-01", periods=periods, freq=freq, calendar=calendar)
@@ -187,8 +193,9 @@ def test_pooled_members_have_baselines_of_their_own():
         lambda ds: ds.transpose("y", "x", "time").map(
             lambda x: x.copy(data=x.values.copy())
         ),
+        lambda ds: ds.map(lambda x: x.copy(data=unaligned(x.values))),
     ],
-    ids=["chunks", "a view", "reversed", "time last"],
+    ids=["chunks", "a view", "reversed", "time last", "unaligned"],
 )
 def test_the_compiled_loops_subtract_the_same(lay_out):
     ds = lay_out(record().astype("f4"))
@@ -208,6 +215,7 @@ def test_the_compiled_loops_transform_the_same(recipe, dtype, chunks):
     model = ds.sbss.fit(anomalies=recipe, pool="member")
     ds = ds.astype(dtype, order="C")
     ds["v1"][1, 7, 2, [3, 390]] = np.inf
+    ds = ds.map(lambda x: x.copy(data=unaligned(x.values)))
     latent = model.transform(ds)
     rebuilt = model.inverse_transform(latent)
     with (

@@ -12,7 +12,10 @@ from xsbss._engine.compiled.simd import (
     WIDTH,
     add_product,
     doubles_at,
+    load,
+    load_double,
     load_doubles,
+    load_single,
     load_singles,
     prefetch,
     prefetch_at,
@@ -84,10 +87,8 @@ class Addresses(NamedTuple):
 
 
 def _has_lines(array: Array) -> bool:
-    return (
-        array.dtype in (np.dtype(np.float32), np.dtype(np.float64))
-        and array.flags.aligned
-        and (array.shape[-1] == 1 or array.strides[-1] == array.itemsize)
+    return array.dtype in (np.dtype(np.float32), np.dtype(np.float64)) and (
+        array.shape[-1] == 1 or array.strides[-1] == array.itemsize
     )
 
 
@@ -120,8 +121,7 @@ def read(
     start, size = _address(where, t, v, 0, line, x), where.strides[v, 0, along]
     if n < WIDTH:
         for i in range(n):
-            value = singles_at(start)[i] if size == 4 else doubles_at(start)[i]
-            row[i] = value - center
+            row[i] = _load_one(start, i, size) - center
         shift(row, -1.0, where, t, v, line, x, 1)
         return bool(np.isfinite(row.sum()))
     layer = min(layers - 1, 1)
@@ -149,8 +149,13 @@ def _load(start: int, i: int, size: int) -> Any:
 
 
 @inline
+def _load_one(start: int, i: int, size: int) -> float:
+    return load_single(start + 4 * i) if size == 4 else load_double(start + 8 * i)
+
+
+@inline
 def write(row: Floats, where: Addresses, t: int, v: int, line: Ints, x: int) -> None:
-    """Set a variable's values to a row, from entry x of a line."""
+    """Set a variable's values to a row, from entry x of a line. They must be aligned."""
     start = _address(where, t, v, 0, line, x)
     if where.strides[v, 0, len(line)] == 4:
         _copy(singles_at(start), row)
@@ -173,19 +178,16 @@ def shift(
     for layer in range(first, where.factors.shape[1]):
         start = _address(where, t, v, layer, line, x)
         factor = sign * where.factors[t, layer]
-        if where.strides[v, layer, len(line)] == 4:
-            _add_times(row, factor, singles_at(start))
-        else:
-            _add_times(row, factor, doubles_at(start))
+        size, whole = where.strides[v, layer, len(line)], len(row) // WIDTH * WIDTH
+        for i in range(0, whole, WIDTH):
+            store(
+                row, i, add_product(load(row, i), repeat(factor), _load(start, i, size))
+            )
+        for i in range(whole, len(row)):
+            row[i] += factor * _load_one(start, i, size)
 
 
 @inline
 def _copy(out: Array, values: Floats) -> None:
     for i in range(len(values)):
         out[i] = values[i]
-
-
-@inline
-def _add_times(out: Floats, factor: float, values: Array) -> None:
-    for i in range(len(out)):
-        out[i] += factor * values[i]

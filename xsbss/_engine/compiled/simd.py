@@ -104,15 +104,17 @@ def _hint(builder: Any, pointer: Any) -> None:
     builder.call(hint, values)
 
 
-def _loader(kind: Any) -> Any:
+def _loader(kind: Any, vector: bool) -> Any:
     def typed(_: Any, address: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            stored = ir.VectorType(context.get_value_type(kind), WIDTH)
+            stored = context.get_value_type(kind)
+            stored = ir.VectorType(stored, WIDTH) if vector else stored
             pointer = builder.inttoptr(arguments[0], stored.as_pointer())
-            values = builder.load(pointer, align=kind.bitwidth // 8)
-            return builder.fpext(values, _LLVM_VECTOR)
+            # An array that came from another worker may start at any byte.
+            values = builder.load(pointer, align=1)
+            return builder.fpext(values, context.get_value_type(signature.return_type))
 
-        return _VECTOR(types.intp), generate
+        return (_VECTOR if vector else types.float64)(types.intp), generate
 
     return intrinsic(typed)
 
@@ -156,9 +158,11 @@ prefetch_at: Callable[[int], None] = intrinsic(_prefetch_at)
 #: The first vector, with 0 where the second is NaN.
 unless_nan: Callable[[Any, Any], Any] = intrinsic(_unless_nan)
 total: Callable[[Any], float] = intrinsic(_total)
-#: A vector of the float32 or float64 values at an address.
-load_singles: Callable[[int], Any] = _loader(types.float32)
-load_doubles: Callable[[int], Any] = _loader(types.float64)
-#: The float32 or float64 values from an address on, to be indexed.
+#: A vector of the float32 or float64 values at an address, or the first of them.
+load_singles: Callable[[int], Any] = _loader(types.float32, vector=True)
+load_doubles: Callable[[int], Any] = _loader(types.float64, vector=True)
+load_single: Callable[[int], float] = _loader(types.float32, vector=False)
+load_double: Callable[[int], float] = _loader(types.float64, vector=False)
+#: The values from an aligned address on, to be indexed.
 singles_at: Callable[[int], Any] = _pointer_to(types.float32)
 doubles_at: Callable[[int], Any] = _pointer_to(types.float64)

@@ -1,4 +1,4 @@
-"""Step 1: the location and shape of Hettmansperger and Randles (2002)."""
+"""Step 1: the Hettmansperger–Randles location and shape."""
 
 from __future__ import annotations
 
@@ -140,7 +140,7 @@ def _leap(
     """Take many rounds on the kept samples, corrected by what the last pass found.
 
     The correction makes their means those of all the data at the start, so a solution
-    for all the data stays one. This is the defect correction of Stetter (1978).
+    for all the data stays one.
     """
     own, now = _Means.of(*_sign_sums(start.frame.of(kept))), start
     signs, outer = means.signs - own.signs, means.outer - own.outer
