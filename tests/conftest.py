@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -45,3 +46,11 @@ def quick_covariances(monkeypatch):
     """Fit them to few samples, where their accuracy does not matter."""
     monkeypatch.setattr(fitting, "SAMPLES", 200)
     monkeypatch.setattr(baselines, "SAMPLES", 100)
+
+
+@pytest.fixture
+def figures():
+    """Draw without a screen, and close what was drawn."""
+    plt.switch_backend("Agg")
+    yield
+    plt.close("all")

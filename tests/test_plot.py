@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 import xsbss
+from tests.figures import cells, corners, line, same, ticks
 from tests.geometries import (
     GEOMETRIES,
     TRUTH,
@@ -20,38 +21,13 @@ from tests.geometries import (
     on_globe,
     stations,
 )
+from tests.helpers import random_dataset
 from xsbss import Ring
 from xsbss._selection import variogram as variogram_sample
 
-mpl.use("Agg")
-
-pytestmark = pytest.mark.usefixtures("quick_covariances")
+pytestmark = pytest.mark.usefixtures("quick_covariances", "figures")
 
 WITH_DATA = ["maps", "series", "hovmoller", "variogram"]
-
-
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
-
-
-def cells(figure, panel=0):
-    """The values that a panel shows in colour."""
-    values = figure.axes[panel].collections[0].get_array()
-    return np.ma.filled(values.astype(float), np.nan)
-
-
-def corners(figure):
-    return np.moveaxis(figure.axes[0].collections[0].get_coordinates(), -1, 0)
-
-
-def line(figure, panel=0):
-    return figure.axes[panel].lines[0].get_data()
-
-
-def same(actual, expected):
-    np.testing.assert_allclose(actual, expected, rtol=1e-6, atol=1e-9)
 
 
 @pytest.mark.parametrize("name", GEOMETRIES)
@@ -66,12 +42,15 @@ def test_every_geometry_is_drawn_or_refused(name):
                 getattr(model.plot, plot)()
             continue
         figure = getattr(model.plot, plot)()
-        assert figure.axes[0].get_title() == "Component 1"
+        assert figure.axes[0].get_title().splitlines()[0] == "Component 1"
         if plot != "variogram":
             shown = line(figure)[1] if figure.axes[0].lines else cells(figure)
             assert shown.size > 1
             assert np.abs(shown.reshape(-1, 1) - latent).min(axis=1).max() < 1e-9
     assert len(plt.get_fignums()) == len(WITH_DATA) - len(refused)
+    panels = model.plot.summary(1).axes
+    assert len([x for x in panels if x.lines or x.collections]) >= 2
+    panels[0].figure.draw_without_rendering()
 
 
 def test_maps_show_the_chosen_components_and_time(coads):
@@ -86,7 +65,8 @@ def test_maps_show_the_chosen_components_and_time(coads):
     low, high = figure.axes[0].collections[0].get_clim()
     assert low == -high
     assert figure.axes[1].collections[0].get_clim() == (low, high)
-    assert figure.axes[0].get_xlabel() == "COADSX [degrees_east]"
+    assert {"90°E", "180°", "90°W"} <= set(ticks(figure.axes[0].xaxis))
+    assert {"45°S", "0°", "45°N"} <= set(ticks(figure.axes[0].yaxis))
     assert figure.get_suptitle() == "TIME = 2001-07-15"
 
 
@@ -155,8 +135,8 @@ def test_defaults_avoid_empty_times_and_places():
     ds = mixed((7, 7))
     model = ds.where((ds.time > 1) & (ds.y != 3) & (ds.y != 2)).sbss.fit()
     assert model.plot.maps(1).get_suptitle() == "time = 2"
-    assert model.plot.series(1).get_suptitle() == "y = 4, x = 3"
-    assert model.plot.hovmoller(1).get_suptitle() == "y = 4"
+    assert np.isfinite(line(model.plot.series(1))[1][2:]).all()
+    assert np.isfinite(cells(model.plot.hovmoller(1))[2:]).all()
     with pytest.raises(ValueError, match="no complete sample to show at time = 0"):
         model.plot.maps(at={"time": 0})
 
@@ -181,8 +161,12 @@ def test_dates(calendar):
     if calendar == "standard":
         assert line(figure)[0][0] == mpl.dates.date2num(np.datetime64("2000-03-01"))
     else:
-        ticks = [tick.get_text() for tick in figure.axes[0].get_xticklabels()]
-        assert ticks == ["2000-03", "2000-04", "2000-05", "2000-06"]
+        assert ticks(figure.axes[0].xaxis) == [
+            "2000-03",
+            "2000-04",
+            "2000-05",
+            "2000-06",
+        ]
     nearest = model.plot.maps(1, at={"time": "2000-04-28"})
     assert nearest.get_suptitle() == "time = 2000-05-01"
 
@@ -214,8 +198,9 @@ def test_only_the_slice_is_computed():
     assert chunks_read("maps", at={"time": "2003-05"}) == {
         (3, y, x) for y in range(3) for x in range(2)
     }
-    assert chunks_read("series") == {(t, 1, 0) for t in range(10)}
-    assert chunks_read("hovmoller") == {(t, 1, x) for t in range(10) for x in range(2)}
+    assert chunks_read("series", at={"y": 2, "x": 3}) == {(t, 1, 0) for t in range(10)}
+    row = {(t, 1, x) for t in range(10) for x in range(2)}
+    assert chunks_read("hovmoller", at={"y": slice(2, 3)}) == row
     chunks_read("variogram", at={"time": slice("2001", "2002")})
     assert {t for t, _, _ in read} == {1, 2}
     assert "latent" not in vars(model)
@@ -378,7 +363,7 @@ def test_names_are_not_formulas():
     ds = ds.rename(v1=text, x=text + "x", time=text + "t", site=text + "s")
     ds[text + "t"].attrs["units"] = text
     model = ds.sbss.fit(coords=[text + "x", "y"], time=text + "t")
-    for plot in *WITH_DATA, "loadings":
+    for plot in *WITH_DATA, "summary", "loadings":
         figure = getattr(model.plot, plot)(1)
         figure.canvas.draw()  # Fails on a malformed formula.
     assert figure.axes[0].get_yticklabels()[0].get_text() == r"\$\nonsense{\$"
@@ -402,6 +387,11 @@ def test_names_are_not_formulas():
         ("variogram", {"kind": "both"}, ValueError, "'spatial'"),
         ("variogram", {"max_distance": 0}, ValueError, "above 0"),
         ("variogram", {"kind": "spatial", "max_distance": 1e-6}, ValueError, "no pair"),
+        ("maps", {"vmax": 0}, ValueError, "vmax must be above 0"),
+        ("maps", {"cmap": "nonsense"}, ValueError, "nonsense"),
+        ("maps", {"at": {"time": []}}, ValueError, "lists no 'time'"),
+        ("hovmoller", {"along": "time"}, ValueError, "one of 'site'"),
+        ("summary", {"at": {"depth": 1}}, ValueError, "'depth'; use any of"),
         ("loadings", {"intervals": 0.95}, TypeError, "bootstrap"),
         ("scree", {"n_signals": 4}, ValueError, "exceeds"),
     ],
@@ -419,7 +409,7 @@ def test_matplotlib_is_optional(monkeypatch):
     model = mixed((6, 8)).sbss.fit()
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    for plot in *WITH_DATA, "loadings", "scree":
+    for plot in *WITH_DATA, "summary", "loadings", "scree":
         with pytest.raises(ImportError, match=r'pip install "\.\[plot\]"'):
             getattr(model.plot, plot)()
 
@@ -457,3 +447,79 @@ def test_observations_lie_at_their_own_x_and_time():
     dots = model.plot.hovmoller(2).axes[0].collections[0]
     np.testing.assert_allclose(dots.get_offsets(), np.transpose([ds["x"], ds["time"]]))
     np.testing.assert_allclose(dots.get_array(), model.latent.sel(component=2))
+
+
+def test_variograms_share_one_colour_scale():
+    figure = mixed((6, 8)).sbss.fit().plot.variogram(kind="surface")
+    *panels, bar = figure.axes
+    top = max(np.nanmax(cells(figure, i)) for i in range(3))
+    same([x.collections[0].get_clim() for x in panels], [(0, top)] * 3)
+    assert bar.get_ylabel() == "semivariance"
+
+
+def test_with_differences_the_noise_is_lowest_on_the_scree():
+    model = mixed((20, 20)).sbss.fit(scatter="difference")
+    (axes,) = model.plot.scree().axes
+    heights = axes.transData.transform(axes.lines[0].get_xydata())[:, 1]
+    assert (np.diff(heights) < 0).all()
+    assert "roughness" in axes.get_ylabel()
+
+
+def bands(count, **attrs):
+    ds = mixed((count, 12, 14), None).rename(z="band")
+    return ds.assign_coords(band=("band", 400.0 + 7 * np.arange(count)[::-1], attrs))
+
+
+def test_many_bands_are_a_spectrum():
+    ds = bands(10, units="nm")
+    model = ds.assign(v3=ds["v3"].isel(band=0, drop=True)).sbss.fit(stack="band")
+    result = model.bootstrap(block=2, n_resamples=20, rng=0)
+    (axes,) = model.plot.loadings(2, intervals=result).axes
+    loadings = model.correlation.values[:, 1]
+    same(axes.lines[1].get_data(), [ds["band"][::-1], loadings[19:9:-1]])
+    same(axes.lines[2].get_ydata(), [loadings[20]] * 10)
+    high = result.confidence_interval.high["correlation"][10:20, 1]
+    same(axes.collections[1].get_paths()[0].vertices[:, 1].max(), high.max())
+    assert axes.get_xlabel() == "band [nm]"
+    assert [x.get_text() for x in axes.get_legend().texts] == ["v1", "v2", "v3"]
+
+
+def test_many_pressures_are_a_profile():
+    model = bands(10, units="hPa").sbss.fit(stack="band")
+    (axes,) = model.plot.loadings(1).axes
+    same(axes.lines[0].get_xdata(), model.correlation[9::-1, 0])
+    assert axes.yaxis_inverted()
+
+
+@pytest.mark.parametrize(("count", "shown"), [(13, 13), (45, 40)])
+def test_many_named_variables_are_sorted(count, shown):
+    model = random_dataset({"y": 20, "x": 20}, p=count).sbss.fit(method="amuse")
+    (axes,) = model.plot.loadings(2).axes
+    loadings = model.correlation[:, 1].to_series()
+    expected = loadings[loadings.abs().nlargest(shown).index].sort_values()[::-1]
+    same([bar.get_width() for bar in axes.patches], expected)
+    assert ticks(axes.yaxis) == list(expected.index)
+    assert ("largest 40 of 45" in axes.get_ylabel()) == (shown < count)
+
+
+def test_the_summary_has_a_row_for_each_component():
+    model = dated(mixed((6, 8))).sbss.fit()
+    at = {"time": ["2000-03", "2001-01"], "x": 5, "y": 2}
+    figure = model.plot.summary([2, 1], at=at, vmax=2)
+    for first, c in (0, 2), (5, 1):
+        bars, _, later, _, crosstalk = figure.axes[first : first + 5]
+        latent = model.latent.sel(component=c)
+        same([bar.get_width() for bar in bars.patches], model.correlation[:, c - 1])
+        same([cells(figure, first + 1), cells(figure, first + 2)], latent[[2, 12]])
+        same(later.collections[1].get_offsets(), [[5, 2]])
+        assert later.collections[0].get_clim() == (-2, 2)
+        same(line(figure, first + 3)[1], latent.sel(x=5, y=2))
+        shares = model.crosstalk.sel(component=c).drop_sel(component_other=c)
+        same([bar.get_height() for bar in crosstalk.patches], 100 * shares)
+
+
+def test_the_summary_leaves_out_what_the_model_lacks():
+    model = mixed((20, 20), None).sbss.fit(robust="winsor")
+    _, axes = plt.subplots(2, 2)
+    figure = model.plot.summary(ax=axes)
+    same(cells(figure, 3), model.latent[1])

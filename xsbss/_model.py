@@ -134,6 +134,7 @@ class Model:
         """The sum of each component's squared eigenvalues, which sets their order.
 
         What ``anomalies=`` does to the eigenvalues of white noise is discounted first.
+        With ``scatter="difference"`` it measures roughness, and noise has the most.
         """
         return self._result.labelled("strength")
 
@@ -180,7 +181,7 @@ class Model:
 
     @property
     def plot(self) -> Plotter:
-        """The figures: maps, loadings, scree, series, hovmoller and variogram."""
+        """The figures: summary, maps, loadings, scree, series, hovmoller and variogram."""
         return Plotter(self._result, lambda: self._kriging)
 
     def transform(self, ds: xr.Dataset | xr.DataArray) -> xr.DataArray:

@@ -133,12 +133,20 @@ class NearSites:
     def __len__(self) -> int:
         return len(self._sites)
 
-    def __call__(self, places: Floats, count: int) -> tuple[Ints, Floats]:
+    def __call__(
+        self, places: Floats, count: int, within: float = np.inf
+    ) -> tuple[Ints, Floats]:
         """Return ``(place, count)``: sites, nearest first or else -1; and their distances."""
         sites = np.full((len(places), count), -1)
         distances = np.full(sites.shape, np.inf)
         if most := min(count, len(self)):
             located = np.isfinite(places).all(axis=1)
-            apart, found = self._tree.query(places[located], np.arange(1, most + 1))
-            sites[located, :most], distances[located, :most] = self._sites[found], apart
+            ranks, own = np.arange(1, most + 1), self._sites
+            apart, found = self._tree.query(
+                places[located], ranks, distance_upper_bound=within
+            )
+            sites[located, :most] = np.where(
+                found < len(own), own.take(found, mode="clip"), -1
+            )
+            distances[located, :most] = apart
         return sites, distances

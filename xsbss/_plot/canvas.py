@@ -10,11 +10,13 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from xsbss._checks import real_number
 from xsbss._typing import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import Colormap
     from matplotlib.figure import Figure
 
 Target: TypeAlias = "Axes | Iterable[Axes]"
@@ -22,6 +24,10 @@ Target: TypeAlias = "Axes | Iterable[Axes]"
 #: Behind colours, so that a gap differs from the near white of zero.
 NO_DATA = "0.78"
 LATENT_UNITS = "standard deviations"
+#: The ends of the usual colour scale.
+POSITIVE, NEGATIVE = "#d6604d", "#4393c3"
+#: The greatest length of a colour bar, in inches.
+_BAR = 2.4
 
 
 def require_matplotlib() -> None:
@@ -68,56 +74,126 @@ class Panels:
         columns: int = 1,
         *,
         size: tuple[float, float],
+        fixed: bool = False,
     ) -> Panels:
-        """Check the user's axes, or make new ones, each ``size`` inches."""
+        """Check the user's axes, or make new ones, each ``size`` inches.
+
+        ``fixed`` is for panels that will keep their aspect.
+        """
         if ax is not None:
-            if len(axes := given(ax)) != count:
-                raise ValueError(
-                    f"This plot has {count} panels, but ax= holds {len(axes)}. Pass "
-                    "one for each, or choose what to show, as with components=."
-                )
-            return cls(axes, ours=False)
-        # Three narrow panels sit better in a row than two above one.
-        three = (count, columns) == (3, 2) and size[0] < 4.8
-        columns = 3 if three else min(columns, count)
+            return cls._given(ax, count)
+        if (count, columns) == (3, 2):  # Two above one would leave a hole.
+            columns = 3 if size[0] < 4.5 else 1
         rows = math.ceil(count / columns)
-        inches = size[0] * columns + 1, size[1] * rows + 0.6
-        figure = _pyplot().figure(figsize=inches, layout="constrained")
-        axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+        columns = math.ceil(count / rows)
+        inches = size[0] * columns + 0.9, size[1] * rows + 0.4
+        short = -count % columns
+        layout = "compressed" if fixed and not short else "constrained"
+        figure = _pyplot().figure(figsize=inches, layout=layout)
+        # A last row that is short is centred, on a grid of half panels.
+        width = 2 if short else 1
+        grid, axes = figure.add_gridspec(rows, width * columns), []
+        for row, column in (divmod(i, columns) for i in range(count)):
+            start = width * column + short * (row == rows - 1)
+            axes.append(figure.add_subplot(grid[row, start : start + width]))
         return cls(axes, ours=True)
+
+    @classmethod
+    def in_rows(
+        cls, ax: Target | None, rows: int, widths: list[float], height: float
+    ) -> Panels:
+        """Do as :meth:`of`, for columns that are so many inches wide without their labels."""
+        if ax is not None:
+            return cls._given(ax, rows * len(widths))
+        inches = sum(widths) + 0.55 * len(widths) + 0.9, rows * height + 0.3
+        figure = _pyplot().figure(figsize=inches, layout="constrained")
+        axes = figure.subplots(rows, len(widths), width_ratios=widths, squeeze=False)
+        return cls(list(axes.flat), ours=True)
+
+    @classmethod
+    def _given(cls, ax: Target, count: int) -> Panels:
+        if len(axes := given(ax)) != count:
+            raise ValueError(
+                f"This plot has {count} panels, but ax= holds {len(axes)}. Pass "
+                "one for each, or choose what to show, as with components=."
+            )
+        return cls(axes, ours=False)
 
     @property
     def figure(self) -> Figure:
         """The whole figure, even if the axes lie in a subfigure."""
         return self.axes[0].figure.figure
 
-    def add_colorbar(self, drawn: ScalarMappable) -> None:
-        """Add the one scale that all the latent fields share."""
-        self.axes[0].figure.colorbar(
-            drawn, ax=self.axes, label=LATENT_UNITS, extend="both", shrink=0.85
+    def add_colorbar(
+        self, drawn: ScalarMappable, beside: list[Axes] | None = None, **style: Any
+    ) -> None:
+        """Add one scale for all the panels, or for some; by default, that of latent fields."""
+        beside = beside or self.axes
+        parent = beside[0].figure
+        corners = np.vstack(
+            [axes.get_position(original=True).corners() for axes in beside]
+        )
+        width, height = np.ptp(corners, axis=0) * parent.bbox.size / parent.dpi
+        style = {"label": LATENT_UNITS, "extend": "both", "aspect": 22, **style}
+        parent.colorbar(
+            drawn, ax=beside, shrink=min(0.9, _BAR / height), pad=0.12 / width, **style
         )
 
-    def titled(self, components: Sequence[int], caption: str = "") -> Figure:
-        """Name each panel's component, and the slice that they all show."""
-        below = f"\n{plain(caption)}" if caption and not self.ours else ""
-        for axes, component in zip(self.axes, components, strict=True):
-            axes.set_title(f"Component {component}{below}", fontsize="medium")
-        if caption and self.ours:
-            self.figure.suptitle(plain(caption), fontsize="medium")
+    def titled(
+        self, components: Sequence[int], captions: Sequence[Sequence[str]]
+    ) -> Figure:
+        """Name each panel's component and slice. What all the slices share is said once."""
+        shared = [x for x in captions[0] if self.ours and all(x in y for y in captions)]
+        for axes, component, words in zip(self.axes, components, captions, strict=True):
+            own = plain(", ".join(x for x in words if x not in shared))
+            axes.set_title(f"Component {component}\n{own}".strip(), fontsize="medium")
+        if any(shared):
+            self.figure.suptitle(plain(", ".join(shared)), fontsize="medium")
         return self.figure
 
 
-def diverging(values: Floats) -> dict[str, Any]:
-    """Return a colour scale centred on zero, which a few outliers do not wash out."""
-    limit = float(np.nanquantile(np.abs(values), 0.99)) or 1.0
-    return {"cmap": "RdBu_r", "norm": _pyplot().Normalize(-limit, limit)}
+@dataclass(frozen=True)
+class Colours:
+    """A colour scale that is centred on zero."""
+
+    cmap: Colormap
+    vmax: float | None
+
+    @classmethod
+    def checked(cls, cmap: str | Colormap | None, vmax: float | None) -> Colours:
+        """Read ``cmap=`` and ``vmax=``."""
+        if vmax is not None and real_number("vmax", vmax) <= 0:
+            raise ValueError(
+                f"vmax must be above 0, not {vmax}: the colours run from -vmax to vmax."
+            )
+        return cls(_pyplot().get_cmap("RdBu_r" if cmap is None else cmap), vmax)
+
+    def of(self, values: Floats) -> dict[str, Any]:
+        """Return matplotlib's arguments; by default, such that outliers wash nothing out."""
+        limit = self.vmax or float(np.nanquantile(np.abs(values), 0.99)) or 1.0
+        return {"cmap": self.cmap, "norm": _pyplot().Normalize(-limit, limit)}
 
 
-def dots(count: int) -> dict[str, Any]:
-    """Return the style in which so many sites fill a panel without hiding each other."""
-    # A panel is some 50,000 square points, of which the dots cover about a quarter.
-    size = float(np.clip(16_000 / count, 1, 60))
-    return {"s": size, "linewidths": 0, "rasterized": count > 5000}
+def dots(
+    axes: Axes, x: Floats, y: Floats, field: Floats, style: dict[str, Any]
+) -> ScalarMappable:
+    """Draw sites so that they fill a panel without hiding each other."""
+    # The dots cover about a quarter of the panel.
+    area = 72**2 * length(axes.xaxis) * length(axes.yaxis)
+    size = float(np.clip(0.3 * area / field.size, 1, 60))
+    # Large dots have an outline; small ones need a background, or zeros would vanish.
+    outlined = size > 6
+    axes.set_facecolor("white" if outlined else NO_DATA)
+    style = style | {"cmap": style["cmap"].with_extremes(bad=NO_DATA), "s": size}
+    style |= {"edgecolors": "0.35", "linewidths": 0.3 * outlined, "plotnonfinite": True}
+    points = x.ravel(), y.ravel()
+    return axes.scatter(*points, c=field.ravel(), rasterized=field.size > 5000, **style)
+
+
+def length(axis: Any) -> float:
+    """Return the inches that an axis has, before the figure is laid out."""
+    axes = axis.axes
+    return float(axes.bbox.size[int(axis is axes.yaxis)] / axes.figure.dpi)
 
 
 def count_in_whole_numbers(axis: Any) -> None:

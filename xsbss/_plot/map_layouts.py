@@ -10,15 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from xsbss._cf.locations import Location
-from xsbss._geometry.grid import RectilinearGrid
 from xsbss._geometry.metric import GreatCircle
 from xsbss._plot import canvas
-from xsbss._plot.plot_axes import PlotAxis, space_axis
-from xsbss._selection.longitudes import east_of, in_one_piece
-from xsbss._selection.selection import Selection
-from xsbss._selection.words import location_label
-from xsbss._typing import Floats
+from xsbss._plot.plot_axes import PlotAxis
+from xsbss._plot.scales import Scale
+from xsbss._selection.longitudes import east_of
+from xsbss._typing import Bools, Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,7 +30,7 @@ class MapLayout(ABC):
     dims: list[Hashable]
     x: Floats
     y: Floats
-    labels: tuple[str, str]
+    scales: tuple[Scale, Scale]
     units: tuple[str, str]
     #: Whether x and y are longitude and latitude.
     geographic: bool
@@ -42,6 +39,19 @@ class MapLayout(ABC):
     def extent(self) -> Floats:
         """The least and the greatest x, then y."""
         return np.array([(np.nanmin(z), np.nanmax(z)) for z in (self.x, self.y)])
+
+    @property
+    def is_a_line(self) -> bool:
+        """Whether the sites have no second coordinate."""
+        return self.scales[1] == Scale("")
+
+    def sites(self) -> list[Floats]:
+        """Return x and y, each laid out as a field is."""
+        return [self.x, self.y]
+
+    @abstractmethod
+    def limits(self, shown: Bools) -> Floats:
+        """Do as :attr:`extent`, for the whole cells of some sites."""
 
     @abstractmethod
     def draw(self, axes: Axes, field: Floats, style: dict[str, Any]) -> ScalarMappable:
@@ -55,11 +65,19 @@ class Rectangles(MapLayout):
     columns: PlotAxis
     rows: PlotAxis
 
+    def sites(self) -> list[Floats]:
+        return list(np.meshgrid(self.x, self.y))
+
+    def limits(self, shown: Bools) -> Floats:
+        x, y = (
+            self.columns.around(shown, 1),
+            self.rows.around(shown, 0),
+        )
+        return np.array([x, y.clip(-90, 90) if self.geographic else y])
+
     def draw(self, axes: Axes, field: Floats, style: dict[str, Any]) -> ScalarMappable:
         cells = self.rows.spread(self.columns.spread(field), axis=0)
         y = np.clip(self.rows.edges, -90, 90) if self.geographic else self.rows.edges
-        if self.rows.downwards:
-            axes.yaxis.set_inverted(True)
         return axes.pcolormesh(self.columns.edges, y, cells, rasterized=True, **style)
 
 
@@ -78,6 +96,10 @@ class Quadrangles(MapLayout):
         longitudes = seam + east_of(np.degrees(np.arctan2(y, x)), seam)
         return longitudes, np.degrees(np.arctan2(z, np.hypot(x, y)))
 
+    def limits(self, shown: Bools) -> Floats:
+        touched = _between(np.pad(shown, 1).astype(float))[1:-1, 1:-1] > 0
+        return np.array([(z[touched].min(), z[touched].max()) for z in self._corners])
+
     def draw(self, axes: Axes, field: Floats, style: dict[str, Any]) -> ScalarMappable:
         x, y = self._corners
         if self.geographic and "transform" not in style:
@@ -90,63 +112,13 @@ class Quadrangles(MapLayout):
 class Dots(MapLayout):
     """Scattered sites."""
 
+    def limits(self, shown: Bools) -> Floats:
+        ends = np.array([(z[shown].min(), z[shown].max()) for z in (self.x, self.y)])
+        sides = np.ptp(ends, axis=1, keepdims=True)
+        return np.asarray(ends + np.where(sides > 0, 0.05 * sides, 1) * [-1, 1])
+
     def draw(self, axes: Axes, field: Floats, style: dict[str, Any]) -> ScalarMappable:
-        style = style | canvas.dots(field.size)
-        return axes.scatter(self.x.ravel(), self.y.ravel(), c=field.ravel(), **style)
-
-
-def map_layout_of(selection: Selection) -> tuple[Selection, MapLayout | None]:
-    """Return the selection in the order of drawing, and its layout unless it is a line."""
-    dims = [dim for dim in selection.open_space if len(selection.index[dim]) > 1][1::-1]
-    straight = isinstance(selection.geometry, RectilinearGrid)
-    if not selection.field.space.grid:
-        dims = selection.open_space
-        if len(selection.locations) == 1:
-            return selection, _along_a_line(selection, dims)
-    elif len(dims) < 2:
-        return selection, None
-    elif straight or not _spanned(selection, dims):
-        return _rectangles(selection, dims)
-    first = selection.pin_all_but(dims)
-    across, up = selection.locations[:2]
-    x, y = first.place(across, dims), first.place(up, dims)
-    x = in_one_piece(x) if across.is_longitude else x
-    kind = Quadrangles if len(dims) == 2 and np.isfinite([x, y]).all() else Dots
-    labels = location_label(across), location_label(up)
-    units = across.units, up.units
-    return selection, kind(dims, x, y, labels, units, _geographic(across, up))
-
-
-def _spanned(selection: Selection, dims: list[Hashable]) -> bool:
-    """Whether the first two coordinates tell apart the sites along some dimensions."""
-    along = {dim for x in selection.locations[:2] for dim in x.variable.dims}
-    return len(selection.locations) > 1 and set(dims) <= along
-
-
-def _rectangles(
-    selection: Selection, dims: list[Hashable]
-) -> tuple[Selection, MapLayout]:
-    rows, columns = (space_axis(selection, dim) for dim in dims)
-    own = {x.variable.dims: x for x in selection.locations}
-    up, across = (own.get((dim,)) for dim in dims)
-    labels = columns.label, rows.label
-    units = across.units if across else "cells", up.units if up else "cells"
-    geographic = bool(across and up and _geographic(across, up))
-    sites = dims, columns.centres, rows.centres, labels, units, geographic
-    for dim, along in zip(dims, (rows, columns), strict=True):
-        selection = selection.narrowed(dim, along.entries)
-    return selection, Rectangles(*sites, columns, rows)
-
-
-def _along_a_line(selection: Selection, dims: list[Hashable]) -> MapLayout:
-    """Lay out scattered sites that have only one coordinate."""
-    (location,) = selection.locations
-    x, labels = selection.place(location, dims), (location_label(location), "")
-    return Dots(dims, x, np.zeros_like(x), labels, (location.units, ""), False)
-
-
-def _geographic(across: Location, up: Location) -> bool:
-    return across.is_longitude and up.role == "lat"
+        return canvas.dots(axes, self.x, self.y, field, style)
 
 
 def _between(centres: Floats) -> Floats:

@@ -1,89 +1,147 @@
-"""Latent fields over space, at one time."""
+"""Latent fields over space, at some times."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from xsbss._plot import canvas
-from xsbss._plot.canvas import Panels, Target
-from xsbss._plot.map_layouts import MapLayout, map_layout_of
-from xsbss._plot.plot_axes import space_axis
+from xsbss._plot.canvas import Colours, Panels, Target
+from xsbss._plot.choose_layout import map_layout_of
+from xsbss._plot.map_layouts import MapLayout
+from xsbss._plot.plot_axes import PlotAxis, space_axis
 from xsbss._plot.search import slice_with_data
 from xsbss._plot.timelines import curve
+from xsbss._selection.captions import whereabouts
 from xsbss._selection.selection import Selection
+from xsbss._typing import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
     from matplotlib.figure import Figure
 
 
-def maps(selection: Selection, ax: Target | None) -> Figure:
+def maps(times: Sequence[Selection], colours: Colours, ax: Target | None) -> Figure:
     """Draw each component as cells, dots or a curve, as the sites allow."""
-    selection.require_sites("maps")
-    if not selection.locations:
-        raise ValueError(
-            f"maps needs locations, but the sites along {selection.open_space[0]!r} have "
-            "none. Name them with coords= when fitting, or use plot.hovmoller."
-        )
-    selection, layout = map_layout_of(selection)
-    if layout is None:
-        return _profiles(selection, ax)
-    selection, values = slice_with_data(selection, layout.dims)
-    colours, aspect = canvas.diverging(values), _aspect(layout)
+    found, components = Maps.of(times, colours), times[0].components
+    columns = len(times) if len(times) > 1 else found.columns
     panels = Panels.of(
-        ax, len(selection.components), columns=2, size=_inches(layout, aspect)
+        ax, len(components) * len(times), columns, size=found.inches, fixed=True
     )
-    for axes, field in zip(panels.axes, values, strict=True):
-        projection = _projection(axes, selection, layout)
-        drawn = layout.draw(axes, field, colours | projection)
+    for axes, at in zip(panels.axes, np.ndindex(found.values.shape[:2]), strict=True):
+        drawn = found.draw(axes, *at)
+    if drawn is not None:
+        panels.add_colorbar(drawn)
+    captions = [whereabouts(x) for x in found.times] * len(components)
+    return panels.titled([c for c in components for _ in times], captions)
+
+
+@dataclass(frozen=True, eq=False)
+class Maps:
+    """Some components at some times, ready to draw."""
+
+    #: A map, or the line on which the sites lie.
+    layout: MapLayout | PlotAxis
+    times: list[Selection]
+    #: ``(component, time, *the layout's dimensions)``.
+    values: Floats
+    colours: dict[str, Any]
+
+    @classmethod
+    def of(cls, times: Sequence[Selection], colours: Colours) -> Maps:
+        """Compute the slices, which differ only in their times."""
+        first = times[0]
+        first.require_sites("maps")
+        if not first.locations:
+            raise ValueError(
+                f"maps needs locations, but the sites along {first.open_space[0]!r} have "
+                "none. Name them with coords= when fitting, or use plot.hovmoller."
+            )
+        if len(times) > 1 and not first.geometry.revisited:
+            raise ValueError(
+                "maps needs the same sites at each of several times, but these "
+                "observations move. Call plot.maps once for each time."
+            )
+        ordered, found = map_layout_of(first)
+        layout: MapLayout | PlotAxis = found or space_axis(first, first.longest_space)
+        dims = found.dims if found else [first.longest_space]
+        if isinstance(layout, PlotAxis):
+            ordered = first.narrowed(dims[0], layout.entries)
+        slices = []
+        for selection in times:
+            for dim in dims:
+                selection = selection.narrowed(dim, ordered.index[dim])
+            slices.append(slice_with_data(selection, dims))
+        values = np.stack([x for _, x in slices], axis=1)
+        return cls(layout, [x for x, _ in slices], values, colours.of(values))
+
+    @property
+    def columns(self) -> int:
+        """How many panels sit well side by side."""
+        if isinstance(self.layout, PlotAxis):
+            return 4 if self.layout.scale.vertical else 1
+        return 4 if self.inches[0] < 3 else 2
+
+    @cached_property
+    def _limits(self) -> Floats:
+        """The least and the greatest x, then y, that show any data."""
+        assert isinstance(self.layout, MapLayout)
+        return self.layout.limits(np.asarray(np.isfinite(self.values).any(axis=(0, 1))))
+
+    @cached_property
+    def _aspect(self) -> float | None:
+        """The aspect that keeps shapes true, unless that would leave a sliver."""
+        assert isinstance(self.layout, MapLayout)
+        (west, east), (south, north) = self._limits
+        if len(set(self.layout.units)) > 1 or self.layout.is_a_line:
+            return None
+        aspect = 1.0
+        if self.layout.geographic and east - west < 180:
+            # A degree of longitude is shorter by the cosine; the cap spares polar maps.
+            aspect = 1 / max(np.cos(np.radians((south + north) / 2)), 0.2)
+        return (
+            aspect if 1 / 5 < aspect * (north - south) / (east - west) < 2.5 else None
+        )
+
+    @property
+    def inches(self) -> tuple[float, float]:
+        """The size of a panel, with its labels."""
+        if isinstance(self.layout, PlotAxis):
+            return (2.4, 3.6) if self.layout.scale.vertical else (7, 1.9)
+        width, height = np.ptp(self._limits, axis=1)
+        ratio = float(self._aspect * height / width) if self._aspect else 0.7
+        inner = min(4.2, 3.0 / ratio)
+        labels = 0.25 * (not self.layout.geographic)
+        return max(inner, 1.5) + 0.6 + labels, inner * ratio + 0.6 + labels
+
+    def draw(self, axes: Axes, component: int, time: int) -> ScalarMappable | None:
+        """Draw one panel, by its places in ``values``."""
+        field, layout = self.values[component, time], self.layout
+        if isinstance(layout, PlotAxis):
+            curve(axes, layout, field)
+            return None
         axes.set_facecolor(canvas.NO_DATA)
-        axes.set_xlabel(canvas.plain(layout.labels[0]))
-        axes.set_ylabel(canvas.plain(layout.labels[1]))
-        if not layout.labels[1]:  # The sites lie on a line.
-            axes.set_yticks([])
-        if aspect and not hasattr(axes, "projection"):
-            axes.set_aspect(aspect)
-    panels.add_colorbar(drawn)
-    return panels.titled(selection.components, selection.caption())
+        drawn = layout.draw(axes, field, self.colours | self.projection(axes))
+        if not hasattr(axes, "projection"):
+            axes.set(xlim=self._limits[0], ylim=self._limits[1])
+            axes.set_aspect(self._aspect or "auto")
+            layout.scales[0].mark(axes.xaxis)
+            layout.scales[1].mark(axes.yaxis)
+            if layout.is_a_line:
+                axes.set_yticks([])
+        return drawn
 
+    def projection(self, axes: Axes) -> dict[str, Any]:
+        """Tell cartopy's axes of true longitudes; other coordinates are taken as theirs."""
+        assert isinstance(self.layout, MapLayout)
+        true = self.layout.geographic and not self.times[0].is_rotated
+        if not true or not hasattr(axes, "projection"):
+            return {}
+        from cartopy.crs import PlateCarree  # type: ignore[import-not-found, import-untyped, unused-ignore]
 
-def _profiles(selection: Selection, ax: Target | None) -> Figure:
-    dim = selection.longest_space
-    plot_axis = space_axis(selection, dim)
-    selection = selection.narrowed(dim, plot_axis.entries)
-    selection, values = slice_with_data(selection, [dim])
-    panels = Panels.of(ax, len(selection.components), size=(7, 1.9))
-    for axes, field in zip(panels.axes, values, strict=True):
-        curve(axes, plot_axis, field)
-    return panels.titled(selection.components, selection.caption())
-
-
-def _aspect(layout: MapLayout) -> float | None:
-    """Return the aspect that keeps shapes true, unless that would leave a sliver."""
-    (west, east), (south, north) = layout.extent
-    if len(set(layout.units)) > 1 or west == east:
-        return None
-    aspect = 1.0
-    if layout.geographic and east - west < 180:
-        # A degree of longitude is shorter by the cosine; the cap spares polar maps.
-        aspect = 1 / max(np.cos(np.radians((south + north) / 2)), 0.2)
-    return aspect if 1 / 8 < aspect * (north - south) / (east - west) < 4 else None
-
-
-def _inches(layout: MapLayout, aspect: float | None) -> tuple[float, float]:
-    width, height = np.ptp(layout.extent, axis=1)
-    ratio = float(aspect * height / width) if aspect else 0.7
-    inner = min(4.2, 3.2 / ratio)
-    return max(inner, 1.5) + 0.8, inner * ratio + 0.9
-
-
-def _projection(axes: Axes, selection: Selection, layout: MapLayout) -> dict[str, Any]:
-    """Tell cartopy's axes of true longitudes; other coordinates are taken as theirs."""
-    rotated = any(str(role).startswith("rotated") for role in selection.layout.roles)
-    if rotated or not layout.geographic or not hasattr(axes, "projection"):
-        return {}
-    from cartopy.crs import PlateCarree  # type: ignore[import-not-found, import-untyped, unused-ignore]
-
-    return {"transform": PlateCarree()}
+        return {"transform": PlateCarree()}

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from xsbss._cf.attributes import grows_downwards
 from xsbss._cf.dates import as_dates
-from xsbss._plot.canvas import count_in_whole_numbers, plain
+from xsbss._plot.canvas import count_in_whole_numbers, length, plain
+from xsbss._plot.scales import Scale
 from xsbss._selection.longitudes import in_one_piece
 from xsbss._selection.selection import Selection
-from xsbss._selection.words import in_words, location_label, with_units
-from xsbss._typing import Array, Floats, Ints
+from xsbss._selection.words import in_words, with_units
+from xsbss._typing import Array, Bools, Floats, Ints
 
 if TYPE_CHECKING:
     from matplotlib.axis import Axis
@@ -32,12 +32,10 @@ class PlotAxis:
     centres: Floats
     #: Steps from each entry to the next: more than 1 across a gap.
     steps: Ints
-    label: str
+    scale: Scale
     #: Labels at given places, where matplotlib cannot work them out.
     ticks: Mapping[float, str] = field(default_factory=dict)
     dates: bool = False
-    #: Whether greater values lie lower, as depths do.
-    downwards: bool = False
 
     @property
     def _slots(self) -> Ints:
@@ -54,23 +52,31 @@ class PlotAxis:
         edges[self._slots + 1] = self.centres + half[1:]
         return edges
 
+    def around(self, shown: Bools, axis: int) -> Floats:
+        """Return the outer edges of the cells shown, if this is that axis of them."""
+        slots = self._slots[np.nonzero(shown)[axis]]
+        return self.edges[[slots.min(), slots.max() + 1]]
+
     def spread(self, values: Floats, axis: int = -1) -> Floats:
         """Put NaN in each gap, so that no line or cell reaches across it."""
         return np.insert(values, np.flatnonzero(self.steps > 1) + 1, np.nan, axis)
 
     def mark(self, axis: Axis) -> None:
         """Label an axis."""
-        axis.set_label_text(plain(self.label))
+        self.scale.mark(axis)
         if self.dates:
             from matplotlib import dates
 
             axis.axis_date()
-            locator = dates.AutoDateLocator(minticks=3, maxticks=9)  # type: ignore[no-untyped-call]
+            least, most = (3, 9) if length(axis) > 3 else (2, 6)
+            locator = dates.AutoDateLocator(minticks=least, maxticks=most)  # type: ignore[no-untyped-call]
             axis.set_major_locator(locator)
             axis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
         elif self.ticks:
             axis.set_ticks(list(self.ticks), [plain(t) for t in self.ticks.values()])
-        elif len(self.centres) > 1 and not (self.centres % 1).any():
+        elif len(self.centres) > 1 and not (
+            self.scale.kind or (self.centres % 1).any()
+        ):
             if np.ptp(self.centres) < 20:
                 count_in_whole_numbers(axis)
 
@@ -80,13 +86,12 @@ def space_axis(selection: Selection, dim: Hashable) -> PlotAxis:
     entries, grid = selection.index[dim], selection.field.space.grid.get(dim)
     ones = np.ones(len(entries) - 1, dtype=np.int64)
     if grid is None:
-        names = selection.ds[dim].values[entries]
-        shown = range(0, len(names), -(-len(names) // 24))
-        ticks = {float(i): in_words(names[i]) for i in shown}
-        return PlotAxis(entries, np.arange(float(len(names))), ones, str(dim), ticks)
+        return _side_by_side(selection, dim)
     own = next((x for x in selection.locations if x.variable.dims == (dim,)), None)
     if own is None:
-        return PlotAxis(entries, entries.astype(float), ones, with_units(dim, "cells"))
+        return PlotAxis(
+            entries, entries.astype(float), ones, Scale(with_units(dim, "cells"))
+        )
     centres = own.variable.values[entries]
     centres = in_one_piece(centres) if own.is_longitude else centres
     order = np.argsort(centres)
@@ -97,8 +102,25 @@ def space_axis(selection: Selection, dim: Hashable) -> PlotAxis:
     spacing = np.diff(centres)
     most = np.rint(spacing / spacing.min(initial=np.inf)).astype(np.int64)
     steps = np.minimum(np.abs(np.diff(positions[entries])), most)
-    down = grows_downwards(own.name, selection.ds[own.name].variable)
-    return PlotAxis(entries, centres, steps, location_label(own), downwards=down)
+    return PlotAxis(entries, centres, steps, Scale.of(selection, own))
+
+
+def _side_by_side(selection: Selection, dim: Hashable) -> PlotAxis:
+    """Order stations by the coordinate in which they spread most, if they have any."""
+    entries, label = selection.index[dim], str(dim)
+    if located := selection.locations[:2]:
+        places = [selection.place(x, [dim]) for x in located]
+        places[0] = in_one_piece(places[0]) if located[0].is_longitude else places[0]
+        widest = int(np.argmax(np.std(places, axis=1)))
+        entries = entries[np.argsort(places[widest], kind="stable")]
+        label = f"{dim}, in order of {located[widest].name}"
+    names, steps = (
+        selection.ds[dim].values[entries],
+        np.ones(len(entries) - 1, np.int64),
+    )
+    shown = range(0, len(names), -(-len(names) // 24))
+    ticks = {float(i): in_words(names[i]) for i in shown}
+    return PlotAxis(entries, np.arange(float(len(names))), steps, Scale(label), ticks)
 
 
 def time_axis_of(selection: Selection) -> PlotAxis:
@@ -111,17 +133,19 @@ def time_axis_of(selection: Selection) -> PlotAxis:
     dates, values = as_dates(times), times.values[entries]
     if dates is None and values.dtype.kind == "m":
         days = values / np.timedelta64(1, "D")
-        return PlotAxis(entries, days, steps, with_units(name, "days"))
+        return PlotAxis(entries, days, steps, Scale(with_units(name, "days")))
     if dates is None:
         label = with_units(name, times.attrs.get("units"))
-        return PlotAxis(entries, values.astype(float), steps, label)
+        return PlotAxis(entries, values.astype(float), steps, Scale(label))
     dates = dates[entries]
     if dates.dtype.kind == "M":
         from matplotlib.dates import date2num
 
-        return PlotAxis(entries, date2num(dates), steps, str(name), dates=True)  # type: ignore[no-untyped-call]
+        return PlotAxis(entries, date2num(dates), steps, Scale(str(name)), dates=True)  # type: ignore[no-untyped-call]
     days = np.array([gap.total_seconds() / 86400 for gap in dates - dates.min()])
-    return PlotAxis(entries, days, steps, str(name), _calendar_ticks(dates, days))
+    return PlotAxis(
+        entries, days, steps, Scale(str(name)), _calendar_ticks(dates, days)
+    )
 
 
 def _calendar_ticks(dates: Array, days: Floats) -> dict[float, str]:

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Literal
 
-from xsbss._plot import canvas, maps, summaries, timelines, variogram
-from xsbss._plot.canvas import Target
+from xsbss._plot import canvas, loadings, maps, scree, summary, timelines, variogram
+from xsbss._plot.canvas import Colours, Target
 from xsbss._predict import Kriging
 from xsbss._results.fit_result import FitResult
 from xsbss._results.inference import BootstrapResult, SignalEstimate
-from xsbss._selection.at import At, select
+from xsbss._selection.at import At, select, select_times, split
 from xsbss._selection.selection import Components, Selection, chosen_components
 from xsbss._selection.variogram import kinds_of
 
 if TYPE_CHECKING:
+    from matplotlib.colors import Colormap
     from matplotlib.figure import Figure
 
 #: Two rows of two maps are still legible on a page.
@@ -32,7 +33,13 @@ class Plotter:
         Counted from 1. By default the first four, or as many as ``ax`` holds.
     at : dict
         Where to look: ``{name: label or slice}``, for any dimension, time or
-        location. The nearest time or place is taken.
+        location. The nearest time or place is taken. A slice of what a plot does not
+        show is averaged over, weighted as the fit was.
+    cmap : str or matplotlib Colormap
+        For fields in colour. By default from blue to red.
+    vmax : float
+        The colours run from ``-vmax`` to ``vmax``. By default it is the 99th
+        percentile of the sizes shown.
     ax : matplotlib Axes, or a list of them
         One for each panel. By default a new figure is made.
     """
@@ -43,19 +50,59 @@ class Plotter:
         self._kriging = _kriging
 
     def __repr__(self) -> str:
-        return "<xsbss plots: maps, loadings, scree, series, hovmoller, variogram>"
+        return "<xsbss plots: summary, maps, loadings, scree, series, hovmoller, variogram>"
+
+    def summary(
+        self,
+        components: Components | None = None,
+        *,
+        at: At | None = None,
+        intervals: BootstrapResult | None = None,
+        cmap: str | Colormap | None = None,
+        vmax: float | None = None,
+        ax: Target | None = None,
+    ) -> Figure:
+        """Explain a fit: each component's loadings, map, series and crosstalk in a row.
+
+        A column that the data or the method do not allow is left out. In ``at``, times
+        are for the maps, a place is for the series, and slices are for both. A ring on
+        the map marks the series' site. ``intervals`` is as for :meth:`loadings`.
+
+        Examples
+        --------
+        >>> import xsbss
+        >>> model = xsbss.tutorial.coads().sbss.fit(anomalies="mean", weights="area")
+        >>> figure = model.plot.summary(1, at={"TIME": "2001-07", "COADSX": 65, "COADSY": 15})
+        >>> [axes.get_title() for axes in figure.axes[:3]]
+        ['Component 1', '2001-07-15', '15°N, 65°E']
+        """
+        found, colours = (
+            loadings.Loadings.of(self._result, intervals),
+            Colours.checked(cmap, vmax),
+        )
+        whole = self._whole()
+        for_maps, for_series = split(whole, at)
+        times = select_times(whole, for_maps)
+        columns = sum(summary.columns_of(times[0], len(times)).values())
+        chosen = self._chosen(components, ax, panels_each=columns)
+        times = [replace(x, components=chosen) for x in times]
+        place = replace(select(whole, for_series), components=chosen)
+        return summary.summary(found, times, place, colours, ax)
 
     def maps(
         self,
         components: Components | None = None,
         *,
         at: At | None = None,
+        cmap: str | Colormap | None = None,
+        vmax: float | None = None,
         ax: Target | None = None,
     ) -> Figure:
         """Map the latent fields at one time: by default, the first with data.
 
-        Grids are drawn as cells, scattered sites as dots, and a line of sites as a
-        curve. The axes may be cartopy's.
+        A list of times in ``at`` gives a column for each, and a slice of them their
+        mean. Grids and meshes are drawn as cells, stations as dots, and a line of
+        sites as a curve. The axes may be cartopy's.
 
         Examples
         --------
@@ -65,7 +112,9 @@ class Plotter:
         >>> figure.get_suptitle()
         'TIME = 2001-07-15'
         """
-        return maps.maps(self._selection(components, at, ax), ax)
+        colours, times = Colours.checked(cmap, vmax), select_times(self._whole(), at)
+        chosen = self._chosen(components, ax, panels_each=len(times))
+        return maps.maps([replace(x, components=chosen) for x in times], colours, ax)
 
     def loadings(
         self,
@@ -76,8 +125,9 @@ class Plotter:
     ) -> Figure:
         """Show what each component is made of: its correlation with each variable.
 
-        Pass the result of :meth:`xsbss.Model.bootstrap` as ``intervals`` to add
-        error bars.
+        Ten or more numbered bands or levels are drawn as a spectrum or a profile.
+        Other variables have bars, sorted if there are more than twelve. Pass the
+        result of :meth:`xsbss.Model.bootstrap` as ``intervals`` to add error bars.
 
         Examples
         --------
@@ -86,7 +136,9 @@ class Plotter:
         >>> figure = model.plot.loadings(intervals=model.bootstrap(block={"time": 9}))
         """
         chosen = self._chosen(components, ax)
-        return summaries.loadings(self._result, chosen, intervals, ax)
+        return loadings.loadings(
+            loadings.Loadings.of(self._result, intervals), chosen, ax
+        )
 
     def scree(
         self, *, n_signals: SignalEstimate | int | None = None, ax: Target | None = None
@@ -94,7 +146,8 @@ class Plotter:
         """Plot each component's strength, which levels off where the noise begins.
 
         Pass a number or the result of :meth:`xsbss.Model.estimate_n_signals` as
-        ``n_signals`` to mark that place.
+        ``n_signals`` to mark that place. With ``scatter="difference"`` the strength is
+        a roughness, and is drawn downwards.
 
         Examples
         --------
@@ -103,7 +156,7 @@ class Plotter:
         >>> model = simulate.fields(truth, shape=(50, 50), rng=0).sbss.fit()
         >>> figure = model.plot.scree(n_signals=model.estimate_n_signals())
         """
-        return summaries.scree(self._result, n_signals, ax)
+        return scree.scree(self._result, n_signals, ax)
 
     def series(
         self,
@@ -112,7 +165,9 @@ class Plotter:
         at: At | None = None,
         ax: Target | None = None,
     ) -> Figure:
-        """Plot the latent fields over time at one site: by default, a central one.
+        """Plot the latent fields over time, at one site or as the mean over a box.
+
+        By default each is shown where it is most active.
 
         Examples
         --------
@@ -128,21 +183,29 @@ class Plotter:
         components: Components | None = None,
         *,
         at: At | None = None,
+        along: Hashable | None = None,
+        cmap: str | Colormap | None = None,
+        vmax: float | None = None,
         ax: Target | None = None,
     ) -> Figure:
         """Show the latent fields over time, along one grid line or at all stations.
 
-        By default the line runs along x or longitude, through the middle of the
-        grid. Fix x with ``at`` for a line along y.
+        The line runs ``along`` a space dimension: by default x or longitude, unless
+        ``at`` fixes that. Slice the other dimensions for the mean across a band.
+        Otherwise each component has the line on which it is most active.
 
         Examples
         --------
         >>> import xsbss
         >>> model = xsbss.tutorial.coads().sbss.fit(anomalies="mean")
-        >>> model.plot.hovmoller(1, at={"COADSX": 331}).axes[0].get_xlabel()
-        'COADSY [degrees_north]'
+        >>> atlantic = {"COADSX": slice(-40, -20)}
+        >>> model.plot.hovmoller(1, at=atlantic, along="COADSY").get_suptitle()
+        'mean over COADSX = 321 to 339'
         """
-        return timelines.hovmoller(self._selection(components, at, ax), ax)
+        colours = Colours.checked(cmap, vmax)
+        return timelines.hovmoller(
+            self._selection(components, at, ax), along, colours, ax
+        )
 
     def variogram(
         self,
@@ -200,10 +263,12 @@ class Plotter:
         *,
         weighted: bool = False,
     ) -> Selection:
-        canvas.require_matplotlib()  # Before any data are read.
         chosen = self._chosen(components, ax)
-        ds = self._kriging().ds
-        return select(Selection.of(self._result, chosen, ds, weighted=weighted), at)
+        return select(replace(self._whole(weighted), components=chosen), at)
+
+    def _whole(self, weighted: bool = False) -> Selection:
+        canvas.require_matplotlib()  # Before any data are read.
+        return Selection.of(self._result, [], self._kriging().ds, weighted=weighted)
 
     def _chosen(
         self, components: Components | None, ax: Target | None, panels_each: int = 1

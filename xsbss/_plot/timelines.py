@@ -1,18 +1,22 @@
-"""Latent fields over time: at one site, or along a line of sites."""
+"""Latent fields over time: at one site, over a box, or along a line of sites."""
 
 from __future__ import annotations
 
+from collections.abc import Hashable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from xsbss._checks import quoted
 from xsbss._plot import canvas
-from xsbss._plot.canvas import Panels, Target
+from xsbss._plot.canvas import Colours, Panels, Target
 from xsbss._plot.plot_axes import PlotAxis, space_axis, time_axis_of
-from xsbss._plot.search import slice_with_data
+from xsbss._plot.scales import Scale
+from xsbss._plot.search import slice_with_data, slices_over_time
+from xsbss._selection.captions import whereabouts
 from xsbss._selection.longitudes import in_one_piece
 from xsbss._selection.selection import Selection
-from xsbss._selection.words import location_label
 from xsbss._typing import Floats
 
 if TYPE_CHECKING:
@@ -21,74 +25,106 @@ if TYPE_CHECKING:
 
 
 def series(selection: Selection, ax: Target | None) -> Figure:
-    """Draw each component at one site; of a list of observations, all of them."""
-    _require_time(selection, "series")
-    dims = [selection.layout.time_runs_along]
-    selection, values = slice_with_data(selection, dims)
-    time = time_axis_of(selection)
-    panels = Panels.of(ax, len(selection.components), size=(7, 1.9))
-    for axes, field in zip(panels.axes, values, strict=True):
-        if selection.geometry.revisited:
-            curve(axes, time, field)
+    """Draw each component at one site or over a box; of observations, all of them."""
+    found = Series.of(selection)
+    panels = Panels.of(ax, len(selection.components), size=(6.5, 1.9))
+    for i, axes in enumerate(panels.axes):
+        found.draw(axes, i)
+    return panels.titled(selection.components, [whereabouts(x) for x in found.places])
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Some components over time, ready to draw."""
+
+    time: PlotAxis
+    #: Where each was taken, and its values.
+    places: list[Selection]
+    values: Floats
+
+    @classmethod
+    def of(cls, selection: Selection) -> Series:
+        """Compute them."""
+        _require_time(selection, "series")
+        found = slices_over_time(selection, [selection.layout.time_runs_along])
+        return cls(time_axis_of(selection), *found)
+
+    def draw(self, axes: Axes, component: int) -> None:
+        """Draw one, by its place in ``values``."""
+        if self.places[0].geometry.revisited:
+            curve(axes, self.time, self.values[component])
         else:
-            axes.plot(time.centres, field, ".", markersize=3)
+            axes.plot(self.time.centres, self.values[component], ".", markersize=3)
             axes.set_ylabel(canvas.LATENT_UNITS)
-            time.mark(axes.xaxis)
-    return panels.titled(selection.components, selection.caption())
+            self.time.mark(axes.xaxis)
 
 
 def curve(axes: Axes, along: PlotAxis, field: Floats) -> None:
-    """Draw one latent field along one dimension."""
+    """Draw one latent field along one dimension; a vertical one, up the page."""
     values = along.spread(field)
     # A value between two gaps has no line, so it needs a dot.
     known = np.pad(np.isfinite(values), 1)
     alone = known[1:-1] & ~known[:-2] & ~known[2:]
     dotted = alone | (len(values) <= 50)
-    axes.plot(along.spread(along.centres), values, ".-", lw=1, markevery=list(dotted))
-    axes.axhline(0, color="0.6", linewidth=0.6, zorder=1)
-    axes.set_ylabel(canvas.LATENT_UNITS)
-    along.mark(axes.xaxis)
+    turn = -1 if along.scale.vertical else 1
+    points = (along.spread(along.centres), values)[::turn]
+    axes.plot(*points, ".-", lw=1 if len(values) < 500 else 0.5, markevery=list(dotted))
+    (axes.axhline if turn > 0 else axes.axvline)(
+        0, color="0.6", linewidth=0.6, zorder=1
+    )
+    own, other = (axes.xaxis, axes.yaxis)[::turn]
+    other.set_label_text(canvas.LATENT_UNITS)
+    along.mark(own)
 
 
-def hovmoller(selection: Selection, ax: Target | None) -> Figure:
+def hovmoller(
+    selection: Selection, along: Hashable | None, colours: Colours, ax: Target | None
+) -> Figure:
     """Draw each component over one space dimension and time."""
     _require_time(selection, "hovmoller")
     selection.require_sites("hovmoller")
+    if along is not None and along not in selection.open_space:
+        raise ValueError(
+            f"along={along!r} must be a space dimension that at= does not fix: one of "
+            f"{quoted(selection.open_space)}."
+        )
     if not selection.geometry.revisited:
-        return _observations(selection, ax)
-    dim = selection.longest_space
+        return _observations(selection, colours, ax)
+    dim = selection.longest_space if along is None else along
     across, time = space_axis(selection, dim), time_axis_of(selection)
     selection = selection.narrowed(dim, across.entries)
-    selection, values = slice_with_data(selection, [selection.layout.time, dim])
-    colours = canvas.diverging(values)
-    panels = Panels.of(ax, len(selection.components), columns=2, size=(4.6, 3.4))
+    places, values = slices_over_time(selection, [selection.layout.time, dim])
+    x, y = (time, across) if across.scale.vertical else (across, time)
+    values = values.mT if across.scale.vertical else values
+    style, shown = colours.of(values), np.asarray(np.isfinite(values).any(axis=0))
+    panels = Panels.of(ax, len(selection.components), columns=2, size=(4.2, 3.2))
     for axes, field in zip(panels.axes, values, strict=True):
-        cells = across.edges, time.edges, time.spread(across.spread(field), axis=0)
-        drawn = axes.pcolormesh(*cells, rasterized=True, **colours)
+        cells = x.edges, y.edges, y.spread(x.spread(field), axis=0)
+        drawn = axes.pcolormesh(*cells, rasterized=True, **style)
+        axes.set(xlim=x.around(shown, 1), ylim=y.around(shown, 0))
         axes.set_facecolor(canvas.NO_DATA)
-        across.mark(axes.xaxis)
-        time.mark(axes.yaxis)
+        x.mark(axes.xaxis)
+        y.mark(axes.yaxis)
         if across.ticks:
             axes.tick_params("x", labelrotation=90, labelsize="small")
     panels.add_colorbar(drawn)
-    return panels.titled(selection.components, selection.caption())
+    return panels.titled(selection.components, [whereabouts(x) for x in places])
 
 
-def _observations(selection: Selection, ax: Target | None) -> Figure:
+def _observations(selection: Selection, colours: Colours, ax: Target | None) -> Figure:
     """Draw each observation at its own x and time."""
     selection, values = slice_with_data(selection, selection.layout.space)
     location, time = selection.locations[0], time_axis_of(selection)
     x = selection.place(location, selection.layout.space)
     x = in_one_piece(x) if location.is_longitude else x
-    style = canvas.diverging(values) | canvas.dots(len(x))
-    panels = Panels.of(ax, len(selection.components), columns=2, size=(4.6, 3.4))
+    style = colours.of(values)
+    panels = Panels.of(ax, len(selection.components), columns=2, size=(4.2, 3.2))
     for axes, field in zip(panels.axes, values, strict=True):
-        drawn = axes.scatter(x, time.centres, c=field, **style)
-        axes.set_facecolor(canvas.NO_DATA)
-        axes.set_xlabel(canvas.plain(location_label(location)))
+        drawn = canvas.dots(axes, x, time.centres, field, style)
+        Scale.of(selection, location).mark(axes.xaxis)
         time.mark(axes.yaxis)
     panels.add_colorbar(drawn)
-    return panels.titled(selection.components, selection.caption())
+    return panels.titled(selection.components, [whereabouts(selection)] * len(values))
 
 
 def _require_time(selection: Selection, plot: str) -> None:

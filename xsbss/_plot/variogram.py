@@ -18,6 +18,7 @@ from xsbss._typing import Array, Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
     from matplotlib.figure import Figure
 
 #: Enough for a smooth curve.
@@ -41,11 +42,13 @@ def variogram(
     columns = len(kinds) if len(kinds) > 1 else 2
     count = len(selection.components) * len(kinds)
     panels = Panels.of(ax, count, columns=columns, size=(3.5, 2.4))
+    top, surfaces = np.fmax.reduce(found.values, None, initial=1), {}
     for i, axes in enumerate(panels.axes):
         values, shown = found.values[i // len(kinds)], kinds[i % len(kinds)]
         covariance = curves[i // len(kinds)] if curves else None
         if shown == "surface":
-            _surface(axes, found, values, by_distance, by_lag)
+            surfaces[axes] = _surface(axes, found, values, top)
+            axes.set(xlabel=canvas.plain(by_distance), ylabel=canvas.plain(by_lag))
         elif shown == "spatial":
             _margin(axes, found.distances, values[0, 1:], by_distance)
             if covariance:
@@ -61,9 +64,13 @@ def variogram(
                 _fitted(axes, x, 1 - covariance(0 * x, x))
     if fitted := [axes for axes in panels.axes if len(axes.lines) > 2]:
         fitted[0].legend(loc="lower right", frameon=False)
-    return panels.titled(
-        [c for c in selection.components for _ in kinds], found.caption
-    )
+    if surfaces:
+        drawn = next(iter(surfaces.values()))
+        panels.add_colorbar(
+            drawn, list(surfaces), label="semivariance", extend="neither"
+        )
+    components = [c for c in selection.components for _ in kinds]
+    return panels.titled(components, [[found.caption]] * count)
 
 
 def _fitted(axes: Axes, x: Floats, semivariances: Floats) -> None:
@@ -80,16 +87,15 @@ def _margin(axes: Axes, x: Array, values: Floats, label: str) -> None:
 
 
 def _surface(
-    axes: Axes, found: EmpiricalVariogram, values: Floats, by_distance: str, by_lag: str
-) -> None:
+    axes: Axes, found: EmpiricalVariogram, values: Floats, top: float
+) -> ScalarMappable:
     # The pairs of a site with itself get a narrow column to the left of zero.
     edges = np.array([-0.5, *range(N_BINS + 1)]) * found.max_distance / N_BINS
     # On a small grid some bins hold no distance at all; the next one widens.
     used = np.concatenate([[True], np.isfinite(found.distances)])
     lags = np.arange(len(values) + 1) - 0.5
     edges = edges[np.append(True, used)]
-    drawn = axes.pcolormesh(edges, lags, values[:, used], vmin=0)
+    drawn = axes.pcolormesh(edges, lags, values[:, used], vmin=0, vmax=top)
     axes.set_facecolor(canvas.NO_DATA)
-    axes.set(xlabel=canvas.plain(by_distance), ylabel=canvas.plain(by_lag))
     canvas.count_in_whole_numbers(axes.yaxis)
-    axes.figure.colorbar(drawn, ax=axes, label="semivariance")
+    return drawn

@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,10 +18,42 @@ from xsbss._typing import Array, Bools, Floats
 At: TypeAlias = Mapping[Any, Any]
 
 
-def select(selection: Selection, at: At | None) -> Selection:
-    """Narrow a selection to the slices of ``at``, and pin it at the single labels."""
+def select_times(selection: Selection, at: At | None) -> list[Selection]:
+    """Do as :func:`select` for each of any list of times."""
+    at, layout = _checked(at), selection.layout
+    for name in {layout.time, layout.time_variable}.intersection(at):
+        times = at[name].values if isinstance(at[name], xr.DataArray) else at[name]
+        if isinstance(times, list | tuple | range) or np.ndim(times) == 1:
+            if not len(times):
+                raise ValueError(
+                    f"at= lists no {name!r}. Give one or more, or a slice."
+                )
+            return [select(selection, {**at, name: time}) for time in times]
+    return [select(selection, at)]
+
+
+def split(selection: Selection, at: At | None) -> tuple[At, At]:
+    """Return ``at`` without its single places, for maps; and without its times, for series."""
+    at, layout = _checked(at), selection.layout
+    # A level of a grid serves both.
+    flat = selection.locations[: 2 if selection.field.space.grid else None]
+    places = {name for x in flat for name in (x.name, *x.variable.dims)} or layout.space
+    for_maps, for_series = (
+        {name: x for name, x in at.items() if name not in left or isinstance(x, slice)}
+        for left in (places, (layout.time, layout.time_variable))
+    )
+    return for_maps, for_series
+
+
+def _checked(at: At | None) -> At:
     if not isinstance(at := {} if at is None else at, Mapping):
         raise TypeError(f"at= takes a dict such as {{'time': '2001-07'}}, not {at!r}.")
+    return at
+
+
+def select(selection: Selection, at: At | None) -> Selection:
+    """Narrow a selection to the slices of ``at``, and pin it at the single labels."""
+    at = _checked(at)
     layout = selection.layout
     locations = {x.name: x for x in selection.locations if x.variable.ndim}
     known = dict.fromkeys([*layout.dims, *locations, layout.time_variable])
@@ -31,7 +64,9 @@ def select(selection: Selection, at: At | None) -> Selection:
     for name, label in at.items():
         label = label.values[()] if isinstance(label, xr.DataArray) else label
         location = locations.get(name)
-        if not location or isinstance(label, slice) or _is_axis(selection, location):
+        if location and isinstance(label, slice) and location.variable.ndim > 1:
+            selection = _within(selection, location, label)
+        elif not location or isinstance(label, slice) or _is_axis(selection, location):
             selection = _along(selection, name, label, location)
         else:
             site[name] = real_number(f"at[{name!r}]", label)
@@ -40,6 +75,28 @@ def select(selection: Selection, at: At | None) -> Selection:
 
 def _is_axis(selection: Selection, location: Location) -> bool:
     return location.variable.ndim == 1 and bool(selection.field.space.grid)
+
+
+def _within(selection: Selection, location: Location, label: slice) -> Selection:
+    """Apply a slice of a curvilinear coordinate, and crop to the cells that are left."""
+    variable, dims = location.variable, location.variable.dims
+    try:
+        kept = _among_numbers(variable.values, label, True, location.is_longitude)
+    except (TypeError, ValueError):
+        kept = np.zeros(variable.shape, dtype=bool)
+    inside = variable.copy(data=kept)
+    inside = inside if selection.inside is None else inside & selection.inside
+    found = np.nonzero(selection.laid_out(inside, dims))
+    if not len(found[0]):
+        raise ValueError(
+            f"at= finds no cell with {location.name!r} in {label!r}. It runs from "
+            f"{np.nanmin(variable.values):g} to {np.nanmax(variable.values):g}."
+        )
+    for dim, at in zip(dims, found, strict=True):
+        selection = selection.narrowed(
+            dim, selection.index[dim][at.min() : at.max() + 1]
+        )
+    return replace(selection, inside=inside, sliced=selection.sliced | {*dims})
 
 
 def _along(
@@ -72,7 +129,9 @@ def _along(
     # Along a list of observations, many share one time.
     many = name == layout.time_variable and dim != layout.time
     if isinstance(label, slice) or many:
-        return selection.narrowed(dim, entries)
+        return replace(
+            selection.narrowed(dim, entries), sliced=selection.sliced | {dim}
+        )
     return selection.pin({dim: entries[0]})
 
 

@@ -20,7 +20,6 @@ from xsbss._geometry.geometry import Geometry
 from xsbss._results.fit_result import FitResult
 from xsbss._results.storage import is_unstored
 from xsbss._results.transform import to_latent
-from xsbss._selection.words import in_words
 from xsbss._typing import Floats, Ints
 
 #: The dimension along which single sites are picked out.
@@ -50,11 +49,18 @@ class Selection:
     components: Sequence[int]
     field: Field
     geometry: Geometry
+    #: The variables and their coordinates; and the Dataset as it was given.
     ds: xr.Dataset
+    whole: xr.Dataset
     #: Positions in the data, in order along each axis.
     index: Mapping[Hashable, Ints]
     #: The dimensions of which one entry was chosen.
     pinned: frozenset[Hashable] = frozenset()
+    #: Those that ``at=`` cut to a range, and those over which a mean is shown.
+    sliced: frozenset[Hashable] = frozenset()
+    averaged: frozenset[Hashable] = frozenset()
+    #: On a curvilinear grid, which cells lie in a box of longitude and latitude.
+    inside: xr.Variable | None = None
 
     @classmethod
     def of(
@@ -75,8 +81,7 @@ class Selection:
         if not weighted or is_unstored(options.weights):
             options = replace(options, weights=None)
         field = read_field(ds, options, result.features, mask=False)
-        layout = field.layout
-        ds = field.frame
+        layout, whole, ds = field.layout, ds, field.frame
         if layout.variables[0] not in ds:
             # A list of observations that was found to be stations over time.
             ds = field.features.assemble(field.values, ds.variables)
@@ -88,7 +93,7 @@ class Selection:
         index |= {dim: axis.order for dim, axis in field.space.grid.items()}
         if layout.time is not None:
             index[layout.time] = np.argsort(field.time_axis.steps)
-        return cls(result, components, field, field.geometry, ds, index)
+        return cls(result, components, field, field.geometry, ds, whole, index)
 
     @property
     def layout(self) -> Layout:
@@ -99,6 +104,11 @@ class Selection:
     def locations(self) -> list[Location]:
         """The coordinates of the sites, x or longitude first."""
         return self.field.space.locations
+
+    @property
+    def is_rotated(self) -> bool:
+        """Whether longitude and latitude are those of a rotated pole."""
+        return any(str(role).startswith("rotated") for role in self.layout.roles)
 
     @property
     def open_space(self) -> list[Hashable]:
@@ -133,20 +143,43 @@ class Selection:
         )
 
     def pin_all_but(self, dims: Collection[Hashable]) -> Selection:
-        """Keep the first entry of every other dimension."""
-        return self.pin({d: at[0] for d, at in self.index.items() if d not in dims})
+        """Keep the first entry of every other dimension, unless it is averaged."""
+        kept = self.averaged | {*dims}
+        return self.pin({d: at[0] for d, at in self.index.items() if d not in kept})
+
+    def averaging(self, dims: Iterable[Hashable]) -> Selection:
+        """Show the mean over some more dimensions, if they have several entries."""
+        return replace(
+            self, averaged=self.averaged | {d for d in dims if len(self.index[d]) > 1}
+        )
 
     def place(self, location: Location, dims: Sequence[Hashable]) -> Floats:
         """Return one coordinate of each site, laid out along ``dims``."""
-        variable = location.variable
-        variable = variable.isel({dim: self.index[dim] for dim in variable.dims})
+        return self.laid_out(location.variable, dims)
+
+    def laid_out(self, variable: xr.Variable, dims: Sequence[Hashable]) -> Floats:
+        """Return the selected part of a variable, along ``dims``."""
+        variable = variable.isel(self.index, missing_dims="ignore")
         variable = variable.squeeze([d for d in variable.dims if d not in dims])
-        return np.asarray(variable.set_dims({d: len(self.index[d]) for d in dims}))
+        sizes = {d: len(at) for d, at in self.index.items()} | dict(variable.sizes)
+        return np.asarray(variable.set_dims({d: sizes[d] for d in dims}))
 
     def latent(self, dims: Sequence[Hashable]) -> Floats:
-        """Compute ``(component, *dims)``. Every other dimension must be pinned."""
+        """Compute ``(component, *dims)``. Every other dimension must be pinned or averaged.
+
+        A mean is over the complete samples, weighted as the fit was.
+        """
         keys = {dim: as_slice(entries) for dim, entries in self.index.items()}
-        return self._compute(keys, dims)
+        latent = self._latent(keys)
+        if over := [dim for dim in self.index if dim in self.averaged]:
+            latent, known = latent.fillna(0), latent.notnull().astype(float)
+            weighted = Selection.of(self.result, [], self.whole, weighted=True)
+            if (weights := weighted.field.weights) is not None:
+                weights = weights.isel(keys, missing_dims="ignore")
+                known = known * weights.where(weights > 0, 0).where(known > 0, 0)
+            total = known.sum(over)
+            latent = (latent * known).sum(over) / total.where(total > 0)
+        return _as_array(latent, dims)
 
     def latent_at(self, dims: Sequence[Hashable], sites: Ints) -> Floats:
         """Compute ``(component, time, site)`` at some sites, counted flat on ``dims``."""
@@ -154,11 +187,11 @@ class Selection:
         shape = [len(self.index[dim]) for dim in dims]
         time = [] if self.layout.time is None else [self.layout.time]
         if len(sites) == np.prod(shape):
-            values = self._compute(keys, [*time, *dims])
+            values = _as_array(self._latent(keys), [*time, *dims])
         else:
             for dim, at in zip(dims, np.unravel_index(sites, shape), strict=True):
                 keys[dim] = xr.Variable(_PICKED, self.index[dim][at])
-            values = self._compute(keys, [*time, _PICKED])
+            values = _as_array(self._latent(keys), [*time, _PICKED])
         return values.reshape(len(self.components), -1, len(sites))
 
     def weights_at(self, dims: Sequence[Hashable], sites: Ints) -> Floats:
@@ -176,11 +209,14 @@ class Selection:
 
     def data(self) -> xr.Dataset:
         """Return the selected part of the data."""
-        return self.ds.isel({dim: as_slice(at) for dim, at in self.index.items()})
+        keys = {dim: as_slice(at) for dim, at in self.index.items()}
+        ds = self.ds.isel(keys)
+        if self.inside is None:
+            return ds
+        inside = self.inside.isel(keys, missing_dims="ignore")
+        return ds.assign({x: ds[x].where(inside) for x in self.layout.variables})
 
-    def _compute(
-        self, keys: Mapping[Hashable, Any], dims: Sequence[Hashable]
-    ) -> Floats:
+    def _latent(self, keys: Mapping[Hashable, Any]) -> xr.Variable:
         solution = self.result.solution
         solution = replace(
             solution, unmixing=solution.unmixing[np.add(self.components, -1)]
@@ -190,24 +226,13 @@ class Selection:
         slices = {d: key for d, key in keys.items() if not isinstance(key, xr.Variable)}
         picks = {dim: key for dim, key in keys.items() if dim not in slices}
         latent = to_latent(result, self.ds, [slices, picks]).variable
-        latent = latent.squeeze([dim for dim in latent.dims[1:] if dim not in dims])
-        return np.asarray(latent.transpose("component", *dims), dtype=float)
+        if self.inside is None:
+            return latent
+        inside = self.inside.isel(slices, missing_dims="ignore")
+        masked: xr.Variable = latent.where(inside.isel(picks, missing_dims="ignore"))
+        return masked
 
-    def caption(self) -> str:
-        """Say where the pinned dimensions are pinned."""
-        at = {dim: self.index[dim][0] for dim in self.layout.dims if dim in self.pinned}
-        placed = {x.name: x.variable for x in self.locations}
-        words = {}
-        for dim in at:
-            name = self.layout.time_variable if dim == self.layout.time else dim
-            name = dim if name is None else name
-            words[name] = in_words(self.ds[name].variable[at[dim]].values)
-        for name, variable in placed.items():
-            if variable.ndim and set(variable.dims) <= set(at):
-                words[name] = in_words(variable.isel(at, missing_dims="ignore").values)
-        if not self.geometry.revisited:
-            (dim,) = self.layout.space
-            times = self.ds.variables[self.layout.time_variable].values[self.index[dim]]
-            ends = dict.fromkeys(in_words(end) for end in (times.min(), times.max()))
-            words[self.layout.time_variable] = " to ".join(ends)
-        return ", ".join(f"{name} = {text}" for name, text in words.items())
+
+def _as_array(latent: xr.Variable, dims: Sequence[Hashable]) -> Floats:
+    latent = latent.squeeze([d for d in latent.dims if d not in ("component", *dims)])
+    return np.asarray(latent.transpose("component", *dims), dtype=float)

@@ -15,6 +15,7 @@ from xsbss._geometry.operator import Operator
 from xsbss._geometry.pairs import PairSearch
 from xsbss._geostat.variogram import N_BINS, distance_bins, semivariances
 from xsbss._results.text import steps_in_words
+from xsbss._selection import captions
 from xsbss._selection.selection import Selection
 from xsbss._typing import Floats, Ints
 
@@ -190,7 +191,7 @@ def _sampled(
     if listed:  # Each observation becomes a site with a value at one time.
         own, steps = steps[chosen], np.unique(steps)
         values = np.where(steps[:, None] == own, values, np.nan)
-    caption = "; ".join(filter(None, [selection.caption(), *notes]))
+    caption = "; ".join(filter(None, [captions.caption(selection), *notes]))
     found = semivariances(values, weights, Axis(steps), bins, max_lag)
     return EmpiricalVariogram(*found, distances, max_distance or 0.0, caption)
 

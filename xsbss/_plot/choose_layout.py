@@ -1,0 +1,99 @@
+"""Which kind of map suits some sites."""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from xsbss._cf.corners import CORNER, corners_of
+from xsbss._cf.locations import Location
+from xsbss._geometry.grid import RectilinearGrid
+from xsbss._plot.map_layouts import Dots, MapLayout, Quadrangles, Rectangles
+from xsbss._plot.meshes import NearestSites, Polygons
+from xsbss._plot.plot_axes import space_axis
+from xsbss._plot.scales import Scale
+from xsbss._selection.longitudes import east_of, in_one_piece
+from xsbss._selection.selection import Selection
+from xsbss._typing import Floats
+
+
+def map_layout_of(selection: Selection) -> tuple[Selection, MapLayout | None]:
+    """Return the selection in the order of drawing, and its layout unless it is a line."""
+    dims = [dim for dim in selection.open_space if len(selection.index[dim]) > 1][1::-1]
+    straight = isinstance(selection.geometry, RectilinearGrid)
+    if not selection.field.space.grid:
+        dims = selection.open_space
+        if len(selection.locations) == 1:
+            return selection, _along_a_line(selection, dims)
+    elif len(dims) < 2:
+        return selection, None
+    elif straight or not _spanned(selection, dims):
+        return _rectangles(selection, dims)
+    return selection, _by_coordinates(selection.pin_all_but(dims), dims)
+
+
+def _by_coordinates(selection: Selection, dims: list[Hashable]) -> MapLayout:
+    across, up = selection.locations[:2]
+    if Scale.of(selection, across).vertical:
+        across, up = up, across
+    x, y = selection.place(across, dims), selection.place(up, dims)
+    x = _joined(selection, x, dims) if across.is_longitude else x
+    scales = Scale.of(selection, across), Scale.of(selection, up)
+    sites = dims, x, y, scales, (across.units, up.units), _geographic(across, up)
+    if corners := corners_of(selection.whole, (across, up)):
+        laid_out = [selection.laid_out(z, [*dims, CORNER]) for z in corners]
+        return Polygons(*sites, np.stack(laid_out, axis=-1).reshape(x.size, -1, 2))
+    if len(dims) == 2 and np.isfinite([x, y]).all():
+        return Quadrangles(*sites)
+    mesh = NearestSites(*sites)
+    if selection.geometry.revisited and across.units == up.units:
+        if mesh.are_many and (len(dims) == 2 or mesh.are_even):
+            return mesh
+    return Dots(*sites)
+
+
+def _joined(selection: Selection, longitudes: Floats, dims: list[Hashable]) -> Floats:
+    """Move the seam away from the sites, or from those in any box."""
+    if selection.inside is None:
+        return in_one_piece(longitudes)
+    inside = in_one_piece(
+        longitudes[selection.laid_out(selection.inside, dims).astype(bool)]
+    )
+    seam = (inside.min() + inside.max()) / 2 - 180
+    return np.asarray(seam + east_of(longitudes, seam))
+
+
+def _spanned(selection: Selection, dims: list[Hashable]) -> bool:
+    """Whether the first two coordinates tell apart the sites along some dimensions."""
+    along = {dim for x in selection.locations[:2] for dim in x.variable.dims}
+    return len(selection.locations) > 1 and set(dims) <= along
+
+
+def _rectangles(
+    selection: Selection, dims: list[Hashable]
+) -> tuple[Selection, MapLayout]:
+    rows, columns = (space_axis(selection, dim) for dim in dims)
+    if columns.scale.vertical:
+        dims, rows, columns = dims[::-1], columns, rows
+    own = {x.variable.dims: x for x in selection.locations}
+    up, across = (own.get((dim,)) for dim in dims)
+    scales = columns.scale, rows.scale
+    units = across.units if across else "cells", up.units if up else "cells"
+    geographic = bool(across and up and _geographic(across, up))
+    sites = dims, columns.centres, rows.centres, scales, units, geographic
+    for dim, along in zip(dims, (rows, columns), strict=True):
+        selection = selection.narrowed(dim, along.entries)
+    return selection, Rectangles(*sites, columns, rows)
+
+
+def _along_a_line(selection: Selection, dims: list[Hashable]) -> MapLayout:
+    """Lay out scattered sites that have only one coordinate."""
+    (location,) = selection.locations
+    x, scales = (
+        selection.place(location, dims),
+        (Scale.of(selection, location), Scale("")),
+    )
+    return Dots(dims, x, np.zeros_like(x), scales, (location.units, ""), False)
+
+
+def _geographic(across: Location, up: Location) -> bool:
+    return across.is_longitude and up.role == "lat"

@@ -1,0 +1,161 @@
+"""Each variable's correlation with each component: as bars, a spectrum or a profile."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from xsbss._cf.attributes import attribute, grows_downwards, matches
+from xsbss._plot import canvas
+from xsbss._plot.canvas import Panels, Target
+from xsbss._plot.scales import Scale
+from xsbss._results.fit_result import FitResult
+from xsbss._results.inference import BootstrapResult
+from xsbss._selection.words import with_units
+from xsbss._typing import Floats
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+#: More variables than this are sorted, and so many rows of text fill a page.
+_FEW, _MOST_BARS = 12, 40
+#: So many levels make a curve; and matplotlib has colours for so many curves.
+_LEAST_LEVELS, _MOST_CURVES = 10, 10
+
+
+def loadings(found: Loadings, components: Sequence[int], ax: Target | None) -> Figure:
+    """Draw a panel for each component."""
+    size = found.inches(_MOST_BARS)
+    columns = 2 if found.scale and not found.scale.vertical else 4
+    panels = Panels.of(ax, len(components), columns, size=size)
+    for axes, component in zip(panels.axes, components, strict=True):
+        found.draw(axes, component, _MOST_BARS, legend=axes is panels.axes[0])
+    return panels.titled(components, [[found.caption]] * len(components))
+
+
+@dataclass(frozen=True, eq=False)
+class Loadings:
+    """A model's correlations, ready to draw."""
+
+    result: FitResult
+    #: ``(2, variable, component)``: the ends of any intervals, and what they are.
+    ends: Floats | None
+    caption: str
+
+    @classmethod
+    def of(cls, result: FitResult, intervals: BootstrapResult | None) -> Loadings:
+        """Check that any intervals are this model's."""
+        if intervals is None:
+            return cls(result, None, "")
+        ends = _ends(result, intervals)
+        return cls(
+            result, ends, f"{100 * intervals.confidence_level:g}% bootstrap intervals"
+        )
+
+    @cached_property
+    def scale(self) -> Scale | None:
+        """That of the stacked dimension, if its levels are many numbers."""
+        features = self.result.features
+        if len(features.levels) != 1 or len(features.originals) > _MOST_CURVES:
+            return None
+        ((name, levels),) = features.levels.items()
+        if levels.dtype.kind not in "iuf" or levels.size < _LEAST_LEVELS:
+            return None
+        down = grows_downwards(name, levels)
+        up = bool(attribute(levels, "positive")) or matches(
+            "z", attribute(levels, "axis")
+        )
+        up |= matches(r".*(lev|lay|height|alt|sigma|bottom_top).*|z", name)
+        return Scale(with_units(name, attribute(levels, "units")), "", up or down, down)
+
+    def inches(self, most_bars: int) -> tuple[float, float]:
+        """Return the size of a panel, with its labels."""
+        if self.scale:
+            return (2.7, 3.4) if self.scale.vertical else (3.8, 2.3)
+        labels = self.result.features.labels
+        return 2 + 0.08 * max(map(len, labels)), 1 + 0.17 * min(len(labels), most_bars)
+
+    def draw(self, axes: Axes, component: int, most_bars: int, legend: bool) -> None:
+        """Draw one component."""
+        values = self.result.solution.correlation[:, component - 1]
+        ends = None if self.ends is None else self.ends[..., component - 1]
+        if self.scale is None:
+            self._bars(axes, values, ends, most_bars)
+            return
+        self._curves(axes, self.scale, values, ends)
+        if legend and len(names := self.result.features.originals) > 1:
+            # Passed outright, a name may start with an underscore.
+            labels = [canvas.plain(x.name) for x in names]
+            axes.legend(
+                axes.lines[: len(names)], labels, fontsize="x-small", framealpha=0.6
+            )
+
+    def _bars(self, axes: Axes, values: Floats, ends: Floats | None, most: int) -> None:
+        shown = np.arange(len(values))
+        if len(values) > _FEW:
+            shown = np.argsort(-np.abs(values), kind="stable")[:most]
+            shown = shown[np.argsort(-values[shown], kind="stable")]
+        rows, own = np.arange(len(shown)), values[shown]
+        axes.barh(rows, own, color=np.where(own > 0, canvas.POSITIVE, canvas.NEGATIVE))
+        if ends is not None:
+            low, high = ends[:, shown]
+            axes.hlines(rows, low, high, color="0.15", linewidth=1.5)
+            axes.plot(low, rows, "|", high, rows, "|", color="0.15", markersize=5)
+        axes.axvline(0, color="0.6", linewidth=0.6)
+        labels = [canvas.plain(self.result.features.labels[i]) for i in shown]
+        axes.set_yticks(rows, labels, fontsize="small" if len(values) > _FEW else None)
+        axes.set(xlim=(-1, 1), ylim=(len(rows) - 0.4, -0.6), xlabel="correlation")
+        if len(shown) < len(values):
+            axes.set_ylabel(f"largest {len(shown)} of {len(values)}", fontsize="small")
+
+    def _curves(
+        self, axes: Axes, scale: Scale, values: Floats, ends: Floats | None
+    ) -> None:
+        """Draw a curve for each variable. One without levels is a dashed, straight line."""
+        features = self.result.features
+        ((dim, levels),) = features.levels.items()
+        order = np.argsort(levels.values)
+        along = levels.values[order]
+        band: Any = axes.fill_betweenx if scale.vertical else axes.fill_between
+        for i, original in enumerate(features.originals):
+            own = np.flatnonzero([name == original.name for name in features.names])
+            stacked = dim in original.dims
+            own = own[order] if stacked else own.repeat(len(order))
+            points = (values[own], along) if scale.vertical else (along, values[own])
+            style = "--" if not stacked else ".-" if len(own) <= 30 else "-"
+            axes.plot(*points, style, color=f"C{i}", linewidth=1.2)
+            if ends is not None:
+                band(along, *ends[:, own], color=f"C{i}", alpha=0.25, linewidth=0)
+        if scale.vertical:
+            axes.axvline(0, color="0.6", linewidth=0.6, zorder=1)
+            axes.set(xlim=(-1.03, 1.03), xlabel="correlation")
+        else:
+            axes.axhline(0, color="0.6", linewidth=0.6, zorder=1)
+            axes.set(ylim=(-1.05, 1.05), ylabel="correlation")
+        scale.mark(axis := axes.yaxis if scale.vertical else axes.xaxis)
+        if levels.dtype.kind != "f" and np.ptp(along) < 30:
+            canvas.count_in_whole_numbers(axis)
+
+
+def _ends(result: FitResult, intervals: BootstrapResult) -> Floats:
+    """Return the correlations' intervals, ``(2, variable, component)``."""
+    if not isinstance(intervals, BootstrapResult):
+        raise TypeError(
+            "intervals= takes the result of model.bootstrap(), not "
+            f"{type(intervals).__name__}."
+        )
+    low, high = (end["correlation"].values for end in intervals.confidence_interval)
+    estimate = result.solution.correlation
+    if (
+        low.shape != estimate.shape
+        or (np.fmax(low - estimate, estimate - high) > 1e-9).any()
+    ):
+        raise ValueError(
+            "intervals= are those of another model. Pass this model's bootstrap()."
+        )
+    return np.array([low, high])

@@ -1,0 +1,76 @@
+"""How a coordinate is written along an axis: 45°N, km, and depth downwards."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from xsbss._cf.attributes import grows_downwards
+from xsbss._cf.locations import Location
+from xsbss._plot.canvas import length, plain
+from xsbss._selection.selection import Selection
+from xsbss._selection.words import in_degrees, location_label, with_units
+
+if TYPE_CHECKING:
+    from matplotlib.axis import Axis
+
+_METRES = {"m", "meter", "meters", "metre", "metres"}
+#: Steps that divide the circle, for maps too large for round numbers.
+_DEGREES = 15, 30, 45, 60, 90, 120
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The label and the ticks of one axis."""
+
+    label: str
+    #: "lon" or "lat" for degrees, "km" for metres to be written so, or "".
+    kind: str = ""
+    #: Whether it belongs on the y axis, and whether greater values lie lower there.
+    vertical: bool = False
+    downwards: bool = False
+
+    @classmethod
+    def of(cls, selection: Selection, location: Location) -> Scale:
+        """Return that of one of the sites' coordinates."""
+        down = grows_downwards(location.name, selection.ds[location.name].variable)
+        if down or location.role == "z":
+            return cls(location_label(location), "", True, down)
+        if location.role in ("lon", "lat") and location.units == "degrees":
+            if not selection.is_rotated:
+                return cls("", location.role)
+        if location.units in _METRES and np.nanmax(abs(location.variable.values)) > 1e4:
+            return cls(with_units(location.name, "km"), "km")
+        return cls(location_label(location))
+
+    def mark(self, axis: Axis) -> None:
+        """Label an axis, once its limits are set."""
+        from matplotlib import ticker
+
+        # Labels such as 122.48°W are long, and would touch at matplotlib's spacing.
+        count = int(
+            np.clip(length(axis) / (0.9 if axis is axis.axes.xaxis else 0.4), 2, 5)
+        )
+        spaced = ticker.MaxNLocator(count, steps=[1, 2, 4, 5, 10])
+        axis.set_label_text(plain(self.label))
+        if self.downwards and axis is axis.axes.yaxis:
+            axis.set_inverted(True)
+        if self.kind in ("lon", "lat"):
+            span = np.ptp(axis.get_view_interval())
+            step = next((x for x in _DEGREES if span <= 4.2 * x), 180)
+            axis.set_major_locator(
+                ticker.MultipleLocator(step) if span > 45 else spaced
+            )
+            axis.set_major_formatter(lambda x, _: in_degrees(x, self.kind))
+        elif self.kind == "km":
+            axis.set_major_locator(spaced)
+            axis.set_major_formatter(lambda x, _: f"{x / 1000:.10g}".replace("-", "−"))
+        elif isinstance(
+            formatter := axis.get_major_formatter(), ticker.ScalarFormatter
+        ):
+            formatter.set_useOffset(False)
+            formatter.set_powerlimits((-7, 10))
+            if np.abs(axis.get_view_interval()).max() > 1e4:
+                axis.set_major_locator(spaced)
