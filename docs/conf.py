@@ -1,4 +1,4 @@
-from sphinx.addnodes import desc_addname
+import warnings
 
 import xsbss
 
@@ -7,23 +7,33 @@ author = "The xsbss developers"
 copyright = f"2026, {author}"
 release = xsbss.__version__
 
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-exclude_patterns = ["_build", "results"]
+extensions = ["myst_parser", "sphinx_gallery.gen_gallery"]
+# The gallery takes the place of examples.md, which serves on a git host.
+exclude_patterns = ["_build", "examples.md"]
 html_theme = "furo"
 html_title = "xsbss"
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 2
-autodoc_member_order = "bysource"
-autodoc_typehints = "none"
-napoleon_use_rtype = False
-napoleon_use_ivar = True
 
+sphinx_gallery_conf = {
+    "examples_dirs": "../examples",
+    "gallery_dirs": "gallery",
+    "filename_pattern": r"\.py$",
+    "within_subsection_order": [
+        "climate_variability.py",
+        "station_network.py",
+        "geochemistry.py",
+        "geotiff_denoising.py",
+        "why_not_pca.py",
+        "dask_cluster.py",
+    ],
+    "capture_repr": (),
+    "download_all_examples": False,
+    "min_reported_time": 600,
+    "write_computation_times": False,
+    "abort_on_example_error": True,
+}
 
-def setup(app):
-    def without_private_path(app, doctree):
-        for name in list(doctree.findall(desc_addname)):
-            if name.astext().startswith("xsbss._"):
-                name.parent.remove(name)
-
-    app.connect("doctree-read", without_private_path)
+# The examples print their crosstalk, and a warning would show the builder's paths.
+warnings.filterwarnings("ignore", "The kernels cannot tell apart")

@@ -1,25 +1,23 @@
 import os
+import re
 import runpy
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
-import matplotlib as mpl
 import matplotlib.pyplot as plt
 import nbclient
 import nbformat
 import numpy as np
 import pytest
 
-mpl.use("Agg")
-
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES = ROOT / "examples"
 
 
 @pytest.fixture
-def run(monkeypatch, tmp_path):
+def run(monkeypatch, tmp_path, figures):
     """Run a script, draw its figures, and return its variables."""
 
     def draw():
@@ -28,12 +26,11 @@ def run(monkeypatch, tmp_path):
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(plt, "show", draw)
-    yield lambda path: runpy.run_path(str(EXAMPLES / path), run_name="__main__")
-    plt.close("all")
+    return lambda path: runpy.run_path(str(EXAMPLES / path), run_name="__main__")
 
 
 def test_every_example_is_run_and_listed():
-    manual = (ROOT / "docs" / "plots.md").read_text(encoding="utf-8")
+    manual = (ROOT / "docs" / "examples.md").read_text(encoding="utf-8")
     for path in [*EXAMPLES.glob("*.py"), *EXAMPLES.glob("*.ipynb")]:
         assert f"test_{path.stem}" in globals()
         assert path.name in manual
@@ -66,61 +63,71 @@ def test_first_steps(tmp_path, monkeypatch):
     assert float(shown[-1]["text/plain"]) > 0.9
 
 
-def test_beside_pca(run):
-    found = run("beside_pca.py")
-    scores = found["scores"]
-    assert scores["xsbss, anomalies"].min() > 0.95
-    assert scores["PCA, anomalies"].max() < 0.9
-    assert scores["xsbss, raw"].min() < 0.9
-    assert "time-mean map" in repr(found["raw"])
+def test_climate_variability(run):
+    found = run("climate_variability.py")
+    assert found["warming"] == pytest.approx(0.02, abs=0.01)
+    assert "it changes most clearly along time" in repr(found["diagnosis"])
+    assert found["diagnosis"].pvalue_same_mixture < 1e-4
+    early, late = (found[x].mixing.sel(component=1) for x in ("early", "late"))
+    np.testing.assert_allclose(
+        [early, late], [[0.8, -0.6, 0], [0.8, -0.6, 1]], atol=0.15
+    )
 
 
-def test_stations_with_gaps(run):
-    found = run("stations_with_gaps.py")
-    complete = found["ds"].to_dataarray().notnull().all("variable")
-    assert found["model"].n_samples == complete.sum()
-    assert "30 skipped" in repr(found["model"])
-    assert found["share"] < 0.7
-    assert found["error"] < 0.15
+def test_station_network(run):
+    found = run("station_network.py")
+    assert found["rmse"] < 0.5
+    assert 0.93 < found["coverage"] < 0.97
 
 
-def test_signal_and_noise(run):
-    found = run("signal_and_noise.py")
-    assert found["estimate"].n_signals == 2
-    assert found["error_after"] < found["error_before"] / 20
-    mixing = found["mixing"]
-    truth = np.abs(mixing / np.linalg.norm(mixing, axis=1, keepdims=True))[:, :2]
-    errors = found["intervals"].standard_error["correlation"][:, :2]
-    assert (errors < 0.02).all()
-    assert (abs(abs(found["model"].correlation[:, :2]) - truth) < 4 * errors).all()
+def test_geochemistry(run):
+    found = run("geochemistry.py")
+    model, effects = found["model"], found["effects"]
+    assert found["signals"] == [1, 2, 3]
+    np.testing.assert_allclose(model.mixing.sum("variable"), 0, atol=1e-12)
+    expected = (effects - effects.mean()) * [-1, 1, -1]
+    np.testing.assert_allclose(model.mixing[:, :3], expected, atol=0.2)
+    logs = np.log(found["ds"]).to_dataarray().values
+    again = found["contrasts"].values @ (logs - logs.mean(axis=1, keepdims=True))
+    np.testing.assert_allclose(again, model.latent, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+def test_geotiff_denoising(run):
+    found = run("geotiff_denoising.py")
+    assert found["written"].rio.crs == "EPSG:4326"
+    assert found["written"].rio.transform() == found["image"].rio.transform()
+    assert found["error_after"] < found["error_before"] / 2
+
+
+def test_why_not_pca(run):
+    errors = run("why_not_pca.py")["errors"]
+    assert max(errors, key=errors.get) == "PCA"
+    assert errors.pop("multiscale") < min(errors.values()) / 2
 
 
 def test_dask_cluster(tmp_path):
-    # In a process of its own, as the workers must be able to import the script.
+    # In a process of its own, so that its client is no other test's scheduler.
     result = subprocess.run(
         [sys.executable, EXAMPLES / "dask_cluster.py"],
         cwd=tmp_path,
-        env=os.environ | {"PYTHONIOENCODING": "utf-8"},
+        env=os.environ | {"PYTHONIOENCODING": "utf-8", "MPLBACKEND": "Agg"},
         capture_output=True,
         encoding="utf-8",
         timeout=300,
     )
     assert result.returncode == 0, result.stderr
-    assert f"{4 * 365 * 30 * 40:,} samples" in result.stdout
-    *_, error, deviations = result.stdout.splitlines()
+    assert f"{4 * 365 * 20 * 30:,} samples" in result.stdout
+    *_, deviations, error = result.stdout.splitlines()
     assert float(error.split()[-1]) < 0.02
-    assert deviations == "Standard deviations: [1. 1.]"
+    assert deviations.endswith("[1. 1.]")
     assert not list(tmp_path.iterdir())
 
 
-def test_kriging(run):
-    found = run("kriging.py")
-    assert found["rmse"] < 0.9
-    assert 0.92 < found["coverage"] < 0.98
-    assert found["mapped"].std["v1"][0, 0] > found["mapped"].std["v1"][50, 50]
-
-
-def test_the_readme_figure_can_be_made_again(run, tmp_path):
-    run(shutil.copy(ROOT / "docs" / "figures" / "coads.py", tmp_path))
+def test_the_figures_of_the_manual_can_be_made_again(run, tmp_path):
+    run(shutil.copy(ROOT / "docs" / "figures" / "plots.py", tmp_path))
+    page = (ROOT / "docs" / "plots.md").read_text(encoding="utf-8")
+    made = {path.name for path in tmp_path.glob("*.png")}
+    assert made == set(re.findall(r"figures/(\w+\.png)", page))
     assert (tmp_path / "coads.png").stat().st_size < 300_000
-    assert np.ptp(plt.imread(tmp_path / "coads.png")[..., :3], axis=-1).mean() > 0.05
+    assert np.ptp(plt.imread(tmp_path / "maps.png")[..., :3], axis=-1).mean() > 0.05

@@ -3,7 +3,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import scipy.stats
-from common import main, progress, save_figure, write_table
+from common import main, progress, save_figure, transposed, write_table
 from sources import paper_sites
 
 import xsbss
@@ -55,15 +55,24 @@ def paper():
             ratios = mean[-2] / mean[:-2].min(), mean[-2] / mean[-3]
             rows.append(
                 [
-                    domain,
-                    model,
+                    f"model {model}",
                     *(f"{x:.3f}" for x in mean),
                     *(f"{x:.2f}" for x in ratios),
                 ]
             )
         means = np.array(means)
         overall = scipy.stats.gmean(means[:, -2] / means[:, -3])
-        rows.append([domain, "geometric mean", *[""] * 10, f"**{overall:.2f}**"])
+        ours = (
+            "adaptive",
+            "adaptive, default kernels",
+            "÷ best of seven",
+            "÷ stSOBI.st2",
+        )
+        header, lines = transposed([domain, *SETTINGS, *ours], rows[-len(means) :])
+        lines.append(
+            ["its geometric mean", f"**{overall:.2f}**", *[""] * (len(means) - 1)]
+        )
+        write_table(f"adaptive_{domain}", header, lines)
         for name, column in zip(SETTINGS, means.T, strict=False):
             ax.plot(np.arange(1, 7), column, ".-", linewidth=0.8, label=name)
         ax.plot(np.arange(1, 7), means[:, -2], "ko-", label="adaptive")
@@ -73,8 +82,6 @@ def paper():
         *axes[0].get_legend_handles_labels(), loc="outside right", frameon=False
     )
     save_figure(figure, "adaptive")
-    ours = ["adaptive", "adaptive, default kernels", "÷ best of seven", "÷ stSOBI.st2"]
-    write_table("adaptive_paper", ["sites", "model", *SETTINGS, *ours], rows)
 
 
 if __name__ == "__main__":

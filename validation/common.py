@@ -1,5 +1,6 @@
 """Running studies, and writing their tables and plots into the manual."""
 
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -14,11 +15,24 @@ warnings.filterwarnings("ignore", "The kernels cannot tell apart")
 
 
 def write_table(name, header, rows):
-    """Print a Markdown table, and save it where the manual includes it."""
+    """Print a Markdown table, and put it in its page, after the comment that names it."""
     lines = [header, ["---"] * len(header), *rows]
     text = "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
-    (DOCS / "results" / f"{name}.md").write_text(text)
     print(f"\n{name}\n\n{text}", flush=True)
+    marker = f"<!-- table: {name} -->\n\n"
+    for page in DOCS.glob("*.md"):
+        before, found, after = page.read_text(encoding="utf-8").partition(marker)
+        if found:
+            rest = re.sub(r"\A(\|.*\n)*", "", after)
+            page.write_text(before + marker + text + rest, encoding="utf-8")
+            return
+    sys.exit(f"No page of the manual has the line {marker.strip()}")
+
+
+def transposed(header, rows):
+    """Return a wide table as a tall one."""
+    header, *rows = zip(header, *rows, strict=True)
+    return header, rows
 
 
 def save_figure(figure, name):

@@ -24,7 +24,6 @@ HEADER = [
     "IDW, 24",
     "kriging each",
     "xsbss",
-    "÷ IDW",
     "÷ kriging each",
     "coverage",
 ]
@@ -99,15 +98,12 @@ def row(name, rounds):
     pooled = [x for x in pooled if x.size]
     rmse = np.mean([np.sqrt((x[:-1] ** 2).mean(axis=1)) for x in pooled], axis=0)
     covered = [abs(x[-2]) <= 1.96 * x[-1] for x in pooled]
-    each, ratios = (
-        [x.mean() for x in covered],
-        (f"{rmse[-1] / x:.2f}" for x in rmse[::2]),
-    )
+    each = [x.mean() for x in covered]
     print(f"{name}: by variable, the coverage is {min(each):.2f} to {max(each):.2f}")
     return [
         name,
         *(f"{x:.3f}" for x in rmse),
-        *ratios,
+        f"{rmse[-1] / rmse[-2]:.2f}",
         f"{np.hstack(covered).mean():.3f}",
     ]
 

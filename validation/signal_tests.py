@@ -72,21 +72,29 @@ def rates(datasets, kernels, tests, rng, resampled=300, others=30):
     return {key: np.mean(values) for key, values in found.items()}
 
 
-def cells(found, tests, paper):
-    return [
-        f"{found[name, 2]:.2f} / **{found[name, 3]:.3f}** ({rate:.3f}) / {found[name, 4]:.3f}"
-        for name, rate in zip(tests, paper, strict=True)
-    ]
+def write_levels(name, tests, studies):
+    """Each study is its design, its rates, and the paper's for q = 3."""
+    rows = []
+    for design, found, paper in studies:
+        rows.append([design, *(f"{found[test, 3]:.3f}" for test in tests)])
+        rows.append(["*the paper*", *(f"*{rate:.3f}*" for rate in paper)])
+    for label, q, worst in ("q = 2, the least", 2, min), ("q = 4, the most", 4, max):
+        ends = (worst(found[test, q] for _, found, _ in studies) for test in tests)
+        rows.append([f"**{label}**", *(f"{rate:.{2 + (q == 4)}f}" for rate in ends)])
+    write_table(name, ["design", *tests], rows)
+
+
+def rings(setting):
+    return "one ring" if len(KERNELS[setting]) == 1 else "three rings"
 
 
 def table_1():
-    rng, rows = np.random.default_rng(1), []
+    rng, studies = np.random.default_rng(1), []
     for (side, pattern, setting), paper in progress(TABLE_1.items()):
         datasets = samples(SIGNALS + NOISE, side, pattern, 1000, rng)
         found = rates(datasets, KERNELS[setting], TESTS, rng)
-        rings = len(KERNELS[setting])
-        rows.append([f"{side} × {side}", pattern, rings, *cells(found, TESTS, paper)])
-    write_table("signal_table_1", ["domain", "sites", "rings", *TESTS], rows)
+        studies.append((f"side {side}, {pattern}, {rings(setting)}", found, paper))
+    write_levels("signal_table_1", TESTS, studies)
 
 
 def not_gaussian(ds):
@@ -99,13 +107,13 @@ def not_gaussian(ds):
 
 
 def table_3():
-    rng, rows = np.random.default_rng(3), []
+    rng, studies = np.random.default_rng(3), []
     tests = ["asymptotic", "permute, blocks", "permute"]
     for setting, paper in progress(TABLE_3.items()):
         datasets = map(not_gaussian, samples(SIGNALS + NOISE, 30, "uniform", 1000, rng))
         found = rates(datasets, KERNELS[setting], tests, rng)
-        rows.append([len(KERNELS[setting]), *cells(found, tests, paper)])
-    write_table("signal_table_3", ["rings", *tests], rows)
+        studies.append((rings(setting), found, paper))
+    write_levels("signal_table_3", tests, studies)
 
 
 def power():
@@ -153,15 +161,17 @@ def estimator():
                     0.0501, method, n_resamples=RESAMPLES, rng=rng
                 )
                 found[method].append(estimate.n_signals)
-        shares = [
-            " / ".join(
-                f"{np.mean(np.sign(np.array(q) - 3) == s):.3f}" for s in (-1, 0, 1)
+        for method, counts in found.items():
+            shares = (np.mean(np.sign(np.subtract(counts, 3)) == s) for s in (-1, 0, 1))
+            rows.append(
+                [
+                    f"side {side}, {rings(setting)}",
+                    method,
+                    *(f"{x:.3f}" for x in shares),
+                ]
             )
-            for q in found.values()
-        ]
-        rows.append([f"{side} × {side}", len(KERNELS[setting]), *shares])
     write_table(
-        "signal_estimator", ["domain", "rings", "asymptotic", "parametric"], rows
+        "signal_estimator", ["design", "test", "too low", "right", "too high"], rows
     )
 
 

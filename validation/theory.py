@@ -26,8 +26,7 @@ def convergence():
     sites = nested_sites(rng)
     runs = simulate.fields(FIELDS, sites=sites, n_times=RUNS, mixing=np.eye(3), rng=rng)
     for n in progress([200, 400, 800, 1600, 3200]):
-        rows.append([n])
-        for kernels in KERNELS.values():
+        for name, kernels in KERNELS.items():
             samples = (runs.isel(time=t, site=slice(n)) for t in range(RUNS))
             models = (ds.sbss.fit(kernels=kernels, scatter="plain") for ds in samples)
             scaled = [
@@ -37,10 +36,10 @@ def convergence():
                 sites[:n], kernels, FIELDS, scatter="plain"
             )
             error = np.std(scaled) / np.sqrt(RUNS)
-            rows[-1].append(
-                f"{np.mean(scaled):.0f} ± {error:.0f} ({limit['expected_mdi']:.0f})"
-            )
-    write_table("theory", ["n", *KERNELS], rows)
+            figures = np.mean(scaled), error, limit["expected_mdi"]
+            rows.append([name, n, *(f"{x:.0f}" for x in figures)])
+    rows.sort(key=lambda row: list(KERNELS).index(row[0]))
+    write_table("theory", ["kernels", "n", "mean", "standard error", "theory"], rows)
 
 
 if __name__ == "__main__":

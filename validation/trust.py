@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 import xarray as xr
-from common import main, progress, write_table
+from common import main, progress, transposed, write_table
 from scipy.optimize import linear_sum_assignment
 from sources import DEPENDENT, REAL, remixed
 
@@ -214,19 +214,22 @@ def with_multiscale(settings, *names):
 
 def multiscale_crosstalk():
     warned, ratios = crosstalk_rows(with_multiscale(SETTINGS, *list(SETTINGS)[:6]))
-    header = ["data", "warned: rough twins", "smooth twins", "distinct fields"]
-    header += ["ratio: rough twins", "smooth twins", "distinct fields"]
-    rows = [a + b[1:] for a, b in zip(warned, ratios, strict=True)]
-    write_table("multiscale_crosstalk", header, rows)
+    header = ["data", "rough twins", "smooth twins", "distinct fields"]
+    write_table("multiscale_warnings", header, warned)
+    write_table("multiscale_ratios", header, ratios)
 
 
 def multiscale_diagnosis():
     names = "grid", "gaps and anomalies"
     same, uncorrelated = diagnosis_rows(with_multiscale(CHECKED, *names))
-    header = ["data", "same mixture: distinct", "twins", "uneven", "two mixtures"]
-    header += ["uncorrelated: distinct", "twins", "uneven", "echo by 1", "echo by 2"]
+    cases = "distinct fields", "twins", "uneven variance"
+    header = [
+        "p-value: case",
+        *(f"same mixture: {x}" for x in (*cases, "two mixtures")),
+    ]
+    header += [f"uncorrelated: {x}" for x in (*cases, "echo by 1", "echo by 2")]
     rows = [a + b[1:] for a, b in zip(same, uncorrelated, strict=True)]
-    write_table("multiscale_diagnosis", header, rows)
+    write_table("multiscale_diagnosis", *transposed(header, rows))
 
 
 if __name__ == "__main__":
