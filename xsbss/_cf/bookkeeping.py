@@ -30,7 +30,10 @@ _MARKERS = {
 _AREAS = r"area_?cell[ao]?|cell_area"
 
 #: Such variables are no coordinates either, whatever else they are called.
-_GRID_VARIABLES = r".*_(bnds|bounds|vertices)|(bounds|vertices)_.*|grid_corner_(lon|lat)|crs|spatial_ref"
+_GRID_VARIABLES = (
+    r".*_(bnds|bounds|vertices)|(bounds|vertices)_.*|grid_corner_(lon|lat)"
+    r"|crs|spatial_ref"
+)
 
 #: With the modifiers of CF's appendix C.
 _STANDARD_NAMES = {
