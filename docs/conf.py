@@ -1,3 +1,4 @@
+import logging
 import warnings
 
 import xsbss
@@ -20,14 +21,7 @@ sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "gallery",
     "filename_pattern": r"\.py$",
-    "within_subsection_order": [
-        "climate_variability.py",
-        "station_network.py",
-        "geochemistry.py",
-        "geotiff_denoising.py",
-        "why_not_pca.py",
-        "dask_cluster.py",
-    ],
+    "within_subsection_order": "FileNameSortKey",
     "capture_repr": (),
     "download_all_examples": False,
     "min_reported_time": 600,
@@ -37,3 +31,5 @@ sphinx_gallery_conf = {
 
 # The examples print their crosstalk, and a warning would show the builder's paths.
 warnings.filterwarnings("ignore", "The kernels cannot tell apart")
+# An installed xarray backend may turn on the root logger, and with it dask's chatter.
+logging.getLogger("distributed").propagate = False

@@ -1,5 +1,7 @@
 """The sums, against the all-pairs reference, however the data are cut up."""
 
+from unittest import mock
+
 import dask
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from tests.helpers import counting_reads, must_not_compute, random_dataset, tiny
 from tests.reference import Samples, assert_close, assert_same_model, assert_solves
 from xsbss import Ball, Custom, Gauss, Lag, LagBall, LagGauss, LagRing, Ring, Shift
 from xsbss._engine.compiled import products as loops
+from xsbss._geometry import rows
 
 SCATTERS = st.sampled_from(["normalized", "plain", "difference"])
 LAGS = st.sampled_from(
@@ -87,7 +90,9 @@ def check(data, ds, kernels, fit, reference):
     blocks = tiny_chunks(
         tile=sizes[0], piece=sizes[1], compiled=data.draw(st.booleans())
     )
-    with blocks, dask.config.set(scheduler="synchronous"):
+    # Rings on the globe are summed by running sums, or by FFT.
+    runs = mock.patch.object(rows, "MOST_RUNS", data.draw(st.sampled_from([10, 0])))
+    with blocks, runs, dask.config.set(scheduler="synchronous"):
         actual = ds.sbss.local_covariance(
             kernels=kernels, scatter=scatter, weights=weights, **fit
         )

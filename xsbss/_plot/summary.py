@@ -114,7 +114,9 @@ def _crosstalk(
     shares = crosstalk.shares[component - 1]
     others = np.argsort(-shares, kind="stable")
     others = np.sort(others[others != component - 1][:_MOST_SOURCES])
-    axes.bar([str(i + 1) for i in others], 100 * shares[others], color="0.45")
+    axes.bar(
+        range(len(others)), 100 * shares[others], color="0.45", tick_label=others + 1
+    )
     top = max(crosstalk.shares[np.subtract(shown, 1)].max(), MIXED)
     axes.set(xlabel="from component", ylim=(0, 110 * top))
     axes.yaxis.set_major_formatter("{x:g}%")
