@@ -31,5 +31,5 @@ sphinx_gallery_conf = {
 
 # The examples print their crosstalk, and a warning would show the builder's paths.
 warnings.filterwarnings("ignore", "The kernels cannot tell apart")
-# An installed xarray backend may turn on the root logger, and with it dask's chatter.
+# The theme's highlighter turns on the root logger, and with it dask's chatter.
 logging.getLogger("distributed").propagate = False

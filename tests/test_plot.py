@@ -523,3 +523,5 @@ def test_the_summary_leaves_out_what_the_model_lacks():
     _, axes = plt.subplots(2, 2)
     figure = model.plot.summary(ax=axes)
     same(cells(figure, 3), model.latent[1])
+    with pytest.raises(ValueError, match="no series to show there"):
+        model.plot.summary(at={"x": 3, "y": 4})

@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Literal
 
+from xsbss._checks import quoted
 from xsbss._plot import canvas, loadings, maps, scree, summary, timelines, variogram
 from xsbss._plot.canvas import Colours, Target
 from xsbss._predict import Kriging
@@ -83,8 +84,15 @@ class Plotter:
         whole = self._whole()
         for_maps, for_series = split(whole, at)
         times = select_times(whole, for_maps)
-        columns = sum(summary.columns_of(times[0], len(times)).values())
-        chosen = self._chosen(components, ax, panels_each=columns)
+        columns = summary.columns_of(times[0], len(times))
+        if not columns["series"] and (
+            places := [x for x in for_series if x not in for_maps]
+        ):
+            raise ValueError(
+                f"at= gives a place, by {quoted(places)}, but the data have no time and so "
+                "no series to show there. Pass slices to crop the maps."
+            )
+        chosen = self._chosen(components, ax, panels_each=sum(columns.values()))
         times = [replace(x, components=chosen) for x in times]
         place = replace(select(whole, for_series), components=chosen)
         return summary.summary(found, times, place, colours, ax)
