@@ -24,7 +24,7 @@ def corners_of(ds: xr.Dataset, pair: Sequence[Location]) -> list[xr.Variable] | 
         if location.name not in ds.variables:
             return None
         listed = *_bounds(ds, location), *_nodes(ds, location)
-        candidates = (_in_units_of(ds, location, x) for x in listed)
+        candidates = (_in_units_of(location, x) for x in listed)
         corners += [x for x in candidates if _surround(x, location)][:1]
     return (
         corners if len(corners) == 2 and corners[0].sizes == corners[1].sizes else None
@@ -80,10 +80,8 @@ def _by_corner(variable: xr.Variable, location: Location) -> xr.Variable | None:
     return xr.Variable([*sizes, CORNER], values)
 
 
-def _in_units_of(ds: xr.Dataset, location: Location, found: xr.Variable) -> xr.Variable:
-    radians = attribute(ds.variables[location.name], "units").lower().startswith("rad")
-    values = found.values
-    values = np.degrees(values) if radians and location.units == "degrees" else values
+def _in_units_of(location: Location, found: xr.Variable) -> xr.Variable:
+    values = np.degrees(found.values) if location.was_radians else found.values
     return found.copy(data=np.where(np.isnan(values), values[..., :1], values))
 
 

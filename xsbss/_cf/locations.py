@@ -27,6 +27,8 @@ class Location:
     #: "lon", "lat", "x", "y", "z", or "" for any other.
     role: str
     units: str
+    #: Whether the data hold it in radians.
+    was_radians: bool = False
 
     @property
     def is_longitude(self) -> bool:
@@ -61,8 +63,9 @@ def _location(entry: Entry, role: str, layout: Layout, spherical: bool) -> Locat
         name := entry.name, entry.variable, layout.space, layout.variables
     )
     values, units = _without_fills(name, fixed), entry.units.text
+    was_radians = role in ("lon", "lat") and spherical and entry.units.radians
     if role in ("lon", "lat"):
-        if spherical and entry.units.radians:
+        if was_radians:
             values, units = np.degrees(values), "degrees"
         largest = np.fmax.reduce(np.abs(values), None)
         # Only a longitude that states its units is believed far past a full turn.
@@ -78,7 +81,7 @@ def _location(entry: Entry, role: str, layout: Layout, spherical: bool) -> Locat
                 f"{name!r} reaches {largest:g}, which is no {role} in degrees. {drop}, or "
                 "pass distance='euclidean' if it is not an angle."
             )
-    return Location(name, xr.Variable(fixed.dims, values), role, units)
+    return Location(name, xr.Variable(fixed.dims, values), role, units, was_radians)
 
 
 def _without_fills(name: Hashable, coordinate: xr.Variable) -> Floats:

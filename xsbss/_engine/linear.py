@@ -70,12 +70,14 @@ def _compiled_map(
     shape = out.shape[1:]
     if len(shape) < 3 or shape[-1] < backend.SHORT_RUN or not out.size:
         return False
+    if matrix.size > backend.MOST_ROWS**2:
+        return False
     less, plus = (
         less or (np.zeros(len(values)), None),
         plus or (np.zeros(len(out)), None),
     )
     ends = loops.Addresses.of(out, plus[1]), loops.Addresses.of(values, less[1])
-    if None in ends or matrix.size > backend.MOST_ROWS**2:
+    if None in ends:
         return False
     loops.linear_map(*ends, shape, matrix, less[0], plus[0])
     return True

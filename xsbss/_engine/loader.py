@@ -112,14 +112,16 @@ class Loader:
 
     def fill(self, u: Floats, replicate: int, times: Ints) -> Floats | None:
         """Set ``u`` to ``(x - center, 1)``, or 0 for no sample. Return the weights."""
+        by_rows = self._lines is None
+        copies = self._copies(replicate, times) if self._weighted or by_rows else []
         if self._lines is None:
-            self._fill_by_rows(u, self._copies(replicate, times))
+            self._fill_by_rows(u, copies)
         else:
             self._fill_by_lines(u, self._lines, replicate, times)
         if not self._weighted:
             return None
         weights = np.zeros((1 if self._steady else u.shape[1], *u.shape[2:]))
-        for copy in self._copies(replicate, times):
+        for copy in copies:
             copy.weights(weights, self._steady)
         return usable(weights)
 

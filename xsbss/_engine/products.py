@@ -70,7 +70,7 @@ class BlockProducts:
         self._left, self._right, self._flat = Scratch(), Scratch(), Scratch()
         self._window: Window | None = None
         self._in_space: list[tuple[Ints, Ints]] = []
-        self._boxes: dict[tuple[int, bytes], Boxes] = {}
+        self._last: tuple[tuple[int, bytes], Boxes] | None = None
         #: The blocks that the chunk reaches into; without a partition, the one.
         self.blocks = partition.met_by(chunk.index) if partition else np.arange(1)
 
@@ -120,17 +120,17 @@ class BlockProducts:
             return Boxes(edges, self.blocks.reshape([1] * len(edges)))
         # Most tiles of a window are cut in space as the one before was, and many in time.
         if self._window is not tile.window:
-            self._window, self._boxes = tile.window, {}
+            self._window, self._last = tile.window, None
             self._in_space = [
                 self._cuts(*x) for x in enumerate(tile.index[1:], TIME + 1)
             ]
         key = tile.replicate, self._partition.addends[TIME][tile.times].tobytes()
-        if key not in self._boxes:
+        if self._last is None or self._last[0] != key:
             cuts = self._cuts(TIME, tile.times), *self._in_space
             edges, firsts = [x for x, _ in cuts], [x for _, x in cuts]
             blocks = self._partition.blocks([np.array([tile.replicate]), *firsts])[0]
-            self._boxes = {key: Boxes(edges, self.blocks.searchsorted(blocks))}
-        return self._boxes[key]
+            self._last = key, Boxes(edges, self.blocks.searchsorted(blocks))
+        return self._last[1]
 
     def _cuts(self, dim: int, index: Ints) -> tuple[Ints, Ints]:
         """Return the edges of the blocks along a dimension, and an entry of each."""

@@ -28,6 +28,7 @@ from xsbss._typing import Floats, Ints, Key
 TILE_VALUES = 2**21
 #: Values that one array operation covers: 1 MB, about a core's second cache.
 PIECE_VALUES = 2**17
+#: With more rows than this, a window keeps its sites and outgrows that cache.
 _MANY_ROWS = 32
 #: Pairs of a time and a lag that are looked up at once: 32 MB for each array of them.
 _MOST_SLOTS = 2**22

@@ -16,7 +16,6 @@ from xsbss._selection.words import in_degrees, location_label, with_units
 if TYPE_CHECKING:
     from matplotlib.axis import Axis
 
-_METRES = {"m", "meter", "meters", "metre", "metres"}
 #: Steps that divide the circle, for maps too large for round numbers.
 _DEGREES = 15, 30, 45, 60, 90, 120
 
@@ -38,10 +37,9 @@ class Scale:
         down = grows_downwards(location.name, selection.ds[location.name].variable)
         if down or location.role == "z":
             return cls(location_label(location), "", True, down)
-        if location.role in ("lon", "lat") and location.units == "degrees":
-            if not selection.is_rotated:
-                return cls("", location.role)
-        if location.units in _METRES and np.nanmax(abs(location.variable.values)) > 1e4:
+        if selection.is_on_earth(location):
+            return cls("", location.role)
+        if location.units == "m" and np.nanmax(abs(location.variable.values)) > 1e4:
             return cls(with_units(location.name, "km"), "km")
         return cls(location_label(location))
 

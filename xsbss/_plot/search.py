@@ -4,7 +4,6 @@ from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-import scipy.ndimage
 
 from xsbss._engine.indexing import spread_over
 from xsbss._selection.captions import caption
@@ -86,6 +85,8 @@ def _activity(selection: Selection, hidden: list[Hashable]) -> Floats:
     some = selection.narrowed(time, times).pin_all_but([time, *space])
     sizes = np.nan_to_num(np.abs(some.latent([time, *space]))).mean(axis=1)
     if selection.field.space.grid:
+        import scipy.ndimage  # Only here, so that importing xsbss does not pay for it.
+
         # A lone cell that stands out, as at a poorly sampled edge, is not typical.
         around = scipy.ndimage.uniform_filter(
             sizes, (1, *[5] * len(space)), mode="constant"

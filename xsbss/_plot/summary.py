@@ -66,12 +66,12 @@ def summary(
     for i, (component, row) in enumerate(zip(place.components, rows, strict=True)):
         loadings.draw(row[0], component, _MOST_BARS, legend=not i)
         row[0].set_title(f"Component {component}", fontsize="medium", fontweight="bold")
-        for t in range(columns["map"]) if maps else ():
-            assert maps is not None
-            drawn = maps.draw(row[1 + t], i, t)
-            _title(row[1 + t], whereabouts(maps.times[t], brief=True))
-            if series:
-                _mark_site(row[1 + t], maps, series.places[i])
+        if maps:
+            for t, moment in enumerate(maps.times):
+                drawn = maps.draw(row[1 + t], i, t)
+                _title(row[1 + t], whereabouts(moment, brief=True))
+                if series:
+                    _mark_site(row[1 + t], maps, series.places[i])
         if series:
             series.draw(axes := row[1 + columns["map"]], i)
             axes.set(ylabel="", xlabel="" if series.time.dates else axes.get_xlabel())

@@ -64,11 +64,10 @@ def _ranges(selection: Selection) -> dict[Hashable, Array]:
 
 def _phrase(selection: Selection, name: Hashable, values: Array, brief: bool) -> str:
     """Write a coordinate's value, or the two ends of its range."""
-    ends = list(np.atleast_1d(values)) if values.ndim else [values]
+    ends = list(values) if values.ndim else [values]
     own = next((x for x in selection.locations if x.name == name), None)
-    if brief and own and own.role in ("lon", "lat") and own.units == "degrees":
-        if not selection.is_rotated:
-            return " to ".join(in_degrees(round(float(x), 2), own.role) for x in ends)
+    if brief and own and selection.is_on_earth(own):
+        return " to ".join(in_degrees(round(float(x), 2), own.role) for x in ends)
     text = " to ".join(dict.fromkeys(map(in_words, ends)))
     dated = name == selection.layout.time_variable and values.dtype.kind in "MO"
     return text if brief and dated else f"{name} = {text}"

@@ -110,6 +110,11 @@ class Selection:
         """Whether longitude and latitude are those of a rotated pole."""
         return any(str(role).startswith("rotated") for role in self.layout.roles)
 
+    def is_on_earth(self, location: Location) -> bool:
+        """Whether a coordinate is a true longitude or latitude, in degrees."""
+        angle = location.role in ("lon", "lat") and location.units == "degrees"
+        return angle and not self.is_rotated
+
     @property
     def open_space(self) -> list[Hashable]:
         """The space dimensions that are not pinned, x first."""

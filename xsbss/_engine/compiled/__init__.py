@@ -3,9 +3,9 @@
 Each has a twin in NumPy, which serves wherever it does not.
 """
 
-from xsbss._engine.compiled.addresses import Addresses
+from xsbss._engine.compiled.addresses import Addresses, takes
 from xsbss._engine.compiled.lines import fill_tile, linear_map
-from xsbss._engine.compiled.moments import as_lines, moments, takes
+from xsbss._engine.compiled.moments import as_lines, moments
 from xsbss._engine.compiled.products import StencilProducts, are_small, suits
 
 __all__ = [

@@ -86,8 +86,13 @@ class Addresses(NamedTuple):
         return cls(starts, strides, factors) if starts.all() else None
 
 
+def takes(values: Array) -> bool:
+    """Whether the compiled loops take values of this type."""
+    return values.dtype in (np.dtype(np.float32), np.dtype(np.float64))
+
+
 def _has_lines(array: Array) -> bool:
-    return array.dtype in (np.dtype(np.float32), np.dtype(np.float64)) and (
+    return takes(array) and (
         array.shape[-1] == 1 or array.strides[-1] == array.itemsize
     )
 

@@ -7,11 +7,6 @@ from xsbss._engine.compiled.jit import jit
 from xsbss._typing import Array, Floats, Ints
 
 
-def takes(values: Array) -> bool:
-    """Whether the loops below take values of this type."""
-    return values.dtype in (np.dtype(np.float32), np.dtype(np.float64))
-
-
 def as_lines(series: Array) -> tuple[Array, int]:
     """Return the memory that a matrix spans, and the entries from one row to the next.
 
