@@ -6,9 +6,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from tests import released, released_analyses
 from tests.reference import assert_close
-from tests.released import CASES, results
 from xsbss import Model
+
+
+def recorded(name, case):
+    with np.load(Path(__file__).parent / "data" / name) as file:
+        keys = [key for key in file if key.startswith(f"{case}: ")]
+        return {key.removeprefix(f"{case}: "): file[key] for key in keys}
 
 
 def undiscounted(model):
@@ -17,15 +23,22 @@ def undiscounted(model):
     return Model(replace(model._result, solution=solution), model._attached)
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", released.CASES)
 def test_results_are_those_of_release_0_1_0(case):
-    with np.load(Path(__file__).parent / "data" / "results_0.1.0.npz") as file:
-        keys = [key for key in file if key.startswith(f"{case}: ")]
-        expected = {key.removeprefix(f"{case}: "): file[key] for key in keys}
+    expected = recorded("results_0.1.0.npz", case)
     assert "unmixing" in expected
-    found = results(
-        case, undiscounted if "anomalies" in CASES[case][1] else lambda x: x
+    found = released.results(
+        case, undiscounted if "anomalies" in released.CASES[case][1] else lambda x: x
     )
     for name, values in expected.items():
         # Resamples are solved only to 1e-7, and the robust shape to 1e-9.
         assert_close(found[name], values, 1e-6 if "bootstrap" in name else 1e-8)
+
+
+@pytest.mark.parametrize("case", released_analyses.CASES)
+def test_analyses_are_those_of_release_e85a47a(case):
+    expected = recorded("results_e85a47a.npz", case)
+    found = released_analyses.results(case)
+    assert found.keys() == expected.keys()
+    for name, values in expected.items():
+        assert_close(found[name], values, 1e-8)
