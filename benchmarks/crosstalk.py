@@ -11,7 +11,7 @@ import xarray as xr
 from common import globe, mixed_values
 
 import xsbss
-from xsbss._engine import fixed_blocks
+from xsbss._engine.blocks import fixed as fixed_blocks
 
 rng = np.random.default_rng(0)
 

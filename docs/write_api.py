@@ -13,9 +13,9 @@ import xarray as xr
 
 import xsbss
 from xsbss._diagnosis import Diagnosis
+from xsbss._fit.inference import BootstrapResult, SignalEstimate, SignalTestResult
 from xsbss._plot.plotter import Plotter
-from xsbss._results.inference import BootstrapResult, SignalEstimate, SignalTestResult
-from xsbss._results.prediction import Prediction
+from xsbss._prediction.result import Prediction
 
 PAGE = Path(__file__).with_name("api.md")
 INTRO = """\

@@ -19,8 +19,9 @@ from tests.reference import (
     least_squares,
 )
 from xsbss import Anomalies, Lag, Ring, Shift, simulate
-from xsbss._cf import climatology
-from xsbss._engine import feed, offset, series
+from xsbss._anomalies import climatology
+from xsbss._baseline import baseline as offset
+from xsbss._engine import feed, series
 from xsbss._engine.compiled import lines
 
 KERNELS = [Shift(1), Lag(1), Shift(1) * Lag(2)]

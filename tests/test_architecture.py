@@ -14,21 +14,12 @@ MANUAL = Path(__file__).parents[1] / "docs" / "architecture.md"
 
 #: Each may import only those before it.
 LAYERS = [
-    *("_typing", "_checks", "_scratch", "_files"),
-    *("_kernels", "_geometry", "_engine", "_baseline", "_methods", "_inference"),
-    *(
-        "_geostat",
-        "_cf",
-        "_results",
-        "_fit",
-        "_predict",
-        "_selection",
-        "_plot",
-        "_diagnosis",
-        "_model",
-        "_accessor",
-    ),
-    *("_simulate", "simulate", "tutorial", "__init__", "_cli", "__main__"),
+    *("_typing", "_checks", "_indexing", "_scratch", "_files"),
+    *("_kernels", "_geometry", "_baseline", "_engine"),
+    *("_methods", "_inference", "_geostat"),
+    *("_cf", "_anomalies", "_results", "_fit", "_prediction", "_simulate"),
+    *("_plot", "_diagnosis", "_model", "_accessor"),
+    *("simulate", "tutorial", "__init__", "_cli", "__main__"),
 ]
 
 

@@ -13,9 +13,9 @@ import xsbss
 from tests.helpers import counting_reads, random_dataset, tiny_chunks
 from tests.reference import assert_close
 from xsbss import Lag, Ring, Shift, simulate
-from xsbss._engine import fixed_blocks
+from xsbss._engine.blocks import fixed as fixed_blocks
+from xsbss._fit import trust
 from xsbss._inference.crosstalk import Crosstalk
-from xsbss._results import trust
 from xsbss.simulate import Matern, WhiteNoise
 
 ROUGH, SMOOTH, NOISE = Matern(0.5, 1), Matern(1.5, 3), WhiteNoise()

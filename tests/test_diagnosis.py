@@ -12,7 +12,7 @@ import xsbss
 from tests.helpers import counting_reads, random_dataset, tiny_chunks
 from tests.reference import Samples, assert_close
 from xsbss import Lag, Ring, Shift, simulate
-from xsbss._results.diagnosis import as_text
+from xsbss._fit.diagnosis import as_text
 from xsbss.simulate import Matern, WhiteNoise
 
 FIELDS = [Matern(1.5, 2), Matern(0.5, 1), WhiteNoise()]

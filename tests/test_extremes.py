@@ -11,7 +11,7 @@ import xarray as xr
 from tests.helpers import on, tiny_chunks
 from tests.reference import Samples, assert_same_model, assert_solves
 from xsbss import Gauss, LagBall, LagRing, Ring, Shift
-from xsbss._cf import decoding
+from xsbss._cf.values import decoding
 from xsbss._engine import tiles
 from xsbss._geometry.axis import Axis
 

@@ -16,7 +16,7 @@ import xsbss
 from tests.helpers import cube, marked, on
 from tests.reference import assert_close, assert_same_model
 from tests.test_cli import fails, run
-from xsbss._cf.validity import Validity
+from xsbss._cf.values.validity import Validity
 
 pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 

@@ -23,7 +23,7 @@ from tests.geometries import (
 )
 from tests.helpers import random_dataset
 from xsbss import Ring
-from xsbss._selection import variogram as variogram_sample
+from xsbss._plot.selection import variogram as variogram_sample
 
 pytestmark = pytest.mark.usefixtures("quick_covariances", "figures")
 

@@ -9,7 +9,7 @@ import xarray as xr
 import xsbss
 from tests.helpers import cube, marked, must_not_compute, on, said, tiny_chunks
 from tests.reference import assert_close, assert_same_model
-from xsbss._cf.units import same_units
+from xsbss._cf.values.units import same_units
 
 BAD = np.random.default_rng(0).random((60, 10, 10)) < 0.05
 

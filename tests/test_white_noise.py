@@ -11,7 +11,8 @@ from tests.helpers import random_dataset, tiny_chunks
 from tests.reference import Samples, assert_close, design, in_period
 from tests.test_inference import assert_uniform
 from xsbss import Anomalies, Ball, Lag, LagBall, LagRing, Shift, simulate
-from xsbss._baseline import gap_sample, noise_effects
+from xsbss._engine.probes import gaps as gap_sample
+from xsbss._inference import noise_effects
 from xsbss._inference.weighted_chi2 import upper_tail
 
 MONTHS = xr.date_range("2000", periods=36, freq="MS")

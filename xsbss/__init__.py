@@ -5,12 +5,12 @@ Start with ``ds.sbss.fit()``.
 """
 
 from xsbss import _accessor, simulate, tutorial  # noqa: F401
-from xsbss._cf.anomalies import Anomalies
+from xsbss._anomalies.anomalies import Anomalies
+from xsbss._fit.theory import asymptotic_covariance
 from xsbss._kernels.spatial import Ball, Custom, Gauss, Ring, Shift
 from xsbss._kernels.temporal import Lag, LagBall, LagGauss, LagRing
 from xsbss._methods.mdi import mdi
 from xsbss._model import Model, load
-from xsbss._results.theory import asymptotic_covariance
 
 __version__ = "0.1.0"
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import xarray as xr
 
-from xsbss import _fit as fitting
-from xsbss._cf.anomalies import Anomalies, Grouping
-from xsbss._cf.features import UNNAMED
+from xsbss._anomalies.anomalies import Anomalies, Grouping
 from xsbss._cf.options import Distance, Names, Weights
-from xsbss._engine.block_axes import BlockSize
+from xsbss._cf.values.features import UNNAMED
+from xsbss._engine.blocks.axes import BlockSize
+from xsbss._fit import steps as fitting
 from xsbss._methods.options import Kernels, Robust, ScatterName
 from xsbss._model import Model
 

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from xsbss._fit import diagnosis as words
+from xsbss._fit.result import PAIRS, FitResult
 from xsbss._inference.diagnosis import Checks
 from xsbss._plot import diagnosis as figures
 from xsbss._plot.canvas import Target
-from xsbss._results import diagnosis as words
-from xsbss._results.fit_result import PAIRS, FitResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

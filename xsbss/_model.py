@@ -13,9 +13,18 @@ import xarray as xr
 from xsbss._cf.tidy import tidied
 from xsbss._checks import one_of, probability, whole_number
 from xsbss._diagnosis import Diagnosis
-from xsbss._engine.block_axes import BlockSize
+from xsbss._engine.blocks.axes import BlockSize
 from xsbss._engine.execute import Progress
-from xsbss._fit import inference_input, required
+from xsbss._fit import storage, summary, transform, trust
+from xsbss._fit.comparison import compare
+from xsbss._fit.inference import (
+    BootstrapResult,
+    SignalEstimate,
+    SignalTestResult,
+    labelled_uncertainty,
+)
+from xsbss._fit.result import FitResult
+from xsbss._fit.steps import inference_input, required
 from xsbss._inference.bootstrap import bootstrap
 from xsbss._inference.diagnosis import diagnose
 from xsbss._inference.inputs import InferenceInput
@@ -24,20 +33,12 @@ from xsbss._inference.signals import SignalTests
 from xsbss._kernels.base import Kernel
 from xsbss._methods.method import BOOTSTRAP, DIAGNOSE, TEST
 from xsbss._plot.plotter import Plotter
-from xsbss._predict import Kriging
-from xsbss._results import model_file, storage, summary, transform, trust
-from xsbss._results.comparison import compare
-from xsbss._results.fit_result import FitResult
-from xsbss._results.inference import (
-    BootstrapResult,
-    SignalEstimate,
-    SignalTestResult,
-    labelled_uncertainty,
-)
-from xsbss._results.prediction import Prediction
-from xsbss._selection.at import At, select
-from xsbss._selection.selection import Components, Selection, chosen_components
-from xsbss._selection.variogram import labelled_variogram
+from xsbss._plot.selection.at import At, select
+from xsbss._plot.selection.selection import Components, Selection, chosen_components
+from xsbss._plot.selection.variogram import labelled_variogram
+from xsbss._prediction.result import Prediction
+from xsbss._prediction.steps import Kriging
+from xsbss._results import model_file
 from xsbss._typing import Seed
 
 TestMethod = Literal["asymptotic", "parametric", "permute"]
@@ -357,7 +358,7 @@ class Model:
         The file is written under another name and then renamed, so a failure
         leaves any earlier file as it was. :func:`xsbss.load` opens it.
         """
-        model_file.save(self._result, path)
+        model_file.save(self.to_dataset(), path)
 
     def test_n_signals(
         self,
@@ -590,4 +591,4 @@ def load(path: str | os.PathLike[str] | xr.Dataset) -> Model:
     >>> model.with_data(ds).latent.shape
     (7, 12, 90, 180)
     """
-    return Model(model_file.read(path))
+    return Model(model_file.read(path, storage.from_dataset))

@@ -1,147 +1,122 @@
-"""The columns X of a baseline: a least-squares fit along time, site by site.
-
-The formulas are in docs/methods.md, "Anomalies". In this folder, series are arrays
-``(..., time, site)``, and moments and coefficients ``(..., column, site)``.
-"""
+"""What is subtracted from the samples as they are loaded."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
-import scipy.sparse
 
-from xsbss._engine.offset import Offset
-from xsbss._typing import Array, Bools, Floats, Ints
+from xsbss._indexing import Index, broadcast_part, outer_key
+from xsbss._typing import Array, Floats, Ints
+
+#: On fewer sites than this, a call for each time costs more than gathering their maps.
+LARGE_MAP = 1024
+#: NumPy copies lines that are shorter than its buffer into it, which doubles the time.
+_SHORT_BUFFER = 64
 
 
 @dataclass(frozen=True, eq=False)
-class Baseline:
-    """X at some times: an indicator for each group of times, then smooth terms."""
+class Maps:
+    """For each variable, an array ``(replicate, map, *space)``.
 
-    #: The group of each time, and how many groups there are.
+    Along the replicates and space, it has length 1 where it does not vary.
+    """
+
+    arrays: Sequence[Floats]
+
+    def __len__(self) -> int:
+        return int(self.arrays[0].shape[1])
+
+    def __sizeof__(self) -> int:
+        return sum(array.nbytes for array in self.arrays)
+
+    def __getstate__(self) -> dict[str, list[Floats]]:
+        # Contiguous arrays are sent as they lie; others would be copied several times.
+        return {"arrays": [np.ascontiguousarray(array) for array in self.arrays]}
+
+    def part(self, index: Sequence[Index]) -> Maps:
+        """Return some entries along each dimension."""
+        return Maps([broadcast_part(array, index) for array in self.arrays])
+
+    def spread(self, shape: tuple[int, ...]) -> Maps:
+        """Return views of full length, for samples of this shape."""
+        full = (shape[0], len(self), *shape[2:])
+        return Maps([np.broadcast_to(array, full) for array in self.arrays])
+
+
+@dataclass(frozen=True, eq=False)
+class Offset:
+    """``levels[groups[t]] + smooth[t] @ slopes`` at each time t, site and variable."""
+
     groups: Ints
-    size: int
-    #: ``(time, term)``: harmonics and a trend; there may be none.
+    #: ``(time, term)``; there may be no terms.
     smooth: Floats
-    #: The times to which it is fitted.
-    in_period: Bools
-    #: Normal equations square the condition number. So they are written for the terms
-    #: ``(smooth - center[groups]) @ scale``, which are orthonormal where there are no gaps.
-    center: Floats
-    scale: Floats
+    #: Runs of consecutive groups, by their first. A task gets only the runs it needs.
+    levels: Mapping[int, Maps]
+    slopes: Maps
 
     @classmethod
-    def of(cls, groups: Ints, size: int, smooth: Floats, in_period: Bools) -> Baseline:
-        """Return the baseline of some columns, which must be independent in the period."""
-        center, values, vectors = _principal(groups[in_period], size, smooth[in_period])
-        return cls(groups, size, smooth, in_period, center, vectors.T / values)
+    def of(
+        cls,
+        groups: Ints,
+        smooth: Floats,
+        levels: Sequence[Floats],
+        slopes: Sequence[Floats],
+    ) -> Offset:
+        """Return the offset of some variables' maps, in one run."""
+        return cls(groups, smooth, {0: Maps(levels)}, Maps(slopes))
 
-    @classmethod
-    def of_groups(cls, labels: Array) -> Baseline:
-        """Return the means over times with the same label, in the labels' order."""
-        distinct, groups = np.unique(labels, return_inverse=True)
-        count = len(groups)
-        return cls.of(groups, len(distinct), np.zeros((count, 0)), np.ones(count, bool))
+    def spread(self, shape: tuple[int, ...]) -> Offset:
+        """Return it with maps of full length, for samples of this shape."""
+        levels = {first: run.spread(shape) for first, run in self.levels.items()}
+        return replace(self, levels=levels, slopes=self.slopes.spread(shape))
 
-    @property
-    def n_terms(self) -> int:
-        """The number of smooth terms."""
-        return int(self.smooth.shape[1])
+    def of_rows(self, rows: slice) -> Offset:
+        """Return that of some of the variables."""
+        levels = {first: Maps(run.arrays[rows]) for first, run in self.levels.items()}
+        return replace(self, levels=levels, slopes=Maps(self.slopes.arrays[rows]))
 
-    @property
-    def n_columns(self) -> int:
-        """The number of groups and terms."""
-        return self.size + self.n_terms
+    def apply(
+        self,
+        operation: np.ufunc,
+        out: Floats,
+        variable: int,
+        replicate: int,
+        index: Sequence[Index],
+    ) -> None:
+        """Add it to ``out``, or subtract it. ``index`` gives the times, then the sites."""
+        times, *place = index
+        groups, key = self.groups[times], outer_key(place)
+        for first, run in self.levels.items():
+            maps = run.arrays[variable][replicate]
+            slots = np.flatnonzero((groups >= first) & (groups < first + len(maps)))
+            if math.prod(out.shape[1:]) >= LARGE_MAP:
+                with np.errstate():
+                    np.setbufsize(_SHORT_BUFFER)
+                    for slot in slots.tolist():
+                        operation(
+                            out[slot], maps[groups[slot] - first][key], out=out[slot]
+                        )
+            elif len(slots) == len(groups):
+                operation(out, maps[outer_key([groups - first, *place])], out=out)
+            elif len(slots):
+                gathered = maps[outer_key([groups[slots] - first, *place])]
+                out[slots] = operation(out[slots], gathered)
+        if terms := len(self.slopes):
+            maps = self.slopes.arrays[variable][replicate]
+            slopes = maps[outer_key([slice(0, terms), *place])].reshape(terms, -1)
+            operation(out, (self.smooth[times] @ slopes).reshape(out.shape), out=out)
 
-    @property
-    def is_saturated(self) -> bool:
-        """Whether it fits any series exactly, and so leaves nothing."""
-        return bool(self.n_columns >= self.in_period.sum())
-
-    @cached_property
-    def terms(self) -> Floats:
-        """``(time, term)``: the smooth terms of the normal equations."""
-        return (self.smooth - self.center[self.groups]) @ self.scale
-
-    def at(self, times: Ints) -> Baseline:
-        """Return the same columns at some of the times."""
-        own = {name: getattr(self, name)[times] for name in ("smooth", "in_period")}
-        return replace(self, groups=self.groups[times], **own)
-
-    def compressed(self) -> tuple[Ints, Baseline]:
-        """Return the columns that are not all 0, and the baseline of those alone."""
-        present, groups = np.unique(self.groups, return_inverse=True)
-        own = replace(
-            self, groups=groups, size=len(present), center=self.center[present]
-        )
-        return np.append(present, np.arange(self.size, self.n_columns)), own
-
-    @cached_property
-    def _indicators(self) -> scipy.sparse.csc_array:
-        times = len(self.groups)
-        columns = self.in_period.astype(float), self.groups, np.arange(times + 1)
-        return scipy.sparse.csc_array(columns, shape=(self.size, times))
-
-    def moments(self, series: Array) -> Floats:
-        """Return ``Xᵀ y`` over the period. Missing values must be 0."""
-        by_time = np.moveaxis(series, -2, 0)
-        flat = by_time.reshape(len(by_time), np.prod(by_time.shape[1:]))
-        sums = self._indicators @ flat
-        if self.n_terms:
-            sums = np.concatenate([sums, self.terms.T * self.in_period @ flat])
-        return np.moveaxis(np.reshape(sums, (len(sums), *by_time.shape[1:])), 0, -2)
-
-    def gram(self, present: Bools) -> Floats:
-        """Return ``(1 + term, column, site)``: all of XᵀX that need not be 0."""
-        factors = np.ones(len(self.groups)), *self.terms.T
-        return np.array([self.moments(present * z[:, None]) for z in factors])
-
-    def natural(self, levels: Floats, slopes: Floats) -> Floats:
-        """Turn coefficients of the groups and of :attr:`terms` into those of X."""
-        if not self.n_terms:
-            return levels
-        slopes = self.scale @ slopes
-        return np.concatenate([levels - self.center @ slopes, slopes], axis=-2)
-
-    def fitted(self, coefficients: Floats) -> Floats:
-        """Return ``X β``."""
-        levels = coefficients.take(self.groups, -2)
-        slopes = coefficients[..., self.size :, :]
-        return levels + self.smooth @ slopes if self.n_terms else levels
-
-    def offset(self, coefficients: list[Floats]) -> Offset:
-        """Return ``X β`` for coefficients ``(replicate, column, *space)`` of each row."""
-        levels = [beta[:, : self.size] for beta in coefficients]
-        slopes = [beta[:, self.size :] for beta in coefficients]
-        return Offset.of(self.groups, self.smooth, levels, slopes)
-
-
-def independence(groups: Ints, size: int, smooth: Floats) -> float:
-    """Return the root mean square of the mix of terms that the groups explain best."""
-    _, values, _ = _principal(groups, size, smooth)
-    return float(values.min(initial=np.inf) / np.sqrt(len(groups)))
-
-
-def _principal(
-    groups: Ints, size: int, smooth: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """Return the terms' means by group, and the singular values and vectors about them."""
-    center = np.zeros((size, smooth.shape[1]))
-    np.add.at(center, groups, smooth)
-    center /= np.maximum(np.bincount(groups, minlength=size), 1)[:, None]
-    _, values, vectors = np.linalg.svd(smooth - center[groups], full_matrices=False)
-    return center, values, vectors
-
-
-def as_series(array: Array, axes: int) -> Array:
-    """Turn the last so many axes, ``(replicate, time, *space)``, into time and site."""
-    moved = array.swapaxes(-axes, 1 - axes)
-    return moved.reshape(*moved.shape[: 1 - axes], -1)
-
-
-def from_series(series: Array, shape: tuple[int, ...]) -> Array:
-    """Undo :func:`as_series` for samples of this shape, or for their coefficients."""
-    moved = series.reshape(*series.shape[:-1], shape[0], *shape[2:])
-    return moved.swapaxes(-len(shape), 1 - len(shape))
+    def at(self, variable: int, points: Sequence[Ints]) -> Array:
+        """Return its value at single samples, whose indices broadcast together."""
+        replicates, times, *sites = points
+        groups, result = self.groups[times], np.zeros(())
+        for first, run in self.levels.items():
+            own = np.clip(groups - first, 0, len(run) - 1)
+            levels = run.arrays[variable][replicates, own, *sites]
+            result = np.where(own == groups - first, levels, result)
+        for term, maps in enumerate(self.slopes.arrays[variable].swapaxes(0, 1)):
+            result += self.smooth[times, term] * maps[replicates, *sites]
+        return result

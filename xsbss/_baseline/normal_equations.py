@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xsbss._baseline.baseline import Baseline
+from xsbss._baseline.design_matrix import Baseline
 from xsbss._baseline.projection import Projection
 from xsbss._engine.backend import compiled_loops
-from xsbss._engine.indexing import as_slice
+from xsbss._indexing import as_slice
 from xsbss._scratch import Scratch
 from xsbss._typing import Array, Bools, Floats, Ints
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xsbss._baseline.baseline import Baseline
+from xsbss._baseline.design_matrix import Baseline
 from xsbss._typing import Bools, Floats, Ints
 
 #: A term is lost at a site if the others explain all but this share of its square. The

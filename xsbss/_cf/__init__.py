@@ -1,1 +1,1 @@
-"""A Dataset read as plain arrays. Only this layer knows CF conventions and calendars."""
+"""A Dataset read as a ``Field`` of plain arrays, by the CF conventions."""

@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from xsbss._cf.attributes import holds_dates
-from xsbss._cf.dates import as_dates
 from xsbss._cf.layout import Layout
-from xsbss._engine.indexing import as_slice
+from xsbss._cf.time.dates import as_dates
 from xsbss._engine.source import AnyArray
+from xsbss._indexing import as_slice
 from xsbss._typing import Array, Ints
 
 

@@ -8,21 +8,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from xsbss._cf.anomalies import Anomalies
+from xsbss._anomalies.anomalies import Anomalies
 from xsbss._cf.arrays import as_array, as_key
 from xsbss._cf.bookkeeping import is_mask
-from xsbss._cf.features import Features
 from xsbss._cf.inventory import Inventory
 from xsbss._cf.layout import Layout, find_layout
 from xsbss._cf.observations import Table, tabulate
 from xsbss._cf.options import DataOptions
-from xsbss._cf.space import Space, read_space
+from xsbss._cf.space.reading import Space, read_space
+from xsbss._cf.space.weights import area_weights, given_weights
 from xsbss._cf.tidy import tidied
-from xsbss._cf.time_axis import TimeAxis, read_time_axis, read_times
-from xsbss._cf.timestamps import with_bounds_loaded
-from xsbss._cf.validity import Packing, Validity
-from xsbss._cf.variables import left_out
-from xsbss._cf.weights import area_weights, given_weights
+from xsbss._cf.time.time_axis import TimeAxis, read_time_axis, read_times
+from xsbss._cf.time.timestamps import with_bounds_loaded
+from xsbss._cf.values.features import Features
+from xsbss._cf.values.validity import Packing, Validity
+from xsbss._cf.values.variables import left_out
 from xsbss._checks import dropping_repeats, quoted
 from xsbss._engine.source import Source
 from xsbss._geometry.axis import Axis

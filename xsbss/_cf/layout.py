@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xsbss._cf.features import MOST_VARIABLES
-from xsbss._cf.find_space import find_locations, find_space
-from xsbss._cf.find_time import find_time
 from xsbss._cf.inventory import Inventory
-from xsbss._cf.variables import choose_variables
+from xsbss._cf.space.find_space import find_locations, find_space
+from xsbss._cf.time.find_time import find_time
+from xsbss._cf.values.features import MOST_VARIABLES
+from xsbss._cf.values.variables import choose_variables
 from xsbss._checks import quoted
 
 

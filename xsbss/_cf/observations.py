@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from xsbss._cf.layout import Layout
-from xsbss._cf.locations import Location
-from xsbss._cf.time_axis import TimeAxis
-from xsbss._cf.timestamps import bounds_name
+from xsbss._cf.space.locations import Location
+from xsbss._cf.time.time_axis import TimeAxis
+from xsbss._cf.time.timestamps import bounds_name
 from xsbss._typing import Ints
 
 #: A table of sites and times emptier than this costs more than a list of pairs.

@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeAlias
 
 import xarray as xr
 
-from xsbss._cf.anomalies import Anomalies, as_anomalies
+from xsbss._anomalies.anomalies import Anomalies, as_anomalies
 from xsbss._checks import one_of, one_or_many
 
 Names: TypeAlias = Hashable | Iterable[Hashable]

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xsbss._cf.attributes import attribute
-from xsbss._cf.decoding import masked
+from xsbss._cf.values.decoding import masked
 from xsbss._checks import quoted
 from xsbss._typing import Array, Bools, Ints
 

@@ -26,13 +26,14 @@ from xsbss._cli.writing import (
     prediction_dataset,
     write_all,
 )
-from xsbss._engine.block_axes import BlockSize
+from xsbss._engine.blocks.axes import BlockSize
 from xsbss._engine.execute import Progress, local_bar
+from xsbss._fit.result import FitResult
+from xsbss._fit.storage import from_dataset
 from xsbss._methods.method import DIAGNOSE
 from xsbss._methods.options import MethodOptions
 from xsbss._methods.table import method_for
 from xsbss._results import model_file
-from xsbss._results.fit_result import FitResult
 
 _OUTPUT = "Write the latent fields here: Zarr if the name ends in .zarr, else NetCDF."
 _VARIABLES = "Write the variables here: Zarr if the name ends in .zarr, else NetCDF."
@@ -248,7 +249,7 @@ def _weights(ds: xr.Dataset, name: str | None) -> tuple[xr.Dataset, object]:
 def _load(path: Path) -> FitResult:
     with concerning(path):
         try:
-            return model_file.read(path)
+            return model_file.read(path, from_dataset)
         except model_file.NotAModelError:
             raise ValueError(
                 "This is not an xsbss model. Pass a file written by xsbss fit --model."

@@ -8,7 +8,7 @@ from typing import Any
 import click
 import xarray as xr
 
-from xsbss._cf.decoding import in_chunks
+from xsbss._cf.values.decoding import in_chunks
 from xsbss._cli.messages import concerning, failure
 from xsbss._files import is_zarr, require_zarr
 

@@ -6,7 +6,7 @@ from typing import Any, TypeVar, get_args
 
 import click
 
-from xsbss._cf.anomalies import GROUPINGS, Anomalies
+from xsbss._anomalies.anomalies import GROUPINGS, Anomalies
 from xsbss._cf.options import Distance
 from xsbss._kernels.base import Kernel
 from xsbss._kernels.parse import parse_kernel

@@ -10,13 +10,13 @@ from typing import Any
 import xarray as xr
 
 from xsbss._cf.attributes import attribute, holds_dates
-from xsbss._cf.dates import as_dates
-from xsbss._cf.decoding import masked, trust_in_range
-from xsbss._cf.find_time import find_time
 from xsbss._cf.inventory import Entry, Inventory
 from xsbss._cf.labels import POINTERS, without_storage
 from xsbss._cf.options import DataOptions
-from xsbss._cf.units import require_same_units
+from xsbss._cf.time.dates import as_dates
+from xsbss._cf.time.find_time import find_time
+from xsbss._cf.values.decoding import masked, trust_in_range
+from xsbss._cf.values.units import require_same_units
 from xsbss._checks import quoted
 from xsbss._cli.formats import open_file
 from xsbss._cli.messages import failure

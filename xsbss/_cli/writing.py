@@ -14,12 +14,13 @@ import xarray as xr
 
 import xsbss
 from xsbss._cf.attributes import attribute, holds_dates, named_in
-from xsbss._cf.labels import as_written, self_contained
+from xsbss._cf.labels import self_contained
 from xsbss._cli.messages import concerning, failure
 from xsbss._engine.execute import cluster_client
 from xsbss._files import check_name, is_zarr, replacing, require_zarr, wants_zarr
+from xsbss._prediction.result import Prediction
+from xsbss._results.labels import as_written
 from xsbss._results.model_file import write
-from xsbss._results.prediction import Prediction
 
 
 def check_outputs(

@@ -12,13 +12,13 @@ from typing import Any, TypeAlias
 import dask.array as da
 import numpy as np
 
+from xsbss._baseline.baseline import Maps, Offset
 from xsbss._engine import chunking
 from xsbss._engine.backend import worth_compiling
 from xsbss._engine.execute import Graph
-from xsbss._engine.indexing import broadcast_part
-from xsbss._engine.offset import Maps, Offset
 from xsbss._engine.source import Chunk, Source
 from xsbss._geometry.axis import TIME
+from xsbss._indexing import broadcast_part
 from xsbss._typing import Array, Floats, Ints
 
 Position: TypeAlias = tuple[int, ...]

@@ -11,10 +11,10 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from xsbss._baseline.baseline import Maps
 from xsbss._engine import chunking
 from xsbss._engine.execute import Graph, Progress, cluster_client, execute, handed_over
 from xsbss._engine.feed import Attach, Feed, Position
-from xsbss._engine.offset import Maps
 from xsbss._engine.source import Chunk, Source, Transform
 from xsbss._engine.tiles import HaloChunk, reach_in_space, reach_in_time
 from xsbss._geometry.axis import TIME

@@ -7,9 +7,9 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike
 
+from xsbss._baseline.baseline import Offset
 from xsbss._engine import backend
-from xsbss._engine.indexing import slabs
-from xsbss._engine.offset import Offset
+from xsbss._indexing import slabs
 from xsbss._scratch import Scratch
 from xsbss._typing import Array, Floats, Key
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from xsbss._engine import backend
-from xsbss._engine.indexing import Index, as_slice, outer_key
 from xsbss._engine.source import Chunk, usable
 from xsbss._geometry.axis import TIME, Window, window_shape
+from xsbss._indexing import Index, as_slice, outer_key
 from xsbss._typing import Floats, Ints, Key
 
 #: Slots along one axis, and the entries of a chunk that go there.

@@ -9,12 +9,12 @@ from typing import TypeAlias
 import numpy as np
 import scipy.sparse
 
-from xsbss._engine.indexing import Index, as_slice
-from xsbss._engine.partition import Partition
+from xsbss._engine.blocks.partition import Partition
 from xsbss._engine.source import Chunk
 from xsbss._engine.tiles import Tile
 from xsbss._geometry.axis import TIME, Window
 from xsbss._geometry.operator import Terms
+from xsbss._indexing import Index, as_slice
 from xsbss._scratch import Scratch
 from xsbss._typing import Floats, Ints, Key
 

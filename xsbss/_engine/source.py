@@ -9,11 +9,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from xsbss._baseline.baseline import Offset
 from xsbss._engine.backend import compiled_loops, worth_compiling
-from xsbss._engine.indexing import broadcast_part, outer
 from xsbss._engine.linear import linear_map
-from xsbss._engine.offset import Offset
 from xsbss._geometry.axis import Axis
+from xsbss._indexing import broadcast_part, outer
 from xsbss._typing import Array, Bools, Floats, Ints
 
 #: A NumPy or a dask array.

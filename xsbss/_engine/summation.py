@@ -7,8 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
+from xsbss._engine.blocks.partition import Partition
 from xsbss._engine.graph import Job
-from xsbss._engine.partition import Partition
 from xsbss._engine.products import BlockProducts
 from xsbss._engine.source import Transform
 from xsbss._engine.sums import BlockSums, Sums, rough_center, symmetric

@@ -7,8 +7,8 @@ from dataclasses import dataclass, fields
 import numpy as np
 import scipy.linalg
 
-from xsbss._engine.indexing import low_discrepancy
 from xsbss._engine.source import Chunk
+from xsbss._indexing import low_discrepancy
 from xsbss._typing import Array, Bools, Floats, Ints
 
 #: The centre need only lie among the data, as the median of so few samples does.

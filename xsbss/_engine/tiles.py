@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 
 from xsbss._engine.chunking import even
-from xsbss._engine.indexing import as_slice, outer
 from xsbss._engine.loader import Loader
 from xsbss._engine.source import Chunk, Transform
 from xsbss._geometry.axis import TIME, Axis, Box, Span, Window, core_key, window_shape
 from xsbss._geometry.operator import Operator, Summer, Term, Terms
+from xsbss._indexing import as_slice, outer
 from xsbss._scratch import Scratch
 from xsbss._typing import Floats, Ints, Key
 

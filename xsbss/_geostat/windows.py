@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from xsbss._engine import chunking
-from xsbss._engine.audit import refuse_fill_values
 from xsbss._engine.execute import Graph
 from xsbss._engine.linear import linear_map
+from xsbss._engine.probes.audit import refuse_fill_values
 from xsbss._engine.source import AnyArray, Source
 from xsbss._geostat.baselines import Baselines
 from xsbss._geostat.domain import Domain

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xsbss._engine.block_axes import BlockAxis, BlockSize, block_sizes
-from xsbss._engine.fixed_blocks import effective_count
-from xsbss._engine.partition import Partition
+from xsbss._engine.blocks.axes import BlockAxis, BlockSize, block_sizes
+from xsbss._engine.blocks.fixed import effective_count
+from xsbss._engine.blocks.partition import Partition
 from xsbss._engine.sums import Sums
 from xsbss._inference.inputs import InferenceInput
 from xsbss._methods.problem import Problem

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse
 
 from xsbss._checks import warn
-from xsbss._engine.block_axes import BlockSize
-from xsbss._engine.fixed_blocks import effective_count
+from xsbss._engine.blocks.axes import BlockSize
+from xsbss._engine.blocks.fixed import effective_count
 from xsbss._engine.graph import Job, reduce
 from xsbss._engine.scatter import Scatter
 from xsbss._engine.summation import Summation

@@ -12,8 +12,8 @@ import scipy.special
 from scipy.optimize import linear_sum_assignment
 
 from xsbss._checks import warn
-from xsbss._engine.block_axes import BlockSize
-from xsbss._engine.fixed_blocks import effective_count
+from xsbss._engine.blocks.axes import BlockSize
+from xsbss._engine.blocks.fixed import effective_count
 from xsbss._engine.graph import in_batches, spread
 from xsbss._inference.block_pass import Refitter, block_pass
 from xsbss._inference.inputs import InferenceInput, entropy

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.special
 
-from xsbss._engine.block_axes import BlockAxis, BlockSize
-from xsbss._engine.fixed_blocks import effective_count, squared_totals
+from xsbss._engine.blocks.axes import BlockAxis, BlockSize
+from xsbss._engine.blocks.fixed import effective_count, squared_totals
 from xsbss._geometry.axis import REPLICATE
 from xsbss._inference.block_pass import BlockPass, Refitter, block_pass
 from xsbss._inference.inputs import InferenceInput

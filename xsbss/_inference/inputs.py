@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from xsbss._baseline.baseline import Baseline
+from xsbss._baseline.design_matrix import Baseline
 from xsbss._engine.sums import BlockSums, Sums
 from xsbss._kernels.base import Kernel, Timing
 from xsbss._methods.problem import Problem

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xsbss._engine.block_axes import BlockAxis
+from xsbss._engine.blocks.axes import BlockAxis
 from xsbss._engine.source import Source
 from xsbss._geometry.axis import TIME, Axis
 from xsbss._typing import Ints

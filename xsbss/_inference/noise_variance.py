@@ -6,7 +6,7 @@ members of a pool. The formulas are in docs/methods.md, "Uneven noise".
 
 import numpy as np
 
-from xsbss._engine.pair_sample import PairSample
+from xsbss._engine.probes.pair_sample import PairSample
 from xsbss._methods.solution import Solution
 from xsbss._typing import Bools, Floats
 

@@ -14,11 +14,10 @@ from functools import cached_property
 
 import numpy as np
 
-from xsbss._baseline.baseline import Baseline, as_series, from_series
+from xsbss._baseline.design_matrix import Baseline, as_series, from_series
 from xsbss._baseline.projection import Projection
-from xsbss._baseline.white_noise import bias_by_site
 from xsbss._engine.graph import Job, in_batches, reduce, spread
-from xsbss._engine.indexing import outer
+from xsbss._engine.probes.white_noise import bias_by_site
 from xsbss._engine.scatter import Scatter
 from xsbss._engine.source import Chunk
 from xsbss._engine.summation import Summation
@@ -26,6 +25,7 @@ from xsbss._engine.sums import Sums
 from xsbss._engine.tiles import HaloChunk
 from xsbss._geometry.axis import Axis
 from xsbss._geometry.operator import KernelOperator
+from xsbss._indexing import outer
 from xsbss._inference.inputs import InferenceInput
 from xsbss._inference.moving_blocks import Scheme
 from xsbss._inference.statistic import statistics, unbiased

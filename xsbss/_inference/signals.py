@@ -7,19 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsbss._baseline.baseline import Baseline
-from xsbss._baseline.noise_effects import NoiseEffects, noise_effects
-from xsbss._baseline.removed import find_removed
+from xsbss._baseline.design_matrix import Baseline
 from xsbss._checks import one_of, warn, whole_number
-from xsbss._engine.block_axes import BlockSize, block_sizes
+from xsbss._engine.blocks.axes import BlockSize, block_sizes
 from xsbss._engine.graph import Job, reduce
-from xsbss._engine.pair_sample import PairPlan
+from xsbss._engine.probes.pair_sample import PairPlan
+from xsbss._engine.probes.removed import find_removed
 from xsbss._engine.summation import Summation
 from xsbss._geometry.metric import self_weight
 from xsbss._geometry.operator import KernelOperator
 from xsbss._inference import resampling
 from xsbss._inference.inputs import InferenceInput, entropy
 from xsbss._inference.moving_blocks import Scheme, scheme_for
+from xsbss._inference.noise_effects import NoiseEffects, noise_effects
 from xsbss._inference.noise_variance import variance_factors
 from xsbss._inference.statistic import statistics, unbiased
 from xsbss._inference.weighted_chi2 import upper_tail

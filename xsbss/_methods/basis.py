@@ -10,13 +10,13 @@ from typing import TypeAlias
 
 import numpy as np
 
-from xsbss._engine.indexing import low_discrepancy
 from xsbss._engine.products import BlockProducts
 from xsbss._engine.sums import Sums
 from xsbss._engine.tiles import HaloChunk, Tile
 from xsbss._geometry.axis import TIME
 from xsbss._geometry.metric import self_weight
 from xsbss._geometry.operator import Terms
+from xsbss._indexing import low_discrepancy
 from xsbss._kernels.base import Part, SameSite
 from xsbss._methods.problem import Problem
 from xsbss._scratch import Scratch

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xsbss._baseline.baseline import Baseline
-from xsbss._baseline.fitting import MANY_LOST
-from xsbss._baseline.gap_sample import GapSample, Part
-from xsbss._baseline.removed import PooledSample, is_removed
-from xsbss._baseline.site_sample import SiteSample
+from xsbss._baseline.design_matrix import Baseline
 from xsbss._checks import some_of, warn
-from xsbss._engine.audit import Spread, WeightRange
-from xsbss._engine.fixed_blocks import FixedBlocks
+from xsbss._engine.blocks.fixed import FixedBlocks
+from xsbss._engine.fit_baseline import MANY_LOST
 from xsbss._engine.graph import Job, reduce
-from xsbss._engine.pair_sample import PairPlan, PairSample
-from xsbss._engine.point_sample import PointSample
+from xsbss._engine.probes.audit import Spread, WeightRange
+from xsbss._engine.probes.gaps import GapSample, Part
+from xsbss._engine.probes.pair_sample import PairPlan, PairSample
+from xsbss._engine.probes.point_sample import PointSample
+from xsbss._engine.probes.removed import PooledSample, is_removed
+from xsbss._engine.probes.site_sums import SiteSample
 from xsbss._engine.source import Chunk
 from xsbss._engine.summation import Summation
 from xsbss._engine.sums import BlockSums, Sums

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from xsbss._engine.block_axes import block_sizes, partition_of
+from xsbss._engine.blocks.axes import block_sizes, partition_of
+from xsbss._engine.blocks.partition import Partition
 from xsbss._engine.graph import reduce
-from xsbss._engine.partition import Partition
 from xsbss._kernels.base import Kernel
 from xsbss._methods.first_pass import FirstPass
 from xsbss._methods.method import Method, Solved

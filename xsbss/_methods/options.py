@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 from typing import Any, Literal, Self, TypeAlias
 
 from xsbss._checks import one_of, one_or_many, whole_number
-from xsbss._engine.block_axes import BlockSize
+from xsbss._engine.blocks.axes import BlockSize
 from xsbss._engine.scatter import SCATTERS
 from xsbss._kernels.base import Kernel
 from xsbss._methods.robust.separation import SHRINKAGE

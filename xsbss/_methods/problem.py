@@ -4,11 +4,11 @@ from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass
 from functools import cached_property
 
-from xsbss._baseline.baseline import Baseline
-from xsbss._engine.block_axes import BlockAxis, block_axes_of
+from xsbss._baseline.design_matrix import Baseline
+from xsbss._engine.blocks.axes import BlockAxis, block_axes_of
+from xsbss._engine.blocks.fixed import FixedBlocks
+from xsbss._engine.blocks.partition import Partition
 from xsbss._engine.execute import Progress
-from xsbss._engine.fixed_blocks import FixedBlocks
-from xsbss._engine.partition import Partition
 from xsbss._engine.scatter import Scatter
 from xsbss._engine.source import Source
 from xsbss._engine.summation import Summation

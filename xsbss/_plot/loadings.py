@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from xsbss._cf.attributes import attribute, grows_downwards, matches
+from xsbss._fit.inference import BootstrapResult
+from xsbss._fit.result import FitResult
 from xsbss._plot import canvas
 from xsbss._plot.canvas import Panels, Target
 from xsbss._plot.scales import Scale
-from xsbss._results.fit_result import FitResult
-from xsbss._results.inference import BootstrapResult
-from xsbss._selection.words import with_units
+from xsbss._plot.selection.words import with_units
 from xsbss._typing import Floats
 
 if TYPE_CHECKING:

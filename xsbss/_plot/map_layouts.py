@@ -14,7 +14,7 @@ from xsbss._geometry.metric import GreatCircle
 from xsbss._plot import canvas
 from xsbss._plot.plot_axes import PlotAxis
 from xsbss._plot.scales import Scale
-from xsbss._selection.longitudes import east_of
+from xsbss._plot.selection.longitudes import east_of
 from xsbss._typing import Bools, Floats
 
 if TYPE_CHECKING:

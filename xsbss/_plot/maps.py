@@ -15,9 +15,9 @@ from xsbss._plot.choose_layout import map_layout_of
 from xsbss._plot.map_layouts import MapLayout
 from xsbss._plot.plot_axes import PlotAxis, space_axis
 from xsbss._plot.search import slice_with_data
+from xsbss._plot.selection.captions import whereabouts
+from xsbss._plot.selection.selection import Selection
 from xsbss._plot.timelines import curve
-from xsbss._selection.captions import whereabouts
-from xsbss._selection.selection import Selection
 from xsbss._typing import Floats
 
 if TYPE_CHECKING:

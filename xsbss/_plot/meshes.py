@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from xsbss._engine.indexing import spread_over
 from xsbss._geometry.metric import EARTH_RADIUS, GreatCircle
 from xsbss._geometry.pairs import NearSites
+from xsbss._indexing import spread_over
 from xsbss._plot.map_layouts import MapLayout
-from xsbss._selection.longitudes import east_of
+from xsbss._plot.selection.longitudes import east_of
 from xsbss._typing import Bools, Floats, Ints
 
 if TYPE_CHECKING:

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from xsbss._cf.dates import as_dates
+from xsbss._cf.time.dates import as_dates
 from xsbss._plot.canvas import count_in_whole_numbers, length, plain
 from xsbss._plot.scales import Scale
-from xsbss._selection.longitudes import in_one_piece
-from xsbss._selection.selection import Selection
-from xsbss._selection.words import in_words, with_units
+from xsbss._plot.selection.longitudes import in_one_piece
+from xsbss._plot.selection.selection import Selection
+from xsbss._plot.selection.words import in_words, with_units
 from xsbss._typing import Array, Bools, Floats, Ints
 
 if TYPE_CHECKING:

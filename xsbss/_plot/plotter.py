@@ -7,14 +7,14 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Literal
 
 from xsbss._checks import quoted
+from xsbss._fit.inference import BootstrapResult, SignalEstimate
+from xsbss._fit.result import FitResult
 from xsbss._plot import canvas, loadings, maps, scree, summary, timelines, variogram
 from xsbss._plot.canvas import Colours, Target
-from xsbss._predict import Kriging
-from xsbss._results.fit_result import FitResult
-from xsbss._results.inference import BootstrapResult, SignalEstimate
-from xsbss._selection.at import At, select, select_times, split
-from xsbss._selection.selection import Components, Selection, chosen_components
-from xsbss._selection.variogram import kinds_of
+from xsbss._plot.selection.at import At, select, select_times, split
+from xsbss._plot.selection.selection import Components, Selection, chosen_components
+from xsbss._plot.selection.variogram import kinds_of
+from xsbss._prediction.steps import Kriging
 
 if TYPE_CHECKING:
     from matplotlib.colors import Colormap

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from xsbss._cf.attributes import grows_downwards
-from xsbss._cf.locations import Location
+from xsbss._cf.space.locations import Location
 from xsbss._plot.canvas import length, plain
-from xsbss._selection.selection import Selection
-from xsbss._selection.words import in_degrees, location_label, with_units
+from xsbss._plot.selection.selection import Selection
+from xsbss._plot.selection.words import in_degrees, location_label, with_units
 
 if TYPE_CHECKING:
     from matplotlib.axis import Axis

@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from xsbss._checks import whole_number
+from xsbss._fit.inference import SignalEstimate, signals_in_words
+from xsbss._fit.result import FitResult
 from xsbss._plot import canvas
 from xsbss._plot.canvas import Panels, Target
-from xsbss._results.fit_result import FitResult
-from xsbss._results.inference import SignalEstimate, signals_in_words
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from xsbss._engine.indexing import spread_over
-from xsbss._selection.captions import caption
-from xsbss._selection.selection import Selection
+from xsbss._indexing import spread_over
+from xsbss._plot.selection.captions import caption
+from xsbss._plot.selection.selection import Selection
 from xsbss._typing import Floats, Ints
 
 #: So many times are tried before giving up, since each costs reading a map.

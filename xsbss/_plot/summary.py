@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from xsbss._fit.trust import percent
 from xsbss._inference.crosstalk import MIXED, Crosstalk
 from xsbss._plot import canvas
 from xsbss._plot.canvas import Colours, Panels, Target
 from xsbss._plot.loadings import Loadings
 from xsbss._plot.map_layouts import MapLayout
 from xsbss._plot.maps import Maps
+from xsbss._plot.selection.captions import whereabouts
+from xsbss._plot.selection.selection import Selection
 from xsbss._plot.timelines import Series
-from xsbss._results.trust import percent
-from xsbss._selection.captions import whereabouts
-from xsbss._selection.selection import Selection
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

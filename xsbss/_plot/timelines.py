@@ -14,9 +14,9 @@ from xsbss._plot.canvas import Colours, Panels, Target
 from xsbss._plot.plot_axes import PlotAxis, space_axis, time_axis_of
 from xsbss._plot.scales import Scale
 from xsbss._plot.search import slice_with_data, slices_over_time
-from xsbss._selection.captions import whereabouts
-from xsbss._selection.longitudes import in_one_piece
-from xsbss._selection.selection import Selection
+from xsbss._plot.selection.captions import whereabouts
+from xsbss._plot.selection.longitudes import in_one_piece
+from xsbss._plot.selection.selection import Selection
 from xsbss._typing import Floats
 
 if TYPE_CHECKING:

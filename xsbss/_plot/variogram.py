@@ -9,11 +9,11 @@ import numpy as np
 from xsbss._geostat.variogram import N_BINS
 from xsbss._plot import canvas
 from xsbss._plot.canvas import Panels, Target
-from xsbss._predict import Kriging
+from xsbss._plot.selection.selection import Selection
+from xsbss._plot.selection.variogram import EmpiricalVariogram, variogram_of
+from xsbss._plot.selection.words import with_units
+from xsbss._prediction.steps import Kriging
 from xsbss._results.text import steps_in_words
-from xsbss._selection.selection import Selection
-from xsbss._selection.variogram import EmpiricalVariogram, variogram_of
-from xsbss._selection.words import with_units
 from xsbss._typing import Array, Floats
 
 if TYPE_CHECKING:

@@ -1,1 +1,1 @@
-"""What a fit found, labelled: using it, showing it and storing it."""
+"""What every kind of result shares: labels, storage, text and HTML."""

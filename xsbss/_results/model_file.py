@@ -3,15 +3,19 @@
 import numbers
 import os
 import warnings
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import xarray as xr
 
 from xsbss._checks import warn
 from xsbss._files import check_name, is_zarr, replacing, require_zarr, wants_zarr
-from xsbss._results import storage
-from xsbss._results.fit_result import FitResult
+
+Result = TypeVar("Result")
+
+#: The attribute that marks a model file, and the newest format that it may name.
+VERSION, FORMAT_VERSION = "xsbss_format_version", 2
 
 _REMEDY = "Pass a file written by Model.save; open data with xarray.open_dataset."
 
@@ -20,7 +24,7 @@ class NotAModelError(ValueError):
     """A file is something else than a stored model."""
 
 
-def save(result: FitResult, path: str | os.PathLike[str]) -> None:
+def save(ds: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Write a model: as Zarr if the name ends in ``.zarr``, and else as NetCDF."""
     target = Path(path).expanduser()
     check_name(target)
@@ -33,7 +37,7 @@ def save(result: FitResult, path: str | os.PathLike[str]) -> None:
             f"{os.fspath(path)!r} is a folder, and is not replaced. Choose another name."
         )
     with replacing(path) as temporary:
-        write(storage.to_dataset(result), temporary, as_zarr=wants_zarr(target))
+        write(ds, temporary, as_zarr=wants_zarr(target))
 
 
 def write(ds: xr.Dataset, path: Path, *, as_zarr: bool) -> None:
@@ -48,10 +52,12 @@ def write(ds: xr.Dataset, path: Path, *, as_zarr: bool) -> None:
         ds.to_zarr(path)
 
 
-def read(source: str | os.PathLike[str] | xr.Dataset) -> FitResult:
-    """Open a stored model, or say why it is none."""
+def read(
+    source: str | os.PathLike[str] | xr.Dataset, restore: Callable[[xr.Dataset], Result]
+) -> Result:
+    """Open a stored model and pass its Dataset to ``restore``, or say why it is no model."""
     if isinstance(source, xr.Dataset):
-        return _checked(source, "The Dataset")
+        return _checked(source, "The Dataset", restore)
     name = os.path.expanduser(source)
     options: dict[str, Any] = {"engine": "netcdf4"}
     if is_zarr(Path(name)):
@@ -67,20 +73,22 @@ def read(source: str | os.PathLike[str] | xr.Dataset) -> FitResult:
             f"{_REMEDY}"
         ) from error
     with raw:
-        return _checked(raw, repr(name))
+        return _checked(raw, repr(name), restore)
 
 
-def _checked(ds: xr.Dataset, called: str) -> FitResult:
-    version = ds.attrs.get(storage.VERSION)
+def _checked(
+    ds: xr.Dataset, called: str, restore: Callable[[xr.Dataset], Result]
+) -> Result:
+    version = ds.attrs.get(VERSION)
     if not isinstance(version, numbers.Real):
         raise NotAModelError(f"{called} is not an xsbss model. {_REMEDY}")
-    if float(version) > storage.FORMAT_VERSION:
+    if float(version) > FORMAT_VERSION:
         raise ValueError(
             f"{called} has the newer model format {version}, and this xsbss reads up to "
-            f"{storage.FORMAT_VERSION}. Upgrade xsbss."
+            f"{FORMAT_VERSION}. Upgrade xsbss."
         )
     try:
-        return storage.from_dataset(ds)
+        return restore(ds)
     except MemoryError:
         raise
     except Exception as error:  # Each reader and codec has errors of its own.

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsbss._cf.alignment import GROUP, TERM
-from xsbss._cf.anomalies import Anomalies
+from xsbss._anomalies.alignment import GROUP, TERM
+from xsbss._anomalies.anomalies import Anomalies
+from xsbss._anomalies.climatology import Climatology
+from xsbss._anomalies.columns import Columns
+from xsbss._anomalies.date_reading import DateReading
+from xsbss._anomalies.period import period_ends
 from xsbss._cf.arrays import with_dimension
-from xsbss._cf.climatology import Climatology
-from xsbss._cf.columns import Columns
-from xsbss._cf.date_reading import DateReading
-from xsbss._cf.features import Features
-from xsbss._cf.period import period_ends
-from xsbss._cf.timestamps import Rounding
+from xsbss._cf.time.timestamps import Rounding
+from xsbss._cf.values.features import Features
 from xsbss._results.stored_values import as_name
 
 

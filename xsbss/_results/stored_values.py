@@ -9,8 +9,8 @@ import cftime
 import numpy as np
 import xarray as xr
 
-from xsbss._cf.text_columns import of_fixed_width
-from xsbss._engine.indexing import slabs
+from xsbss._cf.values.text_columns import of_fixed_width
+from xsbss._indexing import slabs
 from xsbss._typing import Array
 
 #: Values that are converted at a time, so that a large baseline is not copied whole.

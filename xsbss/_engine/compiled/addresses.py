@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xsbss._baseline.baseline import Offset
 from xsbss._engine.compiled.jit import inline, jit
 from xsbss._engine.compiled.simd import (
     WIDTH,
@@ -24,7 +25,6 @@ from xsbss._engine.compiled.simd import (
     store,
     total,
 )
-from xsbss._engine.offset import Offset
 from xsbss._typing import Array, Floats, Ints
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xsbss._engine.partition import Partition
+from xsbss._engine.blocks.partition import Partition
 from xsbss._geometry.axis import REPLICATE, TIME, Axis
 from xsbss._geometry.geometry import Geometry
 from xsbss._geometry.pairs import compact_order

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsbss._engine.indexing import outer, spread_over
 from xsbss._engine.tiles import HaloChunk
+from xsbss._indexing import outer, spread_over
 from xsbss._methods.multiscale.layout import Layout
 from xsbss._methods.problem import Problem
 from xsbss._methods.solution import Solution

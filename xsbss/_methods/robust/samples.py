@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsbss._engine.indexing import spread_over
 from xsbss._engine.source import Chunk
 from xsbss._engine.tiles import HaloChunk
+from xsbss._indexing import spread_over
 from xsbss._typing import Floats
 
 #: The samples kept in memory. They tell how the sums of all respond to within 1%.

@@ -1,0 +1,1 @@
+"""The argument ``anomalies=``, the climatology that it fits, and matching that to data."""

@@ -1,0 +1,230 @@
+"""From the times of any data to the columns of a model's baseline."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xsbss._anomalies.anomalies import Anomalies, as_argument
+from xsbss._anomalies.date_reading import DateReading, Dates, group_labels
+from xsbss._anomalies.period import dates_within, numbers_within
+from xsbss._cf.attributes import attribute
+from xsbss._cf.inventory import Inventory
+from xsbss._cf.labels import self_contained
+from xsbss._cf.options import DataOptions
+from xsbss._cf.time.dates import as_dates, share_of_year, years_since
+from xsbss._cf.time.time_axis import JITTER
+from xsbss._cf.time.timestamps import bounds_name, shifts_name
+from xsbss._checks import quoted
+from xsbss._typing import Array, Bools, Floats, Ints
+
+
+def annual_waves(share: Floats, harmonics: int) -> Floats:
+    """Return ``(time, term)``: the cosine and the sine of each harmonic in turn."""
+    angles = 2 * np.pi * share[:, None] * np.arange(1, harmonics + 1)
+    waves = np.stack([np.cos(angles), np.sin(angles)], axis=-1)
+    return waves.reshape(len(share), 2 * harmonics)
+
+
+class Times(NamedTuple):
+    """A baseline's columns at the times of some data, flat over ``dims``."""
+
+    dims: tuple[Hashable, ...]
+    groups: Ints
+    smooth: Floats
+    #: The dates that they were evaluated at, if they need any.
+    dates: Dates | None
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """All that a model must know to evaluate its baseline at any time."""
+
+    anomalies: Anomalies
+    #: The groups' labels, sorted.
+    labels: Array
+    #: The fit's time dimension, the variable that held the times, and their number.
+    dim: Hashable
+    name: Hashable | None
+    n_times: int = 0
+    #: None if the stamps count as they stand, or are no dates.
+    reading: DateReading | None = None
+    #: The trend's term is ``(x - start) / step - middle``. For dates, x - start is the
+    #: time since the year ``start`` began, and ``step`` is None for a year.
+    start: float = 0.0
+    step: float | None = None
+    middle: float = 0.0
+    #: Whether times that are no dates lie on whole steps.
+    regular: bool = True
+    #: The usual time of day, in seconds, and the days in a common year.
+    time_of_day: float = 0.0
+    days: int = 365
+
+    @property
+    def needs_dates(self) -> bool:
+        """Whether the baseline cannot be evaluated without dates."""
+        recipe = self.anomalies
+        dated_trend = recipe.trend and self.step is None
+        return recipe.by != "mean" or recipe.harmonics > 0 or dated_trend
+
+    def at(self, ds: xr.Dataset, sizes: dict[Hashable, int]) -> Times:
+        """Evaluate the columns for data of these dimensions."""
+        if not (self.needs_dates or self.anomalies.trend):
+            return Times((), np.zeros(1, dtype=np.int64), np.zeros((1, 0)), None)
+        name = self._find_times(ds, sizes)
+        if not self.needs_dates:
+            dims, steps = self._steps(ds, name, sizes)
+            return Times(dims, np.zeros(len(steps), np.int64), steps[:, None], None)
+        if name is not None and not ds.variables[name].size:
+            terms = 2 * self.anomalies.harmonics + self.anomalies.trend
+            empty = np.zeros(0, np.int64), np.zeros((0, terms))
+            return Times(ds.variables[name].dims, *empty, None)
+        dates = self.dates(ds, name)
+        groups = self.groups(group_labels(self.anomalies.by, dates.grouped))
+        return Times(ds.variables[name].dims, groups, self.smooth(dates), dates)
+
+    def with_shifts(self, ds: xr.Dataset, sizes: Mapping[Hashable, int]) -> xr.Dataset:
+        """Add a coordinate that stands in for the times' bounds, if the columns need one.
+
+        A DataArray of latent fields cannot hold the bounds themselves.
+        """
+        name = self._find_times(ds, sizes) if self.needs_dates else None
+        if name is None or not (bounds_name(ds, name) and ds.variables[name].size):
+            return ds
+        unbounded = ds.assign_coords({name: self_contained(ds.variables[name], ())})
+        ours, bare = self.dates(ds, name), self.dates(unbounded, name)
+        labels = [group_labels(self.anomalies.by, x.grouped) for x in (ours, bare)]
+        if np.array_equal(labels[0], labels[1]) and np.array_equal(
+            self.smooth(ours), self.smooth(bare)
+        ):
+            return ds
+        stamps = ds.variables[name]
+        attrs = {
+            "long_name": "time from the stamp to the middle of its bounds",
+            "units": "s",
+        }
+        shifts = xr.Variable(stamps.dims, ours.shifts.reshape(stamps.shape), attrs)
+        return ds.assign_coords({shifts_name(name): shifts})
+
+    def dates(self, ds: xr.Dataset, name: Hashable | None) -> Dates:
+        """Read a variable's dates as the fit read its own."""
+        stamps = required_dates(self.anomalies, ds, name)
+        if self.reading is None:
+            return Dates(stamps.ravel(), stamps.ravel(), np.zeros(stamps.size))
+        return self.reading.read(ds, name, stamps)
+
+    def smooth(self, dates: Dates) -> Floats:
+        """Return ``(time, term)``: the harmonics, then the trend."""
+        terms: list[Floats] = [np.zeros((len(dates.middles), 0))]
+        recipe = self.anomalies
+        if recipe.harmonics:
+            terms.append(annual_waves(share_of_year(dates.middles), recipe.harmonics))
+        if recipe.trend:
+            years = years_since(int(self.start), dates.middles)
+            terms.append(years[:, None] - self.middle)
+        return np.hstack(terms)
+
+    def groups(self, labels: Array) -> Ints:
+        """Return the place of each label among the model's."""
+        if self.anomalies.by == "dayofyear" and 366 not in self.labels:
+            labels = np.minimum(labels, 365)  # The fit saw only common years.
+        places = np.minimum(np.searchsorted(self.labels, labels), len(self.labels) - 1)
+        if (unseen := self.labels[places] != labels).any():
+            where = "in its period" if self.anomalies.period else "in its data"
+            raise ValueError(
+                f"The model's climatology has no single mean for {self.anomalies.by!r} = "
+                f"{labels[unseen][0].item()!r}: {as_argument(self.anomalies)} applies only "
+                f"to the calendar groups that the fit saw {where}. Leave the other times "
+                "out, or fit on more."
+            )
+        return places
+
+    def in_period(self, ds: xr.Dataset) -> Bools:
+        """Return which of the fit's own times the baseline is fitted to."""
+        if (period := self.anomalies.period) is None:
+            return np.ones(self.n_times, dtype=bool)
+        if self.name not in ds.variables:
+            raise ValueError(
+                f"{as_argument(self.anomalies)} has a period, but {self.dim!r} has no "
+                "coordinate. Give it dates or numbers."
+            )
+        if self.reading is None:
+            return numbers_within(period, ds.variables[self.name].values)
+        return dates_within(period, self.dates(ds, self.name).middles)
+
+    def _find_times(
+        self, ds: xr.Dataset, dims: Collection[Hashable]
+    ) -> Hashable | None:
+        """Return the variable of times: the fit's own, unless another says more."""
+        entries = Inventory(ds, DataOptions()).coordinates
+        found = [x for x in entries if x.role == "time" and set(x.dims) <= set(dims)]
+        if self.needs_dates:
+            found = [
+                x
+                for x in found
+                if not x.variable.size or as_dates(x.variable) is not None
+            ]
+        valid = [
+            x
+            for x in found
+            if x.name == "valid_time"
+            or attribute(x.variable, "standard_name") == "time"
+        ]
+        own = ds.variables.get(self.name)
+        if own is not None and set(own.dims) <= set(dims):
+            # Forecasts have the time of their start, and valid times along their leads.
+            finer = [x.name for x in valid if set(x.dims) > set(own.dims)]
+            return finer[0] if finer and self.needs_dates else self.name
+        names = [x.name for x in valid or [x for x in found if x.dims] or found]
+        if len(names) > 1:
+            raise ValueError(
+                f"{quoted(names)} could each hold the times. Rename the right one to "
+                f"{self.name!r}, as the model's data had it."
+            )
+        return names[0] if names and self.name is not None else None
+
+    def _steps(
+        self, ds: xr.Dataset, name: Hashable | None, sizes: dict[Hashable, int]
+    ) -> tuple[tuple[Hashable, ...], Floats]:
+        """Return the trend's term for times that are no dates."""
+        if self.name is None and sizes.get(self.dim) == self.n_times:
+            return (self.dim,), np.arange(self.n_times) - self.middle
+        times = ds.variables.get(name)
+        if times is None or (times.size and times.dtype.kind not in "iufm"):
+            need = f"numbers in {self.name!r}, as the fit's data had"
+            if self.name is None:
+                need = f"all {self.n_times} entries of {self.dim!r}, which had no coordinate"
+            raise ValueError(f"To subtract the model's trend, the data need {need}.")
+        steps = (as_numbers(times.values).ravel() - self.start) / (self.step or 1)
+        near = np.abs(steps - np.rint(steps)) <= (JITTER if self.regular else 0)
+        return times.dims, np.where(near, np.rint(steps), steps) - self.middle
+
+
+def as_numbers(times: Array) -> Floats:
+    """Return numbers as floats, and durations in seconds."""
+    return (
+        times / np.timedelta64(1, "s")
+        if times.dtype.kind == "m"
+        else times.astype(float)
+    )
+
+
+def required_dates(
+    anomalies: Anomalies, ds: xr.Dataset, name: Hashable | None
+) -> Array:
+    """Return a variable's dates, or say that there are none."""
+    times = ds.variables.get(name)
+    if times is not None and times.isnull().any():
+        raise ValueError(f"{name!r} has missing times. Drop those samples first.")
+    if times is None or (dates := as_dates(times)) is None:
+        what = "the data have none" if times is None else f"{name!r} holds none"
+        undated = as_argument(anomalies, by="mean", harmonics=0)
+        raise ValueError(
+            f"{as_argument(anomalies)} needs dates, but {what}. Give the data a time "
+            f"coordinate with dates, or fit with {undated}."
+        )
+    return dates

@@ -1,0 +1,96 @@
+"""Reading any data's stamps as the fit read its own."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xsbss._cf.time.dates import calendar_field, month_so_far, shifted
+from xsbss._cf.time.time_axis import read_time_axis
+from xsbss._cf.time.timestamps import Rounding, bounds_name, seconds_to_middles
+from xsbss._typing import Array, Floats
+
+_SEASONS = np.array(["DJF", "MAM", "JJA", "SON"])
+
+
+def group_labels(by: str, dates: Array) -> Array:
+    """Return the calendar group of each date."""
+    if by == "season":
+        return np.asarray(_SEASONS[calendar_field(dates, "month") % 12 // 3])
+    return np.zeros(dates.shape, int) if by == "mean" else calendar_field(dates, by)
+
+
+class Dates(NamedTuple):
+    """The dates that some stamps stand for, flat."""
+
+    #: Those that decide the group, and those for all else.
+    grouped: Array
+    middles: Array
+    #: From each stamp to its middle, in seconds.
+    shifts: Floats
+
+
+@dataclass(frozen=True)
+class DateReading:
+    """How the fit read its stamps.
+
+    Other data may be too few to show their jitter, or may have lost their bounds.
+    """
+
+    step: str
+    rounding: Rounding | None = None
+    #: The usual seconds from a stamp to the middle of its bounds.
+    to_middle: float = 0.0
+    #: Whether a stamp in the first half of its cell names the group. That is so where
+    #: it makes the same groups as the middles, whose labels nobody would expect.
+    stamps_name_groups: bool = True
+
+    @classmethod
+    def of(cls, by: str, ds: xr.Dataset, name: Hashable, stamps: Array) -> DateReading:
+        """Learn it from the fit's own times."""
+        shifts = seconds_to_middles(ds, name, stamps)
+        usual = 0.0 if shifts is None else float(np.median(shifts))
+        readings = []
+        for by_stamps in True, False:
+            dates = cls("", None, usual, by_stamps)._grouped(stamps, shifts)
+            axis = read_time_axis(name, xr.Variable("time", dates))
+            reading = cls(axis.label, axis.rounding, usual, by_stamps)
+            if shifts is None:
+                return reading
+            readings.append(reading)
+        labels = [group_labels(by, x.read(ds, name, stamps).grouped) for x in readings]
+        pairs = len(set(zip(*(x.tolist() for x in labels), strict=True)))
+        return readings[not pairs == len(set(labels[0])) == len(set(labels[1]))]
+
+    def read(self, ds: xr.Dataset, name: Hashable, stamps: Array) -> Dates:
+        """Read the dates of a variable, which :func:`as_dates` gave."""
+        shifts = seconds_to_middles(ds, name, stamps)
+        stamps = stamps.ravel()
+        if shifts is None and self.to_middle and bounds_name(ds, name):
+            shifts = self._usual_shifts(stamps)
+        grouped = self._grouped(stamps, None if shifts is None else shifts.ravel())
+        # A few times of many may happen to look regular, so only the fit's step counts.
+        axis = read_time_axis(name, xr.Variable("time", grouped))
+        if rounding := (axis.label == self.step and axis.rounding) or self.rounding:
+            grouped = rounding(grouped)
+        if shifts is None:
+            return Dates(grouped, grouped, np.zeros(len(stamps)))
+        return Dates(grouped, shifted(stamps, shifts.ravel()), shifts.ravel())
+
+    def _grouped(self, stamps: Array, shifts: Floats | None) -> Array:
+        if shifts is None:
+            return stamps
+        return shifted(
+            stamps, np.minimum(shifts, 0) if self.stamps_name_groups else shifts
+        )
+
+    def _usual_shifts(self, stamps: Array) -> Floats:
+        shifts = np.full(len(stamps), self.to_middle)
+        if self.step != "1 month":
+            return shifts
+        gone, length = month_so_far(shifted(stamps, shifts))
+        return np.asarray(shifts + length / 2 - gone)

@@ -1,0 +1,243 @@
+"""Laying a recipe for anomalies on the fit's own times, and refusing what cannot work."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from xsbss._anomalies.anomalies import GROUPINGS, Anomalies, as_argument
+from xsbss._anomalies.columns import Columns, annual_waves, as_numbers, required_dates
+from xsbss._anomalies.date_reading import DateReading, Dates, group_labels
+from xsbss._baseline.design_matrix import Baseline, independence
+from xsbss._cf.field import Field
+from xsbss._cf.time.dates import (
+    DAY,
+    as_dates,
+    calendar_field,
+    days_in_year,
+    seconds_of_day,
+    years_since,
+)
+from xsbss._checks import warn
+from xsbss._typing import Bools, Floats
+
+#: Terms of size 1 cannot be told apart if a mix of them is smaller than the first,
+#: which is rounding; and hardly, below the second.
+_DEPENDENT, _HARDLY_INDEPENDENT = 1e-9, 1e-3
+
+#: A user is told if more than this share of the times is alone in its group. The last
+#: day of a leap year is not enough.
+_MANY_ALONE = 0.02
+
+#: A user is told if the baseline has this many times the data's own variance at some
+#: time outside the period.
+_WILD_LEVERAGE = 100
+
+
+def columns_for(anomalies: Anomalies, field: Field) -> Columns:
+    """Learn from the fit's own times how to evaluate a baseline at any."""
+    layout, frame, count = field.layout, field.frame, len(field.time_axis.steps)
+    if layout.time is None:
+        lack = (
+            "have no time" if field.geometry.revisited else "are seldom observed twice"
+        )
+        raise ValueError(
+            f"anomalies= subtracts each site's mean over time, but the sites {lack}. "
+            "Leave it out."
+        )
+    _refuse_taken_names(anomalies, field)
+    name, by = layout.time_variable, anomalies.by
+    columns = Columns(anomalies, np.zeros(1, dtype=int), layout.time, name, count)
+    if anomalies == Anomalies():
+        return columns
+    times = frame.variables.get(name)
+    if (
+        by == "mean"
+        and not anomalies.harmonics
+        and (times is None or as_dates(times) is None)
+    ):
+        return _without_dates(columns, field)
+    stamps = required_dates(anomalies, frame, name)
+    columns = replace(columns, reading=DateReading.of(by, frame, name, stamps))
+    dates, inside = columns.dates(frame, name), _required_period(columns, field)
+    year = int(calendar_field(dates.middles[:1], "year")[0])
+    if anomalies.trend:
+        middle = float(years_since(year, dates.middles[inside]).mean())
+        columns = replace(columns, start=year, middle=middle)
+    if anomalies.harmonics:
+        usual = seconds_of_day(dates.middles).mean()
+        columns = replace(
+            columns, time_of_day=float(usual), days=int(days_in_year(stamps))
+        )
+    return replace(columns, labels=np.unique(group_labels(by, dates.grouped[inside])))
+
+
+def _refuse_taken_names(anomalies: Anomalies, field: Field) -> None:
+    layout = field.layout
+    for name in {anomalies.by, "dayofyear" if anomalies.harmonics else "mean"} - {
+        "mean"
+    }:
+        if name in layout.dims + layout.stack + layout.variables:
+            raise ValueError(
+                f"{as_argument(anomalies)} needs that name, {name!r}, for its climatology, "
+                f"but the data use it. Rename theirs, as with ds.rename({name}='{name}_')."
+            )
+
+
+def _without_dates(columns: Columns, field: Field) -> Columns:
+    columns, steps = replace(columns, step=1.0), field.time_axis.steps
+    if columns.name is not None:
+        times = as_numbers(field.frame.variables[columns.name].values)
+        regular = not field.time_axis.irregular and len(times) > 1
+        step = float(np.ptp(times) / steps.max()) if regular else 1.0
+        columns = replace(columns, start=float(times.min()), step=step, regular=regular)
+        steps = steps if regular else times - times.min()
+    return replace(
+        columns, middle=float(steps[_required_period(columns, field)].mean())
+    )
+
+
+def _required_period(columns: Columns, field: Field) -> Bools:
+    inside = columns.in_period(field.frame)
+    if not inside.any():
+        times = field.frame.variables[columns.name]
+        values = times.values if (dates := as_dates(times)) is None else dates
+        first, last = (str(x)[:19] for x in (values.min(), values.max()))
+        raise ValueError(
+            f"The period of {as_argument(columns.anomalies)} holds no data: "
+            f"{columns.name!r} runs from {first} to {last}. Choose a period within that, "
+            "the earlier end first."
+        )
+    return inside
+
+
+def baseline_for(columns: Columns, field: Field, *, advise: bool = False) -> Baseline:
+    """Return the baseline at a field's times, in the data's order, if it can be fitted.
+
+    With ``advise``, also warn of one that will mislead.
+    """
+    anomalies, sizes = columns.anomalies, dict(field.values[0].sizes)
+    count = len(field.time_axis.steps)
+    times = columns.at(field.frame, sizes)
+    groups = np.broadcast_to(times.groups, count)
+    smooth = np.broadcast_to(times.smooth, (count, times.smooth.shape[1]))
+    inside = np.ones(count, bool)
+    if anomalies.period is not None:
+        inside = _required_period(columns, field)
+    size, terms = len(columns.labels), smooth.shape[1]
+    # Times outside the period are left even by a baseline that fits those in it exactly.
+    if size + terms > inside.sum() or size + terms == count:
+        raise ValueError(_too_few_times(anomalies, size + terms, int(inside.sum())))
+    if terms:
+        scaled = [smooth[inside] / _scales(anomalies, smooth[inside])]
+        if anomalies.harmonics and times.dates is not None:
+            scaled.append(scaled[0].copy())
+            waves = annual_waves(
+                _even_shares(columns, times.dates), anomalies.harmonics
+            )
+            scaled[1][:, : waves.shape[1]] = waves[inside]
+        least = min(independence(groups[inside], size, x) for x in scaled)
+        if least < _DEPENDENT:
+            raise ValueError(_alike(anomalies, "cannot"))
+        if advise and least < _HARDLY_INDEPENDENT:
+            warn(
+                f"{_alike(anomalies, 'can hardly')} The anomalies in the period are right, "
+                "but the climatology, any trend, and the anomalies at other times mean little."
+            )
+    baseline = Baseline.of(groups, size, smooth, inside)
+    if advise:
+        _advise(anomalies, baseline)
+    return baseline
+
+
+def _scales(anomalies: Anomalies, smooth: Floats) -> Floats:
+    scales = np.ones(smooth.shape[1])
+    if anomalies.trend:
+        scales[-1] = smooth[:, -1].std() or 1
+    return scales
+
+
+def _even_shares(columns: Columns, dates: Dates) -> Floats:
+    """Return the share of the year gone, as if no year were a leap year.
+
+    Leap days make harmonics differ a little within a month of monthly data, or within
+    a day of the year. That is no ground for telling them from those groups' means.
+    """
+    month, day = (calendar_field(dates.grouped, x) for x in ("month", "day"))
+    if columns.anomalies.by == "dayofyear":
+        return np.asarray(
+            columns.groups(calendar_field(dates.grouped, "dayofyear")) / 366
+        )
+    if columns.reading and (
+        "month" in columns.reading.step or "year" in columns.reading.step
+    ):
+        return np.asarray(month / 12)
+    return np.asarray((month + (day + seconds_of_day(dates.grouped) / DAY) / 31) / 12)
+
+
+def _too_few_times(anomalies: Anomalies, columns: int, times: int) -> str:
+    if anomalies == Anomalies(anomalies.by):
+        instead = "anomalies='mean'" if times > 1 else "leave it out"
+        return (
+            f"{as_argument(anomalies)} would leave nothing, because each of its means is "
+            f"over a single time ({times} in all). Use a longer record, or {instead}."
+        )
+    return (
+        f"{as_argument(anomalies)} would leave nothing, because it fits {columns} numbers "
+        f"to each site's {times} time{'s' * (times != 1)}. Use a longer "
+        f"{'period' if anomalies.period else 'record'}, or fewer groups and harmonics."
+    )
+
+
+def _alike(anomalies: Anomalies, how: str) -> str:
+    parts = [f"the means by {anomalies.by}" if anomalies.by != "mean" else "the mean"]
+    parts += ["the harmonics"] * bool(anomalies.harmonics) + [
+        "the trend"
+    ] * anomalies.trend
+    remedy = "Use a longer record or period."
+    if anomalies.harmonics and anomalies.by in ("season", "month", "dayofyear"):
+        remedy = (
+            f"Both describe the annual cycle: use {as_argument(anomalies, harmonics=0)}, "
+            f"or {as_argument(anomalies, by='mean')}."
+        )
+    elif anomalies.harmonics:
+        remedy = (
+            "Use fewer harmonics: they need times from most of the year, and more than "
+            "twice as many different ones as there are harmonics."
+        )
+    return (
+        f"At these times, the parts of {as_argument(anomalies)} {how} be told apart: "
+        f"{', '.join(parts[:-1])} and {parts[-1]}. {remedy}"
+    )
+
+
+def _advise(anomalies: Anomalies, baseline: Baseline) -> None:
+    sizes = np.bincount(baseline.groups[baseline.in_period], minlength=baseline.size)
+    alone = int((sizes == 1).sum())
+    if alone > _MANY_ALONE * len(baseline.groups) and anomalies.by != "mean":
+        smooth = as_argument(anomalies, by="mean", harmonics=anomalies.harmonics or 3)
+        warn(
+            f"Under {as_argument(anomalies)}, {alone} of the {len(baseline.groups)} times "
+            "are alone in their group, so their anomalies are exactly 0. Use a longer "
+            f"record or coarser groups; or a smooth cycle, with {smooth}."
+        )
+    if (leverage := (baseline.terms**2).sum(axis=1).max()) > _WILD_LEVERAGE:
+        warn(
+            f"The period of {as_argument(anomalies)} is too short for the times around it: "
+            f"there, the baseline's error reaches {leverage**0.5:.2g} times the data's "
+            "own variability. Use a longer period."
+        )
+
+
+def usual_baselines(field: Field) -> list[Baseline]:
+    """Return those that users may have subtracted themselves, in the source's order."""
+    order, name = np.argsort(field.time_axis.steps), field.layout.time_variable
+    found = [Baseline.of_groups(np.zeros(len(order)))]
+    if (
+        name is not None
+        and (dates := as_dates(field.frame.variables[name])) is not None
+    ):
+        # By the stamps as they stand, as xarray's groupby does it.
+        found += [
+            Baseline.of_groups(group_labels(x, dates[order])) for x in GROUPINGS[1:]
+        ]
+    return found

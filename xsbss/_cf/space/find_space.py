@@ -1,0 +1,160 @@
+"""Finding the variables that locate the sites, and the space dimensions."""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from xsbss._cf.attributes import attribute
+from xsbss._cf.inventory import Entry, Inventory
+from xsbss._cf.values.variables import require
+from xsbss._checks import quoted
+
+#: The systems of coordinates, in order of preference for great-circle distances.
+_SYSTEMS = ("lon", "lat"), ("rotated lon", "rotated lat"), ("x", "y")
+
+
+def find_locations(
+    inventory: Inventory,
+    dims: list[Hashable],
+    clues: list[Entry],
+    variables: tuple[Hashable, ...],
+) -> tuple[Hashable, ...]:
+    """Return the names of the sites' coordinates, x or longitude first."""
+    options = inventory.options
+    if options.coords is not None:
+        _check_coords(inventory, options.coords, variables)
+        return options.coords
+    space = set(dims if options.space is None else options.space)
+    spatial = [
+        x for x in clues if (along := set(x.dims) & set(dims)) and along <= space
+    ]
+    declared = attribute(inventory[variables[0]].variable, "coordinates").split()
+
+    partial: tuple[Hashable, ...] = ()
+    for system in _SYSTEMS[::-1] if options.distance == "euclidean" else _SYSTEMS:
+        x, y = (_best(inventory, spatial, role, declared) for role in system)
+        if x and y and system == ("x", "y"):
+            _refuse_doubtful_z(inventory, variables, x + y)
+            z = _best(inventory, spatial, "z", [])
+            return x + y + (z if z and inventory[z[0]].units.may_be_length else ())
+        if x and y:
+            return x + y
+        if x and system[0] != "x":
+            # A section along one parallel keeps its latitude as a scalar.
+            y = tuple(c.name for c in clues if c.role == system[1] and not c.dims)[:1]
+        partial = partial or x + y
+    return partial
+
+
+def _check_coords(
+    inventory: Inventory, coords: tuple[Hashable, ...], variables: tuple[Hashable, ...]
+) -> None:
+    require(inventory.variables, coords, "coords=")
+    if both := [name for name in coords if name in variables]:
+        raise ValueError(f"{quoted(both)} cannot be in both coords= and variables=.")
+    dims = {dim for name in variables for dim in inventory[name].dims}
+    for name in coords:
+        if stray := [dim for dim in inventory[name].dims if dim not in dims]:
+            raise ValueError(
+                f"coords= names {name!r}, which lies along {quoted(stray)}, where the "
+                "variables do not. Name the coordinates of their own grid."
+            )
+
+
+def _best(
+    inventory: Inventory, candidates: list[Entry], role: str, declared: list[str]
+) -> tuple[Hashable, ...]:
+    """Return the one variable that has a role, or none."""
+    names = [x.name for x in candidates if x.role == role]
+    plainly_named = [n for n in names if inventory.by_name[n] == role]
+    coords = [name for name in names if inventory[name].is_coordinate]
+    names = [name for name in names if name in declared] or names
+    labelled = [name for name in names if inventory[name].labelled]
+    for preferred in inventory.sizes, coords, plainly_named:
+        names = [name for name in names if name in preferred] or names
+        labelled = [name for name in labelled if name in preferred] or labelled
+    # Labels beat names, unless both say the same: an axis is more than its 2-D copy.
+    if labelled and not _alike(inventory, [names[0], labelled[0]]):
+        names = labelled
+    if len(names) > 1 and _alike(inventory, names):
+        return (names[0],)
+    if len(names) > 1:
+        system = next((x for x in _SYSTEMS if role in x), ("x", "y", "z"))
+        firsts = {x.role: x.name for x in candidates[::-1]} | {role: names[0]}
+        example = tuple(firsts[x] for x in system if x in firsts)
+        raise ValueError(
+            f"{quoted(names)} could each be the {role} coordinate. Choose with "
+            f"coords=, x or longitude first, as in coords={example!r}. "
+            f"{inventory.explained(names)}"
+        )
+    return tuple(names)
+
+
+def _alike(inventory: Inventory, names: list[Hashable]) -> bool:
+    """Whether some coordinates hold the same values, to single precision."""
+    first, *others = (
+        inventory[name].variable.to_base_variable() for name in dict.fromkeys(names)
+    )
+    return not any((abs(x - first) > 1e-6 * abs(first).max()).any() for x in others)
+
+
+def _refuse_doubtful_z(
+    inventory: Inventory, variables: tuple[Hashable, ...], plane: tuple[Hashable, ...]
+) -> None:
+    x = inventory[plane[0]]
+    if inventory.options.variables is None and not x.is_coordinate:
+        for name in variables:
+            if str(name).lower() == "z" and inventory[name].dims == x.dims:
+                raise ValueError(
+                    f"{name!r} could be a third coordinate or a variable. Pass "
+                    f"coords={(*plane, name)!r} or coords={plane!r}."
+                )
+
+
+def find_space(
+    inventory: Inventory, dims: list[Hashable], locations: tuple[Hashable, ...]
+) -> tuple[Hashable, ...]:
+    """Return the space dimensions; those of a map as rows, then columns."""
+    located = {d for name in locations for d in _changes_along(inventory[name])}
+    chosen = inventory.options.space
+    if chosen is None:
+        chosen = (*located, *_spatial_by_name(inventory, dims, len(locations)))
+    space = tuple(dim for dim in dims if dim in chosen)
+    if stray := [dim for dim in dims if dim in located and dim not in space]:
+        raise ValueError(
+            f"coords= lie along {quoted(stray)}, which is not among space={space!r}."
+        )
+    if len(space) > 3:
+        raise ValueError(
+            f"Space can have at most three dimensions, not {quoted(space)}. Give the "
+            "others to stack= or pool=."
+        )
+    match [[dim for dim in inventory[name].dims if dim in space] for name in locations]:
+        case [[columns], [rows]] if len(space) == 2 and rows != columns:
+            return rows, columns
+    return space
+
+
+def _changes_along(location: Entry) -> list[Hashable]:
+    """Return a location's dimensions, but for those along which it was only copied."""
+    if len(location.dims) < 2:
+        return list(location.dims)
+    values = location.variable.values
+    return [
+        dim
+        for axis, dim in enumerate(location.dims)
+        if values.shape[axis] == 1
+        or (np.fmin.reduce(values, axis) < np.fmax.reduce(values, axis)).any()
+    ]
+
+
+def _spatial_by_name(
+    inventory: Inventory, dims: list[Hashable], n_locations: int
+) -> list[Hashable]:
+    """Return the dimensions whose names make up for coordinates that are lacking."""
+    grid = [dim for dim in dims if dim in inventory.grid_dims]
+    if n_locations:
+        return grid if n_locations == 1 else []
+    if grid:
+        return [*grid, "z"]
+    return [dim for dim in dims if dim in inventory.site_dims][:1]

@@ -1,0 +1,95 @@
+"""Weights of the samples."""
+
+import math
+
+import numpy as np
+import xarray as xr
+
+from xsbss._cf.attributes import attribute
+from xsbss._cf.inventory import Inventory
+from xsbss._cf.layout import Layout
+from xsbss._cf.space.grid import read_axis
+from xsbss._cf.space.locations import Location
+from xsbss._cf.space.reading import Space
+from xsbss._cf.tidy import tidied
+from xsbss._checks import quoted
+from xsbss._geometry.grid import RectilinearGrid
+
+
+def area_weights(inventory: Inventory, layout: Layout, space: Space) -> xr.Variable:
+    """Return the cells' areas, up to a factor."""
+    angles = [
+        x for x in space.locations if x.role in ("lon", "lat") and x.variable.dims
+    ]
+    rectilinear = isinstance(space.geometry, RectilinearGrid)
+    if rectilinear and any(x.role == "lat" and x.units == "degrees" for x in angles):
+        weights = xr.Variable((), 1.0)
+        for location in angles:
+            (dim,) = location.variable.dims
+            axis, widths = space.grid[dim], np.zeros(inventory.sizes[dim])
+            widths[axis.order] = axis.widths()
+            if location.role == "lat":
+                widths *= np.maximum(np.cos(np.radians(location.variable.values)), 0)
+            if location.role == "lat" or axis.step is None:
+                weights = weights * xr.Variable([dim], widths)
+        return weights
+    cells = inventory.variables.get(layout.space[0]) if layout.space else None
+    gathered = set() if cells is None else set(attribute(cells, "compress").split())
+    if len(angles) == 2 and gathered == {x.name for x in angles}:
+        return math.prod(map(_gathered_widths, angles), start=xr.Variable((), 1.0))
+    first = inventory[layout.variables[0]]
+    areas = (x for x in inventory.entries.values() if x.role == "area")
+    name = first.area or next(
+        (x.name for x in areas if {*x.dims} <= {*first.dims}), None
+    )
+    if name not in inventory.entries:
+        named = f"lack their cell areas {name!r}" if name else "name no cell areas"
+        raise ValueError(
+            f"weights='area' needs a longitude/latitude grid or the cells' areas, but "
+            f"these data {named}. Pass the areas as a DataArray in weights=, or leave "
+            "weights= out if they are all equal."
+        )
+    return given_weights(inventory, layout, xr.DataArray(inventory[name].variable))
+
+
+def _gathered_widths(location: Location) -> xr.Variable:
+    """Return the cells' widths along one axis of the grid that they were gathered from."""
+    lines, places = np.unique(location.variable.values, return_inverse=True)
+    (dim,) = location.variable.dims
+    widths = read_axis(
+        location.name, dim, lines, longitude=False, periodic=False
+    ).widths()
+    if location.role == "lat":
+        widths *= np.maximum(np.cos(np.radians(lines)), 0)
+    return xr.Variable(location.variable.dims, widths[places])
+
+
+def given_weights(
+    inventory: Inventory, layout: Layout, weights: xr.DataArray
+) -> xr.Variable:
+    """Check that weights lie exactly on the data's samples."""
+    weights = weights.copy(
+        deep=False, data=getattr(weights.data, "magnitude", weights.data)
+    )
+    if weights.dtype.kind not in "iufb":
+        raise ValueError(f"weights= must be real numbers, not {weights.dtype}.")
+    if stray := [dim for dim in weights.dims if dim not in layout.dims]:
+        raise ValueError(
+            f"weights= has the dimension {quoted(stray)}, but a sample's weight can "
+            f"vary only along {quoted(layout.dims)}."
+        )
+    indexes = tidied(weights.coords.to_dataset()).indexes
+    for dim in weights.dims:
+        indexed = dim in indexes and dim in inventory.indexes
+        if weights.sizes[dim] != inventory.sizes[dim] or (
+            indexed and not indexes[dim].equals(inventory.indexes[dim])
+        ):
+            own = inventory.variables.get(dim, np.arange(inventory.sizes[dim]))
+            raise ValueError(
+                f"weights= does not align exactly with the data along {dim!r} "
+                f"({weights.sizes[dim]} {weights[dim].dtype} labels against "
+                f"{len(own)} {own.dtype} ones). Derive the weights from the "
+                f"data's own coordinate or, if only rounding differs, pass "
+                f"weights.assign_coords({{{dim!r}: ds[{dim!r}]}})."
+            )
+    return weights.variable.to_base_variable()

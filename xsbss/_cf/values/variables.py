@@ -1,0 +1,155 @@
+"""Choosing the variables to unmix."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Collection, Hashable, Mapping
+from typing import TypeAlias
+
+import xarray as xr
+
+from xsbss._cf.inventory import TEXT, Inventory
+from xsbss._cf.values.text_columns import numbers_as_text
+from xsbss._checks import quoted, warn
+
+_Dims: TypeAlias = frozenset[Hashable]
+Names: TypeAlias = Collection[Hashable]
+
+
+def choose_variables(inventory: Inventory) -> tuple[Hashable, ...]:
+    """Return the names of the variables, which share all but the stacked dimensions."""
+    names, stack = inventory.options.variables, inventory.options.stack or ()
+    if names is None:
+        names = _largest_group(inventory)
+    if not names:
+        data = [name for name, x in inventory.entries.items() if not x.is_coordinate]
+        raise ValueError(
+            "Separation needs at least two variables, but the data have no numeric "
+            f"field. Name them with variables=. {inventory.explained(data)}".strip()
+        )
+    require(inventory.variables, names, "variables=")
+    first = inventory[names[0]]
+    for name in names:
+        if set(inventory[name].dims).symmetric_difference(first.dims) - set(stack):
+            raise ValueError(_why_unlike(inventory, names, name))
+    return names
+
+
+def _why_unlike(
+    inventory: Inventory, names: tuple[Hashable, ...], odd: Hashable
+) -> str:
+    stack = inventory.options.stack or ()
+    dims = {name: frozenset(inventory[name].dims).difference(stack) for name in names}
+    (usual, count), *_ = Counter(dims.values()).most_common(1)
+    alike = [name for name in names if dims[name] == usual]
+    remedies = [f"pass variables={alike!r}"] * (count > 1)
+    common, every = (
+        frozenset.intersection(*dims.values()),
+        frozenset.union(*dims.values()),
+    )
+    extra = [dim for dim in inventory.sizes if dim in every - common]
+    # Only a level can be folded in: the rest must be the whole grid of some variable.
+    level = "time" not in map(inventory.role_of_dimension, extra)
+    if level and common and common in dims.values():
+        remedies.append(
+            f"pass stack={[*stack, *extra]!r} to make variables of the entries"
+        )
+    told = ", or ".join(["Bring them onto one grid", *remedies])
+    return (
+        f"{odd!r} has dimensions {inventory[odd].dims}, but {names[0]!r} has "
+        f"{inventory[names[0]].dims}. {told}."
+    )
+
+
+def _largest_group(inventory: Inventory) -> tuple[Hashable, ...]:
+    """Group the fields by their dimensions, and return the most promising group."""
+    options = inventory.options
+    groups: dict[_Dims, list[Hashable]] = defaultdict(list)
+    for entry in inventory.fields:
+        dims = frozenset(entry.dims).difference(options.stack or ())
+        if dims and entry.name not in (*(options.coords or ()), options.time):
+            groups[dims].append(entry.name)
+    if not groups:
+        return ()
+    asked = {*(options.stack or ()), *(options.pool or ()), *(options.space or ())}
+
+    def shape(dims: _Dims) -> list[int]:
+        return sorted(inventory.sizes[dim] for dim in dims)
+
+    def timed(dims: _Dims) -> bool:
+        return len(dims) > 1 and "time" in map(inventory.role_of_dimension, dims)
+
+    def has_asked(dims: _Dims) -> bool:
+        return asked <= {dim for name in groups[dims] for dim in inventory[name].dims}
+
+    def merit(dims: _Dims) -> tuple[bool, bool, bool, int, int]:
+        names = groups[dims]
+        several = len(names) > 1 or inventory[names[0]].variable.ndim > len(dims)
+        # One variable that changes in time outranks any number of static ones.
+        static = timed(dims) and any(x < dims and not timed(x) for x in groups)
+        size = math.prod(shape(dims))
+        return has_asked(dims), several or static, timed(dims), size, len(names)
+
+    best = max(groups, key=merit)
+    # A staggered grid may have one more line than that of the mass points.
+    beside = [
+        dims
+        for dims in groups
+        if merit(dims)[:3] == merit(best)[:3]
+        and len(dims) == len(best)
+        and all(abs(a - b) <= 1 for a, b in zip(shape(dims), shape(best), strict=True))
+    ]
+    best = max(beside, key=lambda x: (-len(x & inventory.staggered_dims), merit(x)))
+    rivals = [
+        name
+        for dims, names in groups.items()
+        if dims != best and (len(dims) >= len(best) or merit(dims)[3] == merit(best)[3])
+        for name in names
+    ]
+    if rivals and len(groups[best]) > 1:
+        warn(
+            f"Leaving out {quoted(rivals)}: the dimensions differ from those of "
+            f"{groups[best][0]!r}. Choose with variables= to silence this."
+        )
+    _warn_of_numbers_as_text(inventory, best)
+    return tuple(groups[best])
+
+
+def _warn_of_numbers_as_text(inventory: Inventory, dims: _Dims) -> None:
+    for x in inventory.entries.values():
+        if x.kind == TEXT and not x.is_coordinate and set(x.dims) == dims:
+            # A map of nothing but numbers was made text on purpose.
+            if told := numbers_as_text(x.name, x.variable, only_if_odd=len(dims) > 1):
+                warn(f"{x.name!r} is left out, because it is text. {told}")
+
+
+def left_out(inventory: Inventory, variables: Names, used: Names) -> str:
+    """List the data variables that are neither unmixed nor ``used``, by the reason."""
+    reasons = defaultdict(list)
+    fields, chosen = {x.name for x in inventory.fields}, inventory.options.variables
+    for name, entry in inventory.entries.items():
+        if not (entry.is_coordinate or name in variables or name in used):
+            why = "other dimensions" if chosen is None else "not chosen"
+            reasons[why if name in fields else entry.kind].append(str(name))
+    return "; ".join(f"{', '.join(names)} ({why})" for why, names in reasons.items())
+
+
+def require(
+    variables: Mapping[Hashable, xr.Variable],
+    names: tuple[Hashable, ...],
+    argument: str,
+) -> None:
+    """Refuse names that are not numeric ones among some variables."""
+    if missing := [name for name in names if name not in variables]:
+        raise ValueError(
+            f"The data lack {quoted(missing)}, which {argument} names. They have "
+            f"{quoted(list(variables))}."
+        )
+    for name in names:
+        if variables[name].dtype.kind not in "iufb":
+            remedy = (
+                numbers_as_text(name, variables[name]) or "Convert it, or leave it out."
+            )
+            raise ValueError(
+                f"{name!r} holds {variables[name].dtype} values, but {argument} "
+                f"needs real numbers. {remedy}"
+            )

@@ -1,0 +1,1 @@
+"""Cutting the domain into blocks, for the statistics that compare its parts."""

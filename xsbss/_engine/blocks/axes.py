@@ -1,0 +1,124 @@
+"""The axes along which the domain is cut into blocks."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import TypeAlias
+
+import numpy as np
+
+from xsbss._checks import quoted, real_number, whole_number
+from xsbss._engine.blocks.partition import Partition
+from xsbss._engine.source import Source
+from xsbss._geometry.axis import TIME
+from xsbss._geometry.geometry import Geometry
+from xsbss._typing import Array, Ints
+
+#: What users pass as ``block=``.
+BlockSize: TypeAlias = float | Mapping[Hashable, float]
+
+SPACE = "space"
+
+
+@dataclass(frozen=True, eq=False)
+class BlockAxis:
+    """A coordinate, from 0, along one dimension of the source."""
+
+    #: Its key in ``block=``. The coordinates of scattered sites share one.
+    name: Hashable
+    dim: int
+    values: Array
+    #: Whether it counts cells or steps; otherwise it is a distance.
+    counts: bool
+    is_time: bool = False
+
+    @property
+    def extent(self) -> float:
+        """The size of the block that covers it all."""
+        furthest = self.values.max()
+        return int(furthest) + 1 if self.counts else float(furthest)
+
+    @cached_property
+    def _distinct(self) -> Array:
+        return np.unique(self.values)
+
+    @property
+    def n_distinct(self) -> int:
+        """How many cells or steps are occupied; of scattered sites, how many there are."""
+        return len(self._distinct if self.counts else self.values)
+
+    def equal_parts(self, count: int) -> Ints:
+        """Return each entry's part, if each holds as many of the distinct values."""
+        ranks = np.searchsorted(self._distinct, self.values)
+        return (2 * ranks + 1) * count // (2 * len(self._distinct))
+
+    def blocks(self, size: float) -> Ints:
+        """Return the block of each entry, counted from the first cell."""
+        if size >= self.extent:
+            return np.zeros(len(self.values), dtype=np.int64)
+        # The 1e-9 keeps an entry on an edge from being rounded into the block before.
+        last = math.ceil(self.extent / size - 1e-9) - 1
+        return np.minimum(np.floor(self.values / size + 1e-9), last).astype(np.int64)
+
+
+def block_axes_of(
+    source: Source, geometry: Geometry, time: Hashable | None, *space: Hashable
+) -> list[BlockAxis]:
+    """Return an axis for time and for each axis or coordinate of space."""
+    axes = []
+    if time is not None:
+        axes.append(BlockAxis(time, *geometry.times(source.time), True, is_time=True))
+    if geometry.axes[0].ordered or geometry.no_distance:
+        for dim, (name, own) in enumerate(zip(space, geometry.axes, strict=False), 2):
+            axes.append(BlockAxis(name, dim, own.positions, counts=True))
+    else:
+        for x in geometry.metric.flatten(geometry.points):
+            axes.append(BlockAxis(SPACE, TIME + 1, x - x.min(), counts=False))
+    return axes
+
+
+def block_sizes(axes: Sequence[BlockAxis], block: BlockSize) -> list[float]:
+    """Check ``block=``, and return a size for each axis; all of it, if not named."""
+    extents: dict[Hashable, float] = {}
+    for axis in axes:
+        extents[axis.name] = max(axis.extent, extents.get(axis.name, 0))
+    counts = {axis.name: axis.counts for axis in axes}
+    example = {
+        name: max(round(e / 5), 1) if counts[name] else float(f"{e / 5:.2g}")
+        for name, e in extents.items()
+    }
+    if isinstance(block, Mapping):
+        named = dict(block)
+        if not named or not named.keys() <= extents.keys():
+            raise ValueError(
+                f"block={block!r} must name some of {quoted(extents)}, as in "
+                f"block={example}."
+            )
+    elif len(set(counts.values())) > 1:
+        raise ValueError(
+            f"One block size cannot serve both time steps and the distance between "
+            f"scattered sites. Name them, as in block={example}."
+        )
+    else:
+        named = {
+            name: block for name, e in extents.items() if e > 1 or not counts[name]
+        }
+    for name, size in named.items():
+        what = f"The block size for {name!r}"
+        check = partial(whole_number, least=1) if counts[name] else real_number
+        size = check(what, size)
+        if not 0 < size <= extents[name] * (1 + 1e-9):
+            raise ValueError(
+                f"{what} is {size}, but must be above 0 and no larger than the "
+                f"domain, which spans {extents[name]:g}. Try block={example}."
+            )
+    return [named.get(axis.name, axis.extent) for axis in axes]
+
+
+def partition_of(
+    source: Source, axes: Sequence[BlockAxis], sizes: Sequence[float]
+) -> Partition:
+    """Cut the domain into blocks of these sizes, the same in every replicate."""
+    pairs = zip(axes, sizes, strict=True)
+    return Partition.of(source.shape, [(r.dim, r.blocks(size)) for r, size in pairs])

@@ -1,0 +1,1 @@
+"""Fixed samples and audits, which a pass takes beside its sums."""

@@ -1,0 +1,106 @@
+"""What the series at a fixed sample of sites show, such as a static map or a trend."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from xsbss._baseline.design_matrix import Baseline
+from xsbss._engine.graph import Job, add
+from xsbss._engine.source import Source
+from xsbss._engine.tiles import HaloChunk
+from xsbss._geometry.axis import TIME
+from xsbss._indexing import spread_over
+from xsbss._typing import Array, Bools, Floats, Ints
+
+#: So many sites give a variance between them to about 6%, at no cost worth the name.
+SITES = 512
+
+
+@dataclass(frozen=True, eq=False)
+class SiteSample:
+    """Sums over time at a fixed sample of sites, in the first replicate."""
+
+    #: For each baseline of groups, ``(2, p, group, site)``: the sum of each variable's
+    #: finite values, and their count.
+    moments: tuple[Floats, ...]
+    #: ``(2, p + 2, site)``: ``Σ w (x, t, 1)`` and ``Σ w t (x, t, 1)`` over complete
+    #: samples, where the time t runs from -1 to 1.
+    weighted: Floats
+    #: ``(p, site)``.
+    low: Floats
+    high: Floats
+
+    @classmethod
+    def job(
+        cls, source: Source, baselines: Sequence[Baseline]
+    ) -> Job[SiteSample | None]:
+        """Return the pass, which yields None if the record has a single time."""
+        flat = spread_over(math.prod(source.shape[2:]), SITES)
+        sites = (np.zeros_like(flat), *np.unravel_index(flat, source.shape[2:]))
+        return Job(partial(cls._of, sites, baselines))
+
+    @classmethod
+    def _of(
+        cls, sites: tuple[Ints, ...], baselines: Sequence[Baseline], chunk: HaloChunk
+    ) -> SiteSample | None:
+        here, points = (core := chunk.core).series_points(sites)
+        if len(chunk.time) < 2 or not len(here):
+            return None
+        x, times = core.samples_at(points), core.index[TIME]
+        finite = np.isfinite(x)
+        x[~finite] = np.nan
+        rows = np.where(finite, x, 0.0), finite
+        weights = core.sample_weights()[points] * finite.all(axis=0)
+        t = 2 * chunk.time.positions[times, None] / (chunk.time.extent - 1) - 1
+        weighted = [
+            [*np.einsum("pts,ts->ps", rows[0], w), (w * t).sum(axis=0), w.sum(axis=0)]
+            for w in (weights, weights * t)
+        ]
+
+        def placed(values: Array, elsewhere: float = 0.0) -> Floats:
+            result = np.full((*values.shape[:-1], len(sites[0])), elsewhere)
+            result[..., here] = values
+            return result
+
+        own = (baseline.at(times) for baseline in baselines)
+        moments = tuple(placed(np.array([b.moments(y) for y in rows])) for b in own)
+        low, high = (placed(end.reduce(x, 1), np.nan) for end in (np.fmin, np.fmax))
+        return cls(moments, placed(np.array(weighted)), low, high)
+
+    def __add__(self, other: SiteSample) -> SiteSample:
+        low, high = np.fmin(self.low, other.low), np.fmax(self.high, other.high)
+        moments = add(self.moments, other.moments)
+        return SiteSample(moments, self.weighted + other.weighted, low, high)
+
+    @property
+    def _count(self) -> Floats:
+        return np.asarray(self.moments[0][1].sum(axis=1))
+
+    def static(self) -> Bools:
+        """Return which variables differ between sites but never change in time."""
+        changing = (self.high > self.low).any(axis=1)
+        return np.asarray(((self._count > 1).sum(axis=1) > 1) & ~changing)
+
+    def map_share(self, row: Floats) -> float | None:
+        """Return the variance of the time-mean map of ``row @ x``."""
+        seen = (self.weighted[0, -1] > 0) & (self._count.min(axis=0) > 1)
+        if seen.sum() < 2:
+            return None
+        *sums, _, weights = self.weighted[0][:, seen]
+        means = row @ (sums / weights)
+        means -= np.average(means, weights=weights)
+        return float(np.average(means**2, weights=weights))
+
+    def trend_shares(self, rows: Floats) -> Floats:
+        """Return the variance that the sites' linear trends hold of each ``row @ x``."""
+        (*x, t, w), (*xt, tt, _) = self.weighted[..., self.weighted[0, -1] > 0]
+        spread = tt - t**2 / w
+        # A site with a single time has no trend, whatever rounding leaves of its spread.
+        spread = np.where(spread > 1e-12 * w, spread, np.inf)
+        explained = (rows @ (np.array(xt) - x * t / w)) ** 2 / spread
+        return np.asarray(explained.sum(axis=1) / (w.sum() or 1))

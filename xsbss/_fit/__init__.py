@@ -1,0 +1,1 @@
+"""What ``ds.sbss.fit`` does, and the labelled results that follow from it."""

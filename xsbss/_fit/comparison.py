@@ -1,0 +1,49 @@
+"""Two models' components, side by side."""
+
+import numpy as np
+import xarray as xr
+
+from xsbss._cf.values.units import require_same_units
+from xsbss._checks import some_of
+from xsbss._fit.result import FitResult
+from xsbss._methods.matching import matches
+
+
+def compare(ours: FitResult, theirs: FitResult) -> xr.Dataset:
+    """Return each of our components' match among theirs."""
+    unmixing = theirs.solution.unmixing[:, _columns(ours, theirs)]
+    fit, dims = ours.solution, ("component",)
+    partners, correlations = matches(fit.unmixing, unmixing, fit.covariance)
+    signs = np.where(correlations < 0, -1, 1)
+    match, correlation, sign = (
+        ours.array(name, long_name, dims, values)
+        for name, long_name, values in [
+            ("match", "component of the other model", theirs.components[partners]),
+            (
+                "correlation",
+                "absolute correlation with the match",
+                np.abs(correlations),
+            ),
+            ("sign", "sign of the correlation with the match", signs),
+        ]
+    )
+    return xr.Dataset({"match": match, "correlation": correlation}, {"sign": sign})
+
+
+def _columns(ours: FitResult, theirs: FitResult) -> list[int]:
+    """Return where each of our variables is among theirs."""
+    own, other = ours.features.labels, theirs.features.labels
+    if unshared := [x for x in (*own, *other) if x not in own or x not in other]:
+        raise ValueError(
+            f"The models have different variables: only one has {some_of(unshared)}. Fit "
+            "both to the same ones, with variables= or after renaming them."
+        )
+    columns = [other.index(label) for label in own]
+    units = theirs.features.units
+    pairs = zip(ours.features.names, ours.features.units, columns, strict=True)
+    for name, a, b in dict.fromkeys(
+        (x, y.strip(), units[i].strip()) for x, y, i in pairs
+    ):
+        if a and b:
+            require_same_units(name, (b, "the other model"), (a, "this one"))
+    return columns

@@ -1,0 +1,70 @@
+"""What the first pass shows of values that are no data, told in the Dataset's own terms."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from xsbss._cf.arrays import as_array
+from xsbss._cf.field import Field
+from xsbss._checks import masking, some_of, warn
+from xsbss._engine.probes.audit import DOUBTFUL_FILLS, Spread, fill_value_error
+from xsbss._engine.probes.point_sample import PointSample
+from xsbss._typing import Array, Floats
+
+#: A value that occurs once is a fill value if it lies so many ranges from all the others.
+#: One that recurs need only lie one range away.
+_FAR = 30
+
+
+def doubtful_fills(field: Field) -> list[Floats]:
+    """Return, for each feature, the values that would be suspect at its extremes."""
+    return [validity.undeclared(DOUBTFUL_FILLS) for validity in field.validities]
+
+
+def screen(field: Field, spreads: Sequence[Spread], sample: PointSample) -> None:
+    """Refuse undeclared fill values, and warn of a constant region and of costly gaps."""
+    features = field.features
+    for name, validity, spread in zip(
+        features.names, field.validities, spreads, strict=True
+    ):
+        for value, count in spread.suspects.items():
+            nearest = min(max(float(value), spread.low), spread.high)
+            # Between other values, or within a factor of two of them, it may be real.
+            gap, zero = abs(float(value) - nearest), validity.packing.offset
+            apart = gap > (1 if count > 1 else _FAR) * (spread.high - spread.low) > 0
+            if apart and gap > abs(float(value) - zero) / 2:
+                raise fill_value_error(name, value)
+    costly, share = sample.costly_variables()
+    if costly:
+        warn(
+            f"The gaps of {some_of([features.labels[i] for i in costly])} cost about "
+            f"{share:.0%} of the samples that the other variables have, since a sample "
+            f"counts only if it is complete. {features.leaving_out(costly)}"
+        )
+    if regions := sample.constant_region():
+        warn(_constant_region(field, *regions))
+
+
+def _constant_region(field: Field, region: PointSample, rest: PointSample) -> str:
+    count, constants = region.values.shape[1], region.values[:, 0]
+    share = count / (count + rest.values.shape[1])
+    value = f"the value {constants[0]:g}" if np.ptp(constants) == 0 else "one value"
+    told = (
+        f"In about {share:.0%} of the samples every variable holds {value}, as land or "
+        "the border of an image may, and they are fitted as data. If they are none, mask "
+        "them"
+    )
+    for name, mask in field.masks.items():
+        array = as_array(mask, field.layout, field.values[0].sizes, field.order)
+        inside, outside = (_at(array, x) for x in (region, rest))
+        if (inside == inside[0]).all() and (outside != inside[0]).mean() > 0.9:
+            return f"{told}, as with ds.where(ds[{name!r}] != {inside[0]:g})."
+    name, exact = field.features.names[0], field.values[0].dtype.type(constants[0])
+    return f"{told}, as with {masking(name, exact)}."
+
+
+def _at(array: Array, sample: PointSample) -> Array:
+    index = tuple(
+        x * (size > 1) for x, size in zip(sample.at, array.shape, strict=True)
+    )
+    return np.asarray(array.vindex[index] if hasattr(array, "vindex") else array[index])

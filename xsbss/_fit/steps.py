@@ -1,0 +1,262 @@
+"""From a Dataset to a result: the steps of a fit, in order. And back, for inference."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import compress
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsbss._anomalies.climatology import Climatology
+from xsbss._anomalies.recipe import usual_baselines
+from xsbss._baseline.design_matrix import Baseline
+from xsbss._cf.field import Field, read_field
+from xsbss._cf.options import DataOptions
+from xsbss._checks import some_of, warn
+from xsbss._engine.execute import Progress
+from xsbss._engine.scatter import SCATTERS
+from xsbss._fit import trust
+from xsbss._fit.data_step import counted_in_other_steps, with_step_of_data
+from xsbss._fit.result import FitResult
+from xsbss._fit.screening import doubtful_fills, screen
+from xsbss._fit.storage import is_unstored
+from xsbss._geometry.defaults import default_kernels
+from xsbss._inference.crosstalk import Crosstalk, has_structure
+from xsbss._inference.inputs import InferenceInput
+from xsbss._inference.noise_variance import variance_factors
+from xsbss._kernels.base import Kernel, Timing, parts_of, support_of
+from xsbss._methods.first_pass import (
+    Findings,
+    FirstPass,
+    first_pass,
+    refuse_empty,
+    refuse_unfit,
+    sum_and_audit,
+)
+from xsbss._methods.method import Method
+from xsbss._methods.options import MethodOptions
+from xsbss._methods.problem import Problem
+from xsbss._methods.table import method_for
+from xsbss._methods.whitening import with_unit_variance
+
+#: A line through so few times holds much of any slow change, a season's included.
+_SHORT = 12
+
+
+def fit(ds: xr.Dataset, arguments: Mapping[str, Any]) -> FitResult:
+    """Separate a Dataset, given the arguments of ``ds.sbss.fit`` by name."""
+    options, method = DataOptions.of(arguments), method_for(MethodOptions.of(arguments))
+    field, climatology, first = _first_passes(ds, options, method, arguments)
+    problem, sums, sample = first.problem, first.sums, first.site_sample
+    refuse_unfit(first, field.precision)
+
+    solved = method.solve(first)
+    final = method_for(solved.options)
+    solution = solved.solution.canonical(ascending=problem.scatter.differences)
+    if sample is not None and sample.static().any():
+        static = np.flatnonzero(sample.static()).tolist()
+        warn(
+            f"{some_of([problem.source.names[i] for i in static])} does not change in time; "
+            f"opening many files can give a static field a time axis. "
+            f"{problem.leaving_out(static)}"
+        )
+    covariance, _ = problem.scatter.matrices(sums)
+    rows = with_unit_variance(solution.unmixing, covariance)
+    factors = variance_factors(first.pair_sample, solution)
+    crosstalk = None
+    if solved.error_variances is not None:
+        order = solved.solution.order(ascending=problem.scatter.differences)
+        variances = solved.error_variances[np.ix_(order, order)]
+        crosstalk = Crosstalk.of(variances, has_structure(first, solution, factors))
+        if message := trust.warning(crosstalk, final.if_mixed):
+            warn(message)
+    return FitResult(
+        solution=solution,
+        features=field.features,
+        climatology=climatology,
+        options=replace(options, variables=field.layout.variables),
+        method=final,
+        kernels=problem.kernels,
+        matrices=solved.matrices or _names(problem.kernels),
+        n_samples=int(sums.count),
+        time=field.layout.time,
+        timing=field.timing,
+        detected=field.describe(),
+        null_variances=sums.count * sums.norms / problem.scatter.divisors(sums) ** 2,
+        map_share=sample.map_share(rows[0]) if sample else None,
+        trend_shares=sample.trend_shares(rows)
+        if sample and len(problem.source.time) > _SHORT
+        else None,
+        step_from_data=field.step_from_data,
+        maybe_centred=first.maybe_centred,
+        variance_factors=factors,
+        crosstalk=crosstalk,
+    )
+
+
+def local_covariance(ds: xr.Dataset, arguments: Mapping[str, Any]) -> xr.DataArray:
+    """Return the local covariance matrices of a Dataset."""
+    options, method = DataOptions.of(arguments), method_for(MethodOptions.of(arguments))
+    field, _, (problem, sums, *_) = _first_passes(ds, options, method, arguments)
+    coords = field.features.coords()
+    coords["variable_other"] = xr.Variable("variable_other", coords["variable"].values)
+    coords["kernel"] = xr.Variable("kernel", np.array(_names(problem.kernels)))
+    attrs = {
+        "long_name": "local covariance",
+        "scatter": method.options.scatter,
+        "n_samples": int(sums.count),
+    }
+    dims = ("kernel", "variable", "variable_other")
+    _, matrices = problem.scatter.matrices(sums)
+    return xr.DataArray(matrices, coords, dims, "local_covariance", attrs)
+
+
+def inference_input(
+    result: FitResult, ds: xr.Dataset | None, progress: Progress
+) -> InferenceInput:
+    """Hand a result to the statistics, which read the data only if they must."""
+    if result.variance_factors is None and result.options.pool and ds is not None:
+        # The fit that stored it looked at the first member only.
+        result = replace(result, maybe_centred=result.time is not None)
+    unknown = None if result.maybe_centred else False
+    return InferenceInput(
+        result.solution,
+        result.n_samples,
+        result.kernels,
+        result.timing,
+        result.null_variances,
+        result.variance_factors,
+        has_data=ds is not None,
+        has_baseline=result.climatology is not None or unknown,
+        attach=partial(_attach, result, ds, progress),
+    )
+
+
+def required(ds: xr.Dataset | None) -> xr.Dataset:
+    """Return a model's data, or say how to attach them."""
+    if ds is None:
+        raise ValueError(
+            "This needs the data, which a loaded model does not hold. Attach them "
+            "with model.with_data(ds)."
+        )
+    return ds
+
+
+def _attach(
+    result: FitResult, ds: xr.Dataset | None, progress: Progress
+) -> tuple[Problem, list[Baseline]]:
+    ds, options = required(ds), result.options
+    if is_unstored(options.weights):
+        raise ValueError(
+            "This model's weights vary in time, so they were not saved. Attach them "
+            "with model.with_data(ds, weights=...)."
+        )
+    field = read_field(ds, options, result.features)
+    if result.step_from_data:
+        field = with_step_of_data(field, progress) or field
+    problem = _build_problem(field, result.method, result.kernels, progress)
+    if result.climatology is not None:
+        return _with_baseline(problem, result.climatology, field), []
+    return problem, usual_baselines(field) if result.maybe_centred else []
+
+
+def _with_baseline(problem: Problem, climatology: Climatology, field: Field) -> Problem:
+    source, baseline = climatology.subtracted_from(field)
+    return replace(problem, source=source, baseline=baseline)
+
+
+def _first_passes(
+    ds: xr.Dataset, options: DataOptions, method: Method, arguments: Mapping[str, Any]
+) -> tuple[Field, Climatology | None, FirstPass]:
+    """Read the data's layout, refuse what can be, fit any baseline, and take the sums."""
+    kernels, progress = arguments["kernels"], Progress(arguments["progress"])
+    given = None if kernels is None else method.given_kernels(kernels)
+    field = whole = read_field(ds, options)
+    if field.time_axis.irregular and _needs_step(given):
+        field = with_step_of_data(field, progress) or field
+    problem = _build_problem(field, method, given, progress)
+    method.check(problem)
+    if given is not None:
+        refuse_empty(problem)
+    _warn_of_degrees(field, problem)
+    climatology = None
+    if options.anomalies is not None:
+        climatology = Climatology.of(options.anomalies, whole, progress)
+
+    def summed(field: Field, problem: Problem) -> tuple[Problem, Findings]:
+        if climatology is not None:
+            problem = _with_baseline(problem, climatology, field)
+        names, doubtful = field.features.names, doubtful_fills(field)
+        return problem, sum_and_audit(problem, names, doubtful)
+
+    problem, findings = summed(field, problem)
+    unpaired = list(compress(problem.kernels, ~findings.paired))
+    if findings.sums is not None and field is whole and _needs_step(unpaired):
+        if coarser := with_step_of_data(field, progress):
+            if given is not None and field.time_axis.is_gapless:
+                raise counted_in_other_steps(unpaired[0], field, coarser)
+            field, problem = coarser, _build_problem(coarser, method, given, progress)
+            problem, findings = summed(field, problem)
+    if findings.sums is not None:
+        screen(field, findings.spreads, findings.point_sample)
+    return field, climatology, first_pass(problem, findings, drop_empty=given is None)
+
+
+def _warn_of_degrees(field: Field, problem: Problem) -> None:
+    radii = (support_of(x.spatial)[0] for parts in problem.parts for x in parts)
+    if field.space.flat_globe and any(radius is not None for radius in radii):
+        warn(
+            "The grid mapping says that x and y are longitude and latitude, but radii "
+            "count in their degrees, as on a plane. Pass distance='great_circle' for km on "
+            "the globe, or distance='euclidean' to silence this."
+        )
+
+
+def _build_problem(
+    field: Field, method: Method, kernels: Sequence[Kernel] | None, progress: Progress
+) -> Problem:
+    """Put a field and kernels together, by default those that suit it."""
+    if field.time_axis.irregular and _needs_step(kernels):
+        raise ValueError(field.time_axis.irregular)
+    if kernels is None:
+        kernels = method.default_kernels(default_kernels(field.geometry, field.timing))
+        if not kernels:
+            raise ValueError(
+                "Too few samples: the data have one site and one time, so no kernel "
+                "can find a pair. Pass more of the data."
+            )
+    p = len(field.features)
+    if (rank := method.options.rank or p) > p:
+        raise ValueError(
+            f"rank={rank} exceeds the {p} variables. Use at most {p}: rank={p}."
+        )
+    return Problem(
+        field.source(),
+        field.geometry,
+        field.timing,
+        (field.layout.time_name, *field.layout.space),
+        tuple(kernels),
+        SCATTERS[method.options.scatter],
+        rank,
+        progress,
+        field.features.leaving_out,
+    )
+
+
+def _needs_step(kernels: Sequence[Kernel] | None) -> bool:
+    """Whether some kernels have lags, as the default ones do."""
+    parts = (
+        part for kernel in kernels or () for part in parts_of(kernel, Timing(1.0, 1))
+    )
+    return kernels is None or any(set(lags) != {0} for _, lags in parts)
+
+
+def _names(kernels: Sequence[Kernel]) -> tuple[str, ...]:
+    """Name the kernels uniquely: two custom ones may look alike."""
+    names = [repr(kernel) for kernel in kernels]
+    return tuple(
+        f"{name} #{names[:i].count(name) + 1}" if names.count(name) > 1 else name
+        for i, name in enumerate(names)
+    )

@@ -1,0 +1,270 @@
+"""A fit's result as a flat, plain Dataset, and back. The manual describes the format."""
+
+import itertools
+import json
+import re
+from dataclasses import asdict, fields, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsbss._cf.labels import without_storage
+from xsbss._cf.options import DataOptions
+from xsbss._cf.values.features import Features, Original
+from xsbss._fit.result import PAIRS, RESULTS, FitResult
+from xsbss._inference.crosstalk import Crosstalk
+from xsbss._kernels.base import Timing
+from xsbss._kernels.parse import parse_kernel
+from xsbss._kernels.temporal import seconds_in
+from xsbss._methods.options import MethodOptions
+from xsbss._methods.solution import Solution
+from xsbss._methods.table import method_for
+from xsbss._results import stored_baseline
+from xsbss._results.model_file import FORMAT_VERSION, VERSION
+from xsbss._results.stored_values import (
+    as_name,
+    checksum,
+    decode,
+    embed,
+    encode,
+    extract,
+)
+from xsbss._typing import Floats
+
+_METADATA, _CHECKSUMS = "xsbss_metadata", "xsbss_checksums"
+
+#: Stands in ``DataOptions.weights`` for weights that vary in time, which are not stored.
+_UNSTORED = "xsbss: weights that were not stored"
+
+#: What a solution is read from, and the dimensions of every listed variable.
+_SOLUTION = "unmixing", "center", "covariance", "diagonalised", "noise_eigenvalues"
+_DIMS = {name: dims for name, (dims, _) in RESULTS.items()} | {
+    "covariance": ("variable", "variable_other"),
+    "diagonalised": ("kernel", "component", "component_other"),
+    "noise_eigenvalues": ("kernel",),
+    "crosstalk": PAIRS,
+    **{dim: (dim,) for dim in ("variable", "component", "kernel")},
+}
+
+
+def is_unstored(weights: object) -> bool:
+    """Whether a model's weights were left out of its file."""
+    return isinstance(weights, xr.DataArray) and weights.name == _UNSTORED
+
+
+def to_dataset(result: FitResult) -> xr.Dataset:
+    """Lay a fit's result out as a Dataset."""
+    solution, options = result.solution, result.options
+    ds = xr.Dataset({name: result.labelled(name) for name in RESULTS})
+    # The levels are stored apart, so that no name of the user's can clash with ours.
+    ds = ds.reset_coords(drop=True)
+    noise = solution.noise + np.zeros(len(result.matrices))
+    added = solution.covariance, solution.diagonalised, noise
+    for name, values in zip(_SOLUTION[2:], added, strict=True):
+        ds[name] = _DIMS[name], values.copy()
+    for dim in "variable", "component":
+        ds.coords[f"{dim}_other"] = f"{dim}_other", ds[dim].values
+    if result.crosstalk is not None:
+        ds["crosstalk"] = result.labelled_crosstalk()
+
+    embedded = {"stack": xr.Dataset(coords=result.features.levels)}
+    plain = {f.name: getattr(options, f.name) for f in fields(options)}
+    baseline = None
+    if result.climatology is not None:
+        plain["anomalies"] = result.climatology.columns.anomalies.by
+        parts, baseline = stored_baseline.laid_out(result.climatology, result.features)
+        embedded |= parts
+    if isinstance(options.weights, xr.DataArray):
+        plain["weights"] = "given"
+        if not is_unstored(options.weights) and result.time not in options.weights.dims:
+            weights = options.weights.variable.compute()
+            indexes = {
+                d: options.weights[d].variable
+                for d in options.weights.indexes
+                if d in weights.dims and options.weights.indexes[d].nlevels == 1
+            }
+            embedded["weights"] = xr.Dataset({"_weights": weights}, indexes)
+    metadata = {
+        "options": plain,
+        "settings": asdict(result.method.options),
+        "kernels": [repr(kernel) for kernel in result.kernels],
+        "matrices": result.matrices,
+        "variables": [asdict(original) for original in result.features.originals],
+        "embedded": {name: embed(ds, name, part) for name, part in embedded.items()},
+        "baseline": baseline,
+        "time": result.time,
+        "timing": result.timing,
+        "detected": result.detected,
+        "null_variances": result.null_variances,
+        "map_share": result.map_share,
+        "trend_shares": result.trend_shares,
+        "maybe_centred": result.maybe_centred,
+        "step_from_data": result.step_from_data,
+        "variance_factors": result.variance_factors,
+        "structured": result.crosstalk and result.crosstalk.structured,
+    }
+    ds.attrs = {
+        "title": "xsbss model",
+        VERSION: FORMAT_VERSION,
+        "method": result.method.options.method,
+        "n_samples": result.n_samples,
+        _METADATA: json.dumps(encode(metadata)),
+    }
+    ds.attrs[_CHECKSUMS] = json.dumps(_checksums(ds))
+    return ds
+
+
+def _checksums(ds: xr.Dataset) -> dict[str, int]:
+    """Return one for each variable and each key, so that others can be added freely."""
+    metadata = json.loads(ds.attrs[_METADATA]) | {
+        "n_samples": int(ds.attrs["n_samples"])
+    }
+    arrays = {str(name): checksum(x.values) for name, x in ds.variables.items()}
+    return arrays | {f"metadata:{key}": checksum(x) for key, x in metadata.items()}
+
+
+def _listed(ds: xr.Dataset, metadata: dict[str, Any], features: Features) -> xr.Dataset:
+    """Load the variables that the format lists, in its order whatever the file's is."""
+    dims = {name: along for name, along in _DIMS.items() if name in ds.variables}
+    for entry in itertools.chain(*metadata["embedded"].values()):
+        dims[entry["stored"]] = entry.get("along", ds[entry["stored"]].dims)
+    ds = xr.decode_cf(ds[list(dims)], decode_coords=False)
+    ds = ds.assign(
+        {name: ds[name].transpose(*dims[name]) for name in dims if name in ds.data_vars}
+    )
+    rank = ds.sizes["component"]
+    labels: dict[str, list[Any]] = {
+        "variable": list(features.labels),
+        "component": list(range(1, rank + 1)),
+    }
+    if "matrices" in metadata:
+        labels["kernel"] = metadata["matrices"]
+    elif set(ds["kernel"].values.tolist()) <= set(metadata["kernels"]):
+        # Older files do not list the matrices, but most have one for each kernel.
+        labels["kernel"] = metadata["kernels"]
+    for dim, wanted in labels.items():
+        # Older files label only the first of two like dimensions, and both were in order.
+        for name in {dim, f"{dim}_other"} & set(ds.dims):
+            found = ds[name].values.tolist() if name in ds.variables else wanted
+            if sorted(found) != sorted(wanted) or len(found) != ds.sizes[name]:
+                raise ValueError(f"the labels along {name} are not {wanted}")
+            if found != wanted:
+                ds = ds.isel({name: [found.index(label) for label in wanted]})
+    return ds.compute()
+
+
+def _verify(ds: xr.Dataset) -> None:
+    stored, found = json.loads(ds.attrs.get(_CHECKSUMS, "{}")), {}
+    if stored:
+        found = _checksums(ds)
+    # Variables that were dropped or added are missed, or ignored, where they are read.
+    if changed := [key for key in found if stored.get(key, found[key]) != found[key]]:
+        raise ValueError(f"the checksum of {changed[0]} does not match")
+    if lost := [
+        key for key in stored if key.startswith("metadata:") and key not in found
+    ]:
+        raise ValueError(f"{lost[0]} is missing")
+    if bad := [
+        name
+        for name in (*_SOLUTION, "crosstalk")
+        if name in ds and not np.isfinite(ds[name]).all()
+    ]:
+        raise ValueError(f"{bad[0]} is not finite")
+
+
+def _features(ds: xr.Dataset, metadata: dict[str, Any]) -> Features:
+    index = metadata["embedded"]["stack"]
+    stack = extract(
+        xr.decode_cf(ds[[x["stored"] for x in index]], decode_coords=False), index
+    )
+    levels = {
+        d: stack.variables[d] for d in as_name(metadata["options"]["stack"] or [])
+    }
+    originals = []
+    for x in metadata["variables"]:
+        name, dims = as_name(x["name"]), as_name(x["dims"])
+        attrs = without_storage(name, xr.Variable((), 0, x["attrs"]))
+        # A model that was fitted before ranges were applied goes on without them.
+        originals.append(Original(name, dims, attrs, x.get("trust", "none")))
+    return Features(tuple(originals), levels)
+
+
+def from_dataset(ds: xr.Dataset) -> FitResult:
+    """Undo :func:`to_dataset`, for any format so far. Damage raises any kind of error."""
+    if ds.attrs[VERSION] not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(f"there is no format {ds.attrs[VERSION]}")
+    metadata = decode(json.loads(ds.attrs[_METADATA]))
+    features, climatology = _features(ds, metadata), None
+    _verify(ds := _listed(ds, metadata, features))
+    if ds.attrs[VERSION] == 1:
+        ds, metadata = _from_format_1(ds, metadata)
+    embedded = {name: extract(ds, x) for name, x in metadata["embedded"].items()}
+    plain = {key: as_name(value) for key, value in metadata["options"].items()}
+    if plain["weights"] == "given":
+        stored = embedded.get("weights")
+        plain["weights"] = (
+            stored["_weights"].rename(None)
+            if stored
+            else xr.DataArray(np.nan, name=_UNSTORED)
+        )
+    options = DataOptions.of(plain)
+    if metadata["baseline"] is not None:
+        climatology = stored_baseline.restored(embedded, metadata["baseline"], features)
+        options = replace(options, anomalies=climatology.columns.anomalies)
+    kernels = tuple(parse_kernel(text, stored=True) for text in metadata["kernels"])
+    if len(metadata["null_variances"]) != len(kernels):
+        raise ValueError("the kernels do not match their variances")
+    return FitResult(
+        solution=Solution(*(np.array(ds[name], dtype=float) for name in _SOLUTION)),
+        features=features,
+        climatology=climatology,
+        options=options,
+        method=method_for(MethodOptions(**metadata["settings"])),
+        kernels=kernels,
+        matrices=tuple(ds["kernel"].values.tolist()),
+        n_samples=int(ds.attrs["n_samples"]),
+        time=as_name(metadata["time"]),
+        timing=metadata["timing"] and Timing(*metadata["timing"]),
+        detected=metadata["detected"],
+        null_variances=metadata["null_variances"],
+        map_share=metadata["map_share"],
+        trend_shares=metadata["trend_shares"],
+        maybe_centred=metadata["maybe_centred"],
+        step_from_data=metadata.get("step_from_data", False),
+        variance_factors=_factors(metadata, (ds.sizes["component"], len(kernels))),
+        crosstalk=_crosstalk(ds, metadata),
+    )
+
+
+def _factors(metadata: dict[str, Any], shape: tuple[int, int]) -> Floats | None:
+    factors = metadata.get("variance_factors")
+    return None if factors is None else np.reshape(factors, shape)
+
+
+def _crosstalk(ds: xr.Dataset, metadata: dict[str, Any]) -> Crosstalk | None:
+    if (structured := metadata.get("structured")) is None:
+        return None
+    shares = np.array(ds["crosstalk"], dtype=float)
+    return Crosstalk(shares, np.reshape(structured, len(shares)))
+
+
+def _from_format_1(
+    ds: xr.Dataset, metadata: dict[str, Any]
+) -> tuple[xr.Dataset, dict[str, Any]]:
+    """Add what format 2 has, so that the model keeps its order and reads times as it did."""
+    by, timing = metadata["options"]["anomalies"], _timing(metadata["detected"]["time"])
+    baseline = by and {"by": by, "dim": metadata["time"], "name": metadata["clock"]}
+    added = {"baseline": baseline, "timing": timing, "trend_shares": None}
+    noise = "kernel", np.zeros(ds.sizes["kernel"])
+    return ds.assign(noise_eigenvalues=noise), metadata | added
+
+
+def _timing(words: str) -> Timing | None:
+    """Read the time axis, which format 1 holds only as "time: 9, step 6h, 2 skipped"."""
+    found = re.fullmatch(r"(?s).*: (\d+), step (.+?)(?:, (\d+) skipped)?", words)
+    count, step, skipped = found.groups("0") if found else ("1", "", "0")
+    if re.fullmatch(r"0s|\d+\.\d{7,}s", step):  # It was rounded to be written.
+        return None
+    fixed = re.fullmatch(r"[\d.]+(D|h|min|s)", step)
+    return Timing(seconds_in(step) if fixed else None, int(count) + int(skipped) - 1)

@@ -1,0 +1,140 @@
+"""A model in short, as text and as HTML."""
+
+import numpy as np
+
+from xsbss._anomalies.anomalies import Anomalies, as_argument, in_words
+from xsbss._fit import trust
+from xsbss._fit.result import FitResult
+from xsbss._results import html, text
+
+#: The time-mean map dominates a component of which it holds more than this.
+_DOMINANT = 0.5
+#: Trends are pointed out if they hold more than this of one of so many leading components.
+#: They are no stationary field, so they mix the components well before they dominate one.
+_TRENDING, _LEADING = 0.25, 3
+#: Components that correlate less share under 4% of their variance.
+_CORRELATED = 0.2
+
+
+def _facts(result: FitResult) -> dict[str, str]:
+    """Return what was used and detected, line by line."""
+    options, chosen = result.options, result.method.options
+    method = [chosen.method, f"{chosen.scatter} scatter"]
+    method += [
+        f"{name}={value!r}"
+        for name in ("rank", "robust", "block")
+        if (value := getattr(chosen, name)) is not None
+    ]
+    lines = {"variables": ", ".join(result.features.labels), **result.detected}
+    if options.anomalies is not None:
+        lines["anomalies"] = in_words(options.anomalies)
+    if options.weights is not None:
+        named = isinstance(options.weights, str)
+        lines["weights"] = str(options.weights) if named else "given"
+    lines["method"] = ", ".join(method)
+    lines["kernels"] = ", ".join(map(repr, result.kernels)) or "none"
+    return lines
+
+
+def _headline(result: FitResult) -> str:
+    """Return the sizes of the problem."""
+    rank, p = result.solution.unmixing.shape
+    return f"{rank} components of {p} variables, {result.n_samples:,} samples"
+
+
+def _main_variables(result: FitResult, component: int, most: int = 3) -> str:
+    """Name the variables that correlate most with the component at this position."""
+    correlation = result.solution.correlation[:, component]
+    first, *others = np.argsort(-np.abs(correlation), kind="stable")[:most]
+    # A variable with a smaller correlation shares under 4% of its variance.
+    shown = [first, *(i for i in others if abs(correlation[i]) >= 0.2)]
+    labels = result.features.labels
+    return ", ".join(f"{labels[i]} {correlation[i]:+.2f}" for i in shown)
+
+
+def _shares(result: FitResult) -> dict[str, list[str]]:
+    """Return the variance that each component explains, and any crosstalk."""
+    explained = result.labelled("explained_variance_ratio").values
+    shares = {"variance": [f"{share:.1%}" for share in explained]}
+    if result.crosstalk is not None:
+        shares["crosstalk"] = list(map(trust.percent, result.crosstalk.totals))
+    return shares
+
+
+def _advice(result: FitResult) -> list[str]:
+    """Return hints on how to do better."""
+    hints, share, anomalies = [], result.map_share, result.options.anomalies
+    if share is not None and share > _DOMINANT and anomalies is None:
+        hints.append(
+            f"The time-mean map holds about {min(share, 1):.0%} of component 1. To study "
+            "variability instead, fit with anomalies='mean' or anomalies='month'."
+        )
+    anomalies = anomalies or Anomalies()
+    if result.trend_shares is not None and not anomalies.trend:
+        leading = result.trend_shares[:_LEADING]
+        if leading.max() > _TRENDING:
+            hints.append(
+                f"A linear trend holds about {min(leading.max(), 1):.0%} of component "
+                f"{leading.argmax() + 1}. To study variability about it, fit with "
+                f"{as_argument(anomalies, trend=True)}."
+            )
+    return hints + _correlated(result)
+
+
+def _correlated(result: FitResult) -> list[str]:
+    """Say so if the components correlate, as some methods let them."""
+    rows, covariance = result.solution.unmixing, result.solution.covariance
+    correlations = np.triu(rows @ covariance @ rows.T, 1)
+    i, j = np.unravel_index(np.abs(correlations).argmax(), correlations.shape)
+    if abs(correlations[i, j]) < _CORRELATED:
+        return []
+    return [
+        f"The components correlate in this sample, most of all {i + 1} and {j + 1} "
+        f"({correlations[i, j]:+.2f}). This method allows it, since a few large patterns "
+        "correlate by chance or share a cause, such as the seasons. The components' shares "
+        "of the variance then overlap."
+    ]
+
+
+def as_text(result: FitResult) -> str:
+    """Return the ``repr`` of a model."""
+    lines = [f"<xsbss.Model: {_headline(result)}>"]
+    for name, fact in _facts(result).items():
+        lines += text.wrapped(f"  {name + ':':<11}", fact)
+    columns = {"strength": [f"{x:.4g}" for x in result.solution.strength]}
+    columns |= _shares(result)
+    columns["correlates with"] = [
+        _main_variables(result, i - 1) for i in result.components
+    ]
+    lines += ["", *text.by_component(columns), ""]
+    for finding, _ in trust.findings(result):
+        lines += text.wrapped("  - ", finding)
+    for hint in _advice(result):
+        lines += ["", *text.wrapped("  Note: ", hint)]
+    return "\n".join(lines)
+
+
+def as_html(result: FitResult) -> str:
+    """Show what was detected, and what each component is made of."""
+    correlation = result.solution.correlation
+    shares = _shares(result)
+    rows = [("strength", [html.cell(f"{x:.3g}") for x in result.solution.strength])]
+    rows += [(name, list(map(html.cell, texts))) for name, texts in shares.items()]
+    rows += [
+        (label, [html.cell(f"{r:+.2f}", r) for r in row[: html.MOST_COMPONENTS]])
+        for label, row in zip(result.features.labels, correlation, strict=True)
+    ][: html.MOST_VARIABLES]
+    return html.box(
+        "xsbss.Model",
+        _headline(result),
+        html.facts(_facts(result)),
+        html.by_component(rows, len(result.components)),
+        html.note(
+            "Colours: each variable's correlation with each component."
+            + html.left_out(
+                len(correlation), len(result.components), "model.correlation"
+            )
+        ),
+        *(html.note(x, stressed=caution) for x, caution in trust.findings(result)),
+        *(html.note(hint, stressed=True) for hint in _advice(result)),
+    )

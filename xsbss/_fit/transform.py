@@ -1,0 +1,153 @@
+"""From variables to latent fields and back, sample by sample."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsbss._cf.arrays import pointwise
+from xsbss._cf.inventory import Inventory
+from xsbss._cf.tidy import tidied
+from xsbss._checks import quoted
+from xsbss._engine.linear import linear_map
+from xsbss._engine.probes.audit import refuse_fill_values
+from xsbss._engine.source import Chunk
+from xsbss._fit.result import FitResult
+from xsbss._methods.solution import Solution
+from xsbss._results.labels import (
+    coords_on,
+    labelled_latent,
+    with_grid_mapping,
+)
+from xsbss._typing import Array, Floats
+
+
+def to_latent(
+    result: FitResult, ds: xr.Dataset, selections: Sequence[Mapping[Hashable, Any]] = ()
+) -> xr.DataArray:
+    """Return the latent fields of a Dataset, or only of some selections from it in turn."""
+    ds = with_coordinates(result, tidied(ds))
+    whole = result.features.read(ds)
+    sizes = result.features.flatten(ds, whole)[0].sizes
+    if "component" in sizes:
+        raise ValueError(
+            "The data already have a dimension 'component'. Rename it first."
+        )
+    alignment = None
+    if (climatology := result.climatology) is not None:
+        alignment = climatology.aligned(ds, sizes)
+        ds = climatology.columns.with_shifts(ds, sizes)
+    for keys in selections:
+        ds, whole = ds.isel(keys), {name: x.isel(keys) for name, x in whole.items()}
+        alignment = alignment.isel(keys) if alignment else None
+    # Masking reads the values, so it comes after the selections.
+    values = result.features.split(ds, whole)
+    dims, rank = values[0].dims, len(result.components)
+    dtype = np.result_type(np.float32, *(_float_type(v.dtype) for v in values))
+    unmix = partial(_unmix, result.features.names, result.solution, dtype)
+    if alignment is None:
+        plainly, added = partial(_without_offset, unmix), {"component": rank}
+        latent = pointwise(plainly, *values, dtype=dtype, adds=added)
+    else:
+        latent = xr.Variable(
+            ("component", *dims), alignment.apply(unmix, values, rank, dtype)
+        )
+    like = ds.variables[result.features.names[0]]
+    return labelled_latent(
+        latent.transpose("component", *dims), coords_on(ds, dims), like
+    )
+
+
+def from_latent(result: FitResult, latent: xr.DataArray) -> xr.Dataset:
+    """Return the part of the data that some components make."""
+    if not isinstance(latent, xr.DataArray):
+        raise TypeError(
+            f"inverse_transform takes a DataArray such as model.latent, not "
+            f"{type(latent).__name__}."
+        )
+    if "component" in latent.coords and "component" not in latent.dims:
+        latent = latent.expand_dims("component")
+    known = result.components.tolist()
+    labels = latent["component"].values.tolist() if "component" in latent.coords else []
+    if not labels or not set(labels) <= set(known) or len(set(labels)) < len(labels):
+        raise ValueError(
+            f"inverse_transform needs a coordinate 'component' with distinct labels "
+            f"from 1 to {len(known)}, but found {quoted(labels) or 'none'}. Select "
+            "from model.latent with .sel(component=...), keeping the coordinate."
+        )
+    dtype = _float_type(latent.dtype)
+    mixing = result.solution.mixing[:, [known.index(label) for label in labels]]
+    frame = latent.coords.to_dataset().drop_vars("component")
+    fields = [latent.variable.isel(component=i) for i in range(len(labels))]
+    climatology = result.climatology
+    alignment = (
+        None if climatology is None else climatology.aligned(frame, fields[0].sizes)
+    )
+    # Lazy variables are made one by one, so that computing one does not make them all.
+    parts = (
+        [slice(i, i + 1) for i in range(len(mixing))]
+        if latent.chunks
+        else [slice(None)]
+    )
+    values = []
+    for part in parts:
+        mix = partial(_mix, mixing[part], result.solution.center[part], dtype)
+        count = len(mixing[part])
+        if alignment is None:
+            plainly = partial(_without_offset, mix)
+            rows = pointwise(plainly, *fields, dtype=dtype, adds={"component": count})
+            data = rows.transpose("component", ...).data
+        else:
+            data = alignment.features(part).apply(mix, fields, count, dtype)
+        values += [xr.Variable(fields[0].dims, data[i]) for i in range(count)]
+    coords = coords_on(frame, values[0].dims, omit=result.features.levels)
+    ds = result.features.assemble(values, coords)
+    mapped = {
+        name: with_grid_mapping(
+            x, x if "grid_mapping" in x.attrs else latent.variable, coords
+        )
+        for name, x in ds.data_vars.variables.items()
+    }
+    return ds.assign(mapped)
+
+
+def with_coordinates(result: FitResult, ds: xr.Dataset) -> xr.Dataset:
+    """Make coordinates of the places, times and grid mappings among the data variables."""
+    inventory = Inventory(ds, options := result.options)
+    locating = {*inventory.roles, *(options.coords or ()), options.time}
+    locating.update(inventory.grid_mappings(result.features.names[0]))
+    locating -= {original.name for original in result.features.originals}
+    return ds.set_coords([name for name in ds.data_vars if name in locating])
+
+
+def _float_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    return dtype if dtype.kind == "f" else np.dtype(float)
+
+
+def _unmix(names: Sequence[Hashable], fit: Solution, dtype: Any, chunk: Chunk) -> Array:
+    refuse_fill_values(names, chunk.values)
+    return linear_map(
+        chunk.values,
+        fit.unmixing,
+        dtype,
+        less=(fit.center, chunk.offset),
+        compiled=chunk.compiled,
+    )
+
+
+def _mix(mixing: Floats, center: Floats, dtype: Any, chunk: Chunk) -> Array:
+    return linear_map(
+        chunk.values,
+        mixing,
+        dtype,
+        plus=(center, chunk.offset),
+        compiled=chunk.compiled,
+    )
+
+
+def _without_offset(func: Callable[[Chunk], Array], *values: Array) -> Array:
+    """Call a function of chunks on arrays of any shape; its rows come last."""
+    chunk = Chunk.whole([np.asarray(x)[None, None] for x in values])
+    return np.moveaxis(func(chunk)[:, 0, 0], 0, -1)

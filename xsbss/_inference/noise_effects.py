@@ -1,0 +1,263 @@
+"""What the tests must know of a baseline: the bias and the variances that it causes.
+
+Variables with gaps of their own were fitted over different samples, so they are
+first projected again, over the complete ones (docs/methods.md, "Anomalies").
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from xsbss._baseline.design_matrix import Baseline, as_series, from_series
+from xsbss._baseline.normal_equations import NormalEquations, values_per_site
+from xsbss._engine.execute import Progress
+from xsbss._engine.graph import Job, add, reduce
+from xsbss._engine.probes.white_noise import total_bias
+from xsbss._engine.products import cross
+from xsbss._engine.series import SeriesJob, reduce_series
+from xsbss._engine.source import Chunk, Source
+from xsbss._engine.summation import Summation
+from xsbss._engine.sums import BlockSums, Sums
+from xsbss._engine.tiles import HaloChunk, Tile
+from xsbss._geometry.axis import TIME
+from xsbss._geometry.operator import KernelOperator, Terms
+from xsbss._indexing import outer, spread_over
+from xsbss._inference.signs import MOST_VECTORS, Signs
+from xsbss._scratch import Scratch
+from xsbss._typing import Floats, Ints
+
+#: Traces are estimated from about this many random signs, to well within 1%.
+_SIGNS = 400_000
+#: The baseline's part in the traces is small, and is taken from as many sites as have
+#: this many coefficients.
+COEFFICIENTS = 2**19
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseEffects:
+    """The sums of the components' residuals, and how those of white noise behave."""
+
+    sums: Sums
+    #: For each kernel, the expected ``Σ f uᵢ uⱼ`` of residual noise of variance 1.
+    bias: Floats
+    #: Half the covariance of those sums between kernels, once whitened.
+    gram: Floats
+
+
+def noise_effects(
+    source: Source,
+    baseline: Baseline,
+    unmixing: Floats,
+    center: Floats,
+    operators: Sequence[KernelOperator],
+    summation: Summation,
+    n_samples: int,
+    check: Callable[[float, Floats], None],
+    progress: Progress,
+) -> NoiseEffects:
+    """Make two passes: one to fit the baseline, one to sum the residuals.
+
+    In between, ``check`` is given the count of samples and the components' means.
+    """
+    vectors = min(math.ceil(_SIGNS / n_samples), MOST_VECTORS)
+    signs = Signs(source.shape, vectors)
+    coefficients, mean, count = _fit_again(
+        source, baseline, center, signs, progress.of("Site means")
+    )
+    check(count, unmixing @ mean)
+
+    sites = math.prod(source.shape) // len(source.time)
+    sample = spread_over(sites, COEFFICIENTS // baseline.n_columns)
+    gapless = count == math.prod(source.shape)
+    work = _ResidualSums(summation, operators, baseline, signs, sample, gapless)
+    job = Job(work, summation.summand.terms + work.terms)
+    again = replace(source, offset=baseline.offset(coefficients))
+    block_sums, bias, squares, sampled = reduce(again, job, progress.of("Testing"))
+    assert block_sums is not None
+    sums = block_sums.total().mapped(unmixing)
+
+    variance = 1 + bias[0] / sums.weight
+    if not variance > 1e-9:
+        raise ValueError(
+            "No site has more complete samples than anomalies= fits to them, so nothing "
+            "is left to test. Use coarser groups."
+        )
+    bias = bias[1:] / variance
+    traces = sampled.traces(baseline, squares) / vectors
+    # Whitening takes away the part of each sum that follows the variance.
+    whiten = np.column_stack([-bias / sums.weight, np.eye(len(bias))])
+    return NoiseEffects(sums, bias, whiten @ traces @ whiten.T / variance**2)
+
+
+def _fit_again(
+    source: Source,
+    baseline: Baseline,
+    center: Floats,
+    signs: Signs,
+    progress: Progress,
+) -> tuple[list[Floats], Floats, float]:
+    """Make one pass for coefficients, and the complete samples' mean and count.
+
+    The coefficients are the variables', the signs', and minus the projection's factors.
+    """
+    p, size = len(center), baseline.size
+    shape = source.shape[0], baseline.n_columns, *source.shape[2:]
+    coefficients = np.empty((p + signs.vectors + 1 + baseline.n_terms, *shape))
+    work = partial(_complete_sums, baseline, center, signs)
+    sizes = values_per_site(baseline, p + signs.vectors), 1 + baseline.n_terms
+    job, totals = SeriesJob(work, partial(_solve, baseline), *sizes), np.zeros(p + 2)
+    for _, (pool, *box), (beta, sums) in reduce_series([source], job, progress):
+        part = coefficients[:, pool, :, *box]
+        part[...] = from_series(beta, part.shape[1:])
+        totals += sums
+    if source.offset is not None:
+        # What was subtracted before joins them, so that only one baseline has to travel.
+        for i, beta in enumerate(coefficients[:p]):
+            beta[:, :size] += source.offset.levels[0].arrays[i]
+            beta[:, size:] += source.offset.slopes.arrays[i]
+    return list(coefficients), totals[:p] / (totals[p] or 1), totals[-1]
+
+
+def _complete_sums(
+    baseline: Baseline, center: Floats, signs: Signs, chunk: Chunk
+) -> tuple[NormalEquations, Floats]:
+    samples = chunk.mapped(np.eye(len(center)), center)
+    complete = np.isfinite(samples[0])
+    rows = *samples, *signs.of(chunk, complete)
+    series = [as_series(row, row.ndim) for row in rows]
+    equations = NormalEquations.of(
+        baseline.at(chunk.index[TIME]), series, chunk.compile
+    )
+    weights = (chunk.sample_weights() * complete).ravel()
+    if not complete.all():  # Masking bits is several times faster than assigning.
+        samples.view(np.int64)[...] &= -complete.astype(np.int64)
+    sums = samples.reshape(len(center), -1) @ weights
+    return equations, np.array([*sums, weights.sum(), np.count_nonzero(complete)])
+
+
+def _solve(
+    baseline: Baseline, sums: tuple[NormalEquations, Floats]
+) -> tuple[Floats, Floats]:
+    equations, totals = sums
+    moments, projection = equations.completed(baseline)
+    beta = projection.at(equations.patterns).coefficients(moments)
+    return np.concatenate(
+        [beta, -projection.factors()[..., equations.patterns]]
+    ), totals
+
+
+@dataclass(frozen=True, eq=False)
+class _Sampled:
+    """Of the kernels applied to the residual signs: their sums at the sampled sites."""
+
+    squares: float
+    #: For each box of sites, by its first: the equations in the period, and those outside it.
+    equations: dict[int, tuple[NormalEquations, NormalEquations]]
+
+    def __add__(self, other: _Sampled) -> _Sampled:
+        ours, theirs = self.equations, other.equations
+        merged = {key: add(ours.get(key), theirs.get(key)) for key in ours | theirs}
+        return _Sampled(self.squares + other.squares, merged)
+
+    def traces(self, baseline: Baseline, squares: Floats) -> Floats:
+        """Return ``Σ (Rᵀ A R e)ᵀ (Rᵀ B R e)``, given it without Rᵀ = (I - H)ᵀ.
+
+        For random signs e that estimates ``tr(R Rᵀ A R Rᵀ B)``, as Hutchinson did.
+        """
+        change = np.zeros_like(squares)
+        for inside, outside in self.equations.values():
+            projection = inside.completed(baseline)[1].at(inside.patterns)
+            for sign, equations in (-1, inside), (+1, outside):
+                whitened = projection.whitened(equations.completed(baseline)[0])
+                flat = whitened.reshape(len(squares), -1)
+                change += sign * flat @ flat.T
+        return np.asarray(squares + change * squares[0, 0] / (self.squares or 1))
+
+
+@dataclass(frozen=True, eq=False)
+class _ResidualSums:
+    """Sums a chunk whose offset has all the rows that :func:`_fit_again` gave."""
+
+    summation: Summation
+    operators: Sequence[KernelOperator]
+    baseline: Baseline
+    signs: Signs
+    #: Some sites, counted flat over the replicates and space.
+    sample: Ints
+    gapless: bool
+
+    @property
+    def terms(self) -> Terms:
+        return tuple(term for f in self.operators for term in f.terms)
+
+    def __call__(
+        self, chunk: HaloChunk
+    ) -> tuple[BlockSums | None, Floats, Floats, _Sampled]:
+        core, size = chunk.core, len(self.operators) + 1
+        replicates, times, *box = core.index
+        sites = np.intersect1d(
+            self.sample, self._flat(replicates, *box), assume_unique=True
+        )
+        picked = np.zeros((size * self.signs.vectors, len(times), len(sites)))
+        bias, squares = np.zeros(size), np.zeros((size, size))
+        others, scratch = chunk.transformed(self._noise), Scratch()
+        for tile in others.tiles(self.terms, np.zeros(len(others.core.values))):
+            bias += total_bias(tile, self.operators, self.baseline)
+            tile.weigh()
+            own = self._flat(np.array([tile.replicate]), *tile.index[1:])
+            slots = np.flatnonzero(np.isin(own, sites, kind="table"))
+            places = sites.searchsorted(own[slots])
+            for piece in tile.pieces(len(picked)):
+                applied = self._applied(piece, scratch).reshape(size, -1)
+                squares += cross(applied, applied)
+                series = applied.reshape(len(picked), len(piece.times), -1)
+                picked[:, *outer([piece.times - times[0], places])] = series.take(
+                    slots, -1
+                )
+        sampled = self._sampled(others.core, sites, picked)
+        return self.summation(chunk), bias, squares, sampled
+
+    def _applied(self, piece: Tile, scratch: Scratch) -> Floats:
+        """Return the signs' residuals, then each kernel applied to them; 0 at gaps."""
+        signs, present = piece.with_rows(piece.u[: self.signs.vectors]), piece.own[-1]
+        applied = scratch((1 + len(self.operators), *signs.own.shape))
+        np.multiply(signs.own, present, out=applied[0])
+        for out, f in zip(applied[1:], self.operators, strict=True):
+            np.multiply(signs.neighbours(f.terms, reuse=True), present, out=out)
+        return applied
+
+    def _noise(self, chunk: Chunk) -> Chunk:
+        """Return the signs' residuals, then the factors, on the complete samples."""
+        assert chunk.offset is not None
+        signs = self.signs.of(
+            chunk, np.ones(1, bool) if self.gapless else chunk.complete()
+        )
+        zero = np.broadcast_to(np.zeros(chunk.shape[-1]), chunk.shape)
+        zeros = [zero] * (1 + self.baseline.n_terms)
+        offset = chunk.offset.of_rows(slice(len(chunk.values), None))
+        return replace(chunk, values=[*signs, *zeros], offset=offset)
+
+    def _flat(self, *index: Ints) -> Ints:
+        """Return the numbers of a box's sites, as the sample has them; an empty slot is -1."""
+        shape, grid = (self.signs.shape[0], *self.signs.shape[2:]), np.ix_(*index)
+        empty = np.any(np.broadcast_arrays(*(i < 0 for i in grid)), axis=0)
+        return np.where(empty, -1, np.ravel_multi_index(grid, shape, "clip")).ravel()
+
+    def _sampled(self, core: Chunk, sites: Ints, picked: Floats) -> _Sampled:
+        if not len(sites):
+            return _Sampled(0.0, {})
+        shape = self.signs.shape[0], *self.signs.shape[2:]
+        _, points = core.series_points(np.unravel_index(sites, shape))
+        squares = float((picked[: self.signs.vectors] ** 2).sum())
+        picked[0][~np.isfinite(core.values[0][points])] = np.nan
+        inside = self.baseline.at(core.index[TIME])
+        outside = replace(inside, in_period=~inside.in_period)
+        both = [
+            NormalEquations.of(x, list(picked), core.compile) for x in (inside, outside)
+        ]
+        return _Sampled(squares, {int(sites[0]): (both[0], both[1])})

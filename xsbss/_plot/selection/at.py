@@ -1,0 +1,197 @@
+"""Reading ``at=``: from labels to positions."""
+
+import numbers
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xsbss._cf.space.locations import Location
+from xsbss._checks import quoted, real_number
+from xsbss._plot.selection.longitudes import east_of
+from xsbss._plot.selection.selection import Selection
+from xsbss._plot.selection.words import in_words
+from xsbss._typing import Array, Bools, Floats
+
+At: TypeAlias = Mapping[Any, Any]
+
+
+def select_times(selection: Selection, at: At | None) -> list[Selection]:
+    """Do as :func:`select` for each of any list of times."""
+    at, layout = _checked(at), selection.layout
+    for name in {layout.time, layout.time_variable}.intersection(at):
+        times = at[name].values if isinstance(at[name], xr.DataArray) else at[name]
+        if isinstance(times, list | tuple | range) or np.ndim(times) == 1:
+            if not len(times):
+                raise ValueError(
+                    f"at= lists no {name!r}. Give one or more, or a slice."
+                )
+            return [select(selection, {**at, name: time}) for time in times]
+    return [select(selection, at)]
+
+
+def split(selection: Selection, at: At | None) -> tuple[At, At]:
+    """Return ``at`` without its single places, for maps; and without its times, for series."""
+    at, layout = _checked(at), selection.layout
+    # A level of a grid serves both.
+    flat = selection.locations[: 2 if selection.field.space.grid else None]
+    places = {name for x in flat for name in (x.name, *x.variable.dims)} or layout.space
+    for_maps, for_series = (
+        {name: x for name, x in at.items() if name not in left or isinstance(x, slice)}
+        for left in (places, (layout.time, layout.time_variable))
+    )
+    return for_maps, for_series
+
+
+def _checked(at: At | None) -> At:
+    if not isinstance(at := {} if at is None else at, Mapping):
+        raise TypeError(f"at= takes a dict such as {{'time': '2001-07'}}, not {at!r}.")
+    return at
+
+
+def select(selection: Selection, at: At | None) -> Selection:
+    """Narrow a selection to the slices of ``at``, and pin it at the single labels."""
+    at = _checked(at)
+    layout = selection.layout
+    locations = {x.name: x for x in selection.locations if x.variable.ndim}
+    known = dict.fromkeys([*layout.dims, *locations, layout.time_variable])
+    known.pop(None, None)
+    if unknown := [name for name in at if name not in known]:
+        raise ValueError(f"at= names {quoted(unknown)}; use any of {quoted(known)}.")
+    site = {}
+    for name, label in at.items():
+        label = label.values[()] if isinstance(label, xr.DataArray) else label
+        location = locations.get(name)
+        if location and isinstance(label, slice) and location.variable.ndim > 1:
+            selection = _within(selection, location, label)
+        elif not location or isinstance(label, slice) or _is_axis(selection, location):
+            selection = _along(selection, name, label, location)
+        else:
+            site[name] = real_number(f"at[{name!r}]", label)
+    return _nearest_site(selection, site) if site else selection
+
+
+def _is_axis(selection: Selection, location: Location) -> bool:
+    return location.variable.ndim == 1 and bool(selection.field.space.grid)
+
+
+def _within(selection: Selection, location: Location, label: slice) -> Selection:
+    """Apply a slice of a curvilinear coordinate, and crop to the cells that are left."""
+    variable, dims = location.variable, location.variable.dims
+    try:
+        kept = _among_numbers(variable.values, label, True, location.is_longitude)
+    except (TypeError, ValueError):
+        kept = np.zeros(variable.shape, dtype=bool)
+    inside = variable.copy(data=kept)
+    inside = inside if selection.inside is None else inside & selection.inside
+    found = np.nonzero(selection.laid_out(inside, dims))
+    if not len(found[0]):
+        raise ValueError(
+            f"at= finds no cell with {location.name!r} in {label!r}. It runs from "
+            f"{np.nanmin(variable.values):g} to {np.nanmax(variable.values):g}."
+        )
+    for dim, at in zip(dims, found, strict=True):
+        selection = selection.narrowed(
+            dim, selection.index[dim][at.min() : at.max() + 1]
+        )
+    return replace(selection, inside=inside, sliced=selection.sliced | {*dims})
+
+
+def _along(
+    selection: Selection, name: Hashable, label: Any, location: Location | None
+) -> Selection:
+    """Apply a label or a slice of a one-dimensional coordinate."""
+    variable = selection.ds[name].variable if location is None else location.variable
+    if variable.ndim > 1:
+        raise ValueError(
+            f"at= cannot slice {name!r}, which varies along {quoted(variable.dims)}. "
+            "Slice those dimensions."
+        )
+    (dim,), layout = variable.dims, selection.layout
+    values = variable.values[selection.index[dim]]
+    try:
+        if values.dtype.kind in "iuf":
+            circular = location is not None and location.is_longitude
+            measured = location is not None or name == layout.time_variable
+            kept = _among_numbers(values.astype(float), label, measured, circular)
+        else:
+            kept = _among_labels(values, label, name == layout.time_variable)
+    except (KeyError, TypeError, ValueError):
+        kept = np.zeros(len(values), dtype=bool)
+    if not kept.any():
+        raise ValueError(
+            f"at= finds no {name!r} at {label!r}. Give one label or a slice: {name!r} "
+            f"runs from {in_words(values[0])} to {in_words(values[-1])}."
+        )
+    entries = selection.index[dim][kept]
+    # Along a list of observations, many share one time.
+    many = name == layout.time_variable and dim != layout.time
+    if isinstance(label, slice) or many:
+        return replace(
+            selection.narrowed(dim, entries), sliced=selection.sliced | {dim}
+        )
+    return selection.pin({dim: entries[0]})
+
+
+def _among_numbers(values: Floats, label: Any, measured: bool, circular: bool) -> Bools:
+    if isinstance(label, slice):
+        if label.step is not None:
+            raise ValueError
+        start = -np.inf if label.start is None else float(label.start)
+        stop = np.inf if label.stop is None else float(label.stop)
+        if circular and abs(stop - start) < 360:
+            return east_of(values, start) <= (stop - start) % 360
+        return (values >= min(start, stop)) & (values <= max(start, stop))
+    if not isinstance(label, numbers.Real):
+        raise TypeError
+    off = _apart(values, float(label), circular)
+    # The nearest station number or ensemble member would be the wrong one.
+    reach = np.diff(np.unique(values)).max(initial=1e-6) if measured else 0
+    return np.asarray((off == off.min()) & (off <= reach))
+
+
+def _among_labels(values: Array, label: Any, is_time: bool) -> Bools:
+    """Let xarray read the label, so that a date may be given in part."""
+    if np.ndim(label) and not isinstance(label, tuple):
+        raise TypeError
+    distinct = np.unique(values) if is_time else values
+    labels = xr.DataArray(distinct, {"label": distinct}, "label")
+    try:
+        found = labels.sel(label=label).values
+    except KeyError:
+        found = distinct[:0]
+    if is_time and not found.size and not isinstance(label, slice):
+        if isinstance(label, str) and hasattr(distinct[0], "calendar"):
+            calendar = distinct[0].calendar
+            (label,) = xr.date_range(
+                label, periods=1, calendar=calendar, use_cftime=True
+            )
+        reach = np.diff(distinct).max()
+        found = labels.sel(label=label, method="nearest", tolerance=reach).values
+    return np.isin(values, found)
+
+
+def _apart(values: Floats, label: float, circular: bool) -> Floats:
+    return np.abs(east_of(values, label - 180) - 180 if circular else values - label)
+
+
+def _nearest_site(selection: Selection, site: Mapping[Hashable, float]) -> Selection:
+    locations = [x for x in selection.locations if x.variable.ndim]
+    if missing := [x.name for x in locations if x.name not in site]:
+        raise ValueError(
+            f"at= gives {quoted(site)}, but finding a site also takes {quoted(missing)}."
+        )
+    dims = list(dict.fromkeys(dim for x in locations for dim in x.variable.dims))
+    points = [selection.place(x, dims) for x in selection.locations]
+    target = [
+        np.asarray(site.get(x.name, x.variable.values)) for x in selection.locations
+    ]
+    if len(points) == 1:
+        distances = np.abs(points[0] - target[0])
+    else:
+        distances = selection.geometry.metric.distance(target, points)
+    nearest = np.unravel_index(np.nanargmin(distances), distances.shape)
+    at = zip(dims, nearest, strict=True)
+    return selection.pin({dim: selection.index[dim][i] for dim, i in at})

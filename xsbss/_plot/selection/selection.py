@@ -1,0 +1,243 @@
+"""A part of a model's data, narrowed by position before anything is computed."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xsbss._cf.field import Field, read_field
+from xsbss._cf.layout import Layout
+from xsbss._cf.space.locations import Location
+from xsbss._cf.time.timestamps import bounds_name
+from xsbss._checks import one_or_many, quoted, warn, whole_number
+from xsbss._engine.source import usable
+from xsbss._fit.result import FitResult
+from xsbss._fit.storage import is_unstored
+from xsbss._fit.transform import to_latent
+from xsbss._geometry.geometry import Geometry
+from xsbss._indexing import as_slice
+from xsbss._typing import Floats, Ints
+
+#: The dimension along which single sites are picked out.
+_PICKED = "__picked__"
+
+Components: TypeAlias = int | Iterable[int]
+
+
+def chosen_components(components: Components, count: int) -> list[int]:
+    """Read ``components=``, for a model that has so many."""
+    if isinstance(components, xr.DataArray):
+        components = components.values.tolist()
+    chosen = [whole_number("components", c, least=1) for c in one_or_many(components)]
+    if not chosen or max(chosen) > count:
+        raise ValueError(
+            f"components= takes numbers from 1 to {count}, but got "
+            f"{quoted(chosen) or 'none'}."
+        )
+    return chosen
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The components, and the entries of each dimension, that are to be shown."""
+
+    result: FitResult
+    components: Sequence[int]
+    field: Field
+    geometry: Geometry
+    #: The variables and their coordinates; and the Dataset as it was given.
+    ds: xr.Dataset
+    whole: xr.Dataset
+    #: Positions in the data, in order along each axis.
+    index: Mapping[Hashable, Ints]
+    #: The dimensions of which one entry was chosen.
+    pinned: frozenset[Hashable] = frozenset()
+    #: Those that ``at=`` cut to a range, and those over which a mean is shown.
+    sliced: frozenset[Hashable] = frozenset()
+    averaged: frozenset[Hashable] = frozenset()
+    #: On a curvilinear grid, which cells lie in a box of longitude and latitude.
+    inside: xr.Variable | None = None
+
+    @classmethod
+    def of(
+        cls,
+        result: FitResult,
+        components: list[int],
+        ds: xr.Dataset,
+        *,
+        weighted: bool = False,
+    ) -> Selection:
+        """Start from all the data. This reads only coordinates."""
+        options = result.options
+        if weighted and is_unstored(options.weights):
+            warn(
+                "This model's weights vary in time, so they were not saved, and all samples "
+                "count alike. Attach them with model.with_data(ds, weights=...)."
+            )
+        if not weighted or is_unstored(options.weights):
+            options = replace(options, weights=None)
+        field = read_field(ds, options, result.features, mask=False)
+        layout, whole, ds = field.layout, ds, field.frame
+        if layout.variables[0] not in ds:
+            # A list of observations that was found to be stations over time.
+            ds = field.features.assemble(field.values, ds.variables)
+        named = {*layout.locations, layout.time_variable} - {None}
+        timed = layout.time_variable
+        bounds = {timed and bounds_name(ds, timed)} & set(ds.variables)
+        ds = ds.set_coords(list(named))[[*layout.variables, *bounds]]
+        index = {dim: np.arange(ds.sizes[dim]) for dim in layout.dims}
+        index |= {dim: axis.order for dim, axis in field.space.grid.items()}
+        if layout.time is not None:
+            index[layout.time] = np.argsort(field.time_axis.steps)
+        return cls(result, components, field, field.geometry, ds, whole, index)
+
+    @property
+    def layout(self) -> Layout:
+        """What each dimension means."""
+        return self.field.layout
+
+    @property
+    def locations(self) -> list[Location]:
+        """The coordinates of the sites, x or longitude first."""
+        return self.field.space.locations
+
+    @property
+    def is_rotated(self) -> bool:
+        """Whether longitude and latitude are those of a rotated pole."""
+        return any(str(role).startswith("rotated") for role in self.layout.roles)
+
+    def is_on_earth(self, location: Location) -> bool:
+        """Whether a coordinate is a true longitude or latitude, in degrees."""
+        angle = location.role in ("lon", "lat") and location.units == "degrees"
+        return angle and not self.is_rotated
+
+    @property
+    def open_space(self) -> list[Hashable]:
+        """The space dimensions that are not pinned, x first."""
+        space = self.layout.space[::-1]
+        along = [d for x in self.locations for d in space if d in x.variable.dims]
+        dims = dict.fromkeys([*along, *space])
+        return [dim for dim in dims if dim not in self.pinned]
+
+    @property
+    def longest_space(self) -> Hashable:
+        """The first open space dimension with several entries, if any has them."""
+        return max(self.open_space, key=lambda dim: len(self.index[dim]) > 1)
+
+    def require_sites(self, plot: str) -> None:
+        """Refuse a plot over space where there is only one site."""
+        if not self.open_space:
+            why = (
+                "at= fixes the site" if self.layout.space else "the data have no space"
+            )
+            raise ValueError(f"{plot} needs several sites, but {why}. Use plot.series.")
+
+    def narrowed(self, dim: Hashable, entries: Ints) -> Selection:
+        """Keep these entries of a dimension, in this order."""
+        return replace(self, index={**self.index, dim: entries})
+
+    def pin(self, entries: Mapping[Hashable, Any]) -> Selection:
+        """Keep one entry of each of some dimensions."""
+        index = {dim: np.array([entry]) for dim, entry in entries.items()}
+        return replace(
+            self, index={**self.index, **index}, pinned=self.pinned | {*index}
+        )
+
+    def pin_all_but(self, dims: Collection[Hashable]) -> Selection:
+        """Keep the first entry of every other dimension, unless it is averaged."""
+        kept = self.averaged | {*dims}
+        return self.pin({d: at[0] for d, at in self.index.items() if d not in kept})
+
+    def averaging(self, dims: Iterable[Hashable]) -> Selection:
+        """Show the mean over some more dimensions, if they have several entries."""
+        return replace(
+            self, averaged=self.averaged | {d for d in dims if len(self.index[d]) > 1}
+        )
+
+    def place(self, location: Location, dims: Sequence[Hashable]) -> Floats:
+        """Return one coordinate of each site, laid out along ``dims``."""
+        return self.laid_out(location.variable, dims)
+
+    def laid_out(self, variable: xr.Variable, dims: Sequence[Hashable]) -> Floats:
+        """Return the selected part of a variable, along ``dims``."""
+        variable = variable.isel(self.index, missing_dims="ignore")
+        variable = variable.squeeze([d for d in variable.dims if d not in dims])
+        sizes = {d: len(at) for d, at in self.index.items()} | dict(variable.sizes)
+        return np.asarray(variable.set_dims({d: sizes[d] for d in dims}))
+
+    def latent(self, dims: Sequence[Hashable]) -> Floats:
+        """Compute ``(component, *dims)``. Every other dimension must be pinned or averaged.
+
+        A mean is over the complete samples, weighted as the fit was.
+        """
+        keys = {dim: as_slice(entries) for dim, entries in self.index.items()}
+        latent = self._latent(keys)
+        if over := [dim for dim in self.index if dim in self.averaged]:
+            latent, known = latent.fillna(0), latent.notnull().astype(float)
+            weighted = Selection.of(self.result, [], self.whole, weighted=True)
+            if (weights := weighted.field.weights) is not None:
+                weights = weights.isel(keys, missing_dims="ignore")
+                known = known * weights.where(weights > 0, 0).where(known > 0, 0)
+            total = known.sum(over)
+            latent = (latent * known).sum(over) / total.where(total > 0)
+        return _as_array(latent, dims)
+
+    def latent_at(self, dims: Sequence[Hashable], sites: Ints) -> Floats:
+        """Compute ``(component, time, site)`` at some sites, counted flat on ``dims``."""
+        keys: dict[Hashable, Any] = {d: as_slice(at) for d, at in self.index.items()}
+        shape = [len(self.index[dim]) for dim in dims]
+        time = [] if self.layout.time is None else [self.layout.time]
+        if len(sites) == np.prod(shape):
+            values = _as_array(self._latent(keys), [*time, *dims])
+        else:
+            for dim, at in zip(dims, np.unravel_index(sites, shape), strict=True):
+                keys[dim] = xr.Variable(_PICKED, self.index[dim][at])
+            values = _as_array(self._latent(keys), [*time, _PICKED])
+        return values.reshape(len(self.components), -1, len(sites))
+
+    def weights_at(self, dims: Sequence[Hashable], sites: Ints) -> Floats:
+        """Return ``(time, site)`` for the same samples, or 1 if they have no weights."""
+        if (weights := self.field.weights) is None:
+            return np.ones(1)
+        weights = weights.isel({dim: as_slice(self.index[dim]) for dim in weights.dims})
+        shape = [len(self.index[dim]) for dim in dims]
+        where = zip(dims, np.unravel_index(sites, shape) if dims else (), strict=True)
+        picks = {dim: xr.Variable(_PICKED, at) for dim, at in where}
+        weights = weights.isel(picks, missing_dims="ignore")
+        kept = self.layout.time, _PICKED
+        weights = weights.squeeze([dim for dim in weights.dims if dim not in kept])
+        return usable(weights.set_dims(kept).values)
+
+    def data(self) -> xr.Dataset:
+        """Return the selected part of the data."""
+        keys = {dim: as_slice(at) for dim, at in self.index.items()}
+        ds = self.ds.isel(keys)
+        if self.inside is None:
+            return ds
+        inside = self.inside.isel(keys, missing_dims="ignore")
+        return ds.assign({x: ds[x].where(inside) for x in self.layout.variables})
+
+    def _latent(self, keys: Mapping[Hashable, Any]) -> xr.Variable:
+        solution = self.result.solution
+        solution = replace(
+            solution, unmixing=solution.unmixing[np.add(self.components, -1)]
+        )
+        result = replace(self.result, solution=solution)
+        # Slices go first: picking sites from a whole record would read all of it.
+        slices = {d: key for d, key in keys.items() if not isinstance(key, xr.Variable)}
+        picks = {dim: key for dim, key in keys.items() if dim not in slices}
+        latent = to_latent(result, self.ds, [slices, picks]).variable
+        if self.inside is None:
+            return latent
+        inside = self.inside.isel(slices, missing_dims="ignore")
+        masked: xr.Variable = latent.where(inside.isel(picks, missing_dims="ignore"))
+        return masked
+
+
+def _as_array(latent: xr.Variable, dims: Sequence[Hashable]) -> Floats:
+    latent = latent.squeeze([d for d in latent.dims if d not in ("component", *dims)])
+    return np.asarray(latent.transpose("component", *dims), dtype=float)

@@ -1,0 +1,1 @@
+"""What ``Model.predict`` and ``Model.fill`` do, and the result that they return."""

@@ -1,0 +1,218 @@
+"""A field as kriging takes it: every site as it stands, and the times in order."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from xsbss._anomalies.alignment import GROUP, TERM
+from xsbss._anomalies.climatology import Climatology
+from xsbss._cf.arrays import as_array, as_key
+from xsbss._cf.field import Field
+from xsbss._engine.source import AnyArray
+from xsbss._geostat.baselines import Baselines, Calendar, SiteBaseline
+from xsbss._geostat.domain import Domain, Points
+from xsbss._geostat.tasks import Targets
+from xsbss._prediction.embedding import Embedding, TimeScale
+from xsbss._prediction.targets import Wanted
+from xsbss._typing import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Arrangement:
+    """How the rows of a prediction, ``(replicate, time, *space)``, become variables."""
+
+    #: The dimensions that the replicates, the times and the space axes stand for.
+    sizes: Mapping[Hashable, int]
+    #: Where each time went when they were put in order.
+    ranks: Ints
+
+    def __call__(self, rows: AnyArray) -> list[xr.Variable]:
+        rows = rows[:, :, as_key(self.ranks)].reshape(len(rows), *self.sizes.values())
+        return [xr.Variable(list(self.sizes), row) for row in rows]
+
+
+@dataclass(frozen=True, eq=False)
+class PlacedField:
+    """A field with its places and steps, and with any baseline at its sites."""
+
+    field: Field
+    climatology: Climatology | None
+
+    @cached_property
+    def embedding(self) -> Embedding:
+        """How its places are measured."""
+        return Embedding.of(self.field)
+
+    @cached_property
+    def timescale(self) -> TimeScale:
+        """How its times are counted."""
+        return TimeScale.of(self.field)
+
+    @cached_property
+    def _order(self) -> Ints:
+        if self.field.layout.time is None:
+            return np.zeros(1, dtype=np.int64)
+        return np.argsort(self.timescale.own)
+
+    def _sizes(self, dims: Sequence[Hashable]) -> dict[Hashable, int]:
+        return {dim: self.field.values[0].sizes[dim] for dim in dims}
+
+    def array(self, variable: xr.Variable) -> AnyArray:
+        """Return ``(replicate, time, *space)``."""
+        layout, sizes = self.field.layout, self.field.values[0].sizes
+        return as_array(variable, layout, sizes, {layout.time: self._order})
+
+    @cached_property
+    def domain(self) -> Domain:
+        """Its sites, flat, and its times."""
+        layout, steps = self.field.layout, self.timescale.own
+        own = [x.variable for x in self.embedding.locations]
+        places = self._places(own, self._sizes(layout.space))
+        if layout.is_list:
+            return Domain(places, np.zeros(1), steps)
+        return Domain(places, steps[self._order])
+
+    def _places(
+        self, coordinates: Sequence[xr.Variable], sizes: dict[Hashable, int]
+    ) -> Floats:
+        flat = [x.set_dims(sizes).values.ravel() for x in coordinates]
+        return self.embedding(flat, (math.prod(sizes.values()),))
+
+    @cached_property
+    def baselines(self) -> Baselines | None:
+        """What ``anomalies=`` subtracts."""
+        if (climatology := self.climatology) is None:
+            return None
+        field, sizes = self.field, self.field.values[0].sizes
+        alignment = climatology.aligned(field.frame, sizes)
+        if field.layout.is_list or not {*alignment.groups.dims} <= {field.layout.time}:
+            raise ValueError(
+                "A model with anomalies= predicts only from sites along one time axis, "
+                "as it was fitted. Give the data a time dimension."
+            )
+        replicates, _, *space = self.array(field.values[0]).shape
+
+        def flat(dim: str, variable: xr.Variable) -> Floats:
+            array = as_array(variable, replace(field.layout, time=dim), sizes, {})
+            shape = replicates, array.shape[1]
+            return np.broadcast_to(array, (*shape, *space)).reshape(
+                *shape, math.prod(space)
+            )
+
+        variables = [
+            SiteBaseline(flat(GROUP, levels), flat(TERM, slopes))
+            for levels, slopes in zip(*alignment.maps(), strict=True)
+        ]
+        calendar = self._calendar(
+            field.frame, dict(sizes), self._sizes(self._time_dims)
+        )
+        columns = variables[0].levels.shape[1] + calendar.smooth.shape[1]
+        leverage = columns / max(
+            climatology.columns.n_times or len(self._order), 2 * columns
+        )
+        return Baselines(variables, calendar.some(self._order), leverage)
+
+    @property
+    def _time_dims(self) -> list[Hashable]:
+        return [] if self.field.layout.time is None else [self.field.layout.time]
+
+    def _calendar(
+        self, ds: xr.Dataset, sizes: dict[Hashable, int], along: dict[Hashable, int]
+    ) -> Calendar:
+        """Return the baseline's columns at some data's times, flat ``along`` these."""
+        assert self.climatology is not None
+        times = self.climatology.columns.at(ds, sizes)
+        numbers = np.arange(len(times.groups)).reshape([sizes[d] for d in times.dims])
+        rows = xr.Variable(times.dims, numbers).set_dims(along).values.ravel()
+        return Calendar(times.groups[rows], times.smooth[rows])
+
+    def targets(self, wanted: Wanted) -> tuple[Targets, Arrangement]:
+        """Return the points that are wanted, and the way back from them to variables."""
+        layout, domain = self.field.layout, self.domain
+        steps = self._steps(wanted)
+        if wanted.places is None:
+            space = self._sizes(layout.space)
+            places, sites = domain.places, np.arange(len(domain.places))
+        else:
+            space = self._space_of(wanted.places)
+            places, sites = self._places(wanted.places, space), None
+        timed = dict(steps.sizes)
+        if listed := layout.is_list or bool(set(timed) & set(space)):
+            timed |= space
+            numbers = xr.Variable(
+                list(space), np.arange(len(places)).reshape([*space.values()])
+            )
+            rows = numbers.set_dims(timed).values.ravel()
+            places, sites, space = (
+                places[rows],
+                sites if sites is None else sites[rows],
+                {},
+            )
+        times = steps.set_dims(timed).values.ravel()
+        if sites is None:
+            sites = domain.sites_at(places, times if listed else None)
+        order = np.argsort(times, kind="stable")
+        shape = (len(times), 1) if listed else (1, *(space.values() or (1,)))
+        if listed:
+            places, sites = places[order], sites[order]
+        points = Points(
+            places.reshape(*shape, places.shape[1]), times[order], sites.reshape(shape)
+        )
+        pool = self._sizes(layout.pool)
+        if clash := [
+            dim for dim in timed | space if dim in (*pool, *layout.stack, "component")
+        ]:
+            raise ValueError(
+                f"The points in at lie along {clash[0]!r}, which the result needs for "
+                "something else. Rename that dimension."
+            )
+        calendar = self._calendar_at(wanted, timed, times)
+        targets = Targets(points, calendar and calendar.some(order))
+        return targets, Arrangement(pool | timed | space, np.argsort(order))
+
+    def _steps(self, wanted: Wanted) -> xr.Variable:
+        """Return the wanted times as steps: by default the data's own."""
+        layout, scale = self.field.layout, self.timescale
+        if wanted.times is not None:
+            if layout.is_list and wanted.places is None:
+                raise ValueError(
+                    "A list of observations has no fixed sites, so at must give the places "
+                    "as well as the times."
+                )
+            return xr.Variable(wanted.times.dims, scale(wanted.times.values))
+        if layout.is_list and wanted.places is not None:
+            raise ValueError(
+                f"at lacks {layout.time_variable!r}, and a list of observations has no time "
+                "axis to take in its place. Give the times as well as the places."
+            )
+        dim = layout.time_runs_along
+        return xr.Variable((), 0.0) if dim is None else xr.Variable([dim], scale.own)
+
+    def _space_of(self, places: Sequence[xr.Variable]) -> dict[Hashable, int]:
+        """Return the dimensions of some places; a grid's in the order of the data's."""
+        space = self.field.layout.space
+        along = [[*map(space.index, x.variable.dims)] for x in self.embedding.locations]
+        # Where the data are no grid, y comes before x.
+        ranked = sorted(
+            range(len(places)), key=lambda i: (-places[i].ndim, along[i], -i)
+        )
+        return {dim: size for i in ranked for dim, size in places[i].sizes.items()}
+
+    def _calendar_at(
+        self, wanted: Wanted, along: dict[Hashable, int], times: Floats
+    ) -> Calendar | None:
+        if self.baselines is None:
+            return None
+        # The data's own times may have bounds, which decide their groups.
+        entries = self.domain.nearest_entries(times)
+        calendar = self.baselines.calendar.some(entries)
+        if (new := self.domain.times[entries] != times).any():
+            own = self._calendar(wanted.frame, along, along)
+            calendar.groups[new], calendar.smooth[new] = own.some(new)
+        return calendar

@@ -1,0 +1,203 @@
+"""From a model and its data to a prediction: the steps of ``predict`` and ``fill``."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from xsbss._cf.field import read_field
+from xsbss._cf.inventory import Inventory
+from xsbss._cf.tidy import tidied
+from xsbss._checks import quoted
+from xsbss._engine.execute import Progress, one_blas_thread
+from xsbss._engine.source import AnyArray
+from xsbss._fit.result import FitResult
+from xsbss._fit.storage import is_unstored
+from xsbss._fit.transform import with_coordinates
+from xsbss._geostat.fitting import Covariances
+from xsbss._geostat.local_variance import FittedField
+from xsbss._geostat.nested import NestedCovariance
+from xsbss._geostat.predictor import Predictor
+from xsbss._geostat.tasks import Targets, predict, survey
+from xsbss._geostat.windows import Stretches, Unmixer
+from xsbss._prediction.placed import PlacedField
+from xsbss._prediction.result import Prediction, labelled
+from xsbss._prediction.targets import Wanted, read_targets
+from xsbss._results.text import steps_in_words
+from xsbss._typing import Bools
+
+
+@dataclass(frozen=True, eq=False)
+class Kriging:
+    """A model and some data. The covariances are fitted when they are first needed."""
+
+    result: FitResult
+    ds: xr.Dataset
+    progress: Progress
+    #: That of the model's own data, if these are others.
+    trained: Kriging | None = None
+    _of_baselines: dict[int, FittedField] = dataclasses.field(default_factory=dict)
+
+    @cached_property
+    def _tidy(self) -> xr.Dataset:
+        return tidied(self.ds)
+
+    @cached_property
+    def placed(self) -> PlacedField:
+        """The data, of which only the coordinates have been read."""
+        options = replace(self.result.options, weights=None)
+        field = read_field(self._tidy, options, self.result.features)
+        return PlacedField(field, self.result.climatology)
+
+    @cached_property
+    def _data(self) -> Stretches:
+        placed, result = self.placed, self.result
+        unmixer = Unmixer(
+            result.features.labels, result.solution, placed.baselines, placed.domain
+        )
+        return Stretches(tuple(map(placed.array, placed.field.values)), unmixer)
+
+    @cached_property
+    def covariances(self) -> Covariances | None:
+        """Those of the components, or None if too few samples are complete."""
+        if (trained := self._fitted_by) is not self:
+            return trained.covariances
+        return Covariances.of(self._data, self._weights(), self.progress)
+
+    @property
+    def _fitted_by(self) -> Kriging:
+        """The model's own data, if their covariances hold for these; or else these."""
+        if self.trained is None:
+            return self
+        ours, theirs = self.placed, self.trained.placed
+        in_space = theirs.domain.in_space and ours.embedding.measures_like(
+            theirs.embedding
+        )
+        in_time = ours.timescale.label == theirs.timescale.label
+        in_time &= not ours.field.time_axis.irregular
+        fits = in_space >= ours.domain.in_space and in_time >= ours.domain.in_time
+        return self.trained if fits else self
+
+    def _weights(self) -> AnyArray | None:
+        """Return the fit's weights, if these data have any."""
+        options = self.result.options
+        if options.weights is not None and not is_unstored(options.weights):
+            with contextlib.suppress(ValueError):  # They may lie on other sites.
+                weights = read_field(
+                    self._tidy, options, self.result.features, mask=False
+                ).weights
+                return None if weights is None else self.placed.array(weights)
+        return None
+
+    @cached_property
+    def _survey(self) -> tuple[Bools, Bools]:
+        return survey(self._data, self.progress.of("Finding the sites"))
+
+    def _baseline_covariances(self, targets: Targets) -> dict[int, FittedField]:
+        """Return those of the variables that lack a baseline at some target."""
+        if (baselines := self.placed.baselines) is None:
+            return {}
+        sites, known = targets.points.sites, self._of_baselines
+        if targets.wanted is not None:
+            sites = sites[targets.wanted.any(axis=0)]
+        sites = np.unique(sites)
+        for i, own in enumerate(baselines.variables):
+            lacking = (sites < 0).any() or np.isnan(own.levels[..., sites]).any()
+            if lacking and i not in known:
+                with one_blas_thread():
+                    known[i] = own.covariance(self.placed.domain, baselines.calendar)
+        return dict(known)
+
+    def curves(self, components: Sequence[int]) -> list[NestedCovariance]:
+        """Return some components' covariances for a plot; none, if they cannot be fitted."""
+        with contextlib.suppress(ValueError):  # A part of the data may be no field.
+            if (covariances := self.covariances) is not None:
+                fitted = covariances.of_components([c - 1 for c in components])
+                return [x.covariance for x in fitted]
+        return []
+
+    def fill(self) -> Prediction:
+        """Predict at the data's own samples."""
+        field, frame = self.placed.field, with_coordinates(self.result, self._tidy)
+        rows = self._rows(Wanted(frame, None, None))
+        if field.table is not None:
+            rows = [field.table.listed_again(row) for row in rows]
+        return self._labelled(rows, frame)
+
+    def predict(self, at: object) -> Prediction:
+        """Predict at other places or times."""
+        placed = self.placed
+        wanted = read_targets(at, placed.field, placed.embedding, placed.timescale)
+        rows, layout = self._rows(wanted), placed.field.layout
+        # What at leaves open keeps the data's own coordinates.
+        kept = {*layout.pool, *layout.space * (wanted.places is None)}
+        kept |= {layout.time} if wanted.times is None else set()
+        own = with_coordinates(self.result, placed.field.frame).coords.variables
+        coords = {n: x for n, x in own.items() if x.dims and set(x.dims) <= kept}
+        inventory = Inventory(placed.field.frame, self.result.options)
+        mappings = {n: own[n] for n in inventory.grid_mappings(layout.variables[0])}
+        given = wanted.frame.coords.variables.items()
+        coords = mappings | {n: x for n, x in given if not set(x.dims) & kept} | coords
+        return self._labelled(rows, xr.Dataset(coords=coords))
+
+    def _rows(self, wanted: Wanted) -> list[xr.Variable]:
+        targets, arrange = self.placed.targets(wanted)
+        self._refuse_unseen_axes(targets)
+        if (covariances := self.covariances) is None:
+            raise ValueError(
+                "Too few samples hold every variable, so no covariance can be fitted. Pass "
+                "more of the data, or fit a model without the variables that are seldom there."
+            )
+        scattered = covariances.scattered
+        if wanted.places is None:
+            seen, scattered = self._survey
+            flat = seen.reshape(len(seen), -1)
+            targets = replace(targets, wanted=flat[:, targets.points.sites])
+        predictor = Predictor(
+            self._data.unmixer,
+            covariances.of_components(),
+            covariances.mixture,
+            covariances.of_variables(scattered),
+            self._baseline_covariances(targets),
+        )
+        kinds = (x.dtype if x.dtype.kind == "f" else float for x in self._data.values)
+        dtype, progress = (
+            np.result_type(np.float32, *kinds),
+            self.progress.of("Kriging"),
+        )
+        return arrange(predict(self._data, predictor, targets, dtype, progress))
+
+    def _refuse_unseen_axes(self, targets: Targets) -> None:
+        """Refuse to move along an axis on which the data show nothing."""
+        placed, (places, times, sites) = self.placed, targets.points
+        domain = placed.domain
+        if not domain.in_time and times.any():
+            raise ValueError(
+                f"The data have one {placed.timescale.name!r}, so they say nothing of other "
+                "times. Leave it out of at."
+            )
+        if not domain.in_space and (sites < 0).any():
+            if not np.allclose(places, domain.places[0], rtol=1e-6):
+                names = quoted([x.name for x in placed.embedding.locations])
+                raise ValueError(
+                    f"The data lie in one place, so they say nothing of others. Leave {names} "
+                    "out of at."
+                )
+
+    def _labelled(self, rows: list[xr.Variable], frame: xr.Dataset) -> Prediction:
+        assert self.covariances is not None
+        like, placed = (
+            self.result.features.read(self._tidy),
+            self._fitted_by.placed,
+        )
+        units = placed.embedding.units, steps_in_words(placed.timescale.label)
+        parts = labelled(self.result, rows, frame, like)
+        return Prediction(
+            *parts, [x.covariance for x in self.covariances.of_components()], units
+        )

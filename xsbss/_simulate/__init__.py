@@ -1,0 +1,1 @@
+"""The functions of :mod:`xsbss.simulate`, which mix Gaussian fields into Datasets."""
