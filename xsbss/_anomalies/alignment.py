@@ -5,50 +5,43 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xsbss._anomalies.columns import Times
-from xsbss._baseline.baseline import Offset
-from xsbss._cf.arrays import as_key
+from xsbss._anomalies.climatology import GROUP, TERM, Climatology
+from xsbss._anomalies.recipe import design_for
+from xsbss._anomalies.sites import match_sites
+from xsbss._baseline.baseline import Baseline
+from xsbss._baseline.design_matrix import DesignMatrix
+from xsbss._cf.arrays import as_array, as_key, with_dimension
+from xsbss._cf.field import Field
 from xsbss._engine.mapping import map_chunks
 from xsbss._engine.source import Chunk, Source
-from xsbss._typing import Array, Floats
-
-#: The dimensions of a baseline's coefficients, named so that no user's can clash.
-GROUP, TERM = "__group__", "__term__"
+from xsbss._typing import Array, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
     """Which of a baseline's sites each sample lies at, and its columns at each time."""
 
-    levels: Sequence[xr.Variable]
-    slopes: Sequence[xr.Variable]
+    climatology: Climatology
     #: For each dimension of the baseline's sites, entries on the data's dimensions.
     sites: Mapping[Hashable, xr.Variable]
-    #: On the data's dimensions too; the smooth terms also along ``TERM``.
-    groups: xr.Variable
-    smooth: xr.Variable
+    #: The columns at the data's times, and each time's row, on the data's dimensions.
+    design: DesignMatrix
+    rows: xr.Variable
 
     @classmethod
     def of(
-        cls,
-        levels: Sequence[xr.Variable],
-        slopes: Sequence[xr.Variable],
-        sites: Mapping[Hashable, xr.Variable],
-        times: Times,
-        sizes: Mapping[Hashable, int],
+        cls, climatology: Climatology, ds: xr.Dataset, sizes: Mapping[Hashable, int]
     ) -> Alignment:
-        """Put the parts together, for data of these sizes."""
-        shape = [sizes[dim] for dim in times.dims]
-        smooth = times.smooth.reshape(*shape, times.smooth.shape[1])
-        groups = xr.Variable(times.dims, times.groups.reshape(shape))
-        return cls(
-            levels, slopes, sites, groups, xr.Variable((*times.dims, TERM), smooth)
-        )
+        """Find the sites and times of samples whose coordinates ``ds`` holds."""
+        known = {d: n for d, n in climatology.levels[0].sizes.items() if d != GROUP}
+        sites = match_sites(climatology.coords, known, ds, sizes)
+        return cls(climatology, sites, *climatology.columns.at(ds, sizes))
 
     def isel(self, keys: Mapping[Hashable, Any]) -> Alignment:
         """Return it for a selection of the data."""
@@ -57,33 +50,38 @@ class Alignment:
             return variable.isel(keys, missing_dims="ignore")
 
         sites = {dim: select(entries) for dim, entries in self.sites.items()}
-        return replace(
-            self, sites=sites, groups=select(self.groups), smooth=select(self.smooth)
-        )
+        return replace(self, sites=sites, rows=select(self.rows))
 
     def features(self, some: slice) -> Alignment:
         """Return it for some of the features."""
-        return replace(self, levels=self.levels[some], slopes=self.slopes[some])
+        whole = self.climatology
+        own = replace(whole, levels=whole.levels[some], slopes=whole.slopes[some])
+        return replace(self, climatology=own)
 
-    def maps(self) -> tuple[list[xr.Variable], list[xr.Variable]]:
-        """Return the levels and the slopes on the data's sites: views, if they can be."""
+    def baseline(
+        self, design: DesignMatrix, arrange: Callable[[str, xr.Variable], Floats]
+    ) -> Baseline:
+        """Return the baseline at the data's sites, and at the times of a design matrix.
+
+        ``arrange(dim, maps)`` must turn maps along ``dim`` into ``(replicate, dim, *space)``.
+        """
+        levels = [arrange(GROUP, self._at_sites(x)) for x in self.climatology.levels]
+        slopes = [arrange(TERM, self._at_sites(x)) for x in self.climatology.slopes]
+        return Baseline.of(design, levels, slopes)
+
+    def _at_sites(self, maps: xr.Variable) -> xr.Variable:
+        """Move maps from the climatology's sites to the data's: as a view, if possible."""
         along = [entries.dims for entries in self.sites.values() if entries.dims]
         if max(map(len, along), default=0) > 1 or len(set(along)) < len(along):
-            levels, slopes = (
-                [x.isel(self.sites) for x in xs] for xs in (self.levels, self.slopes)
-            )
-            return levels, slopes
-        keys = {
-            d: as_key(x.values) if x.dims else int(x.values)
-            for d, x in self.sites.items()
-        }
-
-        def on_sites(variable: xr.Variable) -> xr.Variable:
-            part = variable.isel(keys)
-            dims = [self.sites[d].dims[0] if d in self.sites else d for d in part.dims]
-            return xr.Variable(dims, part.data)
-
-        return list(map(on_sites, self.levels)), list(map(on_sites, self.slopes))
+            return maps.isel(self.sites)
+        part = maps.isel(
+            {
+                d: as_key(x.values) if x.dims else int(x.values)
+                for d, x in self.sites.items()
+            }
+        )
+        dims = [self.sites[d].dims[0] if d in self.sites else d for d in part.dims]
+        return xr.Variable(dims, part.data)
 
     def apply(
         self,
@@ -94,9 +92,9 @@ class Alignment:
     ) -> Any:
         """Return ``(row, *the values' dimensions)``, lazily if the values are lazy.
 
-        ``func`` is given chunks of the values, with the baseline as their offset.
+        ``func`` is given chunks of the values, which carry their baseline.
         """
-        dims, sizes, times = values[0].dims, values[0].sizes, self.groups.dims
+        dims, sizes, times = values[0].dims, values[0].sizes, self.rows.dims
         if any(set(entries.dims) & set(times) for entries in self.sites.values()):
             return self._listed().apply(func, values, rows, dtype)
         others = [dim for dim in dims if dim not in times]
@@ -106,20 +104,12 @@ class Alignment:
             arrays = [x.reshape(count, *x.shape[len(times) :]) for x in arrays]
         key = (None, slice(None) if times else None, ... if others else None)
 
-        def in_order(variable: xr.Variable, dim: str) -> Floats:
+        def in_order(dim: str, variable: xr.Variable) -> Floats:
             array = variable.set_dims([dim, *others]).transpose(dim, *others).values
             return np.expand_dims(array, (0,) if others else (0, 2))
 
-        levels, slopes = self.maps()
-        offset = Offset.of(
-            self.groups.values.ravel(),
-            self.smooth.transpose(*times, TERM).values.reshape(
-                count, self.smooth.sizes[TERM]
-            ),
-            [in_order(x, GROUP) for x in levels],
-            [in_order(x, TERM) for x in slopes],
-        )
-        source = Source.of_arrays([array[key] for array in arrays], offset)
+        baseline = self.baseline(self.design.at(self.rows.values.ravel()), in_order)
+        source = Source.of_arrays([array[key] for array in arrays], baseline)
         result = map_chunks(source, func, rows, dtype)
         result = result[
             (slice(None), 0, slice(None) if times else 0, ... if others else 0)
@@ -129,14 +119,35 @@ class Alignment:
         return result.transpose(0, *(1 + [*times, *others].index(dim) for dim in dims))
 
     def _listed(self) -> Alignment:
-        """Evaluate the baseline at each sample, for sites that change with the time."""
-        fitted = []
-        for levels, slopes in zip(self.levels, self.slopes, strict=True):
-            total = levels.isel({**self.sites, GROUP: self.groups})
-            for term in range(slopes.sizes[TERM]):
-                own = slopes.isel({**self.sites, TERM: term})
-                total = total + own * self.smooth.isel({TERM: term})
-            fitted.append(total.set_dims([GROUP, *total.dims]))
-        none = [xr.Variable([TERM, *x.dims[1:]], x.data[:0]) for x in fitted]
-        smooth = xr.Variable(TERM, np.zeros(0))
-        return Alignment(fitted, none, {}, xr.Variable((), 0), smooth)
+        """Evaluate the baseline at each sample, for sites that change with the time.
+
+        The result treats each sample as a site of its own, with a single level.
+        """
+        whole = replace(self, sites={}).baseline(
+            self.design, lambda dim, x: x.transpose(dim, *self.sites).values[None]
+        )
+
+        def at(variable: int, *points: Ints) -> Array:
+            return whole.at(variable, (0, *points))[..., None]
+
+        points = self.rows, *self.sites.values()
+        levels = [
+            xr.apply_ufunc(partial(at, i), *points, output_core_dims=[[GROUP]])
+            for i in range(len(self.climatology.levels))
+        ]
+        slopes = [with_dimension(x[..., :0], GROUP, TERM) for x in levels]
+        own = replace(self.climatology, levels=levels, slopes=slopes)
+        return Alignment(
+            own, {}, DesignMatrix.of_groups(np.zeros(1)), xr.Variable((), 0)
+        )
+
+
+def baseline_of(field: Field, climatology: Climatology) -> Baseline:
+    """Return the baseline of the fit's own data, in the order of ``field.source()``."""
+    sizes, order = field.values[0].sizes, np.argsort(field.time_axis.steps)
+
+    def arrange(dim: str, maps: xr.Variable) -> Any:
+        return as_array(maps, replace(field.layout, time=dim), sizes, field.space_order)
+
+    design = design_for(climatology.columns, field).at(order)
+    return Alignment.of(climatology, field.frame, sizes).baseline(design, arrange)

@@ -2,29 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xsbss._anomalies.alignment import GROUP, TERM, Alignment
 from xsbss._anomalies.anomalies import Anomalies, as_argument
 from xsbss._anomalies.columns import Columns, annual_waves
 from xsbss._anomalies.date_reading import group_labels
-from xsbss._anomalies.recipe import baseline_for, columns_for
-from xsbss._anomalies.sites import match_sites, site_coordinates
-from xsbss._baseline.baseline import Offset
-from xsbss._baseline.design_matrix import Baseline
+from xsbss._anomalies.recipe import columns_for, design_for
+from xsbss._anomalies.sites import site_coordinates
+from xsbss._baseline.baseline import Baseline, MapStack
+from xsbss._baseline.design_matrix import DesignMatrix
 from xsbss._cf.arrays import as_array, with_dimension
 from xsbss._cf.field import Field
 from xsbss._cf.time.dates import DAY
 from xsbss._cf.values.features import Features
 from xsbss._checks import warn
 from xsbss._engine.execute import Progress
-from xsbss._engine.fit_baseline import MANY_LOST, Fitted, fit_baseline
-from xsbss._engine.source import Source
+from xsbss._engine.fit_baseline import MANY_LOST, SiteCounts, fit_baseline
+from xsbss._typing import Floats, Ints
+
+#: The dimensions of a baseline's coefficients, named so that no user's can clash.
+GROUP, TERM = "__group__", "__term__"
 
 #: An annual cycle of more values than this, 256 MB, is shown lazily.
 LARGEST_CYCLE = 2**25
@@ -46,44 +49,20 @@ class Climatology:
     def of(cls, anomalies: Anomalies, field: Field, progress: Progress) -> Climatology:
         """Make one pass for each feature's baseline."""
         columns = columns_for(anomalies, field)
-        baseline = baseline_for(columns, field, advise=True)
+        design = design_for(columns, field, advise=True)
         layout, sizes = field.layout, field.values[0].sizes
         values = [as_array(variable, layout, sizes, {}) for variable in field.values]
-        fitted = fit_baseline(values, baseline, progress.of("Climatology"))
-        _report_lost_sites(fitted, anomalies, field.features)
+        baseline, counts = fit_baseline(values, design, progress.of("Climatology"))
+        _report_lost_sites(counts, anomalies, field.features)
 
-        def labelled(dim: str, columns: slice) -> list[xr.Variable]:
+        def labelled(dim: str, maps: MapStack) -> list[xr.Variable]:
             dims = *layout.pool, dim, *layout.space
-            parts = [beta[:, columns] for beta in fitted.coefficients]
-            shape = [sizes.get(d, parts[0].shape[1]) for d in dims]
-            return [xr.Variable(dims, part.reshape(shape)) for part in parts]
+            shape = [sizes.get(d, len(maps)) for d in dims]
+            return [xr.Variable(dims, x.reshape(shape)) for x in maps.arrays]
 
         coords = xr.Dataset(coords=site_coordinates(field.frame, layout))
-        levels = labelled(GROUP, slice(baseline.size))
-        return cls(columns, coords, levels, labelled(TERM, slice(baseline.size, None)))
-
-    def aligned(self, ds: xr.Dataset, sizes: Mapping[Hashable, int]) -> Alignment:
-        """Find the sites and times of samples whose coordinates ``ds`` holds."""
-        known = {
-            dim: size for dim, size in self.levels[0].sizes.items() if dim != GROUP
-        }
-        sites = match_sites(self.coords, known, ds, sizes)
-        times = self.columns.at(ds, dict(sizes))
-        return Alignment.of(self.levels, self.slopes, sites, times, sizes)
-
-    def subtracted_from(self, field: Field) -> tuple[Source, Baseline]:
-        """Return the source of the anomalies of the fit's own data, and its baseline."""
-        sizes, order = field.values[0].sizes, np.argsort(field.time_axis.steps)
-        baseline = baseline_for(self.columns, field).at(order)
-        maps = self.aligned(field.frame, sizes).maps()
-
-        def arrays(dim: str, variables: Sequence[xr.Variable]) -> list[Any]:
-            layout = replace(field.layout, time=dim)
-            return [as_array(x, layout, sizes, field.space_order) for x in variables]
-
-        levels, slopes = map(arrays, (GROUP, TERM), maps)
-        offset = Offset.of(baseline.groups, baseline.smooth, levels, slopes)
-        return replace(field.source(), offset=offset), baseline
+        levels = labelled(GROUP, baseline.levels[0])
+        return cls(columns, coords, levels, labelled(TERM, baseline.slopes))
 
     def means(self, features: Features) -> xr.Dataset:
         """Return the levels, by group if there are groups. They share its memory."""
@@ -99,16 +78,22 @@ class Climatology:
         """Return the baseline without its trend: with harmonics, for each day of a year."""
         if not self.columns.anomalies.harmonics:
             return self.means(features).copy(deep=True)
-        coords, groups, waves = _over_a_year(self.columns)
-        times, sites = waves[{TERM: 0}].size, self.levels[0][{GROUP: 0}].size
-        lazy, cycles = len(self.levels) * times * sites > LARGEST_CYCLE, []
-        waves = waves.chunk(dict.fromkeys(coords, 1)) if lazy else waves
-        for levels, slopes in zip(self.levels, self.slopes, strict=True):
-            if lazy:
-                levels, slopes = levels.chunk({GROUP: 1}), slopes.chunk()
-            own = slopes.isel({TERM: slice(waves.sizes[TERM])})
-            cycles.append(xr.dot(waves, own, dim=TERM) + levels.isel({GROUP: groups}))
-        return self.dataset(features, cycles, coords)
+        coords, design, rows = _over_a_year(self.columns)
+        sites = self.levels[0][{GROUP: 0}]
+        if len(self.levels) * rows.size * sites.size > LARGEST_CYCLE:
+            rows = rows.chunk(1)
+        evaluate = partial(
+            xr.apply_ufunc,
+            partial(_evaluated, design),
+            rows,
+            input_core_dims=[(), (GROUP, *sites.dims), (TERM, *sites.dims)],
+            output_core_dims=[sites.dims],
+            output_dtypes=[float],
+            dask="parallelized",
+            keep_attrs=False,
+        )
+        waves = (x.isel({TERM: slice(design.n_terms)}) for x in self.slopes)
+        return self.dataset(features, list(map(evaluate, self.levels, waves)), coords)
 
     def trend(self, features: Features) -> xr.Dataset | None:
         """Return the slopes of any trend."""
@@ -137,8 +122,11 @@ class Climatology:
 
 def _over_a_year(
     columns: Columns,
-) -> tuple[dict[str, xr.Variable], xr.Variable, xr.Variable]:
-    """Return the days of a common year, with any hours; their groups; and the harmonics."""
+) -> tuple[dict[str, xr.Variable], DesignMatrix, xr.Variable]:
+    """Lay the groups and harmonics on the days of a common year, and on any hours.
+
+    Returns the coordinates of those times, their design matrix, and its row for each.
+    """
     by, hours = columns.anomalies.by, {}
     # The last day of a leap year takes the place of a common year's first.
     days = xr.Variable("dayofyear", np.arange(360 if columns.days == 360 else 366))
@@ -155,25 +143,35 @@ def _over_a_year(
         groups = xr.Variable("dayofyear", columns.groups(labels[seen]))
     share = (days + seconds / DAY) / columns.days
     waves = annual_waves(share.values.ravel(), columns.anomalies.harmonics)
-    terms = xr.Variable((*share.dims, TERM), waves.reshape(*share.shape, -1))
-    return {"dayofyear": days + 1} | hours, groups, terms
+    flat = groups.set_dims(share.sizes).values.ravel()
+    rows = xr.Variable(share.dims, np.arange(share.size).reshape(share.shape))
+    design = DesignMatrix.of(flat, len(columns.labels), waves)
+    return {"dayofyear": days + 1} | hours, design, rows
+
+
+def _evaluated(
+    design: DesignMatrix, rows: Ints, levels: Floats, slopes: Floats
+) -> Floats:
+    """Return one variable's baseline at some rows of a design: ``(*rows.shape, *sites)``."""
+    baseline = Baseline.of(design.at(rows.ravel()), [levels[None]], [slopes[None]])
+    return baseline.maps(0, 0).reshape(rows.shape + levels.shape[1:])
 
 
 def _report_lost_sites(
-    fitted: Fitted, anomalies: Anomalies, features: Features
+    counts: SiteCounts, anomalies: Anomalies, features: Features
 ) -> None:
     argument, names = as_argument(anomalies), features.labels
-    if anomalies.period is not None and not fitted.seen.all():
-        unseen = np.flatnonzero(fitted.seen == 0).tolist()
+    if anomalies.period is not None and not counts.seen.all():
+        unseen = np.flatnonzero(counts.seen == 0).tolist()
         raise ValueError(
             f"{names[unseen[0]]!r} has no data in the period of {argument}. Choose "
             f"another period. {features.leaving_out(unseen)}"
         )
-    shares = fitted.lost / np.maximum(fitted.seen, 1)
+    shares = counts.lost / np.maximum(counts.seen, 1)
     worst = int(np.argmax(shares))
     told = (
-        f"{names[worst]!r} has too few values for {argument} at {fitted.lost[worst]:,} of "
-        f"its {fitted.seen[worst]:,} sites"
+        f"{names[worst]!r} has too few values for {argument} at {counts.lost[worst]:,} of "
+        f"its {counts.seen[worst]:,} sites"
     )
     remedy = f"Use a longer period or fewer parts. {features.leaving_out([worst])}"
     if shares[worst] == 1:

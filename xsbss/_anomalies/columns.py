@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,6 +11,7 @@ import xarray as xr
 from xsbss._anomalies.anomalies import Anomalies, as_argument
 from xsbss._anomalies.date_reading import DateReading, Dates, group_labels
 from xsbss._anomalies.period import dates_within, numbers_within
+from xsbss._baseline.design_matrix import DesignMatrix
 from xsbss._cf.attributes import attribute
 from xsbss._cf.inventory import Inventory
 from xsbss._cf.labels import self_contained
@@ -28,16 +28,6 @@ def annual_waves(share: Floats, harmonics: int) -> Floats:
     angles = 2 * np.pi * share[:, None] * np.arange(1, harmonics + 1)
     waves = np.stack([np.cos(angles), np.sin(angles)], axis=-1)
     return waves.reshape(len(share), 2 * harmonics)
-
-
-class Times(NamedTuple):
-    """A baseline's columns at the times of some data, flat over ``dims``."""
-
-    dims: tuple[Hashable, ...]
-    groups: Ints
-    smooth: Floats
-    #: The dates that they were evaluated at, if they need any.
-    dates: Dates | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,28 +61,41 @@ class Columns:
         dated_trend = recipe.trend and self.step is None
         return recipe.by != "mean" or recipe.harmonics > 0 or dated_trend
 
-    def at(self, ds: xr.Dataset, sizes: dict[Hashable, int]) -> Times:
-        """Evaluate the columns for data of these dimensions."""
-        if not (self.needs_dates or self.anomalies.trend):
-            return Times((), np.zeros(1, dtype=np.int64), np.zeros((1, 0)), None)
-        name = self._find_times(ds, sizes)
-        if not self.needs_dates:
-            dims, steps = self._steps(ds, name, sizes)
-            return Times(dims, np.zeros(len(steps), np.int64), steps[:, None], None)
-        if name is not None and not ds.variables[name].size:
-            terms = 2 * self.anomalies.harmonics + self.anomalies.trend
-            empty = np.zeros(0, np.int64), np.zeros((0, terms))
-            return Times(ds.variables[name].dims, *empty, None)
-        dates = self.dates(ds, name)
-        groups = self.groups(group_labels(self.anomalies.by, dates.grouped))
-        return Times(ds.variables[name].dims, groups, self.smooth(dates), dates)
+    def at(
+        self, ds: xr.Dataset, sizes: Mapping[Hashable, int]
+    ) -> tuple[DesignMatrix, xr.Variable]:
+        """Evaluate the columns at the times of data with the given dimensions.
+
+        Returns the design matrix, and the number of its row for each time. The numbers lie
+        on the dimensions along which the times run: none, if the columns are constant.
+        """
+        dims: tuple[Hashable, ...] = ()
+        groups: Ints = np.zeros(1, dtype=np.int64)
+        smooth: Floats = np.zeros((1, 0))
+        if self.needs_dates:
+            name = self.find_times(ds, sizes)
+            if name is not None and not ds.variables[name].size:
+                terms = 2 * self.anomalies.harmonics + self.anomalies.trend
+                groups, smooth = groups[:0], np.zeros((0, terms))
+            else:
+                dates = self.dates(ds, name)
+                groups = self.groups(group_labels(self.anomalies.by, dates.grouped))
+                smooth = self.smooth(dates)
+            dims = ds.variables[name].dims
+        elif self.anomalies.trend:
+            dims, steps = self._steps(ds, self.find_times(ds, sizes), sizes)
+            groups, smooth = np.zeros(len(steps), np.int64), steps[:, None]
+        rows = np.arange(len(groups)).reshape([sizes[dim] for dim in dims])
+        return DesignMatrix.of(groups, len(self.labels), smooth), xr.Variable(
+            dims, rows
+        )
 
     def with_shifts(self, ds: xr.Dataset, sizes: Mapping[Hashable, int]) -> xr.Dataset:
         """Add a coordinate that stands in for the times' bounds, if the columns need one.
 
         A DataArray of latent fields cannot hold the bounds themselves.
         """
-        name = self._find_times(ds, sizes) if self.needs_dates else None
+        name = self.find_times(ds, sizes) if self.needs_dates else None
         if name is None or not (bounds_name(ds, name) and ds.variables[name].size):
             return ds
         unbounded = ds.assign_coords({name: self_contained(ds.variables[name], ())})
@@ -156,9 +159,7 @@ class Columns:
             return numbers_within(period, ds.variables[self.name].values)
         return dates_within(period, self.dates(ds, self.name).middles)
 
-    def _find_times(
-        self, ds: xr.Dataset, dims: Collection[Hashable]
-    ) -> Hashable | None:
+    def find_times(self, ds: xr.Dataset, dims: Collection[Hashable]) -> Hashable | None:
         """Return the variable of times: the fit's own, unless another says more."""
         entries = Inventory(ds, DataOptions()).coordinates
         found = [x for x in entries if x.role == "time" and set(x.dims) <= set(dims)]
@@ -188,7 +189,7 @@ class Columns:
         return names[0] if names and self.name is not None else None
 
     def _steps(
-        self, ds: xr.Dataset, name: Hashable | None, sizes: dict[Hashable, int]
+        self, ds: xr.Dataset, name: Hashable | None, sizes: Mapping[Hashable, int]
     ) -> tuple[tuple[Hashable, ...], Floats]:
         """Return the trend's term for times that are no dates."""
         if self.name is None and sizes.get(self.dim) == self.n_times:

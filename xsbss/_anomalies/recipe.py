@@ -7,7 +7,7 @@ import numpy as np
 from xsbss._anomalies.anomalies import GROUPINGS, Anomalies, as_argument
 from xsbss._anomalies.columns import Columns, annual_waves, as_numbers, required_dates
 from xsbss._anomalies.date_reading import DateReading, Dates, group_labels
-from xsbss._baseline.design_matrix import Baseline, independence
+from xsbss._baseline.design_matrix import DesignMatrix, independence
 from xsbss._cf.field import Field
 from xsbss._cf.time.dates import (
     DAY,
@@ -110,14 +110,14 @@ def _required_period(columns: Columns, field: Field) -> Bools:
     return inside
 
 
-def baseline_for(columns: Columns, field: Field, *, advise: bool = False) -> Baseline:
+def design_for(columns: Columns, field: Field, *, advise: bool = False) -> DesignMatrix:
     """Return the baseline at a field's times, in the data's order, if it can be fitted.
 
     With ``advise``, also warn of one that will mislead.
     """
-    anomalies, sizes = columns.anomalies, dict(field.values[0].sizes)
+    anomalies, sizes = columns.anomalies, field.values[0].sizes
     count = len(field.time_axis.steps)
-    times = columns.at(field.frame, sizes)
+    times, _ = columns.at(field.frame, sizes)
     groups = np.broadcast_to(times.groups, count)
     smooth = np.broadcast_to(times.smooth, (count, times.smooth.shape[1]))
     inside = np.ones(count, bool)
@@ -129,11 +129,10 @@ def baseline_for(columns: Columns, field: Field, *, advise: bool = False) -> Bas
         raise ValueError(_too_few_times(anomalies, size + terms, int(inside.sum())))
     if terms:
         scaled = [smooth[inside] / _scales(anomalies, smooth[inside])]
-        if anomalies.harmonics and times.dates is not None:
+        if anomalies.harmonics:
+            dates = columns.dates(field.frame, columns.find_times(field.frame, sizes))
             scaled.append(scaled[0].copy())
-            waves = annual_waves(
-                _even_shares(columns, times.dates), anomalies.harmonics
-            )
+            waves = annual_waves(_even_shares(columns, dates), anomalies.harmonics)
             scaled[1][:, : waves.shape[1]] = waves[inside]
         least = min(independence(groups[inside], size, x) for x in scaled)
         if least < _DEPENDENT:
@@ -143,10 +142,10 @@ def baseline_for(columns: Columns, field: Field, *, advise: bool = False) -> Bas
                 f"{_alike(anomalies, 'can hardly')} The anomalies in the period are right, "
                 "but the climatology, any trend, and the anomalies at other times mean little."
             )
-    baseline = Baseline.of(groups, size, smooth, inside)
+    design = DesignMatrix.of(groups, size, smooth, inside)
     if advise:
-        _advise(anomalies, baseline)
-    return baseline
+        _advise(anomalies, design)
+    return design
 
 
 def _scales(anomalies: Anomalies, smooth: Floats) -> Floats:
@@ -210,17 +209,17 @@ def _alike(anomalies: Anomalies, how: str) -> str:
     )
 
 
-def _advise(anomalies: Anomalies, baseline: Baseline) -> None:
-    sizes = np.bincount(baseline.groups[baseline.in_period], minlength=baseline.size)
+def _advise(anomalies: Anomalies, design: DesignMatrix) -> None:
+    sizes = np.bincount(design.groups[design.in_period], minlength=design.size)
     alone = int((sizes == 1).sum())
-    if alone > _MANY_ALONE * len(baseline.groups) and anomalies.by != "mean":
+    if alone > _MANY_ALONE * len(design.groups) and anomalies.by != "mean":
         smooth = as_argument(anomalies, by="mean", harmonics=anomalies.harmonics or 3)
         warn(
-            f"Under {as_argument(anomalies)}, {alone} of the {len(baseline.groups)} times "
+            f"Under {as_argument(anomalies)}, {alone} of the {len(design.groups)} times "
             "are alone in their group, so their anomalies are exactly 0. Use a longer "
             f"record or coarser groups; or a smooth cycle, with {smooth}."
         )
-    if (leverage := (baseline.terms**2).sum(axis=1).max()) > _WILD_LEVERAGE:
+    if (leverage := (design.terms**2).sum(axis=1).max()) > _WILD_LEVERAGE:
         warn(
             f"The period of {as_argument(anomalies)} is too short for the times around it: "
             f"there, the baseline's error reaches {leverage**0.5:.2g} times the data's "
@@ -228,16 +227,16 @@ def _advise(anomalies: Anomalies, baseline: Baseline) -> None:
         )
 
 
-def usual_baselines(field: Field) -> list[Baseline]:
+def usual_designs(field: Field) -> list[DesignMatrix]:
     """Return those that users may have subtracted themselves, in the source's order."""
     order, name = np.argsort(field.time_axis.steps), field.layout.time_variable
-    found = [Baseline.of_groups(np.zeros(len(order)))]
+    found = [DesignMatrix.of_groups(np.zeros(len(order)))]
     if (
         name is not None
         and (dates := as_dates(field.frame.variables[name])) is not None
     ):
         # By the stamps as they stand, as xarray's groupby does it.
         found += [
-            Baseline.of_groups(group_labels(x, dates[order])) for x in GROUPINGS[1:]
+            DesignMatrix.of_groups(group_labels(x, dates[order])) for x in GROUPINGS[1:]
         ]
     return found

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from xsbss._baseline.design_matrix import DesignMatrix
 from xsbss._indexing import Index, broadcast_part, outer_key
 from xsbss._typing import Array, Floats, Ints
 
@@ -18,7 +19,7 @@ _SHORT_BUFFER = 64
 
 
 @dataclass(frozen=True, eq=False)
-class Maps:
+class MapStack:
     """For each variable, an array ``(replicate, map, *space)``.
 
     Along the replicates and space, it has length 1 where it does not vary.
@@ -36,47 +37,54 @@ class Maps:
         # Contiguous arrays are sent as they lie; others would be copied several times.
         return {"arrays": [np.ascontiguousarray(array) for array in self.arrays]}
 
-    def part(self, index: Sequence[Index]) -> Maps:
+    def part(self, index: Sequence[Index]) -> MapStack:
         """Return some entries along each dimension."""
-        return Maps([broadcast_part(array, index) for array in self.arrays])
+        return MapStack([broadcast_part(array, index) for array in self.arrays])
 
-    def spread(self, shape: tuple[int, ...]) -> Maps:
+    def spread(self, shape: tuple[int, ...]) -> MapStack:
         """Return views of full length, for samples of this shape."""
         full = (shape[0], len(self), *shape[2:])
-        return Maps([np.broadcast_to(array, full) for array in self.arrays])
+        return MapStack([np.broadcast_to(array, full) for array in self.arrays])
 
 
 @dataclass(frozen=True, eq=False)
-class Offset:
+class Baseline:
     """``levels[groups[t]] + smooth[t] @ slopes`` at each time t, site and variable."""
 
-    groups: Ints
-    #: ``(time, term)``; there may be no terms.
-    smooth: Floats
+    #: Gives the group and the smooth terms of each time.
+    design: DesignMatrix
     #: Runs of consecutive groups, by their first. A task gets only the runs it needs.
-    levels: Mapping[int, Maps]
-    slopes: Maps
+    levels: Mapping[int, MapStack]
+    slopes: MapStack
 
     @classmethod
     def of(
-        cls,
-        groups: Ints,
-        smooth: Floats,
-        levels: Sequence[Floats],
-        slopes: Sequence[Floats],
-    ) -> Offset:
-        """Return the offset of some variables' maps, in one run."""
-        return cls(groups, smooth, {0: Maps(levels)}, Maps(slopes))
+        cls, design: DesignMatrix, levels: Sequence[Floats], slopes: Sequence[Floats]
+    ) -> Baseline:
+        """Build it from each variable's arrays ``(replicate, group or term, *space)``."""
+        return cls(design, {0: MapStack(levels)}, MapStack(slopes))
 
-    def spread(self, shape: tuple[int, ...]) -> Offset:
+    @classmethod
+    def of_coefficients(cls, design: DesignMatrix, betas: Sequence[Floats]) -> Baseline:
+        """Build it from each variable's coefficients ``(replicate, column, *space)``."""
+        levels = [beta[:, : design.size] for beta in betas]
+        return cls.of(design, levels, [beta[:, design.size :] for beta in betas])
+
+    def on(self, design: DesignMatrix) -> Baseline:
+        """Return the same coefficients at other times, given by their design matrix."""
+        return replace(self, design=design)
+
+    def spread(self, shape: tuple[int, ...]) -> Baseline:
         """Return it with maps of full length, for samples of this shape."""
         levels = {first: run.spread(shape) for first, run in self.levels.items()}
         return replace(self, levels=levels, slopes=self.slopes.spread(shape))
 
-    def of_rows(self, rows: slice) -> Offset:
+    def of_rows(self, rows: slice) -> Baseline:
         """Return that of some of the variables."""
-        levels = {first: Maps(run.arrays[rows]) for first, run in self.levels.items()}
-        return replace(self, levels=levels, slopes=Maps(self.slopes.arrays[rows]))
+        levels = {
+            first: MapStack(run.arrays[rows]) for first, run in self.levels.items()
+        }
+        return replace(self, levels=levels, slopes=MapStack(self.slopes.arrays[rows]))
 
     def apply(
         self,
@@ -88,7 +96,7 @@ class Offset:
     ) -> None:
         """Add it to ``out``, or subtract it. ``index`` gives the times, then the sites."""
         times, *place = index
-        groups, key = self.groups[times], outer_key(place)
+        groups, key = self.design.groups[times], outer_key(place)
         for first, run in self.levels.items():
             maps = run.arrays[variable][replicate]
             slots = np.flatnonzero((groups >= first) & (groups < first + len(maps)))
@@ -107,16 +115,26 @@ class Offset:
         if terms := len(self.slopes):
             maps = self.slopes.arrays[variable][replicate]
             slopes = maps[outer_key([slice(0, terms), *place])].reshape(terms, -1)
-            operation(out, (self.smooth[times] @ slopes).reshape(out.shape), out=out)
+            operation(
+                out, (self.design.smooth[times] @ slopes).reshape(out.shape), out=out
+            )
 
-    def at(self, variable: int, points: Sequence[Ints]) -> Array:
+    def maps(self, variable: int, replicate: int) -> Floats:
+        """Evaluate one variable's baseline at all times and sites: ``(time, *space)``."""
+        out = np.zeros(
+            (len(self.design.groups), *self.slopes.arrays[variable].shape[2:])
+        )
+        self.apply(np.add, out, variable, replicate, [slice(0, n) for n in out.shape])
+        return out
+
+    def at(self, variable: int, points: Sequence[Ints | int]) -> Array:
         """Return its value at single samples, whose indices broadcast together."""
         replicates, times, *sites = points
-        groups, result = self.groups[times], np.zeros(())
+        groups, result = self.design.groups[times], np.zeros(())
         for first, run in self.levels.items():
             own = np.clip(groups - first, 0, len(run) - 1)
             levels = run.arrays[variable][replicates, own, *sites]
             result = np.where(own == groups - first, levels, result)
         for term, maps in enumerate(self.slopes.arrays[variable].swapaxes(0, 1)):
-            result += self.smooth[times, term] * maps[replicates, *sites]
+            result += self.design.smooth[times, term] * maps[replicates, *sites]
         return result

@@ -12,12 +12,12 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
-from xsbss._baseline.baseline import Offset
+from xsbss._indexing import Index
 from xsbss._typing import Array, Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
-class Baseline:
+class DesignMatrix:
     """X at some times: an indicator for each group of times, then smooth terms."""
 
     #: The group of each time, and how many groups there are.
@@ -33,13 +33,24 @@ class Baseline:
     scale: Floats
 
     @classmethod
-    def of(cls, groups: Ints, size: int, smooth: Floats, in_period: Bools) -> Baseline:
-        """Return the baseline of some columns, which must be independent in the period."""
+    def of(
+        cls, groups: Ints, size: int, smooth: Floats, in_period: Bools | None = None
+    ) -> DesignMatrix:
+        """Build X from each time's group and its ``(time, term)`` smooth terms.
+
+        The columns must be independent over the times ``in_period``. Without a period,
+        the matrix can evaluate a fitted baseline but cannot fit one.
+        """
+        if in_period is None:
+            terms, nowhere = smooth.shape[1], np.zeros(len(groups), dtype=bool)
+            return cls(
+                groups, size, smooth, nowhere, np.zeros((size, terms)), np.eye(terms)
+            )
         center, values, vectors = _principal(groups[in_period], size, smooth[in_period])
         return cls(groups, size, smooth, in_period, center, vectors.T / values)
 
     @classmethod
-    def of_groups(cls, labels: Array) -> Baseline:
+    def of_groups(cls, labels: Array) -> DesignMatrix:
         """Return the means over times with the same label, in the labels' order."""
         distinct, groups = np.unique(labels, return_inverse=True)
         count = len(groups)
@@ -65,12 +76,18 @@ class Baseline:
         """``(time, term)``: the smooth terms of the normal equations."""
         return (self.smooth - self.center[self.groups]) @ self.scale
 
-    def at(self, times: Ints) -> Baseline:
-        """Return the same columns at some of the times."""
+    def at(self, times: Index) -> DesignMatrix:
+        """Select the rows of some times."""
         own = {name: getattr(self, name)[times] for name in ("smooth", "in_period")}
         return replace(self, groups=self.groups[times], **own)
 
-    def compressed(self) -> tuple[Ints, Baseline]:
+    def distinct(self) -> tuple[DesignMatrix, Ints]:
+        """Return the matrix of the distinct rows, and each time's row in that matrix."""
+        rows = np.column_stack([self.groups, self.smooth])
+        _, first, places = np.unique(rows, True, True, axis=0)
+        return self.at(first), places.ravel()
+
+    def compressed(self) -> tuple[Ints, DesignMatrix]:
         """Return the columns that are not all 0, and the baseline of those alone."""
         present, groups = np.unique(self.groups, return_inverse=True)
         own = replace(
@@ -110,12 +127,6 @@ class Baseline:
         levels = coefficients.take(self.groups, -2)
         slopes = coefficients[..., self.size :, :]
         return levels + self.smooth @ slopes if self.n_terms else levels
-
-    def offset(self, coefficients: list[Floats]) -> Offset:
-        """Return ``X β`` for coefficients ``(replicate, column, *space)`` of each row."""
-        levels = [beta[:, : self.size] for beta in coefficients]
-        slopes = [beta[:, self.size :] for beta in coefficients]
-        return Offset.of(self.groups, self.smooth, levels, slopes)
 
 
 def independence(groups: Ints, size: int, smooth: Floats) -> float:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from types import ModuleType
 
 import numpy as np
 
-from xsbss._baseline.design_matrix import Baseline
+from xsbss._baseline.design_matrix import DesignMatrix
 from xsbss._baseline.projection import Projection
-from xsbss._engine.backend import compiled_loops
 from xsbss._indexing import as_slice
 from xsbss._scratch import Scratch
 from xsbss._typing import Array, Bools, Floats, Ints
@@ -35,14 +35,17 @@ class NormalEquations:
 
     @classmethod
     def of(
-        cls, baseline: Baseline, rows: Sequence[Array], compile: bool = False
+        cls,
+        design: DesignMatrix,
+        rows: Sequence[Array],
+        loops: ModuleType | None = None,
     ) -> NormalEquations:
         """Sum series ``(time, site)`` in the period, wherever the first is finite.
 
-        To ``compile``, the others must be NaN or 0 at its gaps, and finite elsewhere.
+        With compiled ``loops``, the others must be NaN or 0 at its gaps, and finite elsewhere.
         """
-        times = np.flatnonzero(baseline.in_period)
-        columns, own = baseline.at(times).compressed()
+        times = np.flatnonzero(design.in_period)
+        columns, own = design.at(times).compressed()
         rows = [row[as_slice(times)] for row in rows]
         sites, scratch = rows[0].shape[1], Scratch()
         moments, patterns = (
@@ -51,7 +54,7 @@ class NormalEquations:
         )
         grams = [own.gram(np.tile([False, True], (len(times), 1)))]
         width = max(_SLAB // max(len(times), 1), 16)
-        loops = compiled_loops() if compile else None
+
         lines = []
         if loops and all(map(loops.takes, rows)):
             lines = list(map(loops.as_lines, rows))
@@ -92,26 +95,26 @@ class NormalEquations:
             gram[:, at] += part.gram[..., np.append([EMPTY, FULL], part.patterns[own])]
         return NormalEquations(columns, moments, gram, patterns)
 
-    def completed(self, baseline: Baseline) -> tuple[Floats, Projection]:
+    def completed(self, design: DesignMatrix) -> tuple[Floats, Projection]:
         """Return the moments of all the columns, and each pattern's projection."""
 
         def spread(array: Floats) -> Floats:
-            if len(self.columns) == baseline.n_columns:
+            if len(self.columns) == design.n_columns:
                 return array
-            result = np.zeros((len(array), baseline.n_columns, array.shape[-1]))
+            result = np.zeros((len(array), design.n_columns, array.shape[-1]))
             result[:, self.columns] = array
             return result
 
-        return spread(self.moments), Projection.of(baseline, spread(self.gram))
+        return spread(self.moments), Projection.of(design, spread(self.gram))
 
 
-def values_per_site(baseline: Baseline, rows: int) -> int:
+def values_per_site(design: DesignMatrix, rows: int) -> int:
     """Return the most values that the equations of so many series hold for a site."""
-    return (rows + 1 + baseline.n_terms) * baseline.n_columns
+    return (rows + 1 + design.n_terms) * design.n_columns
 
 
 def _moments(
-    out: Floats, baseline: Baseline, rows: Sequence[Array], scratch: Scratch
+    out: Floats, design: DesignMatrix, rows: Sequence[Array], scratch: Scratch
 ) -> Bools | None:
     """Write each row's moments; return where the first is finite, unless all of it is."""
     finite = np.isfinite(rows[0])
@@ -121,7 +124,7 @@ def _moments(
         series[...] = row
         if mask is not None:  # Masking bits is several times faster than assigning.
             series.view(np.int64)[...] &= mask
-        own[...] = baseline.moments(series)
+        own[...] = design.moments(series)
     return None if mask is None else finite
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xsbss._baseline.design_matrix import Baseline
+from xsbss._baseline.design_matrix import DesignMatrix
 from xsbss._typing import Bools, Floats, Ints
 
 #: A term is lost at a site if the others explain all but this share of its square. The
@@ -22,7 +22,7 @@ _LEAST_PIVOT = 1e-8
 class Projection:
     """``(XᵀX)⁺`` at each site, over the samples that it has in the period."""
 
-    baseline: Baseline
+    design: DesignMatrix
     #: ``(group, site)``: how many samples there are.
     counts: Floats
     #: ``(term, group, site)``: the terms' means.
@@ -32,9 +32,9 @@ class Projection:
     root: Floats
 
     @classmethod
-    def of(cls, baseline: Baseline, gram: Floats) -> Projection:
-        """Factorise what :meth:`Baseline.gram` gave."""
-        counts, size = gram[0, : baseline.size], baseline.size
+    def of(cls, design: DesignMatrix, gram: Floats) -> Projection:
+        """Factorise what :meth:`DesignMatrix.gram` gave."""
+        counts, size = gram[0, : design.size], design.size
         sums, squares = gram[1:, :size], gram[1:, size:]
         means = sums / np.maximum(counts, 1)
         centred = squares - np.einsum("igs,jgs->ijs", sums, means)
@@ -47,12 +47,12 @@ class Projection:
             row /= np.sqrt(
                 np.where(pivot > _LEAST_PIVOT * squares[j, j], pivot, np.inf)
             )
-        return cls(baseline, counts, means, root)
+        return cls(design, counts, means, root)
 
     def at(self, sites: Ints | slice) -> Projection:
         """Return that of some sites."""
         arrays = self.counts, self.means, self.root
-        return Projection(self.baseline, *(array[..., sites] for array in arrays))
+        return Projection(self.design, *(array[..., sites] for array in arrays))
 
     @property
     def _inverse(self) -> Floats:
@@ -63,40 +63,40 @@ class Projection:
         """Where no term is lost, and the samples are more than the columns they fill."""
         kept = (np.einsum("jjs->js", self.root) > 0).all(axis=0)
         spare = self.counts.sum(axis=0) - (self.counts > 0).sum(axis=0)
-        return np.asarray(kept & (spare > self.baseline.n_terms))
+        return np.asarray(kept & (spare > self.design.n_terms))
 
     def leverage_outside(self) -> Floats:
         """Return the variance of the terms' part on unit noise, outside the period."""
-        terms = self.baseline.terms[~self.baseline.in_period]
+        terms = self.design.terms[~self.design.in_period]
         squares = terms.T @ terms / max(len(terms), 1)
         return np.asarray(np.einsum("ijs,jk,iks->s", self.root, squares, self.root))
 
     def whitened(self, moments: Floats) -> Floats:
         """Return vectors whose products over the columns are ``mᵀ (XᵀX)⁺ m``."""
-        levels = moments[..., : self.baseline.size, :] * np.sqrt(self._inverse)
+        levels = moments[..., : self.design.size, :] * np.sqrt(self._inverse)
         return np.concatenate([levels, self._scores(moments)], axis=-2)
 
     def _scores(self, moments: Floats) -> Floats:
-        of_groups, of_terms = np.split(moments, [self.baseline.size], axis=-2)
+        of_groups, of_terms = np.split(moments, [self.design.size], axis=-2)
         centred = of_terms - np.einsum("jgs,...gs->...js", self.means, of_groups)
         return np.asarray(np.einsum("ijs,...js->...is", self.root, centred))
 
     def coefficients(self, moments: Floats) -> Floats:
         """Solve the normal equations; what they do not determine is 0."""
-        levels = moments[..., : self.baseline.size, :] * self._inverse
-        if not self.baseline.n_terms:
+        levels = moments[..., : self.design.size, :] * self._inverse
+        if not self.design.n_terms:
             return levels
         slopes = np.einsum("ijs,...is->...js", self.root, self._scores(moments))
         return self._natural(levels, slopes)
 
     def _natural(self, levels: Floats | float, slopes: Floats) -> Floats:
         explained = np.einsum("jgs,...js->...gs", self.means, slopes)
-        return self.baseline.natural(levels - explained, slopes)
+        return self.design.natural(levels - explained, slopes)
 
     def residuals(self, series: Floats) -> Floats:
         """Return ``(I - H) y``, which means nothing where a value is missing."""
-        baseline = self.baseline
-        return series - baseline.fitted(self.coefficients(baseline.moments(series)))
+        design = self.design
+        return series - design.fitted(self.coefficients(design.moments(series)))
 
     def factors(self) -> Floats:
         """Return the coefficients of series a and φ₁, φ₂, … that make up ``X (XᵀX)⁺ Xᵀ``.

@@ -27,6 +27,7 @@ def compiled_loops() -> ModuleType | None:
         # The vectors exist only in compiled code.
         if importlib.import_module("numba").config.DISABLE_JIT:
             return None
-        return importlib.import_module("xsbss._engine.compiled")
+        from xsbss._engine import compiled
     except ImportError:
         return None
+    return compiled

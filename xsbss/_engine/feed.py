@@ -12,18 +12,19 @@ from typing import Any, TypeAlias
 import dask.array as da
 import numpy as np
 
-from xsbss._baseline.baseline import Maps, Offset
+from xsbss._baseline.baseline import Baseline, MapStack
+from xsbss._baseline.design_matrix import DesignMatrix
 from xsbss._engine import chunking
 from xsbss._engine.backend import worth_compiling
 from xsbss._engine.execute import Graph
 from xsbss._engine.source import Chunk, Source
 from xsbss._geometry.axis import TIME
 from xsbss._indexing import broadcast_part
-from xsbss._typing import Array, Floats, Ints
+from xsbss._typing import Array, Ints
 
 Position: TypeAlias = tuple[int, ...]
 
-#: An offset's levels travel in runs of about this many values, 16 MB: few enough that
+#: A baseline's levels travel in runs of about this many values, 16 MB: few enough that
 #: a task gets little that it does not need, and enough to keep the graph small.
 RUN_VALUES = 2**21
 
@@ -41,7 +42,7 @@ class Feed:
         self.lazy: list[Any] | None = None
         if source.is_lazy:
             self._arrays = self.lazy = [chunking.apply(x, lengths) for x in arrays]
-        #: The parts of the offset that the tasks read, by their keys.
+        #: The parts of the baseline that the tasks read, by their keys.
         self.maps: Graph = {}
         self._keys: dict[tuple[object, ...], Any] = {}
 
@@ -59,78 +60,77 @@ class Feed:
         return tuple(np.arange(side.start, side.stop) for side in self.box(position))
 
     def load(self, position: Position) -> tuple[Any, ...]:
-        """Return a task for a chunk, as yet without its offset."""
+        """Return a task for a chunk, as yet without its baseline."""
         box = self.box(position)
         keys = [_chunk_key(array, position) for array in self.lazy or ()]
         views = [] if self.lazy else [broadcast_part(x, box) for x in self._arrays]
         values = self._source.values
         return (partial(_load, box, len(values), worth_compiling(values), views), *keys)
 
-    def offsets(self, boxes: Sequence[tuple[Ints, ...]]) -> tuple[Attach, list[Any]]:
-        """Return what gives some chunks their offsets, and the keys of the maps for that.
+    def baselines(self, boxes: Sequence[tuple[Ints, ...]]) -> tuple[Attach, list[Any]]:
+        """Return what gives some chunks their baselines, and the keys of the maps for that.
 
         A chunk that waits for its neighbours then holds no maps, and none move with it.
         """
-        offset, needs = self._source.offset, []
+        baseline, needs = self._source.baseline, []
         keys: dict[Any, int] = {}
-        if offset is not None:
-            (levels,) = offset.levels.values()
+        if baseline is not None:
+            (levels,) = baseline.levels.values()
             for index in boxes:
-                groups, length = offset.groups[index[TIME]], len(levels)
+                design, length = baseline.design.at(index[TIME]), len(levels)
                 if self.lazy:
-                    sites = math.prod(map(len, index)) // len(groups)
+                    sites = math.prod(map(len, index)) // len(design.groups)
                     length = max(RUN_VALUES // (sites * len(levels.arrays)), 1)
-                firsts = (np.unique(groups // length) * length).tolist()
+                firsts = (np.unique(design.groups // length) * length).tolist()
                 own = [self._share(levels, index, slice(i, i + length)) for i in firsts]
-                own.append(self._share(offset.slopes, index, slice(None)))
+                own.append(self._share(baseline.slopes, index, slice(None)))
                 *runs, slopes = (keys.setdefault(key, len(keys)) for key in own)
                 by_first = dict(zip(firsts, runs, strict=True))
-                needs.append(
-                    _Need(groups, offset.smooth[index[TIME]], by_first, slopes)
-                )
+                needs.append(_Need(design, by_first, slopes))
         return Attach(needs), list(keys)
 
     def task(
         self, position: Position, func: Callable[[Any, Chunk], Any], shared: str
     ) -> tuple[Any, ...]:
-        """Return a task for ``func(what the key shared holds, a chunk with its offset)``."""
-        attach, maps = self.offsets([self.index(position)])
+        """Return a task for ``func(what the key shared holds, a chunk with its baseline)``."""
+        attach, maps = self.baselines([self.index(position)])
         return (partial(_call, func, attach), shared, self.load(position), *maps)
 
-    def _share(self, maps: Maps, index: tuple[Ints, ...], run: slice) -> Any:
+    def _share(self, maps: MapStack, index: tuple[Ints, ...], run: slice) -> Any:
         replicates, _, *space = index
         # Chunks along time, and along any other dimension that the maps lack, share them.
         sizes = np.delete(maps.arrays[0].shape, TIME)
         place = zip((replicates, *space), sizes, strict=True)
         part = run.start, run.stop, *(i.tobytes() * int(size > 1) for i, size in place)
         if part not in self._keys:
-            self._keys[part] = key = (f"xsbss-offset-{self._name}", len(self._keys))
+            self._keys[part] = key = (f"xsbss-baseline-{self._name}", len(self._keys))
             self.maps[key] = maps.part([replicates, run, *space])
         return self._keys[part]
 
 
 @dataclass(frozen=True, eq=False)
 class _Need:
-    """An offset at a chunk's times, with numbers in place of its maps."""
+    """A baseline at a chunk's times, with numbers in place of its maps."""
 
-    groups: Ints
-    smooth: Floats
+    design: DesignMatrix
     levels: dict[int, int]
     slopes: int
 
 
 @dataclass(frozen=True, eq=False)
 class Attach:
-    """Gives chunks their offsets, if the source has one."""
+    """Gives chunks their baselines, if the source has one."""
 
     needs: Sequence[_Need]
 
-    def __call__(self, chunks: Sequence[Chunk], maps: Sequence[Maps]) -> list[Chunk]:
+    def __call__(
+        self, chunks: Sequence[Chunk], maps: Sequence[MapStack]
+    ) -> list[Chunk]:
         attached = []
         for chunk, need in zip(chunks, self.needs, strict=False):
             levels = {first: maps[i] for first, i in need.levels.items()}
-            offset = Offset(need.groups, need.smooth, levels, maps[need.slopes])
-            attached.append(replace(chunk, offset=offset.spread(chunk.shape)))
+            baseline = Baseline(need.design, levels, maps[need.slopes])
+            attached.append(replace(chunk, baseline=baseline.spread(chunk.shape)))
         return attached or list(chunks)
 
 
@@ -139,7 +139,7 @@ def _call(
     attach: Attach,
     shared: Any,
     chunk: Chunk,
-    *maps: Maps,
+    *maps: MapStack,
 ) -> Any:
     return func(shared, *attach([chunk], maps))
 

@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsbss._baseline.design_matrix import Baseline, as_series, from_series
+from xsbss._baseline.baseline import Baseline
+from xsbss._baseline.design_matrix import DesignMatrix, as_series, from_series
 from xsbss._baseline.normal_equations import (
     EMPTY,
     FULL,
     NormalEquations,
     values_per_site,
 )
-from xsbss._engine.backend import worth_compiling
+from xsbss._engine.backend import compiled_loops, worth_compiling
 from xsbss._engine.execute import Progress
 from xsbss._engine.series import SeriesJob, reduce_series
 from xsbss._engine.source import AnyArray, Chunk, Source
@@ -29,44 +30,48 @@ _MOST_LEVERAGE = 10
 MANY_LOST = 0.05
 
 
-class Fitted(NamedTuple):
-    """A baseline's coefficients, and where the data were too few for them."""
+class SiteCounts(NamedTuple):
+    """For each variable, how many sites could and could not be given a baseline."""
 
-    #: For each variable, ``(replicate, column, *space)``; NaN where undetermined.
-    coefficients: list[Floats]
-    #: For each variable, the sites with values in the period, and those with too few.
+    #: The sites with any value in the period, and those among them with too few.
     seen: Ints
     lost: Ints
 
 
 def fit_baseline(
-    values: Sequence[AnyArray], baseline: Baseline, progress: Progress
-) -> Fitted:
-    """Make one pass over the period. Each variable is fitted over its own finite values."""
-    times = np.flatnonzero(baseline.in_period)
+    values: Sequence[AnyArray], design: DesignMatrix, progress: Progress
+) -> tuple[Baseline, SiteCounts]:
+    """Fit each variable ``(replicate, time, *space)`` over its own finite values.
+
+    It takes one pass over the period. Coefficients that the data do not determine are NaN.
+    """
+    times = np.flatnonzero(design.in_period)
     sources = [Source.of_arrays([x[:, as_slice(times)]]) for x in values]
-    work = partial(_sums, baseline.at(times), worth_compiling(values))
-    finish = partial(_solve, baseline)
-    job = SeriesJob(work, finish, values_per_site(baseline, 1), 1 + baseline.n_terms)
+    work = partial(_sums, design.at(times), worth_compiling(values))
+    finish = partial(_solve, design)
+    job = SeriesJob(work, finish, values_per_site(design, 1), 1 + design.n_terms)
     replicates, _, *space = values[0].shape
-    coefficients = [np.empty((replicates, baseline.n_columns, *space)) for _ in values]
+    coefficients = [np.empty((replicates, design.n_columns, *space)) for _ in values]
     counts = np.zeros((len(values), 2), dtype=np.int64)
     for i, (pool, *box), (beta, sites) in reduce_series(sources, job, progress):
         part = coefficients[i][pool, :, *box]
         part[...] = from_series(beta, part.shape)
         counts[i] += sites
-    return Fitted(coefficients, *counts.T)
+    return Baseline.of_coefficients(design, coefficients), SiteCounts(*counts.T)
 
 
-def _sums(baseline: Baseline, compile: bool, chunk: Chunk) -> NormalEquations:
+def _sums(design: DesignMatrix, compile: bool, chunk: Chunk) -> NormalEquations:
     series = as_series(chunk.values[0], len(chunk.shape))
-    return NormalEquations.of(baseline.at(chunk.index[TIME]), [series], compile)
+    loops = compiled_loops() if compile else None
+    return NormalEquations.of(design.at(chunk.index[TIME]), [series], loops)
 
 
-def _solve(baseline: Baseline, sums: NormalEquations) -> tuple[Floats, tuple[int, int]]:
-    (moments,), projection = sums.completed(baseline)
+def _solve(
+    design: DesignMatrix, sums: NormalEquations
+) -> tuple[Floats, tuple[int, int]]:
+    (moments,), projection = sums.completed(design)
     sound = np.ones(projection.counts.shape[1], dtype=bool)
-    if baseline.n_terms:
+    if design.n_terms:
         leverage = projection.leverage_outside()
         sound = leverage <= _MOST_LEVERAGE * max(leverage[FULL], 1)
         sound &= projection.determines_terms
@@ -74,7 +79,7 @@ def _solve(baseline: Baseline, sums: NormalEquations) -> tuple[Floats, tuple[int
     patterns = sums.patterns[:1] if same else sums.patterns
     own = projection.at(patterns)
     beta = own.coefficients(moments)
-    np.copyto(beta[: baseline.size], np.nan, where=own.counts == 0)
+    np.copyto(beta[: design.size], np.nan, where=own.counts == 0)
     np.copyto(beta, np.nan, where=~sound[patterns])
     seen = sums.patterns != EMPTY
     return beta, (seen.sum(), (seen & ~sound[sums.patterns]).sum())

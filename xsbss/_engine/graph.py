@@ -11,7 +11,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from xsbss._baseline.baseline import Maps
+from xsbss._baseline.baseline import MapStack
 from xsbss._engine import chunking
 from xsbss._engine.execute import Graph, Progress, cluster_client, execute, handed_over
 from xsbss._engine.feed import Attach, Feed, Position
@@ -76,7 +76,7 @@ def reduce(source: Source, job: Job[T], progress: Progress) -> T:
             cut = partial(Chunk.cut, index=index)
             graph[slices[-1]] = (cut, (f"xsbss-chunk-{name}", *neighbour))
         results.append((f"xsbss-sums-{name}", *position))
-        attach, maps = feed.offsets([feed.index(position), *(x for _, x in halo)])
+        attach, maps = feed.baselines([feed.index(position), *(x for _, x in halo)])
         graph[results[-1]] = (partial(_work, attach), shared, [chunk, *slices], maps)
 
     total = merge_tree(graph, results, _FAN_IN, name)
@@ -134,7 +134,7 @@ def _call(item: Any, work: Callable[[Any], Array]) -> Array:
 
 
 def _work(
-    attach: Attach, shared: _Shared, chunks: list[Chunk], maps: list[Maps]
+    attach: Attach, shared: _Shared, chunks: list[Chunk], maps: list[MapStack]
 ) -> Any:
     core, *halo = attach(chunks, maps)
     chunk, transform = (

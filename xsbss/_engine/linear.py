@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike
 
-from xsbss._baseline.baseline import Offset
+from xsbss._baseline.baseline import Baseline
 from xsbss._engine import backend
 from xsbss._indexing import slabs
 from xsbss._scratch import Scratch
@@ -16,7 +16,7 @@ from xsbss._typing import Array, Floats, Key
 #: Values converted at a time: with their result, they stay in a core's second cache.
 _SLAB = 2**16
 
-_Shift: TypeAlias = tuple[Floats, Offset | None] | None
+_Shift: TypeAlias = tuple[Floats, Baseline | None] | None
 
 
 def linear_map(
@@ -31,7 +31,7 @@ def linear_map(
     """Return ``matrix @ (x - less) + plus`` along a new first axis, computed in float64.
 
     The values are ``(replicate, time, *space)``, and ``less`` and ``plus`` each a
-    centre and any offset. The result is NaN wherever a variable is not finite.
+    centre and any baseline. The result is NaN wherever a variable is not finite.
     """
     shape = values[0].shape
     result = np.empty((len(matrix), *shape), dtype=dtype)
@@ -40,7 +40,7 @@ def linear_map(
     inputs, outputs = Scratch(), Scratch()
     most = max(_SLAB // max(matrix.shape), 256)
     for replicate in range(shape[0]):
-        # Time runs fastest, so that the offset's maps are used again from the cache.
+        # Time runs fastest, so that the baseline's maps are used again from the cache.
         for key in slabs(shape[1:], most):
             box: Key = slice(None), replicate, *key
             out = result[box]
@@ -92,9 +92,9 @@ def _shift(
 ) -> None:
     if by is None:
         return
-    center, offset = by
-    if offset is not None:
+    center, baseline = by
+    if baseline is not None:
         for i, row in enumerate(rows):
-            offset.apply(operation, row, i, replicate, key)
+            baseline.apply(operation, row, i, replicate, key)
     flat = rows.reshape(len(rows), -1)
     operation(flat, center[:, None], out=flat)

@@ -36,12 +36,12 @@ class _Copy(NamedTuple):
 
     def samples(self, variable: int, row: Floats) -> None:
         values = self.chunk.values[variable][self.replicate][self.origin]
-        if (offset := self.chunk.offset) is None:
+        if (baseline := self.chunk.baseline) is None:
             row[self.target] = values
             return
         box = row[self.target]
         box[...] = values
-        offset.apply(np.subtract, box, variable, self.replicate, self.entries)
+        baseline.apply(np.subtract, box, variable, self.replicate, self.entries)
         if not np.may_share_memory(box, row):
             row[self.target] = box
 
@@ -155,7 +155,7 @@ class Loader:
         assert self._compiled is not None
         found = []
         for chunk, _ in self._sources:
-            addresses = self._compiled.Addresses.of(chunk.values, chunk.offset)
+            addresses = self._compiled.Addresses.of(chunk.values, chunk.baseline)
             if addresses is None:
                 return None
             found.append(_Lines.of(chunk, addresses, window))

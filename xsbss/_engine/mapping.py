@@ -24,13 +24,13 @@ def map_chunks(
         empty = np.empty((rows, *source.shape), dtype=dtype)
         return empty if lengths is None else da.from_array(empty, chunks=-1)
     if lengths is None:
-        return func(Chunk.whole(source.values, offset=source.offset))
+        return func(Chunk.whole(source.values, baseline=source.baseline))
     lengths = tuple(tuple(filter(None, sizes)) for sizes in lengths)
     feed, name = Feed(source, lengths), f"xsbss-map-{uuid.uuid4().hex}"
     shared = f"xsbss-job-{uuid.uuid4().hex}"
     graph: Graph = {shared: func}
     graph |= {(name, 0, *at): feed.task(at, _call, shared) for at in feed.positions()}
-    # The graph must hold the offset itself: it may be computed anywhere, at any time.
+    # The graph must hold the baseline itself: it may be computed anywhere, at any time.
     return lazy_array(
         graph | feed.maps, name, ((rows,), *lengths), dtype, feed.lazy or ()
     )

@@ -9,6 +9,7 @@ from typing import TypeAlias
 import numpy as np
 import scipy.sparse
 
+from xsbss._engine import backend
 from xsbss._engine.blocks.partition import Partition
 from xsbss._engine.source import Chunk
 from xsbss._engine.tiles import Tile
@@ -76,12 +77,20 @@ class BlockProducts:
 
     def of_kernels(self, out: Floats, tile: Tile, kernels: Sequence[Terms]) -> None:
         """Add ``Σᵢ Σⱼ f(i, j) uᵢ uⱼᵀ`` to ``out[block of i, kernel]``."""
-        if (loops := self._compiled) and loops.suits(tile, boxes := self._cut(tile)):
+        loops, shape = self._compiled, tile.own.shape[1:]
+        if (
+            loops
+            and len(tile.u) <= backend.MOST_ROWS
+            and shape[-1] >= SHORT_LINE
+            and loops.suits(shape, (boxes := self._cut(tile)).places.shape)
+        ):
             small = tuple(terms if loops.are_small(terms) else () for terms in kernels)
             if any(small):
                 if small not in tile.prepared:
                     tile.prepared[small] = loops.StencilProducts(tile.window, small)
-                tile.prepared[small].add(out, tile, boxes)
+                out[boxes.present] += tile.prepared[small](
+                    tile.u, tile.slots, boxes.edges, boxes.numbers
+                )
             kernels = [
                 () if x else terms for x, terms in zip(small, kernels, strict=True)
             ]

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from xsbss._baseline.baseline import Offset
+from xsbss._baseline.baseline import Baseline
 from xsbss._engine.backend import compiled_loops, worth_compiling
 from xsbss._engine.linear import linear_map
 from xsbss._geometry.axis import Axis
@@ -31,15 +31,17 @@ class Source:
     time: Axis
     space: tuple[Axis, ...]
     #: The samples are the values less this.
-    offset: Offset | None = None
+    baseline: Baseline | None = None
 
     @classmethod
     def of_arrays(
-        cls, values: Sequence[AnyArray], offset: Offset | None = None
+        cls, values: Sequence[AnyArray], baseline: Baseline | None = None
     ) -> Source:
         """Return a source for work that pairs no samples."""
         time, *space = (Axis.counting(size) for size in values[0].shape[1:])
-        return cls(("",) * len(values), tuple(values), None, time, tuple(space), offset)
+        return cls(
+            ("",) * len(values), tuple(values), None, time, tuple(space), baseline
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -59,10 +61,10 @@ class Chunk:
 
     #: Which entries it holds along each dimension, in increasing order.
     index: tuple[Ints, ...]
-    #: As they were read. Whatever uses them as samples must subtract the offset.
+    #: As they were read. Whatever uses them as samples must subtract the baseline.
     values: Sequence[Array]
     weights: Array | None
-    offset: Offset | None = None
+    baseline: Baseline | None = None
     #: Whether its source is worth compiling loops for.
     compile: bool = False
 
@@ -71,7 +73,7 @@ class Chunk:
         cls,
         values: Sequence[Array],
         weights: Array | None = None,
-        offset: Offset | None = None,
+        baseline: Baseline | None = None,
     ) -> Chunk:
         """Return arrays in memory as the only chunk of their source."""
         shape = values[0].shape
@@ -79,7 +81,7 @@ class Chunk:
             tuple(map(np.arange, shape)),
             values,
             weights,
-            offset and offset.spread(shape),
+            baseline and baseline.spread(shape),
             worth_compiling(values),
         )
 
@@ -99,7 +101,7 @@ class Chunk:
 
     def complete(self) -> Bools:
         """Return where every variable's sample is finite."""
-        if self.offset is not None:
+        if self.baseline is not None:
             p = len(self.values)
             (mean,) = self.mapped(np.ones((1, p)) / p, np.zeros(p))
             return np.asarray(np.isfinite(mean))
@@ -108,24 +110,11 @@ class Chunk:
             complete &= np.isfinite(variable)
         return complete
 
-    def series_points(self, sites: Sequence[Ints]) -> tuple[Ints, tuple[Ints, ...]]:
-        """Return which of some sites it holds, and their samples as ``(time, site)``.
-
-        The sites are given by their replicate and their entry along each space axis.
-        """
-        replicates, times, *box = self.index
-        first, last = np.array([held[[0, -1]] for held in (replicates, *box)]).T[
-            ..., None
-        ]
-        here = np.flatnonzero(((sites >= first) & (sites <= last)).all(axis=0))
-        pool, *place = (sites - first)[:, here]
-        return here, (pool, np.arange(len(times))[:, None], *place)
-
     def samples_at(self, points: Sequence[Ints]) -> Floats:
         """Return ``(variable, ...)`` at single samples, counted within the chunk."""
         samples = np.array([x[tuple(points)] for x in self.values], dtype=float)
-        if self.offset is not None:
-            samples -= [self.offset.at(i, points) for i in range(len(samples))]
+        if self.baseline is not None:
+            samples -= [self.baseline.at(i, points) for i in range(len(samples))]
         return samples
 
     def sample_weights(self) -> Floats:
@@ -136,16 +125,16 @@ class Chunk:
     def mapped(self, matrix: Floats, center: Floats) -> Floats:
         """Return ``matrix @ (x - center)``, NaN where a sample is incomplete."""
         return linear_map(
-            self.values, matrix, less=(center, self.offset), compiled=self.compiled
+            self.values, matrix, less=(center, self.baseline), compiled=self.compiled
         )
 
     def with_values(self, values: Sequence[Array] | Array) -> Chunk:
-        """Return the chunk with other variables on the same samples, and no offset."""
-        return replace(self, values=list(values), offset=None)
+        """Return the chunk with other variables on the same samples, and no baseline."""
+        return replace(self, values=list(values), baseline=None)
 
     def cut(self, index: tuple[Ints, ...]) -> Chunk:
         """Copy out some entries, so that the rest can be freed."""
-        assert self.offset is None
+        assert self.baseline is None
         pairs = zip(self.index, index, strict=True)
         local = [np.searchsorted(held, wanted) for held, wanted in pairs]
         weights = self.weights

@@ -8,7 +8,7 @@ from xsbss._cf.arrays import as_array
 from xsbss._cf.field import Field
 from xsbss._checks import masking, some_of, warn
 from xsbss._engine.probes.audit import DOUBTFUL_FILLS, Spread, fill_value_error
-from xsbss._engine.probes.point_sample import PointSample
+from xsbss._engine.probes.values import SampledValues
 from xsbss._typing import Array, Floats
 
 #: A value that occurs once is a fill value if it lies so many ranges from all the others.
@@ -21,7 +21,7 @@ def doubtful_fills(field: Field) -> list[Floats]:
     return [validity.undeclared(DOUBTFUL_FILLS) for validity in field.validities]
 
 
-def screen(field: Field, spreads: Sequence[Spread], sample: PointSample) -> None:
+def screen(field: Field, spreads: Sequence[Spread], sample: SampledValues) -> None:
     """Refuse undeclared fill values, and warn of a constant region and of costly gaps."""
     features = field.features
     for name, validity, spread in zip(
@@ -45,7 +45,7 @@ def screen(field: Field, spreads: Sequence[Spread], sample: PointSample) -> None
         warn(_constant_region(field, *regions))
 
 
-def _constant_region(field: Field, region: PointSample, rest: PointSample) -> str:
+def _constant_region(field: Field, region: SampledValues, rest: SampledValues) -> str:
     count, constants = region.values.shape[1], region.values[:, 0]
     share = count / (count + rest.values.shape[1])
     value = f"the value {constants[0]:g}" if np.ptp(constants) == 0 else "one value"
@@ -63,7 +63,7 @@ def _constant_region(field: Field, region: PointSample, rest: PointSample) -> st
     return f"{told}, as with {masking(name, exact)}."
 
 
-def _at(array: Array, sample: PointSample) -> Array:
+def _at(array: Array, sample: SampledValues) -> Array:
     index = tuple(
         x * (size > 1) for x, size in zip(sample.at, array.shape, strict=True)
     )

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xsbss._anomalies.alignment import baseline_of
 from xsbss._anomalies.climatology import Climatology
-from xsbss._anomalies.recipe import usual_baselines
-from xsbss._baseline.design_matrix import Baseline
+from xsbss._anomalies.recipe import usual_designs
+from xsbss._baseline.design_matrix import DesignMatrix
 from xsbss._cf.field import Field, read_field
 from xsbss._cf.options import DataOptions
 from xsbss._checks import some_of, warn
@@ -27,14 +28,8 @@ from xsbss._inference.crosstalk import Crosstalk, has_structure
 from xsbss._inference.inputs import InferenceInput
 from xsbss._inference.noise_variance import variance_factors
 from xsbss._kernels.base import Kernel, Timing, parts_of, support_of
-from xsbss._methods.first_pass import (
-    Findings,
-    FirstPass,
-    first_pass,
-    refuse_empty,
-    refuse_unfit,
-    sum_and_audit,
-)
+from xsbss._methods.findings import RawPass
+from xsbss._methods.first_pass import FirstPass, first_pass, refuse_empty, refuse_unfit
 from xsbss._methods.method import Method
 from xsbss._methods.options import MethodOptions
 from xsbss._methods.problem import Problem
@@ -49,7 +44,7 @@ def fit(ds: xr.Dataset, arguments: Mapping[str, Any]) -> FitResult:
     """Separate a Dataset, given the arguments of ``ds.sbss.fit`` by name."""
     options, method = DataOptions.of(arguments), method_for(MethodOptions.of(arguments))
     field, climatology, first = _first_passes(ds, options, method, arguments)
-    problem, sums, sample = first.problem, first.sums, first.site_sample
+    problem, sums, sample = first.problem, first.sums, first.site_sums
     refuse_unfit(first, field.precision)
 
     solved = method.solve(first)
@@ -146,7 +141,7 @@ def required(ds: xr.Dataset | None) -> xr.Dataset:
 
 def _attach(
     result: FitResult, ds: xr.Dataset | None, progress: Progress
-) -> tuple[Problem, list[Baseline]]:
+) -> tuple[Problem, list[DesignMatrix]]:
     ds, options = required(ds), result.options
     if is_unstored(options.weights):
         raise ValueError(
@@ -159,12 +154,12 @@ def _attach(
     problem = _build_problem(field, result.method, result.kernels, progress)
     if result.climatology is not None:
         return _with_baseline(problem, result.climatology, field), []
-    return problem, usual_baselines(field) if result.maybe_centred else []
+    return problem, usual_designs(field) if result.maybe_centred else []
 
 
 def _with_baseline(problem: Problem, climatology: Climatology, field: Field) -> Problem:
-    source, baseline = climatology.subtracted_from(field)
-    return replace(problem, source=source, baseline=baseline)
+    baseline = baseline_of(field, climatology)
+    return replace(problem, source=replace(problem.source, baseline=baseline))
 
 
 def _first_passes(
@@ -185,23 +180,22 @@ def _first_passes(
     if options.anomalies is not None:
         climatology = Climatology.of(options.anomalies, whole, progress)
 
-    def summed(field: Field, problem: Problem) -> tuple[Problem, Findings]:
+    def summed(field: Field, problem: Problem) -> RawPass:
         if climatology is not None:
             problem = _with_baseline(problem, climatology, field)
-        names, doubtful = field.features.names, doubtful_fills(field)
-        return problem, sum_and_audit(problem, names, doubtful)
+        return RawPass.run(problem, field.features.names, doubtful_fills(field))
 
-    problem, findings = summed(field, problem)
-    unpaired = list(compress(problem.kernels, ~findings.paired))
-    if findings.sums is not None and field is whole and _needs_step(unpaired):
+    raw = summed(field, problem)
+    unpaired = list(compress(problem.kernels, ~raw.paired))
+    if raw.total is not None and field is whole and _needs_step(unpaired):
         if coarser := with_step_of_data(field, progress):
             if given is not None and field.time_axis.is_gapless:
                 raise counted_in_other_steps(unpaired[0], field, coarser)
-            field, problem = coarser, _build_problem(coarser, method, given, progress)
-            problem, findings = summed(field, problem)
-    if findings.sums is not None:
-        screen(field, findings.spreads, findings.point_sample)
-    return field, climatology, first_pass(problem, findings, drop_empty=given is None)
+            field = coarser
+            raw = summed(field, _build_problem(field, method, given, progress))
+    if raw.total is not None:
+        screen(field, raw.findings.spreads, raw.findings.values)
+    return field, climatology, first_pass(raw, drop_empty=given is None)
 
 
 def _warn_of_degrees(field: Field, problem: Problem) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xsbss._anomalies.alignment import Alignment
 from xsbss._cf.arrays import pointwise
 from xsbss._cf.inventory import Inventory
 from xsbss._cf.tidy import tidied
@@ -37,7 +38,7 @@ def to_latent(
         )
     alignment = None
     if (climatology := result.climatology) is not None:
-        alignment = climatology.aligned(ds, sizes)
+        alignment = Alignment.of(climatology, ds, sizes)
         ds = climatology.columns.with_shifts(ds, sizes)
     for keys in selections:
         ds, whole = ds.isel(keys), {name: x.isel(keys) for name, x in whole.items()}
@@ -48,7 +49,7 @@ def to_latent(
     dtype = np.result_type(np.float32, *(_float_type(v.dtype) for v in values))
     unmix = partial(_unmix, result.features.names, result.solution, dtype)
     if alignment is None:
-        plainly, added = partial(_without_offset, unmix), {"component": rank}
+        plainly, added = partial(_without_baseline, unmix), {"component": rank}
         latent = pointwise(plainly, *values, dtype=dtype, adds=added)
     else:
         latent = xr.Variable(
@@ -83,7 +84,9 @@ def from_latent(result: FitResult, latent: xr.DataArray) -> xr.Dataset:
     fields = [latent.variable.isel(component=i) for i in range(len(labels))]
     climatology = result.climatology
     alignment = (
-        None if climatology is None else climatology.aligned(frame, fields[0].sizes)
+        None
+        if climatology is None
+        else Alignment.of(climatology, frame, fields[0].sizes)
     )
     # Lazy variables are made one by one, so that computing one does not make them all.
     parts = (
@@ -96,7 +99,7 @@ def from_latent(result: FitResult, latent: xr.DataArray) -> xr.Dataset:
         mix = partial(_mix, mixing[part], result.solution.center[part], dtype)
         count = len(mixing[part])
         if alignment is None:
-            plainly = partial(_without_offset, mix)
+            plainly = partial(_without_baseline, mix)
             rows = pointwise(plainly, *fields, dtype=dtype, adds={"component": count})
             data = rows.transpose("component", ...).data
         else:
@@ -132,7 +135,7 @@ def _unmix(names: Sequence[Hashable], fit: Solution, dtype: Any, chunk: Chunk) -
         chunk.values,
         fit.unmixing,
         dtype,
-        less=(fit.center, chunk.offset),
+        less=(fit.center, chunk.baseline),
         compiled=chunk.compiled,
     )
 
@@ -142,12 +145,12 @@ def _mix(mixing: Floats, center: Floats, dtype: Any, chunk: Chunk) -> Array:
         chunk.values,
         mixing,
         dtype,
-        plus=(center, chunk.offset),
+        plus=(center, chunk.baseline),
         compiled=chunk.compiled,
     )
 
 
-def _without_offset(func: Callable[[Chunk], Array], *values: Array) -> Array:
+def _without_baseline(func: Callable[[Chunk], Array], *values: Array) -> Array:
     """Call a function of chunks on arrays of any shape; its rows come last."""
     chunk = Chunk.whole([np.asarray(x)[None, None] for x in values])
     return np.moveaxis(func(chunk)[:, 0, 0], 0, -1)

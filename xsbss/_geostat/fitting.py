@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
-from xsbss._engine.execute import Graph, Progress, execute_each, one_blas_thread
-from xsbss._engine.source import AnyArray, usable
+from xsbss._engine.execute import Progress, one_blas_thread
+from xsbss._engine.source import Source
+from xsbss._engine.stretches import Stretches
 from xsbss._geostat.conditioning import Components, Mixture
 from xsbss._geostat.holes import HeldOut, hold_out
 from xsbss._geostat.kriging import kriged
 from xsbss._geostat.likelihood import Family, fit_covariance
 from xsbss._geostat.local_variance import FittedField
-from xsbss._geostat.windows import Stretches, Window
+from xsbss._geostat.windows import Unmixer, Window
 from xsbss._methods.solution import Solution
 from xsbss._methods.whitening import deviations
 from xsbss._typing import Bools
@@ -43,21 +43,21 @@ class Covariances:
 
     @classmethod
     def of(
-        cls, data: Stretches, weights: AnyArray | None, progress: Progress
+        cls, unmixer: Unmixer, source: Source, progress: Progress
     ) -> Covariances | None:
         """Draw the sample; None if too few are complete. Those of weight 0 are left out."""
-        samples = _sampled(data, weights, progress.of("Sampling"))
+        samples = _sampled(unmixer.stretches(source), progress.of("Sampling"))
         parts = [part for x in samples for part in x.parts]
         if sum(x.truth.shape[1] for x in parts) < _TOO_FEW:
             return None
-        held, solution = HeldOut.joined(parts), data.unmixer.solution
+        held, solution = HeldOut.joined(parts), unmixer.solution
         rank, center = len(solution.unmixing), solution.center[:, None]
         scales = deviations(solution.covariance)[:, None]
         held.truth[rank:] = (held.truth[rank:] - center) / scales
         held.values[rank:] -= center[..., None] * held.around.present
         held.values[rank:] /= scales[..., None]
         scattered = np.any([x.scattered for x in samples], axis=0)
-        family = Family.of(data.unmixer.domain)
+        family = Family.of(unmixer.domain)
         return cls(solution, family, held, scattered, progress.of("Covariances"))
 
     @property
@@ -105,9 +105,7 @@ class _Sample:
     scattered: list[bool]
 
 
-def _sampled(
-    data: Stretches, weights: AnyArray | None, progress: Progress
-) -> list[_Sample]:
+def _sampled(data: Stretches[Window], progress: Progress) -> list[_Sample]:
     """Read a few stretches; and further ones, only as far as those were empty."""
     left, samples = data.positions, list[_Sample]()
     count = min(len(left), _STRETCHES)
@@ -115,29 +113,13 @@ def _sampled(
         spread = np.linspace(0, len(left), 2 * lacking + 1)[1::2]
         wanted = [left[int(i)] for i in spread]
         left = [at for at in left if at not in wanted]
-        graph: Graph = {}
-        windows, name = data.add_windows(graph, wanted), uuid.uuid4().hex
-        keys = [(f"xsbss-held-out-{name}", i) for i in range(len(wanted))]
-        for key, window, at in zip(keys, windows, wanted, strict=True):
-            counted = _counted(data, weights, *at)
-            graph[key] = (partial(_sample, counted, SAMPLES // count), window)
-        found = dict(execute_each(graph, keys, keys, data.lazy, progress))
-        samples += [found[i] for i in range(len(keys))]
+        samples += data.compute(
+            [(at, _sample) for at in wanted], SAMPLES // count, progress
+        )
     return samples
 
 
-def _counted(
-    data: Stretches, weights: AnyArray | None, replicate: int, stretch: int
-) -> Bools:
-    """Return which samples of a window have any weight."""
-    if weights is None:
-        return np.ones(1, dtype=bool)
-    whole = np.broadcast_to(weights, data.values[0].shape)
-    own = usable(np.asarray(whole[replicate, data.unmixer.span(stretch)]))
-    return np.asarray(own.reshape(len(own), -1) > 0)
-
-
-def _sample(counted: Bools, count: int, window: Window) -> _Sample:
+def _sample(count: int, window: Window) -> _Sample:
     fields, search = [*window.latent, *window.anomalies], window.search
-    parts = hold_out(fields, search, search.complete & counted, count)
+    parts = hold_out(fields, search, search.complete & window.counted, count)
     return _Sample(parts, [x is not None for x in window.searches])

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xsbss._geostat.baselines import Calendar
+from xsbss._baseline.design_matrix import DesignMatrix
+from xsbss._geostat.baselines import kriged_baseline
 from xsbss._geostat.conditioning import Components, Mixture, Normal, combined
 from xsbss._geostat.domain import Points
 from xsbss._geostat.kriging import krige, kriged, searched
@@ -27,9 +28,11 @@ class Predictor:
     #: some point lacks.
     of_variables: Mapping[int, FittedField]
     of_baselines: Mapping[int, FittedField]
+    #: The mean weight of a value in the baseline of its own site.
+    leverage: float
 
     def __call__(
-        self, window: Window, points: Points, calendar: Calendar | None
+        self, window: Window, points: Points, design: DesignMatrix | None
     ) -> tuple[Floats, Floats, Floats]:
         """Return ``(row, point)``: the means, the deviations and the latent fields."""
         domain, search = self.unmixer.domain, window.search
@@ -44,7 +47,7 @@ class Predictor:
         deviations = np.zeros_like(values)
         gaps = np.flatnonzero(np.isnan(latent[0]))
         if len(gaps):
-            known, own = values[:, gaps], calendar and calendar.some(gaps)
+            known, own = values[:, gaps], design and design.at(gaps)
             mean, variance, latent[:, gaps] = self._estimate(
                 window, points.some(gaps), own, known
             )
@@ -53,29 +56,27 @@ class Predictor:
         return values, deviations, latent
 
     def _estimate(
-        self, window: Window, points: Points, calendar: Calendar | None, known: Floats
+        self, window: Window, points: Points, design: DesignMatrix | None, known: Floats
     ) -> tuple[Floats, Floats, Floats]:
-        center, baselines = (
-            self.unmixer.solution.center[:, None],
-            self.unmixer.baselines,
-        )
-        if baselines is None or calendar is None:
+        center, baseline = self.unmixer.solution.center[:, None], self.unmixer.baseline
+        if baseline is None or design is None:
             mean, variance, latent = self._anomalies(window, points, known - center)
             return mean + center, variance, latent
-        at = window.replicate, calendar, points.sites
-        levels = np.array([x.at(*at) for x in baselines.variables])
+        at = window.replicate, np.arange(len(points.sites)), points.sites
+        levels = np.array([baseline.on(design).at(i, at) for i in range(len(known))])
+        levels[:, points.sites < 0] = np.nan
         mean, variance, latent = self._anomalies(
             window, points, known - levels - center
         )
         # The neighbours had a part in their own baselines, and a missing value had none.
         # So it lies further from its site's, by 1 / (1 - h) as any left-out residual does.
-        h = baselines.leverage * np.isfinite(levels)
+        h = self.leverage * np.isfinite(levels)
         variance = (variance + (h * mean) ** 2) / (1 - h) ** 2
         for i, covariance in self.of_baselines.items():
             if len(new := np.flatnonzero(np.isnan(levels[i]) & np.isnan(known[i]))):
-                where = self.unmixer.domain, window.replicate, calendar.some(new)
-                levels[i, new], added = baselines.variables[i].kriged(
-                    covariance, *where, points.some(new)
+                own, domain = baseline.on(design.at(new)), self.unmixer.domain
+                levels[i, new], added = kriged_baseline(
+                    own, i, window.replicate, covariance, domain, points.some(new)
                 )
                 variance[i, new] += added
         return mean + center + levels, variance, latent

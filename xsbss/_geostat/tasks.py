@@ -4,23 +4,21 @@ from __future__ import annotations
 
 import itertools
 import math
-import uuid
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from xsbss._engine.execute import Graph, Progress, execute
+from xsbss._baseline.design_matrix import DesignMatrix
+from xsbss._engine.execute import Progress
 from xsbss._engine.graph import Job, reduce
-from xsbss._engine.mapping import lazy_array
 from xsbss._engine.source import AnyArray, Source
 from xsbss._engine.tiles import HaloChunk
 from xsbss._geometry.axis import TIME
-from xsbss._geostat.baselines import Calendar
 from xsbss._geostat.domain import Points
 from xsbss._geostat.predictor import Predictor
-from xsbss._geostat.windows import Stretches, Window
+from xsbss._geostat.windows import Window
 from xsbss._typing import Array, Bools
 
 #: Values that a task predicts: in memory some seconds' work, so that the bar moves; and
@@ -37,7 +35,8 @@ class Targets:
     """
 
     points: Points
-    calendar: Calendar | None
+    #: The baseline's columns at the times, if the model has a baseline.
+    design: DesignMatrix | None
     #: ``(replicate, *the sites' shape)``: False where nothing is to be predicted.
     wanted: Bools | None = None
 
@@ -48,40 +47,33 @@ class Targets:
 
 
 def predict(
-    data: Stretches,
+    source: Source,
     predictor: Predictor,
     targets: Targets,
     dtype: np.dtype[Any],
     progress: Progress,
 ) -> AnyArray:
     """Return ``(row, replicate, time, *space)``: means, deviations, then latent fields."""
-    unmixer, name, p = data.unmixer, uuid.uuid4().hex, len(data.values)
-    replicates, rows = len(data.values[0]), 2 * p + len(predictor.components)
+    unmixer, p = predictor.unmixer, len(source.values)
+    replicates, rows = source.shape[0], 2 * p + len(predictor.components)
     stretches = unmixer.domain.nearest_entries(targets.points.times) // unmixer.length
-    most = (TASK_VALUES if data.lazy is None else LAZY_TASK_VALUES) // p
+    most = (LAZY_TASK_VALUES if source.is_lazy else TASK_VALUES) // p
     runs, strips = _cuts(stretches, targets.shape[1:], most)
-
-    graph: Graph = {(shared := f"xsbss-job-{name}"): _Shared(predictor, targets, dtype)}
-    needed = list(itertools.product(range(replicates), np.unique(stretches).tolist()))
-    windows = dict(zip(needed, data.add_windows(graph, needed), strict=True))
-    result = None
-    if data.lazy is None:
-        result = np.empty((rows, replicates, *targets.shape), dtype)
-    keys, rest = [], targets.shape[2:]
-    for replicate, (i, run), (j, strip) in itertools.product(
-        range(replicates), enumerate(runs), enumerate(strips)
-    ):
-        keys.append((f"xsbss-predict-{name}", 0, replicate, i, j, *[0] * len(rest)))
+    result = (
+        None if source.is_lazy else np.empty((rows, replicates, *targets.shape), dtype)
+    )
+    tasks = []
+    for replicate, run, strip in itertools.product(range(replicates), runs, strips):
         out = None if result is None else result[:, replicate, None, run, strip]
-        window = windows[replicate, int(stretches[run.start])]
-        graph[keys[-1]] = (partial(_work, run, strip, out), shared, window)
-    if data.lazy is None:
-        graph[total := f"xsbss-total-{name}"] = (len, keys)
-        execute(graph, total, keys, None, progress)
+        at = replicate, int(stretches[run.start])
+        tasks.append((at, partial(_work, run, strip, out)))
+    data, shared = unmixer.stretches(source), _Request(predictor, targets, dtype)
+    if result is not None:
+        data.compute(tasks, shared, progress)
         return result
     lengths = (tuple(x.stop - x.start for x in cuts) for cuts in (runs, strips))
-    chunks = (rows,), (1,) * replicates, *lengths, *((n,) for n in rest)
-    return lazy_array(graph, f"xsbss-predict-{name}", chunks, dtype, data.lazy)
+    chunks = (rows,), (1,) * replicates, *lengths, *((n,) for n in targets.shape[2:])
+    return data.lazily(tasks, shared, chunks, dtype)
 
 
 def _cuts(
@@ -101,14 +93,14 @@ def _cuts(
 
 
 @dataclass(frozen=True, eq=False)
-class _Shared:
+class _Request:
     predictor: Predictor
     targets: Targets
     dtype: np.dtype[Any]
 
 
 def _work(
-    run: slice, strip: slice, out: Array | None, shared: _Shared, window: Window
+    run: slice, strip: slice, out: Array | None, shared: _Request, window: Window
 ) -> Array | None:
     """Predict a part of the targets; into ``out``, if that is given."""
     targets = shared.targets
@@ -121,8 +113,8 @@ def _work(
     entries, *where = np.nonzero(wanted)
     at = (entries if len(sites) > 1 else 0, *where)
     points = Points(places[own][at], times[run][entries], sites[own][at])
-    calendar = targets.calendar and targets.calendar.some(run.start + entries)
-    found = np.concatenate(shared.predictor(window, points, calendar))
+    design = targets.design and targets.design.at(run.start + entries)
+    found = np.concatenate(shared.predictor(window, points, design))
     part = np.empty((len(found), 1, *shape), shared.dtype) if out is None else out
     if len(entries) < wanted.size:
         part[...] = np.nan
@@ -132,12 +124,11 @@ def _work(
     return part if out is None else None
 
 
-def survey(data: Stretches, progress: Progress) -> tuple[Bools, Bools]:
+def survey(source: Source, progress: Progress) -> tuple[Bools, Bools]:
     """Make one pass; say which sites have any value, and which variables lie scattered.
 
     The first is ``(replicate, *space)``. The second are those in any incomplete sample.
     """
-    source = Source.of_arrays(data.values)
     job = Job(partial(_survey, (source.shape[0], *source.shape[2:])))
     return reduce(source, job, progress)
 

@@ -82,7 +82,7 @@ def has_structure(first: FirstPass, fit: Solution, factors: Floats) -> Bools:
     itself = np.array([self_weight(parts) for parts in problem.parts]) * sums.weight
     if problem.scatter.differences:  # Its sums do not say what white noise would give.
         scores = pair_scores(first.pair_sample, fit) * (itself == 0)
-        maybe_centred |= problem.baseline is not None
+        maybe_centred |= problem.source.baseline is not None
     else:
         # Each eigenvalue as a sum over distinct pairs, over that sum's error for noise.
         totals = (

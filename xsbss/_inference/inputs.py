@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from xsbss._baseline.design_matrix import Baseline
+from xsbss._baseline.design_matrix import DesignMatrix
 from xsbss._engine.sums import BlockSums, Sums
 from xsbss._kernels.base import Kernel, Timing
 from xsbss._methods.problem import Problem
@@ -33,10 +33,10 @@ class InferenceInput:
     #: Whether the fit subtracted a baseline; None if the data may have come without one.
     has_baseline: bool | None
     #: Gives the problem, and any baselines that the data might already lack.
-    attach: Callable[[], tuple[Problem, list[Baseline]]]
+    attach: Callable[[], tuple[Problem, list[DesignMatrix]]]
 
     @cached_property
-    def data(self) -> tuple[Problem, list[Baseline]]:
+    def data(self) -> tuple[Problem, list[DesignMatrix]]:
         """What ``attach`` gives. It raises for a model without data."""
         return self.attach()
 

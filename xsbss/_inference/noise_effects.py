@@ -13,10 +13,12 @@ from functools import partial
 
 import numpy as np
 
-from xsbss._baseline.design_matrix import Baseline, as_series, from_series
+from xsbss._baseline.baseline import Baseline
+from xsbss._baseline.design_matrix import DesignMatrix, as_series, from_series
 from xsbss._baseline.normal_equations import NormalEquations, values_per_site
 from xsbss._engine.execute import Progress
 from xsbss._engine.graph import Job, add, reduce
+from xsbss._engine.probes.sites import SiteSample
 from xsbss._engine.probes.white_noise import total_bias
 from xsbss._engine.products import cross
 from xsbss._engine.series import SeriesJob, reduce_series
@@ -39,7 +41,7 @@ COEFFICIENTS = 2**19
 
 
 @dataclass(frozen=True, eq=False)
-class NoiseEffects:
+class BaselineEffects:
     """The sums of the components' residuals, and how those of white noise behave."""
 
     sums: Sums
@@ -51,7 +53,7 @@ class NoiseEffects:
 
 def noise_effects(
     source: Source,
-    baseline: Baseline,
+    design: DesignMatrix,
     unmixing: Floats,
     center: Floats,
     operators: Sequence[KernelOperator],
@@ -59,7 +61,7 @@ def noise_effects(
     n_samples: int,
     check: Callable[[float, Floats], None],
     progress: Progress,
-) -> NoiseEffects:
+) -> BaselineEffects:
     """Make two passes: one to fit the baseline, one to sum the residuals.
 
     In between, ``check`` is given the count of samples and the components' means.
@@ -67,16 +69,16 @@ def noise_effects(
     vectors = min(math.ceil(_SIGNS / n_samples), MOST_VECTORS)
     signs = Signs(source.shape, vectors)
     coefficients, mean, count = _fit_again(
-        source, baseline, center, signs, progress.of("Site means")
+        source, design, center, signs, progress.of("Site means")
     )
     check(count, unmixing @ mean)
 
     sites = math.prod(source.shape) // len(source.time)
-    sample = spread_over(sites, COEFFICIENTS // baseline.n_columns)
+    sample = spread_over(sites, COEFFICIENTS // design.n_columns)
     gapless = count == math.prod(source.shape)
-    work = _ResidualSums(summation, operators, baseline, signs, sample, gapless)
+    work = _ResidualSums(summation, operators, design, signs, sample, gapless)
     job = Job(work, summation.summand.terms + work.terms)
-    again = replace(source, offset=baseline.offset(coefficients))
+    again = replace(source, baseline=Baseline.of_coefficients(design, coefficients))
     block_sums, bias, squares, sampled = reduce(again, job, progress.of("Testing"))
     assert block_sums is not None
     sums = block_sums.total().mapped(unmixing)
@@ -88,15 +90,15 @@ def noise_effects(
             "is left to test. Use coarser groups."
         )
     bias = bias[1:] / variance
-    traces = sampled.traces(baseline, squares) / vectors
+    traces = sampled.traces(design, squares) / vectors
     # Whitening takes away the part of each sum that follows the variance.
     whiten = np.column_stack([-bias / sums.weight, np.eye(len(bias))])
-    return NoiseEffects(sums, bias, whiten @ traces @ whiten.T / variance**2)
+    return BaselineEffects(sums, bias, whiten @ traces @ whiten.T / variance**2)
 
 
 def _fit_again(
     source: Source,
-    baseline: Baseline,
+    design: DesignMatrix,
     center: Floats,
     signs: Signs,
     progress: Progress,
@@ -105,34 +107,32 @@ def _fit_again(
 
     The coefficients are the variables', the signs', and minus the projection's factors.
     """
-    p, size = len(center), baseline.size
-    shape = source.shape[0], baseline.n_columns, *source.shape[2:]
-    coefficients = np.empty((p + signs.vectors + 1 + baseline.n_terms, *shape))
-    work = partial(_complete_sums, baseline, center, signs)
-    sizes = values_per_site(baseline, p + signs.vectors), 1 + baseline.n_terms
-    job, totals = SeriesJob(work, partial(_solve, baseline), *sizes), np.zeros(p + 2)
+    p, size = len(center), design.size
+    shape = source.shape[0], design.n_columns, *source.shape[2:]
+    coefficients = np.empty((p + signs.vectors + 1 + design.n_terms, *shape))
+    work = partial(_complete_sums, design, center, signs)
+    sizes = values_per_site(design, p + signs.vectors), 1 + design.n_terms
+    job, totals = SeriesJob(work, partial(_solve, design), *sizes), np.zeros(p + 2)
     for _, (pool, *box), (beta, sums) in reduce_series([source], job, progress):
         part = coefficients[:, pool, :, *box]
         part[...] = from_series(beta, part.shape[1:])
         totals += sums
-    if source.offset is not None:
+    if source.baseline is not None:
         # What was subtracted before joins them, so that only one baseline has to travel.
         for i, beta in enumerate(coefficients[:p]):
-            beta[:, :size] += source.offset.levels[0].arrays[i]
-            beta[:, size:] += source.offset.slopes.arrays[i]
+            beta[:, :size] += source.baseline.levels[0].arrays[i]
+            beta[:, size:] += source.baseline.slopes.arrays[i]
     return list(coefficients), totals[:p] / (totals[p] or 1), totals[-1]
 
 
 def _complete_sums(
-    baseline: Baseline, center: Floats, signs: Signs, chunk: Chunk
+    design: DesignMatrix, center: Floats, signs: Signs, chunk: Chunk
 ) -> tuple[NormalEquations, Floats]:
     samples = chunk.mapped(np.eye(len(center)), center)
     complete = np.isfinite(samples[0])
     rows = *samples, *signs.of(chunk, complete)
     series = [as_series(row, row.ndim) for row in rows]
-    equations = NormalEquations.of(
-        baseline.at(chunk.index[TIME]), series, chunk.compile
-    )
+    equations = NormalEquations.of(design.at(chunk.index[TIME]), series, chunk.compiled)
     weights = (chunk.sample_weights() * complete).ravel()
     if not complete.all():  # Masking bits is several times faster than assigning.
         samples.view(np.int64)[...] &= -complete.astype(np.int64)
@@ -141,10 +141,10 @@ def _complete_sums(
 
 
 def _solve(
-    baseline: Baseline, sums: tuple[NormalEquations, Floats]
+    design: DesignMatrix, sums: tuple[NormalEquations, Floats]
 ) -> tuple[Floats, Floats]:
     equations, totals = sums
-    moments, projection = equations.completed(baseline)
+    moments, projection = equations.completed(design)
     beta = projection.at(equations.patterns).coefficients(moments)
     return np.concatenate(
         [beta, -projection.factors()[..., equations.patterns]]
@@ -164,16 +164,16 @@ class _Sampled:
         merged = {key: add(ours.get(key), theirs.get(key)) for key in ours | theirs}
         return _Sampled(self.squares + other.squares, merged)
 
-    def traces(self, baseline: Baseline, squares: Floats) -> Floats:
+    def traces(self, design: DesignMatrix, squares: Floats) -> Floats:
         """Return ``Σ (Rᵀ A R e)ᵀ (Rᵀ B R e)``, given it without Rᵀ = (I - H)ᵀ.
 
         For random signs e that estimates ``tr(R Rᵀ A R Rᵀ B)``, as Hutchinson did.
         """
         change = np.zeros_like(squares)
         for inside, outside in self.equations.values():
-            projection = inside.completed(baseline)[1].at(inside.patterns)
+            projection = inside.completed(design)[1].at(inside.patterns)
             for sign, equations in (-1, inside), (+1, outside):
-                whitened = projection.whitened(equations.completed(baseline)[0])
+                whitened = projection.whitened(equations.completed(design)[0])
                 flat = whitened.reshape(len(squares), -1)
                 change += sign * flat @ flat.T
         return np.asarray(squares + change * squares[0, 0] / (self.squares or 1))
@@ -181,11 +181,11 @@ class _Sampled:
 
 @dataclass(frozen=True, eq=False)
 class _ResidualSums:
-    """Sums a chunk whose offset has all the rows that :func:`_fit_again` gave."""
+    """Sums a chunk whose baseline has all the rows that :func:`_fit_again` gave."""
 
     summation: Summation
     operators: Sequence[KernelOperator]
-    baseline: Baseline
+    design: DesignMatrix
     signs: Signs
     #: Some sites, counted flat over the replicates and space.
     sample: Ints
@@ -207,7 +207,7 @@ class _ResidualSums:
         bias, squares = np.zeros(size), np.zeros((size, size))
         others, scratch = chunk.transformed(self._noise), Scratch()
         for tile in others.tiles(self.terms, np.zeros(len(others.core.values))):
-            bias += total_bias(tile, self.operators, self.baseline)
+            bias += total_bias(tile, self.operators, self.design)
             tile.weigh()
             own = self._flat(np.array([tile.replicate]), *tile.index[1:])
             slots = np.flatnonzero(np.isin(own, sites, kind="table"))
@@ -233,14 +233,14 @@ class _ResidualSums:
 
     def _noise(self, chunk: Chunk) -> Chunk:
         """Return the signs' residuals, then the factors, on the complete samples."""
-        assert chunk.offset is not None
+        assert chunk.baseline is not None
         signs = self.signs.of(
             chunk, np.ones(1, bool) if self.gapless else chunk.complete()
         )
         zero = np.broadcast_to(np.zeros(chunk.shape[-1]), chunk.shape)
-        zeros = [zero] * (1 + self.baseline.n_terms)
-        offset = chunk.offset.of_rows(slice(len(chunk.values), None))
-        return replace(chunk, values=[*signs, *zeros], offset=offset)
+        zeros = [zero] * (1 + self.design.n_terms)
+        baseline = chunk.baseline.of_rows(slice(len(chunk.values), None))
+        return replace(chunk, values=[*signs, *zeros], baseline=baseline)
 
     def _flat(self, *index: Ints) -> Ints:
         """Return the numbers of a box's sites, as the sample has them; an empty slot is -1."""
@@ -252,12 +252,13 @@ class _ResidualSums:
         if not len(sites):
             return _Sampled(0.0, {})
         shape = self.signs.shape[0], *self.signs.shape[2:]
-        _, points = core.series_points(np.unravel_index(sites, shape))
+        _, points = SiteSample(np.unravel_index(sites, shape)).in_chunk(core)
         squares = float((picked[: self.signs.vectors] ** 2).sum())
         picked[0][~np.isfinite(core.values[0][points])] = np.nan
-        inside = self.baseline.at(core.index[TIME])
+        inside = self.design.at(core.index[TIME])
         outside = replace(inside, in_period=~inside.in_period)
         both = [
-            NormalEquations.of(x, list(picked), core.compile) for x in (inside, outside)
+            NormalEquations.of(x, list(picked), core.compiled)
+            for x in (inside, outside)
         ]
         return _Sampled(squares, {int(sites[0]): (both[0], both[1])})

@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from xsbss._baseline.design_matrix import Baseline, as_series, from_series
+from xsbss._baseline.design_matrix import DesignMatrix, as_series, from_series
 from xsbss._baseline.projection import Projection
 from xsbss._engine.graph import Job, in_batches, reduce, spread
 from xsbss._engine.probes.white_noise import bias_by_site
@@ -56,7 +56,7 @@ def refuse_too_large(inputs: InferenceInput) -> None:
 
 
 def load_latent(
-    inputs: InferenceInput, change: Floats, baseline: Baseline | None
+    inputs: InferenceInput, change: Floats, design: DesignMatrix | None
 ) -> Latent:
     """Make one pass for ``change`` times the fit's components."""
     problem, source = inputs.problem, inputs.problem.source
@@ -75,7 +75,7 @@ def load_latent(
         source.time,
         source.space,
     )
-    latent = Latent(values, *samples, baseline, problem.operators, problem.scatter)
+    latent = Latent(values, *samples, design, problem.operators, problem.scatter)
     return replace(latent, values=latent.centred(np.tensordot(change, values, 1)))
 
 
@@ -101,7 +101,7 @@ class Latent:
     weights: Floats | None
     time: Axis
     space: tuple[Axis, ...]
-    baseline: Baseline | None
+    design: DesignMatrix | None
     operators: Sequence[KernelOperator]
     scatter: Scatter
 
@@ -112,15 +112,15 @@ class Latent:
 
     @cached_property
     def _projection(self) -> Projection:
-        assert self.baseline is not None
+        assert self.design is not None
         present = as_series(self.valid, self.valid.ndim)
-        return Projection.of(self.baseline, self.baseline.gram(present))
+        return Projection.of(self.design, self.design.gram(present))
 
     def centred(self, rows: Floats, sites: Ints | slice = slice(None)) -> Floats:
         """Centre rows, which lie on these entries of the last axis, as the data were."""
         valid, mass = self.valid[..., sites], self.mass[..., sites]
         rows = rows * valid
-        if self.baseline is not None:
+        if self.design is not None:
             numbers = np.arange(self.valid[:, 0].size).reshape(self.valid[:, 0].shape)
             projection = self._projection.at(numbers[..., sites].ravel())
             residuals = projection.residuals(as_series(rows, valid.ndim))
@@ -144,7 +144,7 @@ class Latent:
     def bias(self) -> Floats:
         """``(1 + kernels, last axis)``: what centring adds to the sums of unit noise."""
         shape = (1 + len(self.operators), self.valid.shape[-1])
-        if self.baseline is None:
+        if self.design is None:
             return np.zeros(shape)
         valid, mass = (as_series(x, x.ndim) for x in (self.valid, self.mass))
         bias = bias_by_site(self._projection, valid, mass, self.time, self.operators)

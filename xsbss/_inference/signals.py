@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsbss._baseline.design_matrix import Baseline
+from xsbss._baseline.design_matrix import DesignMatrix
 from xsbss._checks import one_of, warn, whole_number
 from xsbss._engine.blocks.axes import BlockSize, block_sizes
 from xsbss._engine.graph import Job, reduce
@@ -19,7 +19,7 @@ from xsbss._geometry.operator import KernelOperator
 from xsbss._inference import resampling
 from xsbss._inference.inputs import InferenceInput, entropy
 from xsbss._inference.moving_blocks import Scheme, scheme_for
-from xsbss._inference.noise_effects import NoiseEffects, noise_effects
+from xsbss._inference.noise_effects import BaselineEffects, noise_effects
 from xsbss._inference.noise_variance import variance_factors
 from xsbss._inference.statistic import statistics, unbiased
 from xsbss._inference.weighted_chi2 import upper_tail
@@ -131,25 +131,25 @@ class SignalTests:
         return Outcome(int(q), method, statistic, float(pvalue), df, null)
 
     @cached_property
-    def _baseline(self) -> Baseline | None:
+    def _design(self) -> DesignMatrix | None:
         """What was subtracted from the data, by the fit or before it."""
         if self.inputs.has_baseline is False:
             return None
-        problem, baselines = self.inputs.data
-        if self.inputs.has_baseline:
-            return problem.baseline
+        problem, designs = self.inputs.data
+        if (baseline := problem.source.baseline) is not None:
+            return baseline.design
         variances = np.diag(self.inputs.solution.covariance)
         progress = problem.progress.of("Site means")
-        return find_removed(problem.source, baselines, variances, progress)
+        return find_removed(problem.source, designs, variances, progress)
 
     @cached_property
-    def _noise(self) -> NoiseEffects | None:
-        if self._baseline is None:
+    def _noise(self) -> BaselineEffects | None:
+        if self._design is None:
             return None
         inputs, problem = self.inputs, self.inputs.problem
         return noise_effects(
             problem.source,
-            self._baseline,
+            self._design,
             inputs.solution.unmixing,
             inputs.solution.center,
             problem.operators,
@@ -172,9 +172,7 @@ class SignalTests:
 
     @cached_property
     def _latent(self) -> resampling.Latent:
-        return resampling.load_latent(
-            self.inputs, self._ordered.unmixing, self._baseline
-        )
+        return resampling.load_latent(self.inputs, self._ordered.unmixing, self._design)
 
     def _null_weights(self, q: int) -> Floats:
         """Return the weights of the limiting χ² (Muehlmann and others, 2024, Proposition 2)."""

@@ -4,7 +4,6 @@ from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass
 from functools import cached_property
 
-from xsbss._baseline.design_matrix import Baseline
 from xsbss._engine.blocks.axes import BlockAxis, block_axes_of
 from xsbss._engine.blocks.fixed import FixedBlocks
 from xsbss._engine.blocks.partition import Partition
@@ -33,8 +32,6 @@ class Problem:
     progress: Progress
     #: The sentence that tells the user how to fit without some of the variables.
     leaving_out: Callable[[Collection[int]], str]
-    #: What the source's offset was fitted with, if it has one.
-    baseline: Baseline | None = None
 
     @cached_property
     def parts(self) -> list[list[Part]]:

@@ -10,12 +10,13 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from xsbss._anomalies.alignment import GROUP, TERM
+from xsbss._anomalies.alignment import Alignment
 from xsbss._anomalies.climatology import Climatology
+from xsbss._baseline.baseline import Baseline
+from xsbss._baseline.design_matrix import DesignMatrix
 from xsbss._cf.arrays import as_array, as_key
 from xsbss._cf.field import Field
 from xsbss._engine.source import AnyArray
-from xsbss._geostat.baselines import Baselines, Calendar, SiteBaseline
 from xsbss._geostat.domain import Domain, Points
 from xsbss._geostat.tasks import Targets
 from xsbss._prediction.embedding import Embedding, TimeScale
@@ -85,13 +86,13 @@ class PlacedField:
         return self.embedding(flat, (math.prod(sizes.values()),))
 
     @cached_property
-    def baselines(self) -> Baselines | None:
-        """What ``anomalies=`` subtracts."""
-        if (climatology := self.climatology) is None:
+    def baseline(self) -> Baseline | None:
+        """What ``anomalies=`` subtracts, with the sites along one axis."""
+        if self.climatology is None:
             return None
         field, sizes = self.field, self.field.values[0].sizes
-        alignment = climatology.aligned(field.frame, sizes)
-        if field.layout.is_list or not {*alignment.groups.dims} <= {field.layout.time}:
+        alignment = Alignment.of(self.climatology, field.frame, sizes)
+        if field.layout.is_list or not {*alignment.rows.dims} <= {field.layout.time}:
             raise ValueError(
                 "A model with anomalies= predicts only from sites along one time axis, "
                 "as it was fitted. Give the data a time dimension."
@@ -105,32 +106,17 @@ class PlacedField:
                 *shape, math.prod(space)
             )
 
-        variables = [
-            SiteBaseline(flat(GROUP, levels), flat(TERM, slopes))
-            for levels, slopes in zip(*alignment.maps(), strict=True)
-        ]
-        calendar = self._calendar(
-            field.frame, dict(sizes), self._sizes(self._time_dims)
-        )
-        columns = variables[0].levels.shape[1] + calendar.smooth.shape[1]
-        leverage = columns / max(
-            climatology.columns.n_times or len(self._order), 2 * columns
-        )
-        return Baselines(variables, calendar.some(self._order), leverage)
+        rows = np.broadcast_to(alignment.rows.values, self._order.shape)[self._order]
+        return alignment.baseline(alignment.design.at(rows), flat)
 
     @property
-    def _time_dims(self) -> list[Hashable]:
-        return [] if self.field.layout.time is None else [self.field.layout.time]
-
-    def _calendar(
-        self, ds: xr.Dataset, sizes: dict[Hashable, int], along: dict[Hashable, int]
-    ) -> Calendar:
-        """Return the baseline's columns at some data's times, flat ``along`` these."""
-        assert self.climatology is not None
-        times = self.climatology.columns.at(ds, sizes)
-        numbers = np.arange(len(times.groups)).reshape([sizes[d] for d in times.dims])
-        rows = xr.Variable(times.dims, numbers).set_dims(along).values.ravel()
-        return Calendar(times.groups[rows], times.smooth[rows])
+    def leverage(self) -> float:
+        """The mean weight of a value in its site's baseline: the columns over the times."""
+        if self.climatology is None or self.baseline is None:
+            return 0.0
+        columns = self.baseline.design.n_columns
+        times = self.climatology.columns.n_times or len(self._order)
+        return columns / max(times, 2 * columns)
 
     def targets(self, wanted: Wanted) -> tuple[Targets, Arrangement]:
         """Return the points that are wanted, and the way back from them to variables."""
@@ -172,8 +158,8 @@ class PlacedField:
                 f"The points in at lie along {clash[0]!r}, which the result needs for "
                 "something else. Rename that dimension."
             )
-        calendar = self._calendar_at(wanted, timed, times)
-        targets = Targets(points, calendar and calendar.some(order))
+        design = self._design_at(wanted, timed, times)
+        targets = Targets(points, design and design.at(order))
         return targets, Arrangement(pool | timed | space, np.argsort(order))
 
     def _steps(self, wanted: Wanted) -> xr.Variable:
@@ -204,15 +190,17 @@ class PlacedField:
         )
         return {dim: size for i in ranked for dim, size in places[i].sizes.items()}
 
-    def _calendar_at(
+    def _design_at(
         self, wanted: Wanted, along: dict[Hashable, int], times: Floats
-    ) -> Calendar | None:
-        if self.baselines is None:
+    ) -> DesignMatrix | None:
+        """Return the baseline's columns at the wanted times, flat over ``along``."""
+        if self.climatology is None or self.baseline is None:
             return None
         # The data's own times may have bounds, which decide their groups.
         entries = self.domain.nearest_entries(times)
-        calendar = self.baselines.calendar.some(entries)
+        design = self.baseline.design.at(entries)
         if (new := self.domain.times[entries] != times).any():
-            own = self._calendar(wanted.frame, along, along)
-            calendar.groups[new], calendar.smooth[new] = own.some(new)
-        return calendar
+            own, rows = self.climatology.columns.at(wanted.frame, along)
+            own = own.at(rows.set_dims(along).values.ravel()[new])
+            design.groups[new], design.smooth[new] = own.groups, own.smooth
+        return design

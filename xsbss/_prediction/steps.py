@@ -16,16 +16,17 @@ from xsbss._cf.inventory import Inventory
 from xsbss._cf.tidy import tidied
 from xsbss._checks import quoted
 from xsbss._engine.execute import Progress, one_blas_thread
-from xsbss._engine.source import AnyArray
+from xsbss._engine.source import AnyArray, Source
 from xsbss._fit.result import FitResult
 from xsbss._fit.storage import is_unstored
 from xsbss._fit.transform import with_coordinates
+from xsbss._geostat.baselines import map_covariance
 from xsbss._geostat.fitting import Covariances
 from xsbss._geostat.local_variance import FittedField
 from xsbss._geostat.nested import NestedCovariance
 from xsbss._geostat.predictor import Predictor
 from xsbss._geostat.tasks import Targets, predict, survey
-from xsbss._geostat.windows import Stretches, Unmixer
+from xsbss._geostat.windows import Unmixer
 from xsbss._prediction.placed import PlacedField
 from xsbss._prediction.result import Prediction, labelled
 from xsbss._prediction.targets import Wanted, read_targets
@@ -56,19 +57,25 @@ class Kriging:
         return PlacedField(field, self.result.climatology)
 
     @cached_property
-    def _data(self) -> Stretches:
-        placed, result = self.placed, self.result
-        unmixer = Unmixer(
-            result.features.labels, result.solution, placed.baselines, placed.domain
+    def _source(self) -> Source:
+        return Source.of_arrays(
+            [self.placed.array(x) for x in self.placed.field.values]
         )
-        return Stretches(tuple(map(placed.array, placed.field.values)), unmixer)
+
+    @cached_property
+    def _unmixer(self) -> Unmixer:
+        placed, result = self.placed, self.result
+        return Unmixer(
+            result.features.labels, result.solution, placed.baseline, placed.domain
+        )
 
     @cached_property
     def covariances(self) -> Covariances | None:
         """Those of the components, or None if too few samples are complete."""
         if (trained := self._fitted_by) is not self:
             return trained.covariances
-        return Covariances.of(self._data, self._weights(), self.progress)
+        weighted = replace(self._source, weights=self._weights())
+        return Covariances.of(self._unmixer, weighted, self.progress)
 
     @property
     def _fitted_by(self) -> Kriging:
@@ -97,21 +104,21 @@ class Kriging:
 
     @cached_property
     def _survey(self) -> tuple[Bools, Bools]:
-        return survey(self._data, self.progress.of("Finding the sites"))
+        return survey(self._source, self.progress.of("Finding the sites"))
 
     def _baseline_covariances(self, targets: Targets) -> dict[int, FittedField]:
         """Return those of the variables that lack a baseline at some target."""
-        if (baselines := self.placed.baselines) is None:
+        if (baseline := self.placed.baseline) is None:
             return {}
         sites, known = targets.points.sites, self._of_baselines
         if targets.wanted is not None:
             sites = sites[targets.wanted.any(axis=0)]
         sites = np.unique(sites)
-        for i, own in enumerate(baselines.variables):
-            lacking = (sites < 0).any() or np.isnan(own.levels[..., sites]).any()
+        for i, levels in enumerate(baseline.levels[0].arrays):
+            lacking = (sites < 0).any() or np.isnan(levels[..., sites]).any()
             if lacking and i not in known:
                 with one_blas_thread():
-                    known[i] = own.covariance(self.placed.domain, baselines.calendar)
+                    known[i] = map_covariance(baseline, i, self.placed.domain)
         return dict(known)
 
     def curves(self, components: Sequence[int]) -> list[NestedCovariance]:
@@ -160,18 +167,19 @@ class Kriging:
             flat = seen.reshape(len(seen), -1)
             targets = replace(targets, wanted=flat[:, targets.points.sites])
         predictor = Predictor(
-            self._data.unmixer,
+            self._unmixer,
             covariances.of_components(),
             covariances.mixture,
             covariances.of_variables(scattered),
             self._baseline_covariances(targets),
+            self.placed.leverage,
         )
-        kinds = (x.dtype if x.dtype.kind == "f" else float for x in self._data.values)
+        kinds = (x.dtype if x.dtype.kind == "f" else float for x in self._source.values)
         dtype, progress = (
             np.result_type(np.float32, *kinds),
             self.progress.of("Kriging"),
         )
-        return arrange(predict(self._data, predictor, targets, dtype, progress))
+        return arrange(predict(self._source, predictor, targets, dtype, progress))
 
     def _refuse_unseen_axes(self, targets: Targets) -> None:
         """Refuse to move along an axis on which the data show nothing."""

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsbss._anomalies.alignment import GROUP, TERM
 from xsbss._anomalies.anomalies import Anomalies
-from xsbss._anomalies.climatology import Climatology
+from xsbss._anomalies.climatology import GROUP, TERM, Climatology
 from xsbss._anomalies.columns import Columns
 from xsbss._anomalies.date_reading import DateReading
 from xsbss._anomalies.period import period_ends

@@ -1,4 +1,4 @@
-"""Variables and their offset as addresses, and reading and writing lines of them."""
+"""Variables and their baseline as addresses, and reading and writing lines of them."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xsbss._baseline.baseline import Offset
+from xsbss._baseline.baseline import Baseline
 from xsbss._engine.compiled.jit import inline, jit
 from xsbss._engine.compiled.simd import (
     WIDTH,
@@ -29,7 +29,7 @@ from xsbss._typing import Array, Floats, Ints
 
 
 class Addresses(NamedTuple):
-    """Where some variables lie in memory, and the maps of their offset.
+    """Where some variables lie in memory, and the maps of their baseline.
 
     With these one loop serves all variables, whatever their types and layouts. They
     keep no array alive. The layers are the values, then any levels and slopes.
@@ -39,30 +39,31 @@ class Addresses(NamedTuple):
     starts: Ints
     #: ``(variable, layer, axis)``: bytes to the next replicate, then along space.
     strides: Ints
-    #: ``(time, layer)``: the offset is the sum of its layers times these.
+    #: ``(time, layer)``: the baseline is the sum of its layers times these.
     factors: Floats
 
     @classmethod
-    def of(cls, values: Sequence[Array], offset: Offset | None) -> Addresses | None:
+    def of(cls, values: Sequence[Array], baseline: Baseline | None) -> Addresses | None:
         """Return those of arrays ``(replicate, time, *space)``, if their lines can be read."""
         shape = values[0].shape
         times = np.arange(shape[1])
         # Each part of a layer: its arrays, the times that it serves, and their entries.
         layers = [[(values, times, times)]]
         factors = np.ones((len(times), 1))
-        if offset is not None:
-            offset = offset.of_rows(slice(len(values)))
+        if baseline is not None:
+            baseline, groups = (
+                baseline.of_rows(slice(len(values))),
+                baseline.design.groups,
+            )
             layers.append([])
-            for first, run in offset.levels.items():
-                own = times[
-                    (offset.groups >= first) & (offset.groups < first + len(run))
-                ]
-                layers[-1].append((run.arrays, own, offset.groups[own] - first))
-            slopes = offset.slopes
+            for first, run in baseline.levels.items():
+                own = times[(groups >= first) & (groups < first + len(run))]
+                layers[-1].append((run.arrays, own, groups[own] - first))
+            slopes = baseline.slopes
             layers += [
                 [(slopes.arrays, times, 0 * times + k)] for k in range(len(slopes))
             ]
-            factors = np.column_stack([factors, factors, offset.smooth])
+            factors = np.column_stack([factors, factors, baseline.design.smooth])
         starts = np.zeros((len(times), len(values), len(layers)), dtype=np.int64)
         strides = np.zeros((len(values), len(layers), values[0].ndim - 1), np.int64)
         for layer, parts in enumerate(layers):
@@ -179,7 +180,7 @@ def shift(
     x: int,
     first: int,
 ) -> None:
-    """Add a variable's offset to a row, or subtract it, from its ``first`` layer on."""
+    """Add a variable's baseline to a row, or subtract it, from its ``first`` layer on."""
     for layer in range(first, where.factors.shape[1]):
         start = _address(where, t, v, layer, line, x)
         factor = sign * where.factors[t, layer]

@@ -1,13 +1,12 @@
 """The products of a tile's rows with their neighbour sums, under small stencils."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import chain
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from xsbss._engine import backend, products
 from xsbss._engine.compiled.jit import aligned, inline, jit
 from xsbss._engine.compiled.simd import (
     WIDTH,
@@ -18,8 +17,6 @@ from xsbss._engine.compiled.simd import (
     repeat,
     store,
 )
-from xsbss._engine.products import Boxes
-from xsbss._engine.tiles import Tile
 from xsbss._geometry.axis import Window, core_key, window_shape
 from xsbss._geometry.operator import Terms
 from xsbss._geometry.stencil import MOST_SHIFTS, Stencil
@@ -49,15 +46,10 @@ class _Taps(NamedTuple):
     places: Ints
 
 
-def suits(tile: Tile, boxes: Boxes) -> bool:
-    """Whether a tile has few rows, and lines long enough to vectorise."""
-    own = tile.own[0]
-    return bool(
-        len(tile.u) <= backend.MOST_ROWS
-        and own.shape[-1] >= max(products.SHORT_LINE, WIDTH)
-        and own.shape[-1] >= SHORT_RUN * boxes.places.shape[-1]
-        and own.size >= SMALL_BOX * boxes.places.size
-    )
+def suits(samples: tuple[int, ...], boxes: tuple[int, ...]) -> bool:
+    """Whether samples of one shape, cut into boxes of another, fill the vectors well."""
+    long_lines = samples[-1] >= max(WIDTH, SHORT_RUN * boxes[-1])
+    return long_lines and math.prod(samples) >= SMALL_BOX * math.prod(boxes)
 
 
 def are_small(terms: Terms) -> bool:
@@ -94,28 +86,35 @@ class StencilProducts:
         places = np.arange(math.prod(shape)).reshape(*self._added, *shape)
         self._lines = places[core_key(window)][..., 0].copy()
 
-    def add(self, out: Floats, tile: Tile, boxes: Boxes) -> None:
-        """Do as :meth:`products.BlockProducts.of_kernels`."""
-        rows, count, *_ = tile.u.shape
-        slots = np.column_stack([tile.slots[lag] for lag in self._lags]) % count
-        taps = self._taps._replace(places=slots * tile.u[0, 0].size + self._offsets)
-        padded, (times, *space) = 3 * math.ceil(rows / 3), boxes.edges
-        total = np.zeros((len(boxes.present), len(taps.even), padded, padded))
+    def __call__(
+        self, u: Floats, lagged: Mapping[int, Ints], edges: Sequence[Ints], blocks: Ints
+    ) -> Floats:
+        """Return ``Σᵢ Σⱼ f(i, j) uᵢ uⱼᵀ`` as ``(block of i, kernel, row, row)``.
+
+        ``u`` is a tile's ``(row, time slot, *space)``, and ``lagged[lag]`` the slot that
+        lies at a lag from each of its own times. The ``edges`` along each axis cut its own
+        samples into boxes, and ``blocks`` gives each box's block, counted from 0.
+        """
+        rows, count, *_ = u.shape
+        slots = np.column_stack([lagged[lag] for lag in self._lags]) % count
+        taps = self._taps._replace(places=slots * u[0, 0].size + self._offsets)
+        padded, (times, *space) = 3 * math.ceil(rows / 3), edges
+        total = np.zeros((blocks.max() + 1, len(taps.even), padded, padded))
         _products(
             total.reshape(len(total), -1),
             aligned(total[0].size * WIDTH),
             aligned((padded + 4) * _RUN),
             np.empty(_RUN // WIDTH, dtype=np.int64),
-            tile.u.reshape(-1),
+            u.reshape(-1),
             rows,
             self._lines,
             (times, *(np.arange(2) for _ in self._added), *space),
-            boxes.numbers.reshape(-1, *self._added, *boxes.places.shape[1:]),
+            blocks.reshape(-1, *self._added, *blocks.shape[1:]),
             taps,
         )
         for k in np.flatnonzero(taps.itself):
             np.copyto(total[:, k], total[:, k].mT, where=np.tri(padded, dtype=bool))
-        out[boxes.present] += self._scales * total[..., :rows, :rows]
+        return np.asarray(self._scales * total[..., :rows, :rows])
 
 
 @jit

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from xsbss._baseline.design_matrix import Baseline
+from xsbss._baseline.design_matrix import DesignMatrix
 from xsbss._engine.execute import Progress
 from xsbss._engine.graph import Job, add, reduce
-from xsbss._engine.probes.site_sums import SITES, SiteSample
+from xsbss._engine.probes.site_sums import SITES, SiteSums
+from xsbss._engine.probes.sites import SiteSample
 from xsbss._engine.source import Source
 from xsbss._engine.tiles import HaloChunk
 from xsbss._geometry.axis import TIME
-from xsbss._indexing import low_discrepancy, spread_over
-from xsbss._typing import Floats, Ints
+from xsbss._indexing import low_discrepancy
+from xsbss._typing import Floats
 
 #: A baseline counts as removed if it explains at most this share of what it would of
 #: white noise. Chance all but never gives so little, and rounding gives far less.
@@ -30,49 +30,48 @@ _ARBITRARY_GROUPS = 8
 
 
 @dataclass(frozen=True, eq=False)
-class PooledSample:
+class PooledSums:
     """Sums over time and over the replicates, at a fixed sample of sites."""
 
-    #: As in ``SiteSample``; the last are for arbitrary groups.
+    #: As in ``SiteSums``; the last are for arbitrary groups.
     moments: tuple[Floats, ...]
 
     @classmethod
     def job(
-        cls, source: Source, baselines: Sequence[Baseline]
-    ) -> Job[PooledSample | None]:
+        cls, source: Source, designs: Sequence[DesignMatrix]
+    ) -> Job[PooledSums | None]:
         """Return the pass, which yields None if there is a single replicate or time."""
         replicates, steps, *space = source.shape
         if min(replicates, steps) < 2:
             return Job(_nothing)
-        flat = spread_over(math.prod(space), max(SITES // replicates, _LEAST_SITES))
-        pool, sites = np.divmod(np.arange(replicates * len(flat)), len(flat))
+        sites = SiteSample.spread((1, *space), max(SITES // replicates, _LEAST_SITES))
         labels = (low_discrepancy(np.arange(steps)) * _ARBITRARY_GROUPS).astype(
             np.int64
         )
-        series = pool, *np.unravel_index(flat[sites], space)
-        baselines = [*baselines, Baseline.of_groups(labels)]
-        return Job(partial(cls._of, series, len(flat), baselines))
+
+        designs = [*designs, DesignMatrix.of_groups(labels)]
+        return Job(partial(cls._of, sites.in_each(replicates), len(sites), designs))
 
     @classmethod
     def _of(
         cls,
-        series: tuple[Ints, ...],
+        series: SiteSample,
         n_sites: int,
-        baselines: Sequence[Baseline],
+        designs: Sequence[DesignMatrix],
         chunk: HaloChunk,
-    ) -> PooledSample:
-        here, points = chunk.core.series_points(series)
+    ) -> PooledSums:
+        here, points = series.in_chunk(chunk.core)
         x = chunk.core.samples_at(points)
         rows = np.array([np.where(np.isfinite(x), x, 0.0), np.isfinite(x)])
         moments = []
-        for baseline in baselines:
-            own = baseline.at(chunk.core.index[TIME]).moments(rows)
+        for design in designs:
+            own = design.at(chunk.core.index[TIME]).moments(rows)
             moments.append(np.zeros((*own.shape[:-1], n_sites)))
             np.add.at(moments[-1].T, here % n_sites, own.T)
         return cls(tuple(moments))
 
-    def __add__(self, other: PooledSample) -> PooledSample:
-        return PooledSample(add(self.moments, other.moments))
+    def __add__(self, other: PooledSums) -> PooledSums:
+        return PooledSums(add(self.moments, other.moments))
 
 
 def _nothing(chunk: HaloChunk) -> None:
@@ -80,7 +79,7 @@ def _nothing(chunk: HaloChunk) -> None:
 
 
 def is_removed(
-    own: SiteSample, pooled: PooledSample | None, variances: Floats, k: int = 0
+    own: SiteSums, pooled: PooledSums | None, variances: Floats, k: int = 0
 ) -> bool | None:
     """Whether the k-th baseline explains too little for chance; None if unseen."""
     removed = _explains_nothing(own.moments[k], variances)
@@ -102,18 +101,19 @@ def _explains_nothing(moments: Floats, variances: Floats) -> bool | None:
 
 
 def find_removed(
-    source: Source, baselines: Sequence[Baseline], variances: Floats, progress: Progress
-) -> Baseline | None:
+    source: Source,
+    designs: Sequence[DesignMatrix],
+    variances: Floats,
+    progress: Progress,
+) -> DesignMatrix | None:
     """Make one pass for the largest of some baselines that the data already lack.
 
     Fitting it to each replicate also undoes what its removal from all of them did.
     """
-    baselines = [baseline for baseline in baselines if not baseline.is_saturated]
-    if not baselines:
+    designs = [design for design in designs if not design.is_saturated]
+    if not designs:
         return None
-    jobs = SiteSample.job(source, baselines), PooledSample.job(source, baselines)
+    jobs = SiteSums.job(source, designs), PooledSums.job(source, designs)
     own, pooled = reduce(source, Job.together(*jobs), progress)
-    found = [
-        b for k, b in enumerate(baselines) if is_removed(own, pooled, variances, k)
-    ]
-    return max(found, key=lambda baseline: baseline.size, default=None)
+    found = [b for k, b in enumerate(designs) if is_removed(own, pooled, variances, k)]
+    return max(found, key=lambda design: design.size, default=None)

@@ -2,27 +2,26 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from xsbss._baseline.design_matrix import Baseline
+from xsbss._baseline.design_matrix import DesignMatrix
 from xsbss._engine.graph import Job, add
+from xsbss._engine.probes.sites import SiteSample
 from xsbss._engine.source import Source
 from xsbss._engine.tiles import HaloChunk
 from xsbss._geometry.axis import TIME
-from xsbss._indexing import spread_over
-from xsbss._typing import Array, Bools, Floats, Ints
+from xsbss._typing import Array, Bools, Floats
 
 #: So many sites give a variance between them to about 6%, at no cost worth the name.
 SITES = 512
 
 
 @dataclass(frozen=True, eq=False)
-class SiteSample:
+class SiteSums:
     """Sums over time at a fixed sample of sites, in the first replicate."""
 
     #: For each baseline of groups, ``(2, p, group, site)``: the sum of each variable's
@@ -37,18 +36,17 @@ class SiteSample:
 
     @classmethod
     def job(
-        cls, source: Source, baselines: Sequence[Baseline]
-    ) -> Job[SiteSample | None]:
+        cls, source: Source, designs: Sequence[DesignMatrix]
+    ) -> Job[SiteSums | None]:
         """Return the pass, which yields None if the record has a single time."""
-        flat = spread_over(math.prod(source.shape[2:]), SITES)
-        sites = (np.zeros_like(flat), *np.unravel_index(flat, source.shape[2:]))
-        return Job(partial(cls._of, sites, baselines))
+        sites = SiteSample.spread((1, *source.shape[2:]), SITES)
+        return Job(partial(cls._of, sites, designs))
 
     @classmethod
     def _of(
-        cls, sites: tuple[Ints, ...], baselines: Sequence[Baseline], chunk: HaloChunk
-    ) -> SiteSample | None:
-        here, points = (core := chunk.core).series_points(sites)
+        cls, sites: SiteSample, designs: Sequence[DesignMatrix], chunk: HaloChunk
+    ) -> SiteSums | None:
+        here, points = sites.in_chunk(core := chunk.core)
         if len(chunk.time) < 2 or not len(here):
             return None
         x, times = core.samples_at(points), core.index[TIME]
@@ -63,19 +61,19 @@ class SiteSample:
         ]
 
         def placed(values: Array, elsewhere: float = 0.0) -> Floats:
-            result = np.full((*values.shape[:-1], len(sites[0])), elsewhere)
+            result = np.full((*values.shape[:-1], len(sites)), elsewhere)
             result[..., here] = values
             return result
 
-        own = (baseline.at(times) for baseline in baselines)
+        own = (design.at(times) for design in designs)
         moments = tuple(placed(np.array([b.moments(y) for y in rows])) for b in own)
         low, high = (placed(end.reduce(x, 1), np.nan) for end in (np.fmin, np.fmax))
         return cls(moments, placed(np.array(weighted)), low, high)
 
-    def __add__(self, other: SiteSample) -> SiteSample:
+    def __add__(self, other: SiteSums) -> SiteSums:
         low, high = np.fmin(self.low, other.low), np.fmax(self.high, other.high)
         moments = add(self.moments, other.moments)
-        return SiteSample(moments, self.weighted + other.weighted, low, high)
+        return SiteSums(moments, self.weighted + other.weighted, low, high)
 
     @property
     def _count(self) -> Floats:

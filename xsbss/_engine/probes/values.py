@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from xsbss._engine.probes.sites import SiteSample
 from xsbss._engine.source import Chunk, Source
 from xsbss._geometry.axis import TIME
 from xsbss._indexing import low_discrepancy, spread_over
@@ -27,7 +27,7 @@ _PATTERNS = 100
 
 
 @dataclass(frozen=True, eq=False)
-class PointSample:
+class SampledValues:
     """Some samples, which do not depend on the chunks."""
 
     #: ``(axis, point)``: each one's replicate, time and place.
@@ -36,24 +36,22 @@ class PointSample:
     values: Floats
 
     @classmethod
-    def taker(cls, source: Source) -> Callable[[Chunk], PointSample]:
+    def taker(cls, source: Source) -> Callable[[Chunk], SampledValues]:
         """Return the function that takes a chunk's part."""
         replicates, n_times, *space = source.shape
-        n_sites = replicates * math.prod(space)
-        flat = spread_over(n_sites, _POINTS // min(n_times, _TIMES))
-        times = spread_over(n_times, _POINTS // len(flat))
-        return partial(cls._of, np.unravel_index(flat, (replicates, *space)), times)
+        sites = SiteSample.spread((replicates, *space), _POINTS // min(n_times, _TIMES))
+        return partial(cls._of, sites, spread_over(n_times, _POINTS // len(sites)))
 
     @classmethod
-    def _of(cls, sites: tuple[Ints, ...], times: Ints, chunk: Chunk) -> PointSample:
-        _, (pool, _, *place) = chunk.series_points(sites)
+    def _of(cls, sites: SiteSample, times: Ints, chunk: Chunk) -> SampledValues:
+        _, (pool, _, *place) = sites.in_chunk(chunk)
         steps = np.flatnonzero(np.isin(chunk.index[TIME], times))[:, None]
         points = [x.ravel() for x in np.broadcast_arrays(pool, steps, *place)]
         at = np.array([held[x] for held, x in zip(chunk.index, points, strict=True)])
         return cls(at, np.array([x[tuple(points)] for x in chunk.values], dtype=float))
 
-    def __add__(self, other: PointSample) -> PointSample:
-        return PointSample(
+    def __add__(self, other: SampledValues) -> SampledValues:
+        return SampledValues(
             np.hstack([self.at, other.at]), np.hstack([self.values, other.values])
         )
 
@@ -82,7 +80,7 @@ class PointSample:
         held = [x.sum() * finite[x].all(axis=0).sum() * (x.sum() > 1) for x in patterns]
         return np.flatnonzero(~patterns[np.argmax(held)]).tolist() if max(held) else []
 
-    def constant_region(self) -> tuple[PointSample, PointSample] | None:
+    def constant_region(self) -> tuple[SampledValues, SampledValues] | None:
         """Return the samples of a region in which no variable changes, and the others."""
         complete = self._where(np.asarray(np.isfinite(self.values).all(axis=0)))
         x = complete.values
@@ -103,8 +101,8 @@ class PointSample:
             return None
         return complete._where(inside), complete._where(~inside)
 
-    def _where(self, chosen: Bools) -> PointSample:
-        return PointSample(self.at[:, chosen], self.values[:, chosen])
+    def _where(self, chosen: Bools) -> SampledValues:
+        return SampledValues(self.at[:, chosen], self.values[:, chosen])
 
 
 def _fills(groups: Ints, inside: Bools) -> bool:

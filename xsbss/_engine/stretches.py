@@ -1,0 +1,108 @@
+"""Work on whole maps over a span of time, as kriging needs it.
+
+A stretch is a run of consecutive times of one replicate, at all sites. Its window is the
+stretch with the times within reach before and after it. Stretches have a fixed length, so
+what is computed from them does not depend on the data's own chunks.
+"""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Generic, TypeAlias, TypeVar
+
+import numpy as np
+
+from xsbss._engine.chunking import ChunkSizes
+from xsbss._engine.execute import Graph, Progress, execute_each
+from xsbss._engine.feed import Feed, Position
+from xsbss._engine.mapping import lazy_array
+from xsbss._engine.source import AnyArray, Chunk, Source
+from xsbss._geometry.axis import TIME
+from xsbss._typing import Array
+
+W = TypeVar("W")
+
+#: The (replicate, stretch) pair whose window a task needs, and ``work(shared, window)``.
+Task: TypeAlias = tuple[Position, Callable[[Any, W], Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class Stretches(Generic[W]):
+    """A source cut into stretches. Each window is prepared once for all its tasks."""
+
+    source: Source
+    #: The entries of the time axis in a stretch, and on each side of it in a window.
+    length: int
+    reach: int
+    #: Turns the values in a window into what the tasks take.
+    prepare: Callable[[Chunk], W]
+
+    @property
+    def positions(self) -> list[Position]:
+        """All (replicate, stretch) index pairs."""
+        replicates, times = self.source.shape[:2]
+        return list(np.ndindex(replicates, -(-times // self.length)))
+
+    def compute(
+        self, tasks: Sequence[Task[W]], shared: Any, progress: Progress
+    ) -> list[Any]:
+        """Run some tasks now, and return their results in order."""
+        name = f"xsbss-work-{uuid.uuid4().hex}"
+        keyed = {(name, i): task for i, task in enumerate(tasks)}
+        graph, reads = self._graph(keyed, shared)
+        found = dict(execute_each(graph, list(keyed), list(keyed), reads, progress))
+        return [found[i] for i in range(len(tasks))]
+
+    def lazily(
+        self,
+        tasks: Sequence[Task[W]],
+        shared: Any,
+        chunks: ChunkSizes,
+        dtype: np.dtype[Any],
+    ) -> AnyArray:
+        """Return a dask array whose chunks, in C order, are the results of the tasks."""
+        name = f"xsbss-predict-{uuid.uuid4().hex}"
+        keys = ((name, *at) for at in np.ndindex(*map(len, chunks)))
+        graph, reads = self._graph(dict(zip(keys, tasks, strict=True)), shared)
+        return lazy_array(graph, name, chunks, dtype, reads or ())
+
+    def _graph(
+        self, tasks: Mapping[Any, Task[W]], shared: Any
+    ) -> tuple[Graph, list[Any] | None]:
+        """Return the graph of some tasks, and the dask arrays that it reads, if any."""
+        replicates, times, *space = self.source.shape
+        lengths = np.diff([*range(0, times, self.length), times]).tolist()
+        chunks = (1,) * replicates, tuple(lengths), *((size,) for size in space)
+        feed, name = Feed(self.source, chunks), uuid.uuid4().hex
+        job, prepare = f"xsbss-job-{name}", f"xsbss-prepare-{name}"
+        graph: Graph = {job: shared, prepare: self.prepare}
+        for key, ((replicate, stretch), work) in tasks.items():
+            if (window := (f"xsbss-window-{name}", replicate, stretch)) not in graph:
+                start = max(stretch * self.length - self.reach, 0)
+                stop = min((stretch + 1) * self.length + self.reach, times)
+                around = range(start // self.length, (stop - 1) // self.length + 1)
+                loads = [feed.load((replicate, i, *[0] * len(space))) for i in around]
+                graph[window] = (partial(_window, start, stop), prepare, *loads)
+            graph[key] = (work, job, window)
+        return graph, feed.lazy
+
+
+def _window(start: int, stop: int, prepare: Callable[[Chunk], W], *chunks: Chunk) -> W:
+    """Join consecutive chunks from the time ``start`` up to ``stop``, and prepare them."""
+    firsts = (chunk.index[TIME][0] for chunk in chunks)
+    cuts = [slice(max(start - first, 0), stop - first) for first in firsts]
+
+    def joined(arrays: Iterable[Array]) -> Array:
+        return np.concatenate(
+            [x[:, cut] for x, cut in zip(arrays, cuts, strict=True)], TIME
+        )
+
+    values = list(map(joined, zip(*(chunk.values for chunk in chunks), strict=True)))
+    replicate, _, *space = chunks[0].index
+    weights = None
+    if chunks[0].weights is not None:
+        weights = joined(chunk.sample_weights() for chunk in chunks)
+    return prepare(Chunk((replicate, np.arange(start, stop), *space), values, weights))

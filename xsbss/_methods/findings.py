@@ -1,0 +1,137 @@
+"""The first pass over the data: the kernels' sums, the audits and the probes.
+
+Nothing is judged here. ``first_pass.py`` refuses what these findings show to be unusable.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xsbss._baseline.design_matrix import DesignMatrix
+from xsbss._engine.graph import Job, add, reduce
+from xsbss._engine.probes.audit import Spread, WeightRange
+from xsbss._engine.probes.gaps import SampledGaps, sites_with_baseline
+from xsbss._engine.probes.pair_sample import PairPlan, PairSample
+from xsbss._engine.probes.removed import PooledSums
+from xsbss._engine.probes.site_sums import SiteSums
+from xsbss._engine.probes.sites import SiteSample
+from xsbss._engine.probes.values import SampledValues
+from xsbss._engine.source import Chunk
+from xsbss._engine.summation import Summation
+from xsbss._engine.sums import BlockSums, Sums
+from xsbss._engine.tiles import HaloChunk
+from xsbss._methods.problem import Problem
+from xsbss._typing import Bools, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """What the first pass finds in one chunk or, added up, in all the data."""
+
+    #: The kernels' sums for each fixed block; None if no sample is complete.
+    blocks: BlockSums | None
+    #: None if the data have a single time, and the second also for a single replicate.
+    site_sums: SiteSums | None
+    pooled_sums: PooledSums | None
+    #: None without a baseline.
+    gaps: SampledGaps | None
+    #: None without weights.
+    weights: WeightRange | None
+    #: The range of each variable.
+    spreads: tuple[Spread, ...]
+    values: SampledValues
+    #: Each variable's finite values, counted only in chunks without a complete sample.
+    n_finite: Ints | None
+    #: The samples that are complete before the baseline is subtracted. They are counted
+    #: only if the baseline has a period, since it may then be missing where data are not.
+    n_complete: int
+
+    def __add__(self, other: Findings) -> Findings:
+        theirs = vars(other)
+        return Findings(**{k: add(ours, theirs[k]) for k, ours in vars(self).items()})
+
+
+@dataclass(frozen=True, eq=False)
+class RawPass:
+    """A problem and what the first pass found in its data, not yet judged."""
+
+    problem: Problem
+    findings: Findings
+    pair_sample: PairSample
+
+    @classmethod
+    def run(
+        cls, problem: Problem, names: Sequence[Hashable], doubtful: Sequence[Floats]
+    ) -> RawPass:
+        """Read the data once. Each variable has a name, and values that may be fills."""
+        source, baseline = problem.source, problem.source.baseline
+        means = [DesignMatrix.of_groups(np.zeros(len(source.time)))]
+        reader = _Reader(
+            names=names,
+            doubtful=doubtful,
+            summation=problem.summation(problem.fixed_blocks.partition, fold=True),
+            site_sums=SiteSums.job(source, means).work,
+            pooled_sums=PooledSums.job(source, means).work,
+            values=SampledValues.taker(source),
+            gap_sites=baseline and sites_with_baseline(source, baseline),
+            has_period=baseline is not None and not baseline.design.in_period.all(),
+        )
+        pairs = PairPlan.of(source, problem.operators)
+        job = Job.together(Job(reader, reader.summation.summand.terms), Job(pairs))
+        findings, picked = reduce(source, job, problem.progress.of("Fitting"))
+        return cls(problem, findings, pairs.sample(picked))
+
+    @cached_property
+    def total(self) -> Sums | None:
+        """The kernels' sums over all blocks; None if no sample is complete."""
+        with np.errstate(over="ignore", invalid="ignore"):  # Refused by first_pass.
+            return self.findings.blocks and self.findings.blocks.total()
+
+    @property
+    def paired(self) -> Bools:
+        """For each kernel, whether it found a pair of complete samples."""
+        if (sums := self.total) is None:
+            return np.zeros(len(self.problem.kernels), dtype=bool)
+        # Sums by FFT leave rounding where 0 and 1 would cancel exactly.
+        rounding = 1e-13 * sums.weight**2 / sums.count
+        floors = rounding * np.array([not f.squared for f in self.problem.operators])
+        return np.asarray(sums.norms > floors)
+
+
+@dataclass(frozen=True, eq=False)
+class _Reader:
+    """Takes a chunk's findings. It holds none of the data, so all tasks can share it."""
+
+    names: Sequence[Hashable]
+    doubtful: Sequence[Floats]
+    summation: Summation
+    site_sums: Callable[[HaloChunk], SiteSums | None]
+    pooled_sums: Callable[[HaloChunk], PooledSums | None]
+    values: Callable[[Chunk], SampledValues]
+    gap_sites: SiteSample | None
+    has_period: bool
+
+    def __call__(self, chunk: HaloChunk) -> Findings:
+        core, sites = chunk.core, self.gap_sites
+        # First, since it refuses fill values.
+        spreads = tuple(map(Spread.of, self.names, core.values, self.doubtful))
+        with np.errstate(over="ignore", invalid="ignore"):  # Refused after the pass.
+            blocks = self.summation(chunk)
+        gapless = blocks is not None and blocks.sums.count.sum() == core.values[0].size
+        finite = (np.isfinite(x).sum() for x in core.values)
+        as_read = core.with_values(core.values)
+        return Findings(
+            blocks=blocks,
+            site_sums=self.site_sums(chunk),
+            pooled_sums=self.pooled_sums(chunk),
+            gaps=None if sites is None else SampledGaps.of(sites, core, gapless),
+            weights=WeightRange.of(core),
+            spreads=spreads,
+            values=self.values(core),
+            n_finite=np.array(list(finite)) if blocks is None else None,
+            n_complete=int(as_read.complete().sum()) if self.has_period else 0,
+        )
