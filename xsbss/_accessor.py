@@ -5,12 +5,14 @@ from typing import Any
 
 import xarray as xr
 
-from xsbss._anomalies.anomalies import Anomalies, Grouping
-from xsbss._cf.options import Distance, Names, Weights
+from xsbss._anomalies.anomalies import Anomalies, Grouping, as_anomalies
+from xsbss._cf.options import DataOptions, Distance, Names, Weights
 from xsbss._cf.values.features import UNNAMED
 from xsbss._engine.blocks.axes import BlockSize
+from xsbss._engine.execute import Progress
 from xsbss._fit import steps as fitting
-from xsbss._methods.options import Kernels, Robust, ScatterName
+from xsbss._fit.options import FitOptions
+from xsbss._methods.options import Kernels, MethodOptions, Robust, ScatterName
 from xsbss._model import Model
 
 
@@ -111,7 +113,25 @@ class DatasetAccessor:
         >>> ds.sbss.fit(["SST", "SLP"], kernels=[Ring(0, 500), Lag(1)]).kernels
         (Ring(0, 500), Lag(1))
         """
-        return Model(fitting.fit(self._ds, locals()), self._ds, progress)
+        data = DataOptions.of(
+            variables=variables,
+            space=space,
+            time=time,
+            coords=coords,
+            distance=distance,
+            periodic=periodic,
+            stack=stack,
+            pool=pool,
+            weights=weights,
+        )
+        options = FitOptions(
+            data=data,
+            anomalies=as_anomalies(anomalies),
+            method=MethodOptions(method, scatter, rank, robust, block),
+            kernels=kernels,
+            progress=Progress(progress),
+        )
+        return Model(fitting.fit(self._ds, options), self._ds, progress)
 
     def local_covariance(
         self,
@@ -144,7 +164,25 @@ class DatasetAccessor:
         >>> ds.sbss.local_covariance(["SST", "AIRT"], kernels=xsbss.Lag(1)).shape
         (1, 2, 2)
         """
-        return fitting.local_covariance(self._ds, locals())
+        data = DataOptions.of(
+            variables=variables,
+            space=space,
+            time=time,
+            coords=coords,
+            distance=distance,
+            periodic=periodic,
+            stack=stack,
+            pool=pool,
+            weights=weights,
+        )
+        options = FitOptions(
+            data=data,
+            anomalies=as_anomalies(anomalies),
+            method=MethodOptions(scatter=scatter),
+            kernels=kernels,
+            progress=Progress(progress),
+        )
+        return fitting.local_covariance(self._ds, options)
 
 
 @xr.register_dataarray_accessor("sbss")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -173,12 +172,12 @@ class Model:
     @property
     def kernels(self) -> tuple[Kernel, ...]:
         """The kernels that were used."""
-        return self._result.kernels
+        return self._result.settings.kernels
 
     @property
     def n_samples(self) -> int:
         """The number of complete samples that were used."""
-        return self._result.n_samples
+        return self._result.record.n_samples
 
     @property
     def plot(self) -> Plotter:
@@ -340,12 +339,12 @@ class Model:
         result, ds = self._result, self._as_dataset(ds)
         result.features.read(tidied(ds))  # Refuses other variables, or other units.
         if weights is not None:
-            if not isinstance(result.options.weights, xr.DataArray):
+            if not isinstance(result.settings.data.weights, xr.DataArray):
                 raise ValueError(
                     "This model was not fitted with a DataArray of weights, so it "
                     "takes none. Leave weights= out."
                 )
-            result = replace(result, options=replace(result.options, weights=weights))
+            result = result.with_weights(weights)
         return Model(result, ds, self._progress)
 
     def to_dataset(self) -> xr.Dataset:
@@ -398,7 +397,7 @@ class Model:
         >>> [model.test_n_signals(q).pvalue < 0.01 for q in (0, 1)]
         [True, False]
         """
-        self._result.method.refuse_unsupported(TEST)
+        self._result.settings.method.refuse_unsupported(TEST)
         return SignalTestResult(*self._tests.runner(method, block, n_resamples, rng)(q))
 
     def estimate_n_signals(
@@ -440,7 +439,7 @@ class Model:
         >>> model.estimate_n_signals(alpha=0.001).n_signals
         1
         """
-        self._result.method.refuse_unsupported(TEST)
+        self._result.settings.method.refuse_unsupported(TEST)
         one_of("search", search, SEARCHES)
         alpha = probability("alpha", alpha)
         run = self._tests.runner(method, block, n_resamples, rng, alpha)
@@ -483,10 +482,10 @@ class Model:
         >>> bool((high["correlation"] - low["correlation"]).max() < 0.3)
         True
         """
-        self._result.method.refuse_unsupported(BOOTSTRAP)
+        self._result.settings.method.refuse_unsupported(BOOTSTRAP)
         level = probability("confidence_level", confidence_level)
         count = whole_number("n_resamples", n_resamples, least=2)
-        found = bootstrap(self._inputs, self._result.method, block, count, rng)
+        found = bootstrap(self._inputs, self._result.settings.method, block, count, rng)
         return labelled_uncertainty(self._result, found, level, count)
 
     def diagnose(self, *, block: BlockSize | None = None) -> Diagnosis:
@@ -516,9 +515,9 @@ class Model:
         >>> bool(diagnosis.agreement.min() > 0.99)
         True
         """
-        self._result.method.refuse_unsupported(DIAGNOSE)
+        self._result.settings.method.refuse_unsupported(DIAGNOSE)
         return Diagnosis(
-            self._result, diagnose(self._inputs, self._result.method, block)
+            self._result, diagnose(self._inputs, self._result.settings.method, block)
         )
 
     def compare(self, other: Model) -> xr.Dataset:

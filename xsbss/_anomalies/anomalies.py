@@ -113,3 +113,8 @@ def in_words(anomalies: Anomalies) -> str:
             " ".join(["fitted", *(f"{a} {b}" for a, b in ends if b is not None)])
         )
     return ", ".join(words)
+
+
+def reads_times(anomalies: Anomalies | None) -> bool:
+    """Whether a baseline depends on the time stamps; a plain mean does not."""
+    return anomalies not in (None, Anomalies())

@@ -16,7 +16,7 @@ from xsbss._cf.attributes import attribute
 from xsbss._cf.inventory import Inventory
 from xsbss._cf.labels import self_contained
 from xsbss._cf.options import DataOptions
-from xsbss._cf.time.dates import as_dates, share_of_year, years_since
+from xsbss._cf.time.dates import as_dates, as_numbers, share_of_year, years_since
 from xsbss._cf.time.time_axis import JITTER
 from xsbss._cf.time.timestamps import bounds_name, shifts_name
 from xsbss._checks import quoted
@@ -203,15 +203,6 @@ class Columns:
         steps = (as_numbers(times.values).ravel() - self.start) / (self.step or 1)
         near = np.abs(steps - np.rint(steps)) <= (JITTER if self.regular else 0)
         return times.dims, np.where(near, np.rint(steps), steps) - self.middle
-
-
-def as_numbers(times: Array) -> Floats:
-    """Return numbers as floats, and durations in seconds."""
-    return (
-        times / np.timedelta64(1, "s")
-        if times.dtype.kind == "m"
-        else times.astype(float)
-    )
 
 
 def required_dates(

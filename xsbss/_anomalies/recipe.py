@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from xsbss._anomalies.anomalies import GROUPINGS, Anomalies, as_argument
-from xsbss._anomalies.columns import Columns, annual_waves, as_numbers, required_dates
+from xsbss._anomalies.columns import Columns, annual_waves, required_dates
 from xsbss._anomalies.date_reading import DateReading, Dates, group_labels
 from xsbss._baseline.design_matrix import DesignMatrix, independence
 from xsbss._cf.field import Field
 from xsbss._cf.time.dates import (
     DAY,
     as_dates,
+    as_numbers,
     calendar_field,
     days_in_year,
     seconds_of_day,

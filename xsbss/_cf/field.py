@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from xsbss._anomalies.anomalies import Anomalies
 from xsbss._cf.arrays import as_array, as_key
 from xsbss._cf.bookkeeping import is_mask
 from xsbss._cf.inventory import Inventory
@@ -156,10 +155,12 @@ def read_field(
     features: Features | None = None,
     *,
     mask: bool = True,
+    load_bounds: bool = False,
 ) -> Field:
     """Read a Dataset's layout, coordinates and weights; and its features, unless given.
 
-    Without ``mask``, values on disk stay there, and may hold what is not data.
+    Without ``mask``, values on disk stay there, and may hold what is not data. ``load_bounds``
+    is for callers that read the dates many times, since lazy time bounds may lie in every file.
     """
     ds = tidied(ds)
     inventory = Inventory(ds, options)
@@ -169,11 +170,7 @@ def read_field(
     )
     listed = features or Features.of(ds, layout.variables, layout.stack, unused)
     space = read_space(inventory, layout)
-    if (
-        options.anomalies not in (None, Anomalies())
-        and layout.time_variable is not None
-    ):
-        # A baseline reads the dates many times, and lazy bounds may lie in every file.
+    if load_bounds and layout.time_variable is not None:
         ds = with_bounds_loaded(ds, layout.time_variable)
     time_axis = _read_time_axis(ds, layout)
     whole = listed.read(ds)

@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass, fields
-from typing import Any, Literal, TypeAlias
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 import xarray as xr
 
-from xsbss._anomalies.anomalies import Anomalies, as_anomalies
 from xsbss._checks import one_of, one_or_many
 
 Names: TypeAlias = Hashable | Iterable[Hashable]
 Distance: TypeAlias = Literal["great_circle", "euclidean"]
 Weights: TypeAlias = Literal["area"] | xr.DataArray
-
-_LISTS = ("variables", "space", "coords", "periodic", "stack", "pool")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,16 +27,35 @@ class DataOptions:
     periodic: tuple[Hashable, ...] | None = None
     stack: tuple[Hashable, ...] | None = None
     pool: tuple[Hashable, ...] | None = None
-    anomalies: Anomalies | None = None
+
     weights: str | xr.DataArray | None = None
 
     @classmethod
-    def of(cls, arguments: Mapping[str, Any]) -> DataOptions:
-        """Pick its own from the arguments, as users give them."""
-        own = {field.name: arguments[field.name] for field in fields(cls)}
-        own.update({name: _names(name, own[name]) for name in _LISTS})
-        own["anomalies"] = as_anomalies(own["anomalies"])
-        return cls(**own)
+    def of(
+        cls,
+        *,
+        variables: Names | None,
+        space: Names | None,
+        time: Hashable | None,
+        coords: Names | None,
+        distance: Distance | None,
+        periodic: Names | None,
+        stack: Names | None,
+        pool: Names | None,
+        weights: Weights | None,
+    ) -> DataOptions:
+        """Check the arguments as users give them, where one name may stand for a list."""
+        return cls(
+            variables=_names("variables", variables),
+            space=_names("space", space),
+            time=time,
+            coords=_names("coords", coords),
+            distance=distance,
+            periodic=_names("periodic", periodic),
+            stack=_names("stack", stack),
+            pool=_names("pool", pool),
+            weights=weights,
+        )
 
     def __post_init__(self) -> None:
         if self.time is True or isinstance(self.time, tuple | list | xr.DataArray):

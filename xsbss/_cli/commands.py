@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -129,7 +130,7 @@ def transform(
     paths = find_files(files)
     check_outputs([output], [saved, *paths], overwrite=overwrite)
     result = _load(saved)
-    with _job(paths, chunks, scheduler, result.options.time) as ds:
+    with _job(paths, chunks, scheduler, result.settings.data.time) as ds:
         latent = xsbss.Model(result).transform(ds)
         write_all({output: latent_dataset(latent, ds, history())})
 
@@ -177,7 +178,7 @@ def _krige(
     check_outputs([output], [saved, *paths, *targets], overwrite=overwrite)
     result = _load(saved)
     with (
-        _job(paths, chunks, scheduler, result.options.time) as ds,
+        _job(paths, chunks, scheduler, result.settings.data.time) as ds,
         ExitStack() as stack,
     ):
         model = xsbss.Model(result, None, progress).with_data(ds)
@@ -231,7 +232,8 @@ def _block_to_diagnose(arguments: dict[str, Any]) -> BlockSize | None:
     """Take ``--block`` from the fit's arguments; refuse a method before it is run."""
     block: BlockSize | None = arguments["block"]
     arguments["block"] = None
-    method_for(MethodOptions.of(arguments)).refuse_unsupported(DIAGNOSE)
+    chosen = {x.name: arguments[x.name] for x in fields(MethodOptions)}
+    method_for(MethodOptions(**chosen)).refuse_unsupported(DIAGNOSE)
     return block
 
 

@@ -92,7 +92,7 @@ def _tests(result: FitResult, checks: Checks) -> dict[str, str]:
         same += f"; it changes most clearly along {axis}"
     if np.isfinite(checks.uncorrelated):
         uncorrelated = f"p = {checks.uncorrelated:.2g}"
-    elif len(result.kernels) == 1:
+    elif len(result.settings.kernels) == 1:
         uncorrelated += " with one kernel"
     if checks.uncorrelated < _LEVEL:
         k, i, j = np.unravel_index(
@@ -100,7 +100,7 @@ def _tests(result: FitResult, checks: Checks) -> dict[str, str]:
         )
         uncorrelated += (
             f"; the most is {checks.residual[k, i, j]:+.2g}, between components "
-            f"{min(i, j) + 1} and {max(i, j) + 1} under {result.matrices[k]}"
+            f"{min(i, j) + 1} and {max(i, j) + 1} under {result.settings.matrices[k]}"
         )
     return {"same mixture": same, "uncorrelated": uncorrelated}
 

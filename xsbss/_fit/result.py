@@ -1,15 +1,20 @@
 """All that a fit found: a model without its data."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
+from xsbss._anomalies.anomalies import Anomalies, reads_times
 from xsbss._anomalies.climatology import Climatology
+from xsbss._cf.field import Field, read_field
 from xsbss._cf.options import DataOptions
 from xsbss._cf.values.features import Features
 from xsbss._inference.crosstalk import Crosstalk
+from xsbss._inference.inputs import NullModel
 from xsbss._kernels.base import Kernel, Timing
 from xsbss._methods.method import Method
 from xsbss._methods.solution import Solution
@@ -33,37 +38,70 @@ PAIRS = ("component", "component_other")
 
 
 @dataclass(frozen=True, eq=False)
+class Settings:
+    """How a fit was made: the user's choices, and the defaults that filled them in."""
+
+    data: DataOptions
+    method: Method
+    kernels: tuple[Kernel, ...]
+    #: The name of each diagonalised matrix. Most methods have one for each kernel.
+    matrices: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """The data that a fit saw."""
+
+    #: The number of complete samples.
+    n_samples: int
+    #: The time dimension, if there is one.
+    time: Hashable | None
+    #: The length of a step and of the record; None if a stored model lacks them.
+    timing: Timing | None
+    #: Whether the step is that of the times with complete samples, not of the whole axis.
+    step_from_data: bool
+    #: The lines of the summary that say what was detected, by their headings.
+    detected: dict[str, str]
+
+
+@dataclass(frozen=True, eq=False)
+class SlowShares:
+    """How much of the components' variance ``anomalies=`` could have removed."""
+
+    #: The share of component 1 in its time-mean map; None without several times and sites.
+    mean_map: float | None
+    #: ``(component,)``: the share in the sites' linear trends; None on a short record.
+    trends: Floats | None
+
+
+@dataclass(frozen=True, eq=False)
 class FitResult:
-    """A solution, and how it was reached."""
+    """A solution, what it was found from, and how far it can be trusted."""
 
     solution: Solution
     features: Features
     climatology: Climatology | None
-    options: DataOptions
-    method: Method
-    kernels: tuple[Kernel, ...]
-    #: The name of each diagonalised matrix: usually, of each kernel.
-    matrices: tuple[str, ...]
-    n_samples: int
-    #: The time dimension, if there is one.
-    time: Hashable | None
-    #: None if a stored model does not hold it exactly.
-    timing: Timing | None
-    #: What was detected, in words.
-    detected: dict[str, str]
-    #: For each kernel, n times the variance of its matrix off the diagonal, on noise.
-    null_variances: Floats
-    #: The time-mean map's share of component 1, if there is such a map.
-    map_share: float | None
-    #: The share of each component that its sites' linear trends hold, if that is known.
-    trend_shares: Floats | None
-    #: False if the sites' means have certainly not been removed.
-    maybe_centred: bool
-    #: Whether the step is that of the times that hold complete samples.
-    step_from_data: bool
-    #: ``(q, kernel)``: what uneven noise does to the tests. Older stored models lack them.
-    variance_factors: Floats | None
+    settings: Settings
+    record: Record
+    null_model: NullModel
+    slow_shares: SlowShares
+    #: None for methods without an error estimate, and for older stored models.
     crosstalk: Crosstalk | None
+
+    @property
+    def anomalies(self) -> Anomalies | None:
+        """The recipe of the baseline that was subtracted, if any."""
+        return None if self.climatology is None else self.climatology.columns.anomalies
+
+    def with_weights(self, weights: xr.DataArray | None) -> FitResult:
+        """Return the same result, which reads data with other weights or with none."""
+        data = replace(self.settings.data, weights=weights)
+        return replace(self, settings=replace(self.settings, data=data))
+
+    def read(self, ds: xr.Dataset, *, mask: bool = True) -> Field:
+        """Read a Dataset as the fit read its own; ``mask`` is as in :func:`read_field`."""
+        options, dated = self.settings.data, reads_times(self.anomalies)
+        return read_field(ds, options, self.features, mask=mask, load_bounds=dated)
 
     @property
     def components(self) -> Array:
@@ -90,7 +128,7 @@ class FitResult:
     ) -> xr.DataArray:
         """Label a copy of some values, whose dimensions are ours or are in ``coords``."""
         own = dict.fromkeys(("component", "component_other"), self.components)
-        own["kernel"] = np.array(self.matrices)
+        own["kernel"] = np.array(self.settings.matrices)
         labels = dict(coords)
         labels.update((d, xr.Variable(d, own[d])) for d in dims if d in own)
         attrs = {"long_name": long_name}

@@ -1,38 +1,38 @@
 """From a Dataset to a result: the steps of a fit, in order. And back, for inference."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import compress
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xsbss._anomalies.alignment import baseline_of
+from xsbss._anomalies.anomalies import reads_times
 from xsbss._anomalies.climatology import Climatology
 from xsbss._anomalies.recipe import usual_designs
 from xsbss._baseline.design_matrix import DesignMatrix
 from xsbss._cf.field import Field, read_field
-from xsbss._cf.options import DataOptions
 from xsbss._checks import some_of, warn
 from xsbss._engine.execute import Progress
 from xsbss._engine.scatter import SCATTERS
 from xsbss._fit import trust
 from xsbss._fit.data_step import counted_in_other_steps, with_step_of_data
-from xsbss._fit.result import FitResult
+from xsbss._fit.options import FitOptions
+from xsbss._fit.result import FitResult, Record, Settings, SlowShares
 from xsbss._fit.screening import doubtful_fills, screen
 from xsbss._fit.storage import is_unstored
 from xsbss._geometry.defaults import default_kernels
 from xsbss._inference.crosstalk import Crosstalk, has_structure
-from xsbss._inference.inputs import InferenceInput
+from xsbss._inference.inputs import InferenceInput, NullModel
 from xsbss._inference.noise_variance import variance_factors
 from xsbss._kernels.base import Kernel, Timing, parts_of, support_of
 from xsbss._methods.findings import RawPass
 from xsbss._methods.first_pass import FirstPass, first_pass, refuse_empty, refuse_unfit
 from xsbss._methods.method import Method
-from xsbss._methods.options import MethodOptions
 from xsbss._methods.problem import Problem
+from xsbss._methods.solution import Solution
 from xsbss._methods.table import method_for
 from xsbss._methods.whitening import with_unit_variance
 
@@ -40,10 +40,10 @@ from xsbss._methods.whitening import with_unit_variance
 _SHORT = 12
 
 
-def fit(ds: xr.Dataset, arguments: Mapping[str, Any]) -> FitResult:
-    """Separate a Dataset, given the arguments of ``ds.sbss.fit`` by name."""
-    options, method = DataOptions.of(arguments), method_for(MethodOptions.of(arguments))
-    field, climatology, first = _first_passes(ds, options, method, arguments)
+def fit(ds: xr.Dataset, options: FitOptions) -> FitResult:
+    """Separate the variables of a Dataset."""
+    method = method_for(options.method)
+    field, climatology, first = _first_passes(ds, options, method)
     problem, sums, sample = first.problem, first.sums, first.site_sums
     refuse_unfit(first, field.precision)
 
@@ -57,8 +57,7 @@ def fit(ds: xr.Dataset, arguments: Mapping[str, Any]) -> FitResult:
             f"opening many files can give a static field a time axis. "
             f"{problem.leaving_out(static)}"
         )
-    covariance, _ = problem.scatter.matrices(sums)
-    rows = with_unit_variance(solution.unmixing, covariance)
+
     factors = variance_factors(first.pair_sample, solution)
     crosstalk = None
     if solved.error_variances is not None:
@@ -71,30 +70,44 @@ def fit(ds: xr.Dataset, arguments: Mapping[str, Any]) -> FitResult:
         solution=solution,
         features=field.features,
         climatology=climatology,
-        options=replace(options, variables=field.layout.variables),
-        method=final,
-        kernels=problem.kernels,
-        matrices=solved.matrices or _names(problem.kernels),
-        n_samples=int(sums.count),
-        time=field.layout.time,
-        timing=field.timing,
-        detected=field.describe(),
-        null_variances=sums.count * sums.norms / problem.scatter.divisors(sums) ** 2,
-        map_share=sample.map_share(rows[0]) if sample else None,
-        trend_shares=sample.trend_shares(rows)
-        if sample and len(problem.source.time) > _SHORT
-        else None,
-        step_from_data=field.step_from_data,
-        maybe_centred=first.maybe_centred,
-        variance_factors=factors,
+        settings=Settings(
+            data=replace(options.data, variables=field.layout.variables),
+            method=final,
+            kernels=problem.kernels,
+            matrices=solved.matrices or _names(problem.kernels),
+        ),
+        record=Record(
+            n_samples=int(sums.count),
+            time=field.layout.time,
+            timing=field.timing,
+            step_from_data=field.step_from_data,
+            detected=field.describe(),
+        ),
+        null_model=NullModel(
+            variances=sums.count * sums.norms / problem.scatter.divisors(sums) ** 2,
+            factors=factors,
+            maybe_centred=first.maybe_centred,
+        ),
+        slow_shares=_slow_shares(first, solution),
         crosstalk=crosstalk,
     )
 
 
-def local_covariance(ds: xr.Dataset, arguments: Mapping[str, Any]) -> xr.DataArray:
+def _slow_shares(first: FirstPass, solution: Solution) -> SlowShares:
+    if (sample := first.site_sums) is None:
+        return SlowShares(None, None)
+    covariance, _ = first.problem.scatter.matrices(first.sums)
+    rows = with_unit_variance(solution.unmixing, covariance)
+    long = len(first.problem.source.time) > _SHORT
+    return SlowShares(
+        sample.map_share(rows[0]), sample.trend_shares(rows) if long else None
+    )
+
+
+def local_covariance(ds: xr.Dataset, options: FitOptions) -> xr.DataArray:
     """Return the local covariance matrices of a Dataset."""
-    options, method = DataOptions.of(arguments), method_for(MethodOptions.of(arguments))
-    field, _, (problem, sums, *_) = _first_passes(ds, options, method, arguments)
+    method = method_for(options.method)
+    field, _, (problem, sums, *_) = _first_passes(ds, options, method)
     coords = field.features.coords()
     coords["variable_other"] = xr.Variable("variable_other", coords["variable"].values)
     coords["kernel"] = xr.Variable("kernel", np.array(_names(problem.kernels)))
@@ -112,20 +125,20 @@ def inference_input(
     result: FitResult, ds: xr.Dataset | None, progress: Progress
 ) -> InferenceInput:
     """Hand a result to the statistics, which read the data only if they must."""
-    if result.variance_factors is None and result.options.pool and ds is not None:
+    null_model, record = result.null_model, result.record
+    if null_model.factors is None and result.settings.data.pool and ds is not None:
         # The fit that stored it looked at the first member only.
-        result = replace(result, maybe_centred=result.time is not None)
-    unknown = None if result.maybe_centred else False
+        null_model = replace(null_model, maybe_centred=record.time is not None)
+    unknown = None if null_model.maybe_centred else False
     return InferenceInput(
         result.solution,
-        result.n_samples,
-        result.kernels,
-        result.timing,
-        result.null_variances,
-        result.variance_factors,
+        record.n_samples,
+        result.settings.kernels,
+        record.timing,
+        null_model,
         has_data=ds is not None,
         has_baseline=result.climatology is not None or unknown,
-        attach=partial(_attach, result, ds, progress),
+        attach=partial(_attach, replace(result, null_model=null_model), ds, progress),
     )
 
 
@@ -142,19 +155,21 @@ def required(ds: xr.Dataset | None) -> xr.Dataset:
 def _attach(
     result: FitResult, ds: xr.Dataset | None, progress: Progress
 ) -> tuple[Problem, list[DesignMatrix]]:
-    ds, options = required(ds), result.options
-    if is_unstored(options.weights):
+    ds = required(ds)
+    if is_unstored(result.settings.data.weights):
         raise ValueError(
             "This model's weights vary in time, so they were not saved. Attach them "
             "with model.with_data(ds, weights=...)."
         )
-    field = read_field(ds, options, result.features)
-    if result.step_from_data:
+    field = result.read(ds)
+    if result.record.step_from_data:
         field = with_step_of_data(field, progress) or field
-    problem = _build_problem(field, result.method, result.kernels, progress)
+    problem = _build_problem(
+        field, result.settings.method, result.settings.kernels, progress
+    )
     if result.climatology is not None:
         return _with_baseline(problem, result.climatology, field), []
-    return problem, usual_designs(field) if result.maybe_centred else []
+    return problem, usual_designs(field) if result.null_model.maybe_centred else []
 
 
 def _with_baseline(problem: Problem, climatology: Climatology, field: Field) -> Problem:
@@ -163,12 +178,14 @@ def _with_baseline(problem: Problem, climatology: Climatology, field: Field) -> 
 
 
 def _first_passes(
-    ds: xr.Dataset, options: DataOptions, method: Method, arguments: Mapping[str, Any]
+    ds: xr.Dataset, options: FitOptions, method: Method
 ) -> tuple[Field, Climatology | None, FirstPass]:
     """Read the data's layout, refuse what can be, fit any baseline, and take the sums."""
-    kernels, progress = arguments["kernels"], Progress(arguments["progress"])
+    kernels, progress = options.kernels, options.progress
     given = None if kernels is None else method.given_kernels(kernels)
-    field = whole = read_field(ds, options)
+    field = whole = read_field(
+        ds, options.data, load_bounds=reads_times(options.anomalies)
+    )
     if field.time_axis.irregular and _needs_step(given):
         field = with_step_of_data(field, progress) or field
     problem = _build_problem(field, method, given, progress)

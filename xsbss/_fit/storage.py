@@ -3,7 +3,7 @@
 import itertools
 import json
 import re
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,9 @@ import xarray as xr
 from xsbss._cf.labels import without_storage
 from xsbss._cf.options import DataOptions
 from xsbss._cf.values.features import Features, Original
-from xsbss._fit.result import PAIRS, RESULTS, FitResult
+from xsbss._fit.result import PAIRS, RESULTS, FitResult, Record, Settings, SlowShares
 from xsbss._inference.crosstalk import Crosstalk
+from xsbss._inference.inputs import NullModel
 from xsbss._kernels.base import Timing
 from xsbss._kernels.parse import parse_kernel
 from xsbss._kernels.temporal import seconds_in
@@ -55,11 +56,11 @@ def is_unstored(weights: object) -> bool:
 
 def to_dataset(result: FitResult) -> xr.Dataset:
     """Lay a fit's result out as a Dataset."""
-    solution, options = result.solution, result.options
+    solution, options = result.solution, result.settings.data
     ds = xr.Dataset({name: result.labelled(name) for name in RESULTS})
     # The levels are stored apart, so that no name of the user's can clash with ours.
     ds = ds.reset_coords(drop=True)
-    noise = solution.noise + np.zeros(len(result.matrices))
+    noise = solution.noise + np.zeros(len(result.settings.matrices))
     added = solution.covariance, solution.diagonalised, noise
     for name, values in zip(_SOLUTION[2:], added, strict=True):
         ds[name] = _DIMS[name], values.copy()
@@ -70,14 +71,18 @@ def to_dataset(result: FitResult) -> xr.Dataset:
 
     embedded = {"stack": xr.Dataset(coords=result.features.levels)}
     plain = {f.name: getattr(options, f.name) for f in fields(options)}
-    baseline = None
+    # The format lists the grouping of any baseline among these, just before the weights.
+    plain["anomalies"] = None if result.anomalies is None else result.anomalies.by
+    plain["weights"], baseline = plain.pop("weights"), None
     if result.climatology is not None:
-        plain["anomalies"] = result.climatology.columns.anomalies.by
         parts, baseline = stored_baseline.laid_out(result.climatology, result.features)
         embedded |= parts
     if isinstance(options.weights, xr.DataArray):
         plain["weights"] = "given"
-        if not is_unstored(options.weights) and result.time not in options.weights.dims:
+        if (
+            not is_unstored(options.weights)
+            and result.record.time not in options.weights.dims
+        ):
             weights = options.weights.variable.compute()
             indexes = {
                 d: options.weights[d].variable
@@ -87,28 +92,28 @@ def to_dataset(result: FitResult) -> xr.Dataset:
             embedded["weights"] = xr.Dataset({"_weights": weights}, indexes)
     metadata = {
         "options": plain,
-        "settings": asdict(result.method.options),
-        "kernels": [repr(kernel) for kernel in result.kernels],
-        "matrices": result.matrices,
+        "settings": asdict(result.settings.method.options),
+        "kernels": [repr(kernel) for kernel in result.settings.kernels],
+        "matrices": result.settings.matrices,
         "variables": [asdict(original) for original in result.features.originals],
         "embedded": {name: embed(ds, name, part) for name, part in embedded.items()},
         "baseline": baseline,
-        "time": result.time,
-        "timing": result.timing,
-        "detected": result.detected,
-        "null_variances": result.null_variances,
-        "map_share": result.map_share,
-        "trend_shares": result.trend_shares,
-        "maybe_centred": result.maybe_centred,
-        "step_from_data": result.step_from_data,
-        "variance_factors": result.variance_factors,
+        "time": result.record.time,
+        "timing": result.record.timing,
+        "detected": result.record.detected,
+        "null_variances": result.null_model.variances,
+        "map_share": result.slow_shares.mean_map,
+        "trend_shares": result.slow_shares.trends,
+        "maybe_centred": result.null_model.maybe_centred,
+        "step_from_data": result.record.step_from_data,
+        "variance_factors": result.null_model.factors,
         "structured": result.crosstalk and result.crosstalk.structured,
     }
     ds.attrs = {
         "title": "xsbss model",
         VERSION: FORMAT_VERSION,
-        "method": result.method.options.method,
-        "n_samples": result.n_samples,
+        "method": result.settings.method.options.method,
+        "n_samples": result.record.n_samples,
         _METADATA: json.dumps(encode(metadata)),
     }
     ds.attrs[_CHECKSUMS] = json.dumps(_checksums(ds))
@@ -208,10 +213,10 @@ def from_dataset(ds: xr.Dataset) -> FitResult:
             if stored
             else xr.DataArray(np.nan, name=_UNSTORED)
         )
-    options = DataOptions.of(plain)
+    options = DataOptions.of(**{f.name: plain[f.name] for f in fields(DataOptions)})
     if metadata["baseline"] is not None:
         climatology = stored_baseline.restored(embedded, metadata["baseline"], features)
-        options = replace(options, anomalies=climatology.columns.anomalies)
+
     kernels = tuple(parse_kernel(text, stored=True) for text in metadata["kernels"])
     if len(metadata["null_variances"]) != len(kernels):
         raise ValueError("the kernels do not match their variances")
@@ -219,20 +224,25 @@ def from_dataset(ds: xr.Dataset) -> FitResult:
         solution=Solution(*(np.array(ds[name], dtype=float) for name in _SOLUTION)),
         features=features,
         climatology=climatology,
-        options=options,
-        method=method_for(MethodOptions(**metadata["settings"])),
-        kernels=kernels,
-        matrices=tuple(ds["kernel"].values.tolist()),
-        n_samples=int(ds.attrs["n_samples"]),
-        time=as_name(metadata["time"]),
-        timing=metadata["timing"] and Timing(*metadata["timing"]),
-        detected=metadata["detected"],
-        null_variances=metadata["null_variances"],
-        map_share=metadata["map_share"],
-        trend_shares=metadata["trend_shares"],
-        maybe_centred=metadata["maybe_centred"],
-        step_from_data=metadata.get("step_from_data", False),
-        variance_factors=_factors(metadata, (ds.sizes["component"], len(kernels))),
+        settings=Settings(
+            data=options,
+            method=method_for(MethodOptions(**metadata["settings"])),
+            kernels=kernels,
+            matrices=tuple(ds["kernel"].values.tolist()),
+        ),
+        record=Record(
+            n_samples=int(ds.attrs["n_samples"]),
+            time=as_name(metadata["time"]),
+            timing=metadata["timing"] and Timing(*metadata["timing"]),
+            step_from_data=metadata.get("step_from_data", False),
+            detected=metadata["detected"],
+        ),
+        null_model=NullModel(
+            variances=metadata["null_variances"],
+            factors=_factors(metadata, (ds.sizes["component"], len(kernels))),
+            maybe_centred=metadata["maybe_centred"],
+        ),
+        slow_shares=SlowShares(metadata["map_share"], metadata["trend_shares"]),
         crosstalk=_crosstalk(ds, metadata),
     )
 

@@ -18,28 +18,28 @@ _CORRELATED = 0.2
 
 def _facts(result: FitResult) -> dict[str, str]:
     """Return what was used and detected, line by line."""
-    options, chosen = result.options, result.method.options
+    options, chosen = result.settings.data, result.settings.method.options
     method = [chosen.method, f"{chosen.scatter} scatter"]
     method += [
         f"{name}={value!r}"
         for name in ("rank", "robust", "block")
         if (value := getattr(chosen, name)) is not None
     ]
-    lines = {"variables": ", ".join(result.features.labels), **result.detected}
-    if options.anomalies is not None:
-        lines["anomalies"] = in_words(options.anomalies)
+    lines = {"variables": ", ".join(result.features.labels), **result.record.detected}
+    if result.anomalies is not None:
+        lines["anomalies"] = in_words(result.anomalies)
     if options.weights is not None:
         named = isinstance(options.weights, str)
         lines["weights"] = str(options.weights) if named else "given"
     lines["method"] = ", ".join(method)
-    lines["kernels"] = ", ".join(map(repr, result.kernels)) or "none"
+    lines["kernels"] = ", ".join(map(repr, result.settings.kernels)) or "none"
     return lines
 
 
 def _headline(result: FitResult) -> str:
     """Return the sizes of the problem."""
     rank, p = result.solution.unmixing.shape
-    return f"{rank} components of {p} variables, {result.n_samples:,} samples"
+    return f"{rank} components of {p} variables, {result.record.n_samples:,} samples"
 
 
 def _main_variables(result: FitResult, component: int, most: int = 3) -> str:
@@ -63,15 +63,15 @@ def _shares(result: FitResult) -> dict[str, list[str]]:
 
 def _advice(result: FitResult) -> list[str]:
     """Return hints on how to do better."""
-    hints, share, anomalies = [], result.map_share, result.options.anomalies
+    hints, share, anomalies = [], result.slow_shares.mean_map, result.anomalies
     if share is not None and share > _DOMINANT and anomalies is None:
         hints.append(
             f"The time-mean map holds about {min(share, 1):.0%} of component 1. To study "
             "variability instead, fit with anomalies='mean' or anomalies='month'."
         )
     anomalies = anomalies or Anomalies()
-    if result.trend_shares is not None and not anomalies.trend:
-        leading = result.trend_shares[:_LEADING]
+    if result.slow_shares.trends is not None and not anomalies.trend:
+        leading = result.slow_shares.trends[:_LEADING]
         if leading.max() > _TRENDING:
             hints.append(
                 f"A linear trend holds about {min(leading.max(), 1):.0%} of component "

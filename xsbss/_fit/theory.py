@@ -9,9 +9,8 @@ from numpy.typing import ArrayLike
 
 from xsbss._cf.lattice import rounding_slack
 from xsbss._checks import mixing_matrix, one_of, site_array
-from xsbss._geometry.axis import Axis
 from xsbss._geometry.defaults import why_no_pairs
-from xsbss._geometry.geometry import Coordinate, Geometry
+from xsbss._geometry.geometry import Geometry
 from xsbss._geometry.metric import Euclidean
 from xsbss._geometry.sparse import SparseOperator
 from xsbss._inference import theory
@@ -86,8 +85,7 @@ def asymptotic_covariance(
         )
     inverse = np.linalg.inv(mixing_matrix(mixing, len(covariances)))
     slack = float(np.hypot.reduce([rounding_slack(x) for x in points.T]))
-    axes = (Axis.counting(len(points), ordered=False),)
-    geometry = Geometry("sites", axes, [*map(Coordinate, points.T)], Euclidean(slack))
+    geometry = Geometry.of_sites(list(points.T), Euclidean(slack))
     operators = [_matrix(geometry, kernel, scatter) for kernel in listed]
     matrices = [theory.covariance_matrix(func, points) for func in covariances]
     for i, matrix in enumerate(matrices, start=1):

@@ -118,7 +118,7 @@ def from_latent(result: FitResult, latent: xr.DataArray) -> xr.Dataset:
 
 def with_coordinates(result: FitResult, ds: xr.Dataset) -> xr.Dataset:
     """Make coordinates of the places, times and grid mappings among the data variables."""
-    inventory = Inventory(ds, options := result.options)
+    inventory = Inventory(ds, options := result.settings.data)
     locating = {*inventory.roles, *(options.coords or ()), options.time}
     locating.update(inventory.grid_mappings(result.features.names[0]))
     locating -= {original.name for original in result.features.originals}

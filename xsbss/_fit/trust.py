@@ -36,12 +36,12 @@ def percent(share: float) -> str:
 
 def why_unknown(result: FitResult) -> str:
     """Say why a model has no crosstalk, and what to do."""
-    if obstacle := result.method.obstacle_to(CROSSTALK):
+    if obstacle := result.settings.method.obstacle_to(CROSSTALK):
         return (
             f"The crosstalk is not known for a model fitted with {obstacle}. Fit two "
             "halves of the data, and see how well first.compare(second) matches them."
         )
-    if result.variance_factors is None:
+    if result.null_model.factors is None:
         return (
             "This model was stored without its crosstalk. Fit it again, or attach its "
             "data and see model.with_data(ds).diagnose()."
@@ -71,7 +71,9 @@ def warning(crosstalk: Crosstalk, remedy: str) -> str | None:
 def findings(result: FitResult) -> list[tuple[str, bool]]:
     """Return sentences on which components hold up, and whether each is a caution."""
     if (crosstalk := result.crosstalk) is None:
-        return [(why_unknown(result), result.method.obstacle_to(CROSSTALK) is None)]
+        return [
+            (why_unknown(result), result.settings.method.obstacle_to(CROSSTALK) is None)
+        ]
     found, groups, others = [], crosstalk.groups(), crosstalk.others()
     grouped = [i for group in groups for i in group]
     if clear := np.setdiff1d(np.flatnonzero(~crosstalk.mixed), grouped).tolist():
@@ -88,7 +90,7 @@ def findings(result: FitResult) -> list[tuple[str, bool]]:
     if noise := np.flatnonzero(crosstalk.mixed & ~crosstalk.structured).tolist():
         start = these(noise, "shows", "show")
         found.append((f"{start} too little structure to be told from noise.", False))
-    return found + [(result.method.if_mixed, False)] * bool(groups or others)
+    return found + [(result.settings.method.if_mixed, False)] * bool(groups or others)
 
 
 def _of_others(crosstalk: Crosstalk, places: list[int]) -> str:

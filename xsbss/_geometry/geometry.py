@@ -1,5 +1,7 @@
 """Where the sites lie, and which operator serves a kernel there."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -57,6 +59,21 @@ class Geometry:
                 Coordinate(np.zeros(1)),
                 *self.coordinates,
             ]  # A meridian.
+
+    @classmethod
+    def of_sites(cls, points: Points, metric: Metric) -> Geometry:
+        """Return scattered sites, given an array ``(site,)`` for each coordinate."""
+        axis = Axis.counting(len(points[0]), ordered=False)
+        return cls("sites", (axis,), list(map(Coordinate, points)), metric)
+
+    @classmethod
+    def of_grid(cls, shape: tuple[int, ...]) -> Geometry:
+        """Return a plane grid of spacing 1, with a coordinate for each axis in turn."""
+        cells = np.indices(shape, float, sparse=True)
+        coordinates = [Coordinate(x, axis, 1.0) for axis, x in enumerate(cells)]
+        return cls(
+            "grid", tuple(map(Axis.counting, shape)), coordinates, has_cells=True
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import TypeAlias
 
@@ -11,6 +10,7 @@ import scipy.fft
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
+from xsbss._geometry.geometry import Geometry
 from xsbss._geostat.covariances import Matern, WhiteNoise
 from xsbss._inference.theory import covariance_matrix
 from xsbss._typing import Floats
@@ -33,54 +33,49 @@ _MOST_CELLS = 2**26
 _NEGLIGIBLE, _TOLERABLE = 1e-6, 2e-3
 
 
-@dataclass(frozen=True, eq=False)
-class Domain:
-    """A grid with spacing 1, or scattered sites ``(n, d)``."""
+def draw(
+    geometry: Geometry, covariance: Covariance, count: int, rng: np.random.Generator
+) -> Floats:
+    """Return independent fields, ``(count, *shape)``."""
+    if isinstance(covariance, WhiteNoise):
+        return rng.standard_normal((count, *geometry.shape))
+    if not geometry.has_cells:
+        root = _root(covariance_matrix(covariance, geometry.embedded()))
+        return rng.standard_normal((count, len(root))) @ root.T
+    embed = _remembered if isinstance(covariance, Matern) else _embedding
+    padded, amplitude = embed(covariance, geometry.shape)
+    fields = np.empty((count, *geometry.shape))
+    for field in fields:
+        waves = scipy.fft.rfftn(rng.standard_normal(padded)) * amplitude
+        field[...] = scipy.fft.irfftn(waves, padded)[tuple(map(slice, geometry.shape))]
+    return fields
 
-    shape: tuple[int, ...]
-    sites: Floats | None = None
 
-    def draw(
-        self, covariance: Covariance, count: int, rng: np.random.Generator
-    ) -> Floats:
-        """Return independent fields, ``(count, *shape)``."""
-        if isinstance(covariance, WhiteNoise):
-            return rng.standard_normal((count, *self.shape))
-        if self.sites is not None:
-            root = _root(covariance_matrix(covariance, self.sites))
-            return rng.standard_normal((count, len(root))) @ root.T
-        embed = _remembered if isinstance(covariance, Matern) else _embedding
-        padded, amplitude = embed(covariance, self.shape)
-        fields = np.empty((count, *self.shape))
-        for field in fields:
-            waves = scipy.fft.rfftn(rng.standard_normal(padded)) * amplitude
-            field[...] = scipy.fft.irfftn(waves, padded)[tuple(map(slice, self.shape))]
-        return fields
-
-    def draw_joint(
-        self, covariance: JointCovariance, n_times: int, rng: np.random.Generator
-    ) -> Floats:
-        """Return a field ``(time, *shape)`` whose covariance is not separable."""
-        sites = self.sites
-        if sites is None:
-            sites = np.indices(self.shape).reshape(len(self.shape), -1).T.astype(float)
-        if len(sites) > MOST_JOINT_SITES:
-            raise ValueError(
-                f"A covariance that is not separable takes a matrix over all sites, so "
-                f"it can have at most {MOST_JOINT_SITES:,}, not {len(sites):,}."
-            )
-        # On a circle of times, each frequency is a spatial field of its own. The circle
-        # is long enough for the covariance to have faded halfway round.
-        half = max(n_times, 128)
-        distances, index = np.unique(cdist(sites, sites), return_inverse=True)
-        table = covariance(distances[:, None], np.arange(half + 1.0))
-        spectra = scipy.fft.dct(table, type=1)
-        waves = scipy.fft.rfft(rng.standard_normal((len(sites), 2 * half)))
-        for f in range(half + 1):
-            root = _root(spectra[:, f][index].reshape(len(sites), -1))
-            waves[:, f] = root @ waves[:, f].real + 1j * (root @ waves[:, f].imag)
-        series: Floats = scipy.fft.irfft(waves).T
-        return series[:n_times].reshape(n_times, *self.shape)
+def draw_joint(
+    geometry: Geometry,
+    covariance: JointCovariance,
+    n_times: int,
+    rng: np.random.Generator,
+) -> Floats:
+    """Return a field ``(time, *shape)`` whose covariance is not separable."""
+    sites = geometry.embedded()
+    if len(sites) > MOST_JOINT_SITES:
+        raise ValueError(
+            f"A covariance that is not separable takes a matrix over all sites, so "
+            f"it can have at most {MOST_JOINT_SITES:,}, not {len(sites):,}."
+        )
+    # On a circle of times, each frequency is a spatial field of its own. The circle
+    # is long enough for the covariance to have faded halfway round.
+    half = max(n_times, 128)
+    distances, index = np.unique(cdist(sites, sites), return_inverse=True)
+    table = covariance(distances[:, None], np.arange(half + 1.0))
+    spectra = scipy.fft.dct(table, type=1)
+    waves = scipy.fft.rfft(rng.standard_normal((len(sites), 2 * half)))
+    for f in range(half + 1):
+        root = _root(spectra[:, f][index].reshape(len(sites), -1))
+        waves[:, f] = root @ waves[:, f].real + 1j * (root @ waves[:, f].imag)
+    series: Floats = scipy.fft.irfft(waves).T
+    return series[:n_times].reshape(n_times, *geometry.shape)
 
 
 def _root(covariance: Floats) -> Floats:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xsbss._geostat.domain import Points
-from xsbss._geostat.neighbourhoods import Neighbourhoods, Pairs, pairing
+from xsbss._geostat.neighbourhoods import DistinctPairs, Neighbourhoods, pairing
 from xsbss._geostat.neighbours import Search
 from xsbss._geostat.nested import NestedCovariance, Structure
 from xsbss._typing import Floats, Ints
@@ -74,7 +74,7 @@ def batches(found: Neighbourhoods) -> list[tuple[slice, Neighbourhoods]]:
     return [(part, found.some(part)) for part in parts]
 
 
-def term(structure: Structure, pairs: Pairs) -> Floats:
+def term(structure: Structure, pairs: DistinctPairs) -> Floats:
     """Return one structure's part of the covariance of each distinct pair."""
     share, space, time = structure
     product = np.full(len(pairs.lag), share)

@@ -77,7 +77,7 @@ def pairing(design: Design) -> Pairing:
     return Pairing(site, time, kind.reshape(len(site), -1), *kinds)
 
 
-class Pairs(NamedTuple):
+class DistinctPairs(NamedTuple):
     """Pairs of samples, listed so that a covariance is evaluated once for equal ones."""
 
     distances: Floats
@@ -117,13 +117,13 @@ class Neighbourhoods:
         return Neighbourhoods(self.design, *arrays)
 
     @cached_property
-    def pairs(self) -> Pairs:
+    def pairs(self) -> DistinctPairs:
         """The distinct pairs. Near points share most, on a grid and at sites alike."""
         layout = pairing(self.design)
         (distances, by_distance), (lags, by_lag) = map(_rounded, self._arrays[:2])
         keys = (by_distance * len(lags))[layout.distance] + by_lag[layout.lag]
         distinct, index = _distinct(keys)
-        return Pairs(distances, lags, *np.divmod(distinct, len(lags)), index)
+        return DistinctPairs(distances, lags, *np.divmod(distinct, len(lags)), index)
 
     def values(self, field: Array) -> Floats:
         """Return ``(..., member, point)`` of a field ``(..., time, site)``; 0 if absent."""

@@ -18,6 +18,19 @@ _MEAN_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
+class NullModel:
+    """What the tests must know about white noise, had it been sampled as the data were."""
+
+    #: ``(kernel,)``: n times the variance of an off-diagonal entry of the kernel's matrix.
+    variances: Floats
+    #: ``(number of signals, kernel)``: how much noise whose variance differs between samples
+    #: inflates those variances. None if a stored model lacks them.
+    factors: Floats | None
+    #: False if the user has certainly not subtracted each site's mean beforehand.
+    maybe_centred: bool
+
+
+@dataclass(frozen=True, eq=False)
 class InferenceInput:
     """A solution, what the fit learnt on the way, and a way to its data."""
 
@@ -25,10 +38,7 @@ class InferenceInput:
     n_samples: int
     kernels: tuple[Kernel, ...]
     timing: Timing | None
-    #: For each kernel, n times the variance of its matrix off the diagonal, on noise.
-    null_variances: Floats
-    #: Those of ``variance_factors``; None if a stored model lacks them.
-    variance_factors: Floats | None
+    null_model: NullModel
     has_data: bool
     #: Whether the fit subtracted a baseline; None if the data may have come without one.
     has_baseline: bool | None

@@ -183,21 +183,21 @@ class SignalTests:
     def _gram(self) -> Floats:
         """N times the covariance between the kernels' matrices, on even noise."""
         if self._noise is None:
-            scale = np.sqrt(self.inputs.null_variances)
+            scale = np.sqrt(self.inputs.null_model.variances)
             return np.asarray(scale * self._overlaps() * scale[:, None])
         divisors = self.inputs.problem.scatter.divisors(self._noise.sums)
         return self.inputs.n_samples * self._noise.gram / divisors / divisors[:, None]
 
     @property
     def _unchecked(self) -> bool:
-        return self.inputs.variance_factors is None and not self.inputs.has_data
+        return self.inputs.null_model.factors is None and not self.inputs.has_data
 
     @cached_property
     def _factors(self) -> Floats:
         """``(q, kernel)``: how far uneven noise raises the variances."""
         inputs = self.inputs
-        if inputs.variance_factors is not None:
-            return inputs.variance_factors
+        if inputs.null_model.factors is not None:
+            return inputs.null_model.factors
         if self._unchecked:
             return np.ones((self.rank, len(inputs.kernels)))
         problem = inputs.problem

@@ -77,7 +77,9 @@ class RawPass:
             site_sums=SiteSums.job(source, means).work,
             pooled_sums=PooledSums.job(source, means).work,
             values=SampledValues.taker(source),
-            gap_sites=baseline and sites_with_baseline(source, baseline),
+            gap_sites=None
+            if baseline is None
+            else sites_with_baseline(source, baseline),
             has_period=baseline is not None and not baseline.design.in_period.all(),
         )
         pairs = PairPlan.of(source, problem.operators)
@@ -89,7 +91,7 @@ class RawPass:
     def total(self) -> Sums | None:
         """The kernels' sums over all blocks; None if no sample is complete."""
         with np.errstate(over="ignore", invalid="ignore"):  # Refused by first_pass.
-            return self.findings.blocks and self.findings.blocks.total()
+            return None if (blocks := self.findings.blocks) is None else blocks.total()
 
     @property
     def paired(self) -> Bools:

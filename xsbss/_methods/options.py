@@ -1,8 +1,8 @@
 """The arguments that choose a method."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields
-from typing import Any, Literal, Self, TypeAlias
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 from xsbss._checks import one_of, one_or_many, whole_number
 from xsbss._engine.blocks.axes import BlockSize
@@ -27,11 +27,6 @@ class MethodOptions:
     rank: int | None = None
     robust: str | None = None
     block: BlockSize | None = None
-
-    @classmethod
-    def of(cls, arguments: Mapping[str, Any]) -> Self:
-        """Pick its own from the arguments; those that are absent keep their defaults."""
-        return cls(**{f.name: arguments.get(f.name, f.default) for f in fields(cls)})
 
     def __post_init__(self) -> None:
         one_of("scatter", self.scatter, SCATTERS)

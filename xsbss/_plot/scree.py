@@ -30,7 +30,7 @@ def scree(
     (axes,) = panels.axes
     axes.plot(result.components, strength, "o-")
     axes.set_ylabel("strength")
-    if result.method.options.scatter == "difference":
+    if result.settings.method.options.scatter == "difference":
         # Its strengths grow towards the noise. Upside down, they fall as any others do.
         axes.set_ylim(1.08 * strength.max(), -0.04 * strength.max())
         axes.set_ylabel("roughness (noise is roughest)")

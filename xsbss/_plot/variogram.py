@@ -53,9 +53,8 @@ def variogram(
             _margin(axes, found.distances, values[0, 1:], by_distance)
             if covariance:
                 x = np.linspace(0, axes.get_xlim()[1], _POINTS)
-                _fitted(
-                    axes, x, 1 - covariance(kriging.placed.embedding.between(x), 0 * x)
-                )
+                chords = np.array([kriging.placed.metric.chord(h) for h in x])
+                _fitted(axes, x, 1 - covariance(chords, 0 * x))
         else:
             _margin(axes, np.arange(1, len(values)), values[1:, 0], by_lag)
             canvas.count_in_whole_numbers(axes.xaxis)

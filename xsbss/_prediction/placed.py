@@ -16,10 +16,13 @@ from xsbss._baseline.baseline import Baseline
 from xsbss._baseline.design_matrix import DesignMatrix
 from xsbss._cf.arrays import as_array, as_key
 from xsbss._cf.field import Field
+from xsbss._cf.space.locations import Location
+from xsbss._cf.time.scale import TimeScale
 from xsbss._engine.source import AnyArray
+from xsbss._geometry.chords import Chords
 from xsbss._geostat.domain import Domain, Points
 from xsbss._geostat.tasks import Targets
-from xsbss._prediction.embedding import Embedding, TimeScale
+from xsbss._prediction.measuring import all_locations, chords_for
 from xsbss._prediction.targets import Wanted
 from xsbss._typing import Floats, Ints
 
@@ -46,14 +49,19 @@ class PlacedField:
     climatology: Climatology | None
 
     @cached_property
-    def embedding(self) -> Embedding:
-        """How its places are measured."""
-        return Embedding.of(self.field)
+    def locations(self) -> list[Location]:
+        """The coordinates that tell its sites apart."""
+        return all_locations(self.field)
+
+    @cached_property
+    def metric(self) -> Chords:
+        """How distances between its sites are measured."""
+        return chords_for(self.field, self.locations)
 
     @cached_property
     def timescale(self) -> TimeScale:
         """How its times are counted."""
-        return TimeScale.of(self.field)
+        return TimeScale.of(self.field.frame, self.field.layout, self.field.time_axis)
 
     @cached_property
     def _order(self) -> Ints:
@@ -73,7 +81,7 @@ class PlacedField:
     def domain(self) -> Domain:
         """Its sites, flat, and its times."""
         layout, steps = self.field.layout, self.timescale.own
-        own = [x.variable for x in self.embedding.locations]
+        own = [x.variable for x in self.locations]
         places = self._places(own, self._sizes(layout.space))
         if layout.is_list:
             return Domain(places, np.zeros(1), steps)
@@ -83,7 +91,11 @@ class PlacedField:
         self, coordinates: Sequence[xr.Variable], sizes: dict[Hashable, int]
     ) -> Floats:
         flat = [x.set_dims(sizes).values.ravel() for x in coordinates]
-        return self.embedding(flat, (math.prod(sizes.values()),))
+        return (
+            self.metric.embed(flat)
+            if flat
+            else np.zeros((math.prod(sizes.values()), 0))
+        )
 
     @cached_property
     def baseline(self) -> Baseline | None:
@@ -183,7 +195,7 @@ class PlacedField:
     def _space_of(self, places: Sequence[xr.Variable]) -> dict[Hashable, int]:
         """Return the dimensions of some places; a grid's in the order of the data's."""
         space = self.field.layout.space
-        along = [[*map(space.index, x.variable.dims)] for x in self.embedding.locations]
+        along = [[*map(space.index, x.variable.dims)] for x in self.locations]
         # Where the data are no grid, y comes before x.
         ranked = sorted(
             range(len(places)), key=lambda i: (-places[i].ndim, along[i], -i)

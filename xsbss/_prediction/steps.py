@@ -11,7 +11,6 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from xsbss._cf.field import read_field
 from xsbss._cf.inventory import Inventory
 from xsbss._cf.tidy import tidied
 from xsbss._checks import quoted
@@ -52,8 +51,7 @@ class Kriging:
     @cached_property
     def placed(self) -> PlacedField:
         """The data, of which only the coordinates have been read."""
-        options = replace(self.result.options, weights=None)
-        field = read_field(self._tidy, options, self.result.features)
+        field = self.result.with_weights(None).read(self._tidy)
         return PlacedField(field, self.result.climatology)
 
     @cached_property
@@ -83,9 +81,7 @@ class Kriging:
         if self.trained is None:
             return self
         ours, theirs = self.placed, self.trained.placed
-        in_space = theirs.domain.in_space and ours.embedding.measures_like(
-            theirs.embedding
-        )
+        in_space = theirs.domain.in_space and ours.metric.measures_like(theirs.metric)
         in_time = ours.timescale.label == theirs.timescale.label
         in_time &= not ours.field.time_axis.irregular
         fits = in_space >= ours.domain.in_space and in_time >= ours.domain.in_time
@@ -93,12 +89,10 @@ class Kriging:
 
     def _weights(self) -> AnyArray | None:
         """Return the fit's weights, if these data have any."""
-        options = self.result.options
+        options = self.result.settings.data
         if options.weights is not None and not is_unstored(options.weights):
             with contextlib.suppress(ValueError):  # They may lie on other sites.
-                weights = read_field(
-                    self._tidy, options, self.result.features, mask=False
-                ).weights
+                weights = self.result.read(self._tidy, mask=False).weights
                 return None if weights is None else self.placed.array(weights)
         return None
 
@@ -140,14 +134,14 @@ class Kriging:
     def predict(self, at: object) -> Prediction:
         """Predict at other places or times."""
         placed = self.placed
-        wanted = read_targets(at, placed.field, placed.embedding, placed.timescale)
+        wanted = read_targets(at, placed.field, placed.locations, placed.timescale)
         rows, layout = self._rows(wanted), placed.field.layout
         # What at leaves open keeps the data's own coordinates.
         kept = {*layout.pool, *layout.space * (wanted.places is None)}
         kept |= {layout.time} if wanted.times is None else set()
         own = with_coordinates(self.result, placed.field.frame).coords.variables
         coords = {n: x for n, x in own.items() if x.dims and set(x.dims) <= kept}
-        inventory = Inventory(placed.field.frame, self.result.options)
+        inventory = Inventory(placed.field.frame, self.result.settings.data)
         mappings = {n: own[n] for n in inventory.grid_mappings(layout.variables[0])}
         given = wanted.frame.coords.variables.items()
         coords = mappings | {n: x for n, x in given if not set(x.dims) & kept} | coords
@@ -192,7 +186,7 @@ class Kriging:
             )
         if not domain.in_space and (sites < 0).any():
             if not np.allclose(places, domain.places[0], rtol=1e-6):
-                names = quoted([x.name for x in placed.embedding.locations])
+                names = quoted([x.name for x in placed.locations])
                 raise ValueError(
                     f"The data lie in one place, so they say nothing of others. Leave {names} "
                     "out of at."
@@ -204,7 +198,7 @@ class Kriging:
             self.result.features.read(self._tidy),
             self._fitted_by.placed,
         )
-        units = placed.embedding.units, steps_in_words(placed.timescale.label)
+        units = placed.metric.units, steps_in_words(placed.timescale.label)
         parts = labelled(self.result, rows, frame, like)
         return Prediction(
             *parts, [x.covariance for x in self.covariances.of_components()], units

@@ -8,7 +8,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xsbss._checks import site_array, whole_number
-from xsbss._geostat.draw import MOST_SITES, Covariance, Domain
+from xsbss._geometry.geometry import Geometry
+from xsbss._geometry.metric import Euclidean
+from xsbss._geostat.draw import MOST_SITES, Covariance, draw
 from xsbss._simulate.mixing import mixed
 from xsbss._typing import Floats, Seed
 
@@ -56,7 +58,7 @@ def fields(
     >>> xsbss.mdi(ds.sbss.fit().unmixing, xsbss.simulate.true_mixing(ds)) < 0.1
     True
     """
-    domain, generator = read_sites(shape, sites), np.random.default_rng(rng)
+    geometry, generator = read_sites(shape, sites), np.random.default_rng(rng)
     if callable(covariances) or not covariances or not all(map(callable, covariances)):
         raise TypeError(
             "covariances takes a list of functions, such as [Matern(1, 2)]."
@@ -70,8 +72,8 @@ def fields(
         raise ValueError("autocorrelation= needs a time dimension: pass n_times=.")
     count = 1 if n_times is None else whole_number("n_times", n_times, least=1)
     pairs = zip(covariances, np.resize(phi, len(covariances)), strict=True)
-    latent = [autoregressive(domain.draw(c, count, generator), a) for c, a in pairs]
-    ds = mixed(latent, domain, mixing, generator)
+    latent = [autoregressive(draw(geometry, c, count, generator), a) for c, a in pairs]
+    ds = mixed(latent, geometry, mixing, generator)
     return ds.isel(time=0, drop=True) if n_times is None else ds
 
 
@@ -83,15 +85,15 @@ def autoregressive(innovations: Floats, phi: float) -> Floats:
     return series
 
 
-def read_sites(shape: int | Sequence[int] | None, sites: ArrayLike | None) -> Domain:
+def read_sites(shape: int | Sequence[int] | None, sites: ArrayLike | None) -> Geometry:
     """Check the arguments ``shape=`` and ``sites=``, and return the sites to simulate on."""
     if (shape is None) == (sites is None):
         raise ValueError("Pass either shape=, for a grid, or sites=.")
     if sites is not None:
         points = site_array(sites, most=MOST_SITES)
-        return Domain((len(points),), points)
+        return Geometry.of_sites(list(points.T), Euclidean())
     lengths = np.atleast_1d(np.asarray(shape))
     sizes = tuple(whole_number("shape", n, least=1) for n in lengths)
     if not 1 <= len(sizes) <= 3:
         raise ValueError(f"shape must have one to three lengths, not {shape!r}.")
-    return Domain(sizes)
+    return Geometry.of_grid(sizes)

@@ -1,17 +1,19 @@
 """Mixing simulated latent fields into a Dataset that remembers its mixing matrix."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from xsbss._checks import mixing_matrix
-from xsbss._geostat.draw import Domain
+from xsbss._geometry.geometry import Geometry
 from xsbss._typing import Floats
 
 
 def mixed(
     latent: list[Floats],
-    domain: Domain,
+    geometry: Geometry,
     mixing: ArrayLike | None,
     rng: np.random.Generator,
 ) -> xr.Dataset:
@@ -22,12 +24,14 @@ def mixed(
         left, _, right = np.linalg.svd(rng.standard_normal((p, p)))
         mixing = left * rng.uniform(1, 3, p) @ right
     matrix = mixing_matrix(mixing, p)
-    if domain.sites is None:
-        dims = list("zyx"[-len(domain.shape) :])
-        coords = {d: (d, np.arange(n)) for d, n in zip(dims, domain.shape, strict=True)}
+    if geometry.has_cells:
+        dims = list("zyx"[-len(geometry.shape) :])
+        coords: dict[str, Any] = dict(
+            zip(dims, map(np.arange, geometry.shape), strict=True)
+        )
     else:
         dims = ["site"]
-        coords = {"xyz"[i]: ("site", x.copy()) for i, x in enumerate(domain.sites.T)}
+        coords = {"xyz"[i]: ("site", x.copy()) for i, x in enumerate(geometry.points)}
     values = np.tensordot(matrix, np.array(latent), 1)
     variables = {
         f"v{i + 1}": (["time", *dims], values[i], {"mixing": matrix[i]})

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from xsbss._checks import whole_number
 from xsbss._geostat.covariances import Matern, WhiteNoise
-from xsbss._geostat.draw import Covariance
+from xsbss._geostat.draw import Covariance, draw, draw_joint
 from xsbss._simulate.fields import autoregressive, read_sites
 from xsbss._simulate.mixing import mixed
 from xsbss._typing import Floats, Seed
@@ -68,18 +68,18 @@ def space_time(
     if whole_number("model", model, least=1) > 6:
         raise ValueError(f"The models are numbered 1 to 6; there is no model {model}.")
     count = whole_number("n_times", n_times, least=1)
-    domain, generator = read_sites(shape, sites), np.random.default_rng(rng)
+    geometry, generator = read_sites(shape, sites), np.random.default_rng(rng)
     if model == 6:
         joint = (partial(_gneiting, *parameters) for parameters in _GNEITING)
-        latent = [domain.draw_joint(c, count, generator) for c in joint]
-        return mixed(latent, domain, mixing, generator)
+        latent = [draw_joint(geometry, c, count, generator) for c in joint]
+        return mixed(latent, geometry, mixing, generator)
     latent = []
     for covariance, phi, shares in _PRODUCT_SUMS[model]:
-        maps = domain.draw(covariance, count + 1, generator)
-        series = generator.standard_normal((count, *[1] * len(domain.shape)))
+        maps = draw(geometry, covariance, count + 1, generator)
+        series = generator.standard_normal((count, *[1] * len(geometry.shape)))
         parts = autoregressive(maps[1:], phi), maps[0], autoregressive(series, phi)
         latent.append(np.tensordot(np.sqrt(shares), np.broadcast_arrays(*parts), 1))
-    return mixed(latent, domain, mixing, generator)
+    return mixed(latent, geometry, mixing, generator)
 
 
 def _gneiting(

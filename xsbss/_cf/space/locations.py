@@ -1,21 +1,23 @@
 """Loading the coordinates that locate the sites."""
 
+from __future__ import annotations
+
+import contextlib
 from collections.abc import Collection, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
 from xsbss._cf.inventory import Entry, Inventory
 from xsbss._cf.layout import Layout
+from xsbss._cf.missing import LARGEST_COORDINATE, refuse_missing
+from xsbss._cf.values.units import require_same_units
 from xsbss._checks import call, quoted
 from xsbss._typing import Floats
 
 #: How far coordinates may reach and still pass for degrees.
 MOST_LONGITUDE, MOST_LATITUDE = 400, 90.001
-
-#: The large fill values start at 1e20, or a rounding below it.
-LARGEST_COORDINATE = 9e19
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,38 @@ class Location:
     units: str
     #: Whether the data hold it in radians.
     was_radians: bool = False
+
+    @classmethod
+    def read(
+        cls, entry: Entry, variable: xr.Variable, role: str, angle: bool
+    ) -> Location:
+        """Load an entry's ``variable`` as floats, and convert an ``angle`` from radians.
+
+        The data's coordinates and those of a prediction's targets are both read here.
+        """
+        values, units = _without_fills(entry.name, variable), entry.units.text
+        if was_radians := angle and entry.units.radians:
+            values, units = np.degrees(values), "degrees"
+        return cls(
+            entry.name, xr.Variable(variable.dims, values), role, units, was_radians
+        )
+
+    @property
+    def largest(self) -> float:
+        """The largest absolute value."""
+        return float(np.fmax.reduce(np.abs(self.variable.values), None))
+
+    @property
+    def most_degrees(self) -> float:
+        """The largest absolute value that passes for a longitude or a latitude."""
+        # Only a longitude that states its units is believed far past a full turn.
+        return (
+            MOST_LATITUDE
+            if self.role == "lat"
+            else 1080
+            if self.units
+            else MOST_LONGITUDE
+        )
 
     @property
     def is_longitude(self) -> bool:
@@ -59,29 +93,56 @@ def read_locations(inventory: Inventory, layout: Layout) -> list[Location]:
 
 
 def _location(entry: Entry, role: str, layout: Layout, spherical: bool) -> Location:
-    fixed = fixed_in_space(
-        name := entry.name, entry.variable, layout.space, layout.variables
+    name, angle = entry.name, role in ("lon", "lat")
+    fixed = fixed_in_space(name, entry.variable, layout.space, layout.variables)
+    location = Location.read(entry, fixed, role, angle and spherical)
+    if not angle or (location.units and not spherical):
+        return location
+    if location.largest <= (limit := location.most_degrees):
+        return replace(location, units="degrees")
+    if not spherical:
+        return location
+    drop = "Mask any fill values"
+    if fixed.ndim == 1 and (np.abs(location.variable.values) <= limit).mean() > 0.5:
+        kept = f"(abs(ds[{name!r}]) <= {limit:g}).values"
+        drop = f"Drop any fill values, as with ds.isel({{{fixed.dims[0]!r}: {kept}}})"
+    raise ValueError(
+        f"{name!r} reaches {location.largest:g}, which is no {role} in degrees. {drop}, or "
+        "pass distance='euclidean' if it is not an angle."
     )
-    values, units = _without_fills(name, fixed), entry.units.text
-    was_radians = role in ("lon", "lat") and spherical and entry.units.radians
-    if role in ("lon", "lat"):
-        if was_radians:
-            values, units = np.degrees(values), "degrees"
-        largest = np.fmax.reduce(np.abs(values), None)
-        # Only a longitude that states its units is believed far past a full turn.
-        limit = MOST_LATITUDE if role == "lat" else 1080 if units else MOST_LONGITUDE
-        if largest <= limit and (spherical or not units):
-            units = "degrees"
-        elif spherical:
-            drop = "Mask any fill values"
-            if fixed.ndim == 1 and (np.abs(values) <= limit).sum() > values.size / 2:
-                kept = f"(abs(ds[{name!r}]) <= {limit:g}).values"
-                drop = f"Drop any fill values, as with ds.isel({{{fixed.dims[0]!r}: {kept}}})"
-            raise ValueError(
-                f"{name!r} reaches {largest:g}, which is no {role} in degrees. {drop}, or "
-                "pass distance='euclidean' if it is not an angle."
-            )
-    return Location(name, xr.Variable(fixed.dims, values), role, units, was_radians)
+
+
+def location_like(
+    entry: Entry, like: Location, times: tuple[Hashable, ...]
+) -> xr.Variable:
+    """Read a coordinate of a prediction's targets, in the units of the data's own.
+
+    ``times`` are the dimensions along which the targets' times run.
+    """
+    name, variable = entry.name, entry.variable.to_base_variable()
+    if variable.dtype.kind not in "iuf":
+        raise ValueError(f"{name!r} in at must hold numbers, not {variable.dtype}.")
+    if times and set(times) < set(variable.dims):
+        with contextlib.suppress(ValueError):  # They may also move, as on tracks.
+            variable = fixed_in_space(name, variable, set(variable.dims) - set(times))
+    refuse_missing(name, variable)
+    own = Location.read(entry, variable, like.role, angle := like.units == "degrees")
+    if own.units and like.units not in ("", "cells", own.units):
+        require_same_units(name, (own.units, "at"), (like.units, "the model's data"))
+    if angle and like.role in ("lon", "lat") and own.largest > own.most_degrees:
+        raise ValueError(
+            f"{name!r} in at reaches {own.largest:g}, which is no {like.role} in degrees. "
+            "Convert it, or check that the two are not swapped."
+        )
+    if not like.is_longitude:
+        return own.variable
+    # On a plane, -170 lies far from 190.
+    low, high = np.nanmin(like.variable.values), np.nanmax(like.variable.values)
+    values = own.variable.values
+    turns = np.round((values - (low + high) / 2) / 360) * (
+        (values < low) | (values > high)
+    )
+    return xr.Variable(variable.dims, values - 360 * turns)
 
 
 def _without_fills(name: Hashable, coordinate: xr.Variable) -> Floats:

@@ -179,3 +179,43 @@ def _new_year(year: int, like: Array) -> Any:
         return np.datetime64(year - 1970, "Y").astype("datetime64[D]")
     zeros = dict.fromkeys(["hour", "minute", "second", "microsecond"], 0)
     return like.flat[0].replace(year=year, month=1, day=1, **zeros)
+
+
+def as_numbers(times: Array) -> Floats:
+    """Return numbers as floats, and durations in seconds."""
+    return (
+        times / np.timedelta64(1, "s")
+        if times.dtype.kind == "m"
+        else times.astype(float)
+    )
+
+
+def dates_like(variable: xr.Variable, like: Any) -> Array | None:
+    """Read dates, and give them the type and the calendar of another."""
+    calendar = getattr(like, "calendar", None)
+    with contextlib.suppress(ValueError, TypeError):
+        if calendar and variable.dtype.kind == "U":  # 30 February may exist.
+            texts = variable.values.ravel().tolist()
+            read = (
+                xr.date_range(x, periods=1, calendar=calendar, use_cftime=True)
+                for x in texts
+            )
+            return np.reshape([x[0] for x in read], variable.shape)
+        if (dates := as_dates(variable)) is None:
+            return None
+        if getattr(dates.flat[0], "calendar", None) == calendar:
+            return dates
+        days = zip(
+            *(calendar_field(dates, x).flat for x in ("year", "month", "day")),
+            strict=True,
+        )
+        same = [
+            like.replace(
+                year=y, month=m, day=d, hour=0, minute=0, second=0, microsecond=0
+            )
+            if calendar
+            else np.datetime64(f"{y:04}-{m:02}-{d:02}", "us")
+            for y, m, d in days
+        ]
+        return shifted(np.reshape(same, dates.shape), seconds_of_day(dates))
+    return None

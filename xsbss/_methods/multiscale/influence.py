@@ -10,7 +10,7 @@ import scipy.sparse
 
 from xsbss._methods.method import BlockOf
 from xsbss._methods.multiscale.equations import Equations, wiener
-from xsbss._methods.multiscale.noise import Estimate, NoiseLimits
+from xsbss._methods.multiscale.noise import NoiseEstimate, NoiseLimits
 from xsbss._methods.multiscale.scoring import Trial
 from xsbss._methods.multiscale.variances import OVER_NOISE, Variances
 from xsbss._typing import Bools, Floats
@@ -86,7 +86,7 @@ class NoiseEffects:
     #: ``(variable, a, b)``: how far each one lowers the misfit, and errors G lower it.
     on_misfit: Floats
     of_errors: Floats
-    estimate: Estimate
+    estimate: NoiseEstimate
 
     @classmethod
     def of(cls, trial: Trial, limits: NoiseLimits) -> NoiseEffects:

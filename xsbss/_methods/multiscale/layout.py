@@ -45,7 +45,7 @@ class Direction:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class CellLayout:
     """How the samples of a source lie beside each other."""
 
     shape: tuple[int, ...]
@@ -56,7 +56,7 @@ class Layout:
     directions: tuple[Direction, ...]
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], time: Axis, geometry: Geometry) -> Layout:
+    def of(cls, shape: tuple[int, ...], time: Axis, geometry: Geometry) -> CellLayout:
         """Lay out the whole domain as one patch."""
         every = enumerate((time, *geometry.axes), TIME)
         axes = {dim: axis for dim, axis in every if axis.ordered and len(axis) > 1}
@@ -69,7 +69,7 @@ class Layout:
             directions.append(Direction(TIME + 1, ranks, spans))
         return cls(shape, axes, sites, tuple(directions))
 
-    def in_patches(self) -> Layout:
+    def in_patches(self) -> CellLayout:
         """Cut it into patches, each a few of the largest cells along every direction."""
         side = self._side(CELL)
         lengths = [min((2 * side) ** x.spans, len(x)) for x in self.directions]
@@ -84,7 +84,7 @@ class Layout:
             Direction(x.dim, x.ranks, x.spans, round(len(x) / length))
             for x, length in zip(self.directions, lengths, strict=True)
         )
-        return Layout(self.shape, self.axes, self.sites, directions)
+        return CellLayout(self.shape, self.axes, self.sites, directions)
 
     def keys(self, at: Ints) -> Ints:
         """Give numbers to samples ``(dimension, sample)``, however the sites were listed."""

@@ -23,7 +23,7 @@ _START = 0.8
 _ROUNDING = 0.9
 
 
-class Estimate(NamedTuple):
+class NoiseEstimate(NamedTuple):
     """The variables' noise, and how it follows the sums."""
 
     variances: Floats
@@ -55,7 +55,7 @@ class NoiseLimits:
         """Return a first guess."""
         return np.asarray(np.maximum(_START * self.most, self.least))
 
-    def estimate(self, moments: Moments, unmixing: Floats) -> Estimate:
+    def estimate(self, moments: Moments, unmixing: Floats) -> NoiseEstimate:
         """Regress each pair's products, and then the pairs' R on the variables' noise."""
         to_pairs = _third_rows(moments.design)
         a, b = np.triu_indices(len(unmixing), 1)
@@ -73,7 +73,7 @@ class NoiseLimits:
         free = (shares > least + 1e-12) & (shares < 1 - 1e-12)
         slopes = np.zeros_like(design.T)
         slopes[free] = np.linalg.solve(gram[free][:, free], design.T[free] * precision)
-        return Estimate(shares * self.most, to_pairs, slopes * self.most[:, None])
+        return NoiseEstimate(shares * self.most, to_pairs, slopes * self.most[:, None])
 
 
 def _third_rows(design: Floats) -> Floats:

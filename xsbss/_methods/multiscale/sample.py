@@ -10,7 +10,7 @@ import numpy as np
 
 from xsbss._engine.tiles import HaloChunk
 from xsbss._indexing import outer, spread_over
-from xsbss._methods.multiscale.layout import Layout
+from xsbss._methods.multiscale.layout import CellLayout
 from xsbss._methods.problem import Problem
 from xsbss._methods.solution import Solution
 from xsbss._typing import Array, Bools, Floats, Ints
@@ -44,7 +44,7 @@ class Piece(NamedTuple):
 class Patches:
     """Some patches, which do not depend on the chunks. Call it to take a chunk's pieces."""
 
-    layout: Layout
+    layout: CellLayout
     fit: Solution
     #: For each dimension, each entry's patch.
     labels: list[Ints]
@@ -55,7 +55,7 @@ class Patches:
     def of(cls, problem: Problem, fit: Solution, n_samples: float) -> Patches:
         """Choose them, for data with so many complete samples."""
         source = problem.source
-        layout = Layout.of(source.shape, source.time, problem.geometry)
+        layout = CellLayout.of(source.shape, source.time, problem.geometry)
         most = max(_VALUES // len(source.values), _FEWEST)
         if source.weights is not None and n_samples > min(LEAST, most):
             # Weights may pick out a region that a few patches would miss.
@@ -99,7 +99,7 @@ class Patches:
 class Sample:
     """Complete samples, in an order that depends on neither the chunks nor that of sites."""
 
-    layout: Layout
+    layout: CellLayout
     #: ``(dimension, sample)``: each one's entry.
     at: Ints
     #: ``(sample, component)``.
@@ -111,7 +111,7 @@ class Sample:
     at_limits: Floats
 
     @classmethod
-    def of(cls, layout: Layout, pieces: list[Piece]) -> Sample:
+    def of(cls, layout: CellLayout, pieces: list[Piece]) -> Sample:
         """Join the pieces, and leave out the samples at which a variable is at a limit."""
         flat, values, latent, weights = (
             np.concatenate(parts, axis=-1) for parts in zip(*pieces, strict=True)

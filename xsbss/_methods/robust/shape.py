@@ -40,7 +40,7 @@ class _Means(NamedTuple):
         return cls(nearness / weight, signs / weight, outer / weight)
 
 
-class Estimate(NamedTuple):
+class ShapeEstimate(NamedTuple):
     """A frame in which the shape is I, and the way back from it."""
 
     frame: Frame
@@ -52,17 +52,17 @@ class Estimate(NamedTuple):
         return self.inverse @ self.inverse.T
 
     @classmethod
-    def of(cls, center: Floats, shape: Floats, span: int) -> Estimate:
+    def of(cls, center: Floats, shape: Floats, span: int) -> ShapeEstimate:
         """Return that of a shape's leading principal components."""
         matrix = whitener(shape, span)
         return cls(Frame(matrix, center), shape @ matrix.T)
 
 
-def location_and_shape(first: FirstPass) -> tuple[Estimate, Samples | None]:
+def location_and_shape(first: FirstPass) -> tuple[ShapeEstimate, Samples | None]:
     """Return the estimate, and any samples that were kept in memory to hasten it."""
     problem, sums = first.problem, first.sums
     covariance, _ = problem.scatter.matrices(sums)
-    now = Estimate.of(sums.mean, covariance, max(_span(covariance), problem.rank))
+    now = ShapeEstimate.of(sums.mean, covariance, max(_span(covariance), problem.rank))
     large = sums.count >= samples.WORTH_KEEPING * samples.KEPT
     kept, change, resume = None, np.inf, 1
     for round_ in range(1, MOST_ROUNDS + 1):
@@ -100,7 +100,7 @@ def _span(shape: Floats) -> int:
     return int((values > NEGLIGIBLE * values[0]).sum())
 
 
-def _flattened(first: FirstPass, now: Estimate, scale: Floats) -> Estimate:
+def _flattened(first: FirstPass, now: ShapeEstimate, scale: Floats) -> ShapeEstimate:
     """Drop the directions in which the shape has vanished.
 
     Where only outliers break a collinearity, it shows as the shape flattens.
@@ -111,7 +111,7 @@ def _flattened(first: FirstPass, now: Estimate, scale: Floats) -> Estimate:
         # A variable that has shrunk to rounding only seems to be collinear.
         if (left := deviations(shape) / scale).min() < NEGLIGIBLE * left.max():
             raise too_concentrated()
-        now = Estimate.of(now.frame.center, shape, span)
+        now = ShapeEstimate.of(now.frame.center, shape, span)
     if first.sums.count < len(now.frame.matrix) + 2:
         raise ValueError(
             f"robust= needs more samples than variables, even with rank=, but only "
@@ -120,7 +120,7 @@ def _flattened(first: FirstPass, now: Estimate, scale: Floats) -> Estimate:
     return now
 
 
-def _step(now: Estimate, means: _Means) -> tuple[Estimate, float] | None:
+def _step(now: ShapeEstimate, means: _Means) -> tuple[ShapeEstimate, float] | None:
     """Return the next estimate and its change, unless the signs lie in a plane."""
     values, vectors = np.linalg.eigh(
         means.outer * len(means.outer) / np.trace(means.outer)
@@ -131,12 +131,12 @@ def _step(now: Estimate, means: _Means) -> tuple[Estimate, float] | None:
     matrix = (vectors / np.sqrt(values)) @ vectors.T @ now.frame.matrix
     inverse = now.inverse @ (vectors * np.sqrt(values)) @ vectors.T
     change = max(np.abs(values - 1).max(), np.abs(means.signs).max())
-    return Estimate(Frame(matrix, center), inverse), change
+    return ShapeEstimate(Frame(matrix, center), inverse), change
 
 
 def _leap(
-    start: Estimate, means: _Means, kept: Samples, change: float
-) -> Estimate | None:
+    start: ShapeEstimate, means: _Means, kept: Samples, change: float
+) -> ShapeEstimate | None:
     """Take many rounds on the kept samples, corrected by what the last pass found.
 
     The correction makes their means those of all the data at the start, so a solution

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
-from xsbss._cf.field import Field, read_field
+from xsbss._cf.field import Field
 from xsbss._cf.layout import Layout
 from xsbss._cf.space.locations import Location
 from xsbss._cf.time.timestamps import bounds_name
@@ -72,15 +72,15 @@ class Selection:
         weighted: bool = False,
     ) -> Selection:
         """Start from all the data. This reads only coordinates."""
-        options = result.options
+        reader, options = result, result.settings.data
         if weighted and is_unstored(options.weights):
             warn(
                 "This model's weights vary in time, so they were not saved, and all samples "
                 "count alike. Attach them with model.with_data(ds, weights=...)."
             )
         if not weighted or is_unstored(options.weights):
-            options = replace(options, weights=None)
-        field = read_field(ds, options, result.features, mask=False)
+            reader = result.with_weights(None)
+        field = reader.read(ds, mask=False)
         layout, whole, ds = field.layout, ds, field.frame
         if layout.variables[0] not in ds:
             # A list of observations that was found to be stations over time.

@@ -10,6 +10,7 @@ import xarray as xr
 from xsbss._cf.space.locations import Location
 from xsbss._checks import one_of, real_number, whole_number
 from xsbss._geometry.axis import Axis
+from xsbss._geometry.geometry import Geometry
 from xsbss._geometry.metric import GreatCircle
 from xsbss._geometry.operator import Operator
 from xsbss._geometry.pairs import PairSearch
@@ -213,9 +214,7 @@ def _first_steps(
 def _pair_search(selection: Selection, dims: Sequence[Hashable]) -> PairSearch:
     metric = selection.geometry.metric
     points = [selection.place(x, dims).ravel() for x in measurable(selection)]
-    if isinstance(metric, GreatCircle) and len(points) == 1:
-        points = [np.zeros_like(points[0]), *points]  # Along a meridian.
-    return PairSearch(points, metric)
+    return PairSearch(Geometry.of_sites(points, metric).points, metric)
 
 
 def _usual_range(search: PairSearch, rank: int, probes: Ints) -> float:

@@ -1,0 +1,28 @@
+"""Refusing places and times to predict at that are empty or missing."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import xarray as xr
+
+from xsbss._checks import dropping_missing
+
+#: The large fill values start at 1e20, or a rounding below it.
+LARGEST_COORDINATE = 9e19
+
+
+def refuse_missing(name: Hashable, variable: xr.Variable) -> None:
+    """Raise if a coordinate in ``at`` has no values, or holds NaN, NaT or a fill value."""
+    missing = variable.isnull().values
+    if variable.dtype.kind in "iuf":
+        missing = ~(np.abs(variable.values) < LARGEST_COORDINATE)
+    if not variable.size:
+        raise ValueError(f"{name!r} in at is empty. Give at least one value.")
+    if missing.any():
+        how = "Drop them"
+        if variable.ndim == 1:
+            how += f", as with {dropping_missing(name, variable.dims[0])}"
+        raise ValueError(
+            f"{name!r} in at is missing at {missing.sum():,} of {missing.size:,} points. "
+            f"{how}."
+        )

@@ -1,0 +1,72 @@
+"""A metric of straight lines, under which any Matérn covariance is valid.
+
+Kriging needs one, since a covariance of great-circle distance, or of distance round an axis
+that wraps, need not be positive definite. So the globe is measured by its chords, and an axis
+that wraps is bent into a circle.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xsbss._geometry.geometry import Geometry
+from xsbss._geometry.metric import Metric, Points
+from xsbss._typing import Floats
+
+
+@dataclass(frozen=True)
+class Subspace:
+    """Some of the coordinates that are measured together, such as longitude and latitude."""
+
+    #: Their places among all the coordinates.
+    columns: tuple[int, ...]
+    metric: Metric
+    #: The length after which an axis wraps, and the distance that counts as 1.
+    period: float | None = None
+    unit: float = 1.0
+
+    def embed(self, points: Points) -> Floats:
+        """Return Cartesian ``(site, coordinate)``, given all the coordinates of some sites."""
+        own = Geometry.of_sites([points[i] for i in self.columns], self.metric)
+        places = own.embedded()
+        if self.period:
+            radius = self.period / (2 * np.pi)
+            turns = np.cos(places / radius), np.sin(places / radius)
+            places = radius * np.concatenate(turns, axis=-1)
+        return places / self.unit
+
+    def in_spacings(self, own: Points) -> Subspace:
+        """Take the spacing of some sites as the unit; ``own`` holds only these columns."""
+        return replace(self, unit=Geometry.of_sites(own, self.metric).spacing() or 1.0)
+
+
+@dataclass(frozen=True)
+class Chords(Metric):
+    """The Euclidean distance after each subspace has been made Cartesian."""
+
+    subspaces: tuple[Subspace, ...] = ()
+
+    def embed(self, points: Points) -> Floats:
+        return np.hstack([x.embed(points) for x in self.subspaces])
+
+    def flatten(self, points: Points) -> Points:
+        return list(self.embed(points).T)
+
+    def heading(self, a: Points, b: Points) -> Points:
+        return list((self.embed(b) - self.embed(a)).T)
+
+    def distance(self, a: Points, b: Points) -> Floats:
+        return np.asarray(np.linalg.norm(self.heading(a, b), axis=0))
+
+    def chord(self, distance: float) -> float:
+        """Convert a distance on the map, as kernels measure it, to one of this metric."""
+        return self.subspaces[0].metric.chord(distance) / self.subspaces[0].unit
+
+    def measures_like(self, other: Chords) -> bool:
+        """Whether a distance means the same under both metrics."""
+        ours, theirs = (
+            {(type(x.metric), x.unit) for x in m.subspaces} for m in (self, other)
+        )
+        return self.units == other.units and ours == theirs
