@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import re
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -14,7 +15,7 @@ MANUAL = Path(__file__).parents[1] / "docs" / "architecture.md"
 
 #: Each may import only those before it.
 LAYERS = [
-    *("_typing", "_checks", "_indexing", "_scratch", "_files"),
+    *("_typing", "_messages", "_checks", "_indexing", "_scratch", "_files"),
     *("_kernels", "_geometry", "_baseline", "_engine"),
     *("_methods", "_inference", "_geostat"),
     *("_cf", "_anomalies", "_results", "_fit", "_prediction", "_simulate"),
@@ -25,7 +26,7 @@ LAYERS = [
 
 def name_of(path):
     parts = path.relative_to(PACKAGE).with_suffix("").parts
-    return ".".join(parts[:-1] if parts[1:] == ("__init__",) else parts)
+    return ".".join(parts[:-1] if parts[1:] and parts[-1] == "__init__" else parts)
 
 
 MODULES = {
@@ -43,6 +44,8 @@ def imports(module):
         elif isinstance(node, ast.ImportFrom):
             assert not node.level, f"{module} has a relative import"
             found.update(f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Call) and "import_module" in ast.unparse(node.func):
+            found.update(x.value for x in node.args if isinstance(x, ast.Constant))
     return found
 
 
@@ -73,7 +76,30 @@ def test_layers_import_only_those_before_them():
 
 
 def test_no_modules_import_each_other_even_for_types():
+    assert "_engine.compiled" in own_imports("_engine.backend")
     graphlib.TopologicalSorter({m: own_imports(m) for m in MODULES}).prepare()
+
+
+def test_reading_a_dataset_needs_none_of_the_statistics():
+    used = {x for m in MODULES if m.startswith("_cf") for x in own_imports(m)}
+    statistics = {"_baseline", "_methods", "_inference", "_geostat"}
+    assert not {x.split(".")[0] for x in used} & statistics
+
+
+def test_only_the_engine_builds_graphs():
+    builders = users_of("xsbss._engine.execute.Graph") | users_of("xsbss._engine.feed")
+    assert {m.split(".")[0] for m in builders} == {"_engine"}
+
+
+def test_no_folder_is_crowded():
+    files = Counter(path.parent for path in PACKAGE.rglob("[!_]*.py"))
+    assert max(files.values()) <= 20
+
+
+def test_no_two_classes_share_a_name():
+    nodes = (node for tree in MODULES.values() for node in ast.walk(tree))
+    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_the_numerics_import_neither_xarray_nor_dask():

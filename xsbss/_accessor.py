@@ -12,6 +12,7 @@ from xsbss._engine.blocks.axes import BlockSize
 from xsbss._engine.execute import Progress
 from xsbss._fit import steps as fitting
 from xsbss._fit.options import FitOptions
+from xsbss._messages import Message
 from xsbss._methods.options import Kernels, MethodOptions, Robust, ScatterName
 from xsbss._model import Model
 
@@ -218,8 +219,11 @@ class DataArrayAccessor:
     def _as_dataset(self, stack: Names | None) -> tuple[DatasetAccessor, Hashable]:
         if stack is None:
             raise ValueError(
-                "A DataArray is one variable, and separation needs several. Pass "
-                f"stack= the dimension that holds them, one of {self._array.dims}."
+                Message(
+                    "A DataArray is one variable, and separation needs several. Pass "
+                    "{stack=} the dimension that holds them, one of {dims}.",
+                    dims=self._array.dims,
+                )
             )
         name = UNNAMED if self._array.name is None else self._array.name
         return DatasetAccessor(self._array.to_dataset(name=name)), name

@@ -12,6 +12,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from xsbss._messages import Argument, Message
 from xsbss._typing import Floats
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
@@ -49,7 +50,13 @@ def probability(name: str, value: object) -> float:
 def one_of(name: str, value: object, choices: Collection[str | None]) -> None:
     """Refuse a ``value`` that is not among ``choices``."""
     if not isinstance(value, str | None) or value not in choices:
-        raise ValueError(f"{name}={value!r} is unknown; use one of {quoted(choices)}.")
+        raise ValueError(
+            Message(
+                "{given} is unknown; use one of {choices}.",
+                given=Argument(name, value),
+                choices=quoted(choices),
+            )
+        )
 
 
 def one_or_many(value: object) -> list[Any]:
@@ -97,26 +104,38 @@ def some_of(names: Sequence[object], most: int = 8) -> str:
     return quoted(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
 
 
-def call(method: str, dim: object, value: object) -> str:
+def call(method: str, dim: object, value: object) -> Message:
     """Write a call of a Dataset's method on one dimension, for a message."""
     plain = isinstance(dim, str) and dim.isidentifier() and not keyword.iskeyword(dim)
-    return f"ds.{method}({f'{dim}={value!r}' if plain else {dim: value}})"
+    return Message(
+        "{ds}.{method}({value})",
+        method=method,
+        value=f"{dim}={value!r}" if plain else {dim: value},
+    )
 
 
-def dropping_missing(name: object, dim: object) -> str:
+def dropping_missing(name: object, dim: object) -> Message:
     """Write the call that drops the entries at which a coordinate is missing."""
-    return f"ds.isel({{{dim!r}: ds[{name!r}].notnull().values}})"
+    return Message(
+        "{ds}.isel({{{dim!r}: {ds}[{name!r}].notnull().values}})", dim=dim, name=name
+    )
 
 
-def dropping_repeats(name: object, dim: object) -> str:
+def dropping_repeats(name: object, dim: object) -> Message:
     """Write the call that drops a coordinate's repeats, whether or not it is the index."""
     indexed = "" if name == dim else f".swap_dims({{{dim!r}: {name!r}}})"
-    return f"ds{indexed}.drop_duplicates({name!r})"
+    return Message(
+        "{ds}{indexed}.drop_duplicates({name!r})", indexed=indexed, name=name
+    )
 
 
-def masking(name: object, value: object) -> str:
+def masking(name: object, value: object) -> Message:
     """Write the statement that masks one value of a variable."""
-    return f"ds[{name!r}] = ds[{name!r}].where(ds[{name!r}] != {value!s})"
+    return Message(
+        "{ds}[{name!r}] = {ds}[{name!r}].where({ds}[{name!r}] != {value!s})",
+        name=name,
+        value=value,
+    )
 
 
 def warn(message: str) -> None:

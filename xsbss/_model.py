@@ -591,3 +591,8 @@ def load(path: str | os.PathLike[str] | xr.Dataset) -> Model:
     (7, 12, 90, 180)
     """
     return Model(model_file.read(path, storage.from_dataset))
+
+
+def result_of(model: Model) -> FitResult:
+    """Return what a model's fit found, for the package's own use."""
+    return model._result

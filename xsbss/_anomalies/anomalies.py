@@ -9,6 +9,7 @@ import numpy as np
 
 from xsbss._anomalies.period import period_ends
 from xsbss._checks import one_of, whole_number
+from xsbss._messages import Message
 
 Grouping: TypeAlias = Literal["mean", "season", "month", "dayofyear", "hour"]
 GROUPINGS: tuple[Grouping, ...] = get_args(Grouping)
@@ -89,17 +90,23 @@ def as_anomalies(value: object) -> Anomalies | None:
         return value
     if not isinstance(value, str) or value not in GROUPINGS:
         raise ValueError(
-            f"anomalies={value!r} is unknown; use one of {', '.join(map(repr, GROUPINGS))}, "
-            "or xsbss.Anomalies for harmonics, a trend or a period."
+            Message(
+                "{anomalies=value} is unknown; use one of {listed}, or xsbss.Anomalies "
+                "for harmonics, a trend or a period.",
+                listed=", ".join(map(repr, GROUPINGS)),
+                value=value,
+            )
         )
     return Anomalies(value)
 
 
-def as_argument(anomalies: Anomalies, **changes: object) -> str:
+def as_argument(anomalies: Anomalies, **changes: object) -> Message:
     """Write a recipe, with any changes, as the shortest argument that gives it."""
     anomalies = replace(anomalies, **changes)  # type: ignore[arg-type]
     plain = anomalies == Anomalies(anomalies.by)
-    return f"anomalies={anomalies.by if plain else anomalies!r}"
+    return Message(
+        "{anomalies=anomalies}", anomalies=anomalies.by if plain else anomalies
+    )
 
 
 def in_words(anomalies: Anomalies) -> str:

@@ -24,6 +24,7 @@ from xsbss._cf.values.features import Features
 from xsbss._checks import warn
 from xsbss._engine.execute import Progress
 from xsbss._engine.fit_baseline import MANY_LOST, SiteCounts, fit_baseline
+from xsbss._messages import Message
 from xsbss._typing import Floats, Ints
 
 #: The dimensions of a baseline's coefficients, named so that no user's can clash.
@@ -164,17 +165,32 @@ def _report_lost_sites(
     if anomalies.period is not None and not counts.seen.all():
         unseen = np.flatnonzero(counts.seen == 0).tolist()
         raise ValueError(
-            f"{names[unseen[0]]!r} has no data in the period of {argument}. Choose "
-            f"another period. {features.leaving_out(unseen)}"
+            Message(
+                "{name!r} has no data in the period of {argument}. Choose another "
+                "period. {leaving_out}",
+                name=names[unseen[0]],
+                argument=argument,
+                leaving_out=features.leaving_out(unseen),
+            )
         )
     shares = counts.lost / np.maximum(counts.seen, 1)
     worst = int(np.argmax(shares))
-    told = (
-        f"{names[worst]!r} has too few values for {argument} at {counts.lost[worst]:,} of "
-        f"its {counts.seen[worst]:,} sites"
+    told = Message(
+        "{name!r} has too few values for {argument} at {lost:,} of its {seen:,} sites",
+        name=names[worst],
+        argument=argument,
+        lost=counts.lost[worst],
+        seen=counts.seen[worst],
     )
-    remedy = f"Use a longer period or fewer parts. {features.leaving_out([worst])}"
+    remedy = Message(
+        "Use a longer period or fewer parts. {leaving_out}",
+        leaving_out=features.leaving_out([worst]),
+    )
     if shares[worst] == 1:
-        raise ValueError(f"{told}. {remedy}")
+        raise ValueError(Message("{told}. {remedy}", told=told, remedy=remedy))
     if shares[worst] > MANY_LOST:
-        warn(f"{told}, which count as missing. {remedy}")
+        warn(
+            Message(
+                "{told}, which count as missing. {remedy}", told=told, remedy=remedy
+            )
+        )

@@ -20,6 +20,7 @@ from xsbss._cf.time.dates import as_dates, as_numbers, share_of_year, years_sinc
 from xsbss._cf.time.time_axis import JITTER
 from xsbss._cf.time.timestamps import bounds_name, shifts_name
 from xsbss._checks import quoted
+from xsbss._messages import Message
 from xsbss._typing import Array, Bools, Floats, Ints
 
 
@@ -139,10 +140,15 @@ class Columns:
         if (unseen := self.labels[places] != labels).any():
             where = "in its period" if self.anomalies.period else "in its data"
             raise ValueError(
-                f"The model's climatology has no single mean for {self.anomalies.by!r} = "
-                f"{labels[unseen][0].item()!r}: {as_argument(self.anomalies)} applies only "
-                f"to the calendar groups that the fit saw {where}. Leave the other times "
-                "out, or fit on more."
+                Message(
+                    "The model's climatology has no single mean for {by!r} = {item!r}: "
+                    "{recipe} applies only to the calendar groups that the fit saw "
+                    "{where}. Leave the other times out, or fit on more.",
+                    by=self.anomalies.by,
+                    item=labels[unseen][0].item(),
+                    recipe=as_argument(self.anomalies),
+                    where=where,
+                )
             )
         return places
 
@@ -152,8 +158,12 @@ class Columns:
             return np.ones(self.n_times, dtype=bool)
         if self.name not in ds.variables:
             raise ValueError(
-                f"{as_argument(self.anomalies)} has a period, but {self.dim!r} has no "
-                "coordinate. Give it dates or numbers."
+                Message(
+                    "{recipe} has a period, but {dim!r} has no coordinate. Give it "
+                    "dates or numbers.",
+                    recipe=as_argument(self.anomalies),
+                    dim=self.dim,
+                )
             )
         if self.reading is None:
             return numbers_within(period, ds.variables[self.name].values)
@@ -216,7 +226,12 @@ def required_dates(
         what = "the data have none" if times is None else f"{name!r} holds none"
         undated = as_argument(anomalies, by="mean", harmonics=0)
         raise ValueError(
-            f"{as_argument(anomalies)} needs dates, but {what}. Give the data a time "
-            f"coordinate with dates, or fit with {undated}."
+            Message(
+                "{recipe} needs dates, but {what}. Give the data a time coordinate "
+                "with dates, or fit with {undated}.",
+                recipe=as_argument(anomalies),
+                what=what,
+                undated=undated,
+            )
         )
     return dates

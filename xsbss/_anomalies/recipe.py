@@ -19,6 +19,7 @@ from xsbss._cf.time.dates import (
     years_since,
 )
 from xsbss._checks import warn
+from xsbss._messages import Message
 from xsbss._typing import Bools, Floats
 
 #: Terms of size 1 cannot be told apart if a mix of them is smaller than the first,
@@ -42,8 +43,11 @@ def columns_for(anomalies: Anomalies, field: Field) -> Columns:
             "have no time" if field.geometry.revisited else "are seldom observed twice"
         )
         raise ValueError(
-            f"anomalies= subtracts each site's mean over time, but the sites {lack}. "
-            "Leave it out."
+            Message(
+                "{anomalies=} subtracts each site's mean over time, but the sites "
+                "{lack}. Leave it out.",
+                lack=lack,
+            )
         )
     _refuse_taken_names(anomalies, field)
     name, by = layout.time_variable, anomalies.by
@@ -79,8 +83,12 @@ def _refuse_taken_names(anomalies: Anomalies, field: Field) -> None:
     }:
         if name in layout.dims + layout.stack + layout.variables:
             raise ValueError(
-                f"{as_argument(anomalies)} needs that name, {name!r}, for its climatology, "
-                f"but the data use it. Rename theirs, as with ds.rename({name}='{name}_')."
+                Message(
+                    "{recipe} needs that name, {name!r}, for its climatology, but the "
+                    "data use it. Rename theirs, as with {ds}.rename({name}='{name}_').",
+                    recipe=as_argument(anomalies),
+                    name=name,
+                )
             )
 
 
@@ -104,9 +112,14 @@ def _required_period(columns: Columns, field: Field) -> Bools:
         values = times.values if (dates := as_dates(times)) is None else dates
         first, last = (str(x)[:19] for x in (values.min(), values.max()))
         raise ValueError(
-            f"The period of {as_argument(columns.anomalies)} holds no data: "
-            f"{columns.name!r} runs from {first} to {last}. Choose a period within that, "
-            "the earlier end first."
+            Message(
+                "The period of {recipe} holds no data: {name!r} runs from {first} to "
+                "{last}. Choose a period within that, the earlier end first.",
+                recipe=as_argument(columns.anomalies),
+                name=columns.name,
+                first=first,
+                last=last,
+            )
         )
     return inside
 
@@ -140,7 +153,8 @@ def design_for(columns: Columns, field: Field, *, advise: bool = False) -> Desig
             raise ValueError(_alike(anomalies, "cannot"))
         if advise and least < _HARDLY_INDEPENDENT:
             warn(
-                f"{_alike(anomalies, 'can hardly')} The anomalies in the period are right, "
+                _alike(anomalies, "can hardly")
+                + " The anomalies in the period are right, "
                 "but the climatology, any trend, and the anomalies at other times mean little."
             )
     design = DesignMatrix.of(groups, size, smooth, inside)
@@ -176,15 +190,22 @@ def _even_shares(columns: Columns, dates: Dates) -> Floats:
 
 def _too_few_times(anomalies: Anomalies, columns: int, times: int) -> str:
     if anomalies == Anomalies(anomalies.by):
-        instead = "anomalies='mean'" if times > 1 else "leave it out"
-        return (
-            f"{as_argument(anomalies)} would leave nothing, because each of its means is "
-            f"over a single time ({times} in all). Use a longer record, or {instead}."
+        instead = Message("{anomalies='mean'}") if times > 1 else "leave it out"
+        return Message(
+            "{recipe} would leave nothing, because each of its means is over a single "
+            "time ({times} in all). Use a longer record, or {instead}.",
+            recipe=as_argument(anomalies),
+            times=times,
+            instead=instead,
         )
-    return (
-        f"{as_argument(anomalies)} would leave nothing, because it fits {columns} numbers "
-        f"to each site's {times} time{'s' * (times != 1)}. Use a longer "
-        f"{'period' if anomalies.period else 'record'}, or fewer groups and harmonics."
+    return Message(
+        "{recipe} would leave nothing, because it fits {columns} numbers to each "
+        "site's {times} time{s}. Use a longer {span}, or fewer groups and harmonics.",
+        recipe=as_argument(anomalies),
+        columns=columns,
+        times=times,
+        s="s" * (times != 1),
+        span="period" if anomalies.period else "record",
     )
 
 
@@ -195,18 +216,24 @@ def _alike(anomalies: Anomalies, how: str) -> str:
     ] * anomalies.trend
     remedy = "Use a longer record or period."
     if anomalies.harmonics and anomalies.by in ("season", "month", "dayofyear"):
-        remedy = (
-            f"Both describe the annual cycle: use {as_argument(anomalies, harmonics=0)}, "
-            f"or {as_argument(anomalies, by='mean')}."
+        remedy = Message(
+            "Both describe the annual cycle: use {recipe}, or {smooth}.",
+            recipe=as_argument(anomalies, harmonics=0),
+            smooth=as_argument(anomalies, by="mean"),
         )
     elif anomalies.harmonics:
         remedy = (
             "Use fewer harmonics: they need times from most of the year, and more than "
             "twice as many different ones as there are harmonics."
         )
-    return (
-        f"At these times, the parts of {as_argument(anomalies)} {how} be told apart: "
-        f"{', '.join(parts[:-1])} and {parts[-1]}. {remedy}"
+    return Message(
+        "At these times, the parts of {recipe} {how} be told apart: {listed} and "
+        "{part}. {remedy}",
+        recipe=as_argument(anomalies),
+        how=how,
+        listed=", ".join(parts[:-1]),
+        part=parts[-1],
+        remedy=remedy,
     )
 
 
@@ -216,15 +243,25 @@ def _advise(anomalies: Anomalies, design: DesignMatrix) -> None:
     if alone > _MANY_ALONE * len(design.groups) and anomalies.by != "mean":
         smooth = as_argument(anomalies, by="mean", harmonics=anomalies.harmonics or 3)
         warn(
-            f"Under {as_argument(anomalies)}, {alone} of the {len(design.groups)} times "
-            "are alone in their group, so their anomalies are exactly 0. Use a longer "
-            f"record or coarser groups; or a smooth cycle, with {smooth}."
+            Message(
+                "Under {recipe}, {alone} of the {count} times are alone in their "
+                "group, so their anomalies are exactly 0. Use a longer record or "
+                "coarser groups; or a smooth cycle, with {smooth}.",
+                recipe=as_argument(anomalies),
+                alone=alone,
+                count=len(design.groups),
+                smooth=smooth,
+            )
         )
     if (leverage := (design.terms**2).sum(axis=1).max()) > _WILD_LEVERAGE:
         warn(
-            f"The period of {as_argument(anomalies)} is too short for the times around it: "
-            f"there, the baseline's error reaches {leverage**0.5:.2g} times the data's "
-            "own variability. Use a longer period."
+            Message(
+                "The period of {recipe} is too short for the times around it: there, "
+                "the baseline's error reaches {leverage:.2g} times the data's own "
+                "variability. Use a longer period.",
+                recipe=as_argument(anomalies),
+                leverage=leverage**0.5,
+            )
         )
 
 

@@ -14,6 +14,7 @@ from xsbss._cf.options import DataOptions
 from xsbss._cf.space.locations import fixed_in_space
 from xsbss._checks import quoted
 from xsbss._geometry.pairs import Nearest
+from xsbss._messages import Message
 from xsbss._typing import Array, Floats, Ints
 
 #: Coordinates agree within rounding to float32, twice over; or within this share of the
@@ -174,9 +175,14 @@ def _by_position(
     ]
     if own and others:
         raise ValueError(
-            f"The model knows its sites by {quoted([x.name for x in own])}, and these data "
-            f"have {quoted(others)}. Rename theirs to match; or, if the sites are the "
-            f"same and in the same order, drop them: ds.drop_vars({others!r})."
+            Message(
+                "The model knows its sites by {names}, and these data have {others}. "
+                "Rename theirs to match; or, if the sites are the same and in the same "
+                "order, drop them: {ds}.drop_vars({other_others!r}).",
+                names=quoted([x.name for x in own]),
+                others=quoted(others),
+                other_others=others,
+            )
         )
     return {dim: xr.Variable([dim], np.arange(size)) for dim, size in shape.items()}
 
@@ -208,9 +214,13 @@ def _by_place(
     names = [key.name for key in places]
     values = [_flat(key.theirs, along)[found < 0].tolist()[0] for key in places]
     raise ValueError(
-        f"The model's climatology has no single mean for {quoted(names)} = "
-        f"{quoted(values)}. A model fitted with anomalies= applies only to the sites "
-        "that it saw, so select those."
+        Message(
+            "The model's climatology has no single mean for {names} = {values}. A "
+            "model fitted with {anomalies=} applies only to the sites that it saw, so "
+            "select those.",
+            names=quoted(names),
+            values=quoted(values),
+        )
     )
 
 

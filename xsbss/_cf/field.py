@@ -29,6 +29,7 @@ from xsbss._geometry.geometry import Geometry
 from xsbss._geometry.metric import GreatCircle
 from xsbss._geometry.observations import Observations
 from xsbss._kernels.base import Timing
+from xsbss._messages import Message
 from xsbss._typing import Bools, Floats, Ints
 
 #: Rounding piles up in the arithmetic that made double-precision data: this allows
@@ -212,16 +213,26 @@ def _read_time_axis(ds: xr.Dataset, layout: Layout) -> TimeAxis:
         if (index := ds.get_index(layout.time)).nlevels > 1:
             others = [x for x in index.names if x != layout.time_variable]
             raise ValueError(
-                f"{layout.time_variable!r} repeats along {layout.time!r}, which also "
-                f"stacks {quoted(others)}. Undo that with ds.unstack({layout.time!r}), "
-                f"and pass pool={others!r} if those are replicates."
+                Message(
+                    "{name!r} repeats along {time!r}, which also stacks {others}. Undo "
+                    "that with {ds}.unstack({time!r}), and pass {pool=pool} if those "
+                    "are replicates.",
+                    name=layout.time_variable,
+                    time=layout.time,
+                    others=quoted(others),
+                    pool=others,
+                )
             )
         dropping = dropping_repeats(layout.time_variable, layout.time)
         raise ValueError(
-            f"{layout.time_variable!r} has duplicate times, such as "
-            f"{times.values[first[counts > 1][0]]}. Drop them, as with "
-            f"{dropping}; or, for a list of observations, "
-            "name the locations with coords=."
+            Message(
+                "{name!r} has duplicate times, such as {value}. Drop them, as with "
+                "{dropping}; or, for a list of observations, name the locations with "
+                "{coords=}.",
+                name=layout.time_variable,
+                value=times.values[first[counts > 1][0]],
+                dropping=dropping,
+            )
         )
     return axis
 
@@ -230,9 +241,13 @@ def _from_list(field: Field, options: DataOptions) -> Field:
     if field.space.grid or not field.space.locations:
         dims = field.layout.space
         raise ValueError(
-            f"{field.layout.time_variable!r} varies along {quoted(dims)} as in a list of "
-            "observations, which needs location variables: name them with coords=. "
-            "Or pass time=False."
+            Message(
+                "{name!r} varies along {dims} as in a list of observations, which "
+                "needs location variables: name them with {coords=}. Or pass "
+                "{time=False}.",
+                name=field.layout.time_variable,
+                dims=quoted(dims),
+            )
         )
     table = tabulate(field.frame, field.layout, field.space.locations, field.time_axis)
     if table is None:

@@ -11,6 +11,7 @@ from xsbss._cf.time.find_time import find_time
 from xsbss._cf.values.features import MOST_VARIABLES
 from xsbss._cf.values.variables import choose_variables
 from xsbss._checks import quoted
+from xsbss._messages import Argument, Message, joined
 
 
 @dataclass(frozen=True)
@@ -82,8 +83,10 @@ def _check_dimensions(inventory: Inventory, dims: list[Hashable]) -> None:
         )
     if "component" in dims:
         raise ValueError(
-            "The data already have a dimension 'component', which the results need. "
-            "Rename it first, as with ds.rename(component='band')."
+            Message(
+                "The data already have a dimension 'component', which the results "
+                "need. Rename it first, as with {ds}.rename(component='band')."
+            )
         )
     options = inventory.options
     named = [options.time] if options.time in dims else []
@@ -91,13 +94,20 @@ def _check_dimensions(inventory: Inventory, dims: list[Hashable]) -> None:
         given = getattr(options, argument) or ()
         if absent := [dim for dim in given if dim not in dims]:
             raise ValueError(
-                f"{argument}= names {quoted(absent)}, but the variables have the "
-                f"dimensions {quoted(dims)}."
+                Message(
+                    "{argument} names {absent}, but the variables have the dimensions {dims}.",
+                    argument=Argument(argument),
+                    absent=quoted(absent),
+                    dims=quoted(dims),
+                )
             )
         named += given
     if twice := [dim for dim in dims if named.count(dim) > 1]:
         raise ValueError(
-            f"{quoted(twice)} can be only one of time=, space=, stack= and pool=."
+            Message(
+                "{twice} can be only one of {time=}, {space=}, {stack=} and {pool=}.",
+                twice=quoted(twice),
+            )
         )
 
 
@@ -112,8 +122,10 @@ def _refuse_unexplained(
         raise ValueError(_why_unexplained(inventory, time, space, locations, long))
     if time is None and not space:
         raise ValueError(
-            "The data have neither a time nor a space dimension. Name one with time= "
-            "or space=."
+            Message(
+                "The data have neither a time nor a space dimension. Name one with "
+                "{time=} or {space=}."
+            )
         )
 
 
@@ -138,32 +150,42 @@ def _why_unexplained(
     remedies = []
     if unplaced:
         remedies.append(
-            "coords= with the longitudes and latitudes of its entries if it numbers sites "
-            "or a mesh's nodes (merge them in from the mesh file)"
+            Message(
+                "{coords=} with the longitudes and latitudes of its entries if it "
+                "numbers sites or a mesh's nodes (merge them in from the mesh file)"
+            )
         )
     if (space or time is not None or unexplained[1:]) and not meshes:
         if sizes[dim] <= MOST_VARIABLES:
             remedies.append(
-                f"stack={added(options.stack)!r} to treat its entries as variables "
-                "(levels, bands)"
+                Message(
+                    "{stack=stack} to treat its entries as variables (levels, bands)",
+                    stack=added(options.stack),
+                )
             )
     if space or time is not None or (unexplained[1:] and not meshes):
         remedies.append(
-            f"pool={added(options.pool)!r} if they are independent replicates "
-            "(ensemble members)"
+            Message(
+                "{pool=pool} if they are independent replicates (ensemble members)",
+                pool=added(options.pool),
+            )
         )
     if time is None and not meshes:
-        remedies.append(f"time={dim!r} if it is time")
+        remedies.append(Message("{time=dim} if it is time", dim=dim))
     places = [inventory[name].dims for name in locations if inventory[name].dims]
     scattered = len(space) == 1 and (len(places) > 1 or space[0] in inventory.site_dims)
     if not (unplaced or meshes or scattered) and len(space) < 3:
         wider = (dim, *space) if space else tuple(unexplained[-3:])
-        remedies.append(f"space={wider!r} if it is space")
-    offers = ", or ".join(filter(None, [", ".join(remedies[:-1]), remedies[-1]]))
+        remedies.append(Message("{space=wider} if it is space", wider=wider))
+    offers = joined(", or ", filter(None, [joined(", ", remedies[:-1]), remedies[-1]]))
     select = (
         " Or select one entry of it." * bool(space or time is not None) * (not meshes)
     )
-    return f"The dimension {dim!r} is neither space nor time. Pass {offers}.{select}"
+    return (
+        f"The dimension {dim!r} is neither space nor time. Pass "
+        + offers
+        + f".{select}"
+    )
 
 
 def _is_measured(inventory: Inventory, dim: Hashable) -> bool:

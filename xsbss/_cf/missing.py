@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xsbss._checks import dropping_missing
+from xsbss._messages import Message
 
 #: The large fill values start at 1e20, or a rounding below it.
 LARGEST_COORDINATE = 9e19
@@ -21,8 +22,16 @@ def refuse_missing(name: Hashable, variable: xr.Variable) -> None:
     if missing.any():
         how = "Drop them"
         if variable.ndim == 1:
-            how += f", as with {dropping_missing(name, variable.dims[0])}"
+            how += Message(
+                ", as with {dropping}",
+                dropping=dropping_missing(name, variable.dims[0]),
+            )
         raise ValueError(
-            f"{name!r} in at is missing at {missing.sum():,} of {missing.size:,} points. "
-            f"{how}."
+            Message(
+                "{name!r} in at is missing at {count:,} of {size:,} points. {how}.",
+                name=name,
+                count=missing.sum(),
+                size=missing.size,
+                how=how,
+            )
         )

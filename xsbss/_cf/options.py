@@ -9,6 +9,7 @@ from typing import Literal, TypeAlias
 import xarray as xr
 
 from xsbss._checks import one_of, one_or_many
+from xsbss._messages import Argument, Message
 
 Names: TypeAlias = Hashable | Iterable[Hashable]
 Distance: TypeAlias = Literal["great_circle", "euclidean"]
@@ -59,14 +60,21 @@ class DataOptions:
 
     def __post_init__(self) -> None:
         if self.time is True or isinstance(self.time, tuple | list | xr.DataArray):
-            raise TypeError(f"time= takes one name, or False; not {self.time!r}.")
+            raise TypeError(
+                Message(
+                    "{time=} takes one name, or False; not {given!r}.", given=self.time
+                )
+            )
         one_of("distance", self.distance, ("great_circle", "euclidean", None))
         if isinstance(self.weights, str):
             one_of("weights", self.weights, ("area",))
         elif not isinstance(self.weights, xr.DataArray | None):
             raise TypeError(
-                "weights= takes 'area' or a DataArray on the data's dimensions, not "
-                f"{type(self.weights).__name__}."
+                Message(
+                    "{weights=} takes 'area' or a DataArray on the data's dimensions, "
+                    "not {kind}.",
+                    kind=type(self.weights).__name__,
+                )
             )
 
 
@@ -75,12 +83,22 @@ def _names(argument: str, value: object) -> tuple[Hashable, ...] | None:
         return None
     if isinstance(value, bool | set | frozenset):
         raise TypeError(
-            f"{argument}= takes a name or a list of names, or () for none; not {value!r}."
+            Message(
+                "{argument} takes a name or a list of names, or () for none; not {value!r}.",
+                argument=Argument(argument),
+                value=value,
+            )
         )
     items = one_or_many(value)
     names = tuple(str(item) if isinstance(item, str) else item for item in items)
     if not all(isinstance(name, Hashable) for name in names):
-        raise TypeError(f"{argument}= takes names, not arrays.")
+        raise TypeError(
+            Message("{argument} takes names, not arrays.", argument=Argument(argument))
+        )
     if len(set(names)) < len(names):
-        raise ValueError(f"{argument}={list(names)!r} names something twice.")
+        raise ValueError(
+            Message(
+                "{given} names something twice.", given=Argument(argument, list(names))
+            )
+        )
     return names

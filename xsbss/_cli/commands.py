@@ -12,7 +12,7 @@ import xarray as xr
 
 import xsbss
 from xsbss._checks import quoted
-from xsbss._cli.messages import concerning, for_shell, show, warnings_last
+from xsbss._cli.messages import as_option, concerning, show, warnings_last
 from xsbss._cli.options import PATH, fit_options, job_options, progress_option, recipe
 from xsbss._cli.reading import find_files, opened
 from xsbss._cli.running import (
@@ -31,9 +31,11 @@ from xsbss._engine.blocks.axes import BlockSize
 from xsbss._engine.execute import Progress, local_bar
 from xsbss._fit.result import FitResult
 from xsbss._fit.storage import from_dataset
+from xsbss._fit.summary import as_text
 from xsbss._methods.method import DIAGNOSE
 from xsbss._methods.options import MethodOptions
 from xsbss._methods.table import method_for
+from xsbss._model import result_of
 from xsbss._results import model_file
 
 _OUTPUT = "Write the latent fields here: Zarr if the name ends in .zarr, else NetCDF."
@@ -243,7 +245,7 @@ def _weights(ds: xr.Dataset, name: str | None) -> tuple[xr.Dataset, object]:
         return ds, name
     if name not in ds.variables:
         raise ValueError(
-            f"weights= takes area or one of {quoted(list(ds.variables))}, not {name!r}."
+            f"--weights takes area or one of {quoted(list(ds.variables))}, not {name!r}."
         )
     return ds.set_coords([name]), ds[name]
 
@@ -259,4 +261,4 @@ def _load(path: Path) -> FitResult:
 
 
 def _show(model: xsbss.Model) -> None:
-    show(for_shell(repr(model)))
+    show(as_text(result_of(model), as_option))

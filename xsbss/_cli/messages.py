@@ -1,64 +1,64 @@
-"""The library's messages, reworded for the shell."""
+"""The library's messages, with their remedies written as options."""
 
-import ast
-import re
 import shlex
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import fields
 from pathlib import Path
 
 import click
 
-from xsbss._cf.options import DataOptions
-from xsbss._methods.options import MethodOptions
-
-_ARGUMENTS = ["kernels", *(f.name for f in fields(DataOptions) + fields(MethodOptions))]
-_VALUE = r"'[^']*'|\([^()]*\)|\[[^\]]*\]|\{[^}]*\}|False|\d+"
-_ASSIGNMENT = re.compile(rf"\b({'|'.join(_ARGUMENTS)})=({_VALUE})?")
-_RECIPE = re.compile(
-    r"anomalies=Anomalies\('(\w+)'(?:, harmonics=(\d+))?(, trend=True)?"
-    r"(?:, period=slice\(([^,]*), ([^)]*)\))?\)"
-)
+from xsbss._anomalies.anomalies import Anomalies
+from xsbss._messages import Argument, DatasetName, Message, pieces_of, spelled
 
 # Others are bugs, or come from deep inside, and say little without their type.
 _EXPECTED = (ValueError, TypeError, OSError)
 
 
-def for_shell(text: str) -> str:
-    """Write Python's arguments as options.
+def as_option(argument: Argument) -> str:
+    """Write an argument of ``fit`` as the command's option.
 
     Examples
     --------
-    >>> for_shell("Pass coords=('x', 'y') or time=False, or choose kernels=.")
-    'Pass --coords x,y or --time none, or choose --kernel.'
+    >>> as_option(Argument("coords", ("x", "y"))), as_option(Argument("time", False))
+    ('--coords x,y', '--time none')
     """
-    return _ASSIGNMENT.sub(_as_option, _RECIPE.sub(_as_options, text))
-
-
-def _as_options(match: re.Match[str]) -> str:
-    by, harmonics, trend, *ends = match.groups()
-    options = [f"--anomalies {by}", harmonics and f"--harmonics {harmonics}"]
-    period = "/".join("" if end in (None, "None") else end.strip("'") for end in ends)
-    options += [trend and "--detrend", ends[0] and f"--period {shlex.quote(period)}"]
-    return " ".join(filter(None, options))
-
-
-def _as_option(match: re.Match[str]) -> str:
-    option = "--kernel" if match[1] == "kernels" else f"--{match[1]}"
-    if not match[2]:
+    option = "--kernel" if argument.name == "kernels" else f"--{argument.name}"
+    if (value := argument.value) is ...:
         return option
-    try:
-        value = ast.literal_eval(match[2])
-    except (SyntaxError, ValueError):
-        return f"{option} {match[2]}"
+    if isinstance(value, Anomalies):
+        return _recipe_options(value)
     if isinstance(value, dict):
         value = [f"{key}={size}" for key, size in value.items()]
     if isinstance(value, list | tuple):
         value = ",".join(map(str, value)) or False
     return f"{option} {'none' if value is False else shlex.quote(str(value))}"
+
+
+def _recipe_options(recipe: Anomalies) -> str:
+    options = ["--anomalies", recipe.by]
+    options += ["--harmonics", str(recipe.harmonics)] * bool(recipe.harmonics)
+    options += ["--detrend"] * recipe.trend
+    if recipe.period is not None:
+        ends = recipe.period.start, recipe.period.stop
+        options += ["--period", "/".join("" if x is None else str(x) for x in ends)]
+    return shlex.join(options)
+
+
+def for_shell(message: str) -> str:
+    """Return a message of the library as one line, and say where any Python in it belongs."""
+    if any(isinstance(piece, DatasetName) for piece in pieces_of(message)):
+        message += (
+            " Here ds is the data in xarray: change them there, and save a new file."
+        )
+    return " ".join(spelled(message, as_option).split())
+
+
+def message_of(error: BaseException | str) -> str:
+    """Return the text of an error or a warning, with its arguments still as data."""
+    first = next(iter(getattr(error, "args", ())), None)
+    return first if isinstance(first, Message) else str(error)
 
 
 def show(text: str) -> None:
@@ -69,19 +69,10 @@ def show(text: str) -> None:
     click.echo(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
-def _line(paths: Sequence[Path], message: object) -> str:
+def _line(paths: Sequence[Path], message: str) -> str:
     names = ", ".join(map(str, paths[:3]))
     more = f" and {len(paths) - 3} more" if len(paths) > 3 else ""
-    return f"{names}{more}: {_reworded(str(message))}"
-
-
-def _reworded(message: str) -> str:
-    """Return a message of the library as one line, and say where its Python belongs."""
-    if re.search(r"(?<![\w./-])ds[.\[]", message):
-        message += (
-            " Here ds is the data in xarray: change them there, and save a new file."
-        )
-    return " ".join(for_shell(message).split())
+    return f"{names}{more}: {for_shell(message)}"
 
 
 def failure(paths: Sequence[Path], cause: str) -> click.ClickException:
@@ -97,9 +88,9 @@ def concerning(*paths: Path) -> Iterator[None]:
     except click.ClickException:
         raise
     except Exception as error:
-        cause = getattr(error, "strerror", None) or str(error)
+        cause = getattr(error, "strerror", None) or message_of(error)
         if not isinstance(error, _EXPECTED):
-            cause = f"{type(error).__name__}: {cause}"
+            cause = f"{type(error).__name__}: " + cause
         raise failure(paths, cause) from error
 
 
@@ -110,6 +101,6 @@ def warnings_last() -> Iterator[None]:
         # Only plain ones are for the user: the readers' own kinds are for programmers.
         warnings.simplefilter("always")
         yield
-    texts = (str(w.message) for w in caught if w.category is UserWarning)
+    texts = (message_of(w.message) for w in caught if w.category is UserWarning)
     for text in dict.fromkeys(texts):
-        click.echo(f"Warning: {_reworded(text)}", err=True)
+        click.echo(f"Warning: {for_shell(text)}", err=True)

@@ -19,7 +19,8 @@ from xsbss._cf.values.decoding import masked, trust_in_range
 from xsbss._cf.values.units import require_same_units
 from xsbss._checks import quoted
 from xsbss._cli.formats import open_file
-from xsbss._cli.messages import failure
+from xsbss._cli.messages import failure, message_of
+from xsbss._messages import Message
 
 
 def find_files(patterns: Sequence[str]) -> list[Path]:
@@ -54,7 +55,8 @@ def opened(
         except ValueError as error:
             raise failure(
                 paths,
-                f"The files may differ only by variable or by time, but: {error}",
+                "The files may differ only by variable or by time, but: "
+                + message_of(error),
             ) from error
         yield ds
 
@@ -123,7 +125,7 @@ def _along_time(parts: list[xr.Dataset], time: Hashable | None) -> xr.Dataset:
         parts.sort(key=lambda part: [_start(part.variables[x]) for x in dated])
     if dim is None:
         raise ValueError(
-            "they hold the same variables and no time. Name it with time=."
+            Message("they hold the same variables and no time. Name it with {time=}.")
         )
     joined = xr.concat(
         _each_masked(parts, dim),

@@ -6,6 +6,7 @@ import xarray as xr
 from xsbss._cf.values.units import require_same_units
 from xsbss._checks import some_of
 from xsbss._fit.result import FitResult
+from xsbss._messages import Message
 from xsbss._methods.matching import matches
 
 
@@ -35,8 +36,11 @@ def _columns(ours: FitResult, theirs: FitResult) -> list[int]:
     own, other = ours.features.labels, theirs.features.labels
     if unshared := [x for x in (*own, *other) if x not in own or x not in other]:
         raise ValueError(
-            f"The models have different variables: only one has {some_of(unshared)}. Fit "
-            "both to the same ones, with variables= or after renaming them."
+            Message(
+                "The models have different variables: only one has {unshared}. Fit "
+                "both to the same ones, with {variables=} or after renaming them.",
+                unshared=some_of(unshared),
+            )
         )
     columns = [other.index(label) for label in own]
     units = theirs.features.units

@@ -11,6 +11,7 @@ from xsbss._engine.graph import Job, reduce
 from xsbss._engine.tiles import HaloChunk
 from xsbss._geometry.axis import TIME
 from xsbss._kernels.base import Kernel
+from xsbss._messages import Message
 from xsbss._typing import Bools
 
 
@@ -37,10 +38,17 @@ def counted_in_other_steps(kernel: Kernel, field: Field, coarser: Field) -> Valu
     """Return the refusal of a lag that the user counted in the steps of a gapless axis."""
     names = list(field.layout.variables)
     return ValueError(
-        f"The kernel {kernel!r} finds no pair of complete samples: the step is "
-        f"{field.time_axis.label}, but the times that hold data are "
-        f"{coarser.time_axis.label} apart. Use longer lags, or drop the other times, as "
-        f"with ds.dropna({field.layout.time!r}, how='all', subset={names!r})."
+        Message(
+            "The kernel {kernel!r} finds no pair of complete samples: the step is "
+            "{label}, but the times that hold data are {other_label} apart. Use longer "
+            "lags, or drop the other times, as with {ds}.dropna({time!r}, how='all', "
+            "subset={names!r}).",
+            kernel=kernel,
+            label=field.time_axis.label,
+            other_label=coarser.time_axis.label,
+            time=field.layout.time,
+            names=names,
+        )
     )
 
 

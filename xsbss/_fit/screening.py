@@ -9,6 +9,7 @@ from xsbss._cf.field import Field
 from xsbss._checks import masking, some_of, warn
 from xsbss._engine.probes.audit import DOUBTFUL_FILLS, Spread, fill_value_error
 from xsbss._engine.probes.values import SampledValues
+from xsbss._messages import Message
 from xsbss._typing import Array, Floats
 
 #: A value that occurs once is a fill value if it lies so many ranges from all the others.
@@ -37,9 +38,14 @@ def screen(field: Field, spreads: Sequence[Spread], sample: SampledValues) -> No
     costly, share = sample.costly_variables()
     if costly:
         warn(
-            f"The gaps of {some_of([features.labels[i] for i in costly])} cost about "
-            f"{share:.0%} of the samples that the other variables have, since a sample "
-            f"counts only if it is complete. {features.leaving_out(costly)}"
+            Message(
+                "The gaps of {names} cost about {share:.0%} of the samples that the "
+                "other variables have, since a sample counts only if it is complete. "
+                "{leaving_out}",
+                names=some_of([features.labels[i] for i in costly]),
+                share=share,
+                leaving_out=features.leaving_out(costly),
+            )
         )
     if regions := sample.constant_region():
         warn(_constant_region(field, *regions))
@@ -58,9 +64,16 @@ def _constant_region(field: Field, region: SampledValues, rest: SampledValues) -
         array = as_array(mask, field.layout, field.values[0].sizes, field.order)
         inside, outside = (_at(array, x) for x in (region, rest))
         if (inside == inside[0]).all() and (outside != inside[0]).mean() > 0.9:
-            return f"{told}, as with ds.where(ds[{name!r}] != {inside[0]:g})."
+            return Message(
+                "{told}, as with {ds}.where({ds}[{name!r}] != {inside:g}).",
+                told=told,
+                name=name,
+                inside=inside[0],
+            )
     name, exact = field.features.names[0], field.values[0].dtype.type(constants[0])
-    return f"{told}, as with {masking(name, exact)}."
+    return Message(
+        "{told}, as with {masking}.", told=told, masking=masking(name, exact)
+    )
 
 
 def _at(array: Array, sample: SampledValues) -> Array:

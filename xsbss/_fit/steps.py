@@ -28,6 +28,7 @@ from xsbss._inference.crosstalk import Crosstalk, has_structure
 from xsbss._inference.inputs import InferenceInput, NullModel
 from xsbss._inference.noise_variance import variance_factors
 from xsbss._kernels.base import Kernel, Timing, parts_of, support_of
+from xsbss._messages import Message
 from xsbss._methods.findings import RawPass
 from xsbss._methods.first_pass import FirstPass, first_pass, refuse_empty, refuse_unfit
 from xsbss._methods.method import Method
@@ -53,9 +54,12 @@ def fit(ds: xr.Dataset, options: FitOptions) -> FitResult:
     if sample is not None and sample.static().any():
         static = np.flatnonzero(sample.static()).tolist()
         warn(
-            f"{some_of([problem.source.names[i] for i in static])} does not change in time; "
-            f"opening many files can give a static field a time axis. "
-            f"{problem.leaving_out(static)}"
+            Message(
+                "{names} does not change in time; opening many files can give a static "
+                "field a time axis. {leaving_out}",
+                names=some_of([problem.source.names[i] for i in static]),
+                leaving_out=problem.leaving_out(static),
+            )
         )
 
     factors = variance_factors(first.pair_sample, solution)
@@ -158,8 +162,8 @@ def _attach(
     ds = required(ds)
     if is_unstored(result.settings.data.weights):
         raise ValueError(
-            "This model's weights vary in time, so they were not saved. Attach them "
-            "with model.with_data(ds, weights=...)."
+            "This model's weights vary in time, so they were not saved. Attach "
+            "them with model.with_data(ds, weights=...)."
         )
     field = result.read(ds)
     if result.record.step_from_data:
@@ -219,9 +223,12 @@ def _warn_of_degrees(field: Field, problem: Problem) -> None:
     radii = (support_of(x.spatial)[0] for parts in problem.parts for x in parts)
     if field.space.flat_globe and any(radius is not None for radius in radii):
         warn(
-            "The grid mapping says that x and y are longitude and latitude, but radii "
-            "count in their degrees, as on a plane. Pass distance='great_circle' for km on "
-            "the globe, or distance='euclidean' to silence this."
+            Message(
+                "The grid mapping says that x and y are longitude and latitude, but "
+                "radii count in their degrees, as on a plane. Pass "
+                "{distance='great_circle'} for km on the globe, or "
+                "{distance='euclidean'} to silence this."
+            )
         )
 
 
@@ -241,7 +248,11 @@ def _build_problem(
     p = len(field.features)
     if (rank := method.options.rank or p) > p:
         raise ValueError(
-            f"rank={rank} exceeds the {p} variables. Use at most {p}: rank={p}."
+            Message(
+                "{rank=rank} exceeds the {p} variables. Use at most {p}: {rank=p}.",
+                p=p,
+                rank=rank,
+            )
         )
     return Problem(
         field.source(),

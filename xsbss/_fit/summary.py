@@ -1,10 +1,13 @@
 """A model in short, as text and as HTML."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from xsbss._anomalies.anomalies import Anomalies, as_argument, in_words
 from xsbss._fit import trust
 from xsbss._fit.result import FitResult
+from xsbss._messages import Argument, Message, joined
 from xsbss._results import html, text
 
 #: The time-mean map dominates a component of which it holds more than this.
@@ -19,9 +22,9 @@ _CORRELATED = 0.2
 def _facts(result: FitResult) -> dict[str, str]:
     """Return what was used and detected, line by line."""
     options, chosen = result.settings.data, result.settings.method.options
-    method = [chosen.method, f"{chosen.scatter} scatter"]
+    method: list[str | Argument] = [chosen.method, f"{chosen.scatter} scatter"]
     method += [
-        f"{name}={value!r}"
+        Argument(name, value)
         for name in ("rank", "robust", "block")
         if (value := getattr(chosen, name)) is not None
     ]
@@ -31,7 +34,7 @@ def _facts(result: FitResult) -> dict[str, str]:
     if options.weights is not None:
         named = isinstance(options.weights, str)
         lines["weights"] = str(options.weights) if named else "given"
-    lines["method"] = ", ".join(method)
+    lines["method"] = joined(", ", method)
     lines["kernels"] = ", ".join(map(repr, result.settings.kernels)) or "none"
     return lines
 
@@ -66,17 +69,25 @@ def _advice(result: FitResult) -> list[str]:
     hints, share, anomalies = [], result.slow_shares.mean_map, result.anomalies
     if share is not None and share > _DOMINANT and anomalies is None:
         hints.append(
-            f"The time-mean map holds about {min(share, 1):.0%} of component 1. To study "
-            "variability instead, fit with anomalies='mean' or anomalies='month'."
+            Message(
+                "The time-mean map holds about {share:.0%} of component 1. To study "
+                "variability instead, fit with {anomalies='mean'} or "
+                "{anomalies='month'}.",
+                share=min(share, 1),
+            )
         )
     anomalies = anomalies or Anomalies()
     if result.slow_shares.trends is not None and not anomalies.trend:
         leading = result.slow_shares.trends[:_LEADING]
         if leading.max() > _TRENDING:
             hints.append(
-                f"A linear trend holds about {min(leading.max(), 1):.0%} of component "
-                f"{leading.argmax() + 1}. To study variability about it, fit with "
-                f"{as_argument(anomalies, trend=True)}."
+                Message(
+                    "A linear trend holds about {share:.0%} of component {component}. "
+                    "To study variability about it, fit with {recipe}.",
+                    share=min(leading.max(), 1),
+                    component=leading.argmax() + 1,
+                    recipe=as_argument(anomalies, trend=True),
+                )
             )
     return hints + _correlated(result)
 
@@ -96,11 +107,11 @@ def _correlated(result: FitResult) -> list[str]:
     ]
 
 
-def as_text(result: FitResult) -> str:
-    """Return the ``repr`` of a model."""
+def as_text(result: FitResult, spell: Callable[[Argument], str] = str) -> str:
+    """Return the ``repr`` of a model; ``spell`` writes the arguments that it names."""
     lines = [f"<xsbss.Model: {_headline(result)}>"]
     for name, fact in _facts(result).items():
-        lines += text.wrapped(f"  {name + ':':<11}", fact)
+        lines += text.wrapped(f"  {name + ':':<11}", fact, spell)
     columns = {"strength": [f"{x:.4g}" for x in result.solution.strength]}
     columns |= _shares(result)
     columns["correlates with"] = [
@@ -108,9 +119,9 @@ def as_text(result: FitResult) -> str:
     ]
     lines += ["", *text.by_component(columns), ""]
     for finding, _ in trust.findings(result):
-        lines += text.wrapped("  - ", finding)
+        lines += text.wrapped("  - ", finding, spell)
     for hint in _advice(result):
-        lines += ["", *text.wrapped("  Note: ", hint)]
+        lines += ["", *text.wrapped("  Note: ", hint, spell)]
     return "\n".join(lines)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from xsbss._fit.result import FitResult
 from xsbss._inference.crosstalk import MIXED, Crosstalk
+from xsbss._messages import Message
 from xsbss._methods.method import CROSSTALK
 
 #: More groups than this would bury the summary.
@@ -37,9 +38,10 @@ def percent(share: float) -> str:
 def why_unknown(result: FitResult) -> str:
     """Say why a model has no crosstalk, and what to do."""
     if obstacle := result.settings.method.obstacle_to(CROSSTALK):
-        return (
-            f"The crosstalk is not known for a model fitted with {obstacle}. Fit two "
-            "halves of the data, and see how well first.compare(second) matches them."
+        return Message(
+            "The crosstalk is not known for a model fitted with {obstacle}. Fit two "
+            "halves of the data, and see how well first.compare(second) matches them.",
+            obstacle=obstacle,
         )
     if result.null_model.factors is None:
         return (

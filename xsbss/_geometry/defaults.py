@@ -8,6 +8,7 @@ from xsbss._geometry.geometry import Geometry
 from xsbss._kernels.base import Kernel, Part, SpatialKernel, Timing, support_of
 from xsbss._kernels.spatial import Ring, Shift
 from xsbss._kernels.temporal import Lag
+from xsbss._messages import Message
 
 #: The first ring holds about this many neighbours, as Shift(1) does on a map.
 _NEIGHBOURS = 4
@@ -33,7 +34,9 @@ def _spatial_kernels(geometry: Geometry, timing: Timing) -> list[SpatialKernel]:
         corners = [Shift(1, m=2)] if len(geometry.axes) > 1 else []
         return [Shift(1), *corners, Shift(2)]
     if geometry.no_distance:
-        raise ValueError(f"Cannot choose kernels, because {geometry.no_distance}")
+        raise ValueError(
+            Message("Cannot choose kernels, because {why}", why=geometry.no_distance)
+        )
     spacing = geometry.spacing(_NEIGHBOURS)
     if spacing == 0:
         return []
@@ -52,9 +55,12 @@ def _refuse_unstacked_sites(geometry: Geometry) -> None:
     # points it typically changes threefold; fewer than nine cannot tell the two apart.
     if sum(np.median(np.abs(change)) > math.log(1.5) for change in changes) > 1:
         raise ValueError(
-            "Cannot choose kernels, because the coordinates are spaced too erratically "
-            "for a grid. If these are scattered sites, pass them as a list, as from "
-            "frame.reset_index().to_xarray(). Otherwise pass kernels=."
+            Message(
+                "Cannot choose kernels, because the coordinates are spaced too "
+                "erratically for a grid. If these are scattered sites, pass them as a "
+                "list, as from frame.reset_index().to_xarray(). Otherwise pass "
+                "{kernels=}."
+            )
         )
 
 

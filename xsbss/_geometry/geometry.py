@@ -17,6 +17,7 @@ from xsbss._geometry.sparse import SparseOperator, symmetric_matrix
 from xsbss._geometry.stencil import Stencil
 from xsbss._kernels import base as kernels
 from xsbss._kernels.base import Overlap, Part, SameSite, SpatialKernel
+from xsbss._messages import Message
 from xsbss._typing import Array, Floats, Ints
 
 #: Cells of a stencil's window, with its margins: 0.5 GB for each variable.
@@ -131,7 +132,13 @@ class Geometry:
             ]
             return self.stencil(spatial, moves)
         if self.no_distance:
-            raise ValueError(f"{spatial!r} needs distances, but {self.no_distance}")
+            raise ValueError(
+                Message(
+                    "{spatial!r} needs distances, but {why}",
+                    spatial=spatial,
+                    why=self.no_distance,
+                )
+            )
         return self.by_distance(spatial, radius or 0.0, lag)
 
     def stencil(

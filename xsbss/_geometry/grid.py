@@ -7,6 +7,7 @@ from xsbss._geometry.metric import Euclidean
 from xsbss._geometry.operator import Operator
 from xsbss._geometry.rows import RowStencils
 from xsbss._kernels.base import SpatialKernel
+from xsbss._messages import Message
 
 #: With so many offsets for each site, listing the pairs is cheaper. A full grid has at
 #: most 8.
@@ -46,7 +47,10 @@ class RectilinearGrid(Geometry):
                 return RowStencils(spatial, radius, self.metric, *lines)
         if flat and any(axis.period for axis in self.axes):
             raise ValueError(
-                f"{spatial!r} cannot wrap on a grid with uneven spacing. Use Shift, or "
-                "pass periodic=()."
+                Message(
+                    "{spatial!r} cannot wrap on a grid with uneven spacing. Use Shift, "
+                    "or pass {periodic=()}.",
+                    spatial=spatial,
+                )
             )
         return super().by_distance(spatial, radius, lag)

@@ -20,6 +20,7 @@ from xsbss._engine.sums import BlockSums, Sums
 from xsbss._engine.tiles import HaloChunk
 from xsbss._inference.block_choice import ChosenBlocks, GivenBlocks, Joined
 from xsbss._inference.inputs import InferenceInput
+from xsbss._messages import Message
 from xsbss._methods.method import BOOTSTRAP, DIAGNOSE, BlockNeeds, Method, Resamples
 from xsbss._methods.solution import Solution
 from xsbss._methods.whitening import deviations, principal_axes
@@ -115,13 +116,26 @@ def block_pass(
 
     joined = choice.join(found.blocks >> len(cuts), found.sums)
     n_blocks = effective_count(joined.blocks, found.sums.weight)
-    told = f"The samples fill about {n_blocks:.0f} blocks of size {joined.sizes}"
+    told = Message(
+        "The samples fill about {n_blocks:.0f} blocks of size {sizes}",
+        n_blocks=n_blocks,
+        sizes=joined.sizes,
+    )
     if n_blocks < 1.5:  # Rounded, that is one block.
-        raise ValueError(f"{told}, and one cannot be resampled. Pass a smaller block=.")
+        raise ValueError(
+            Message(
+                "{told}, and one cannot be resampled. Pass a smaller {block=}.",
+                told=told,
+            )
+        )
     if n_blocks < _FEW_BLOCKS:
         warn(
-            f"{told}, which is too few blocks for reliable {_PURPOSES[inference]}. Pass "
-            "a smaller block=, if the fields' range of correlation allows."
+            Message(
+                "{told}, which is too few blocks for reliable {purpose}. Pass a "
+                "smaller {block=}, if the fields' range of correlation allows.",
+                told=told,
+                purpose=_PURPOSES[inference],
+            )
         )
     sums = found.sums, further.sums if further else None
     sides = found.blocks >> np.arange(len(cuts))[::-1, None] & 1 > 0

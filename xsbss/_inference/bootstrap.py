@@ -17,6 +17,7 @@ from xsbss._engine.blocks.fixed import effective_count
 from xsbss._engine.graph import in_batches, spread
 from xsbss._inference.block_pass import Refitter, block_pass
 from xsbss._inference.inputs import InferenceInput, entropy
+from xsbss._messages import Message
 from xsbss._methods.method import BOOTSTRAP, Method
 from xsbss._methods.solution import Solution
 from xsbss._typing import Array, Floats, Ints, Seed
@@ -59,9 +60,12 @@ def bootstrap(
     small, joined = found.small, found.joined
     if joined.correlated is not None:
         warn(
-            f"The fields are correlated over much of {joined.correlated!r}, which leaves "
-            "too few independent blocks: the intervals may be too narrow. A larger "
-            "domain would help, and so may anomalies=."
+            Message(
+                "The fields are correlated over much of {correlated!r}, which leaves "
+                "too few independent blocks: the intervals may be too narrow. A larger "
+                "domain would help, and so may {anomalies=}.",
+                correlated=joined.correlated,
+            )
         )
     size = sum(x.products[0].size for x in (small.sums, small.further) if x)
 
@@ -92,8 +96,12 @@ def _variance(moments: Floats, count: int) -> Floats:
     # Those that fail are the extreme ones, so losing many would narrow the intervals.
     if solved[0] < 0.9 * count or solved[0] < 2:
         raise ValueError(
-            f"Only {solved[0]:.0f} of {count} resamples could be separated. Pass a "
-            "smaller block=, so that each resample draws on more of the data."
+            Message(
+                "Only {solved:.0f} of {count} resamples could be separated. Pass a "
+                "smaller {block=}, so that each resample draws on more of the data.",
+                solved=solved[0],
+                count=count,
+            )
         )
     return np.asarray(np.maximum(second - first**2 / solved, 0) / (solved - 1))
 

@@ -10,6 +10,7 @@ import numpy as np
 from xsbss._engine.blocks.axes import BlockAxis
 from xsbss._engine.source import Source
 from xsbss._geometry.axis import TIME, Axis
+from xsbss._messages import Message
 from xsbss._typing import Ints
 
 #: Among scattered sites, a block may start at this many places along its own side,
@@ -93,15 +94,22 @@ def scheme_for(
             bins.append((sites, int(sites.max()) + 1, side))
         elif len(along.values) < _LEAST_FILLED * along.extent:
             raise ValueError(
-                f"Blocks cannot be moved along {along.name!r}: its {len(along.values):,} "
-                f"entries lie among {along.extent:,} steps, so most blocks would be empty. "
-                "Drop any stray entry, such as a date in the year 9999, or leave "
-                f"{along.name!r} out of block=."
+                Message(
+                    "Blocks cannot be moved along {name!r}: its {count:,} entries lie "
+                    "among {extent:,} steps, so most blocks would be empty. Drop any "
+                    "stray entry, such as a date in the year 9999, or leave {name!r} "
+                    "out of {block=}.",
+                    name=along.name,
+                    count=len(along.values),
+                    extent=along.extent,
+                )
             )
         else:
             sides[along.dim - TIME] = int(size)
     if math.prod(count for _, count, _ in bins) > _MOST_BINS:
-        raise ValueError("block= is too small for these sites. Use a larger one.")
+        raise ValueError(
+            Message("{block=} is too small for these sites. Use a larger one.")
+        )
     moves = any(side < axis.extent for axis, side in zip(axes, sides, strict=True))
     moving = _Moving(source.shape, list(zip(axes, sides, strict=True)))
     return Scheme(moving if moves else None, _Scattered(bins) if bins else None)

@@ -30,6 +30,7 @@ from xsbss._geometry.axis import TIME
 from xsbss._geometry.operator import KernelOperator, Terms
 from xsbss._indexing import outer, spread_over
 from xsbss._inference.signs import MOST_VECTORS, Signs
+from xsbss._messages import Message
 from xsbss._scratch import Scratch
 from xsbss._typing import Floats, Ints
 
@@ -86,8 +87,10 @@ def noise_effects(
     variance = 1 + bias[0] / sums.weight
     if not variance > 1e-9:
         raise ValueError(
-            "No site has more complete samples than anomalies= fits to them, so nothing "
-            "is left to test. Use coarser groups."
+            Message(
+                "No site has more complete samples than {anomalies=} fits to them, so "
+                "nothing is left to test. Use coarser groups."
+            )
         )
     bias = bias[1:] / variance
     traces = sampled.traces(design, squares) / vectors

@@ -29,6 +29,7 @@ from xsbss._indexing import outer
 from xsbss._inference.inputs import InferenceInput
 from xsbss._inference.moving_blocks import Scheme
 from xsbss._inference.statistic import statistics, unbiased
+from xsbss._messages import Message
 from xsbss._methods.joint_diagonalisation import RESAMPLE_TOLERANCE
 from xsbss._methods.problem import Problem
 from xsbss._typing import Bools, Floats, Ints
@@ -49,9 +50,13 @@ def refuse_too_large(inputs: InferenceInput) -> None:
     size = inputs.problem.rank * math.prod(inputs.problem.source.shape)
     if size > MOST_VALUES:
         raise ValueError(
-            f"The resampling tests hold the latent fields in memory, up to "
-            f"{MOST_VALUES:,} values, but these have {size:,}. Use "
-            "method='asymptotic', which is accurate at this size."
+            Message(
+                "The resampling tests hold the latent fields in memory, up to {most:,} "
+                "values, but these have {size:,}. Use {method='asymptotic'}, which is "
+                "accurate at this size.",
+                most=MOST_VALUES,
+                size=size,
+            )
         )
 
 

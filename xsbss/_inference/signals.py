@@ -24,6 +24,7 @@ from xsbss._inference.noise_variance import variance_factors
 from xsbss._inference.statistic import statistics, unbiased
 from xsbss._inference.weighted_chi2 import upper_tail
 from xsbss._kernels.base import overlap, parts_of
+from xsbss._messages import Message
 from xsbss._methods.solution import Solution
 from xsbss._typing import Floats, Seed
 
@@ -72,8 +73,10 @@ class SignalTests:
         if method == "asymptotic":
             if block is not None:
                 raise ValueError(
-                    "block= serves only the resampling tests. Pass method='permute' "
-                    "or method='parametric', or drop it."
+                    Message(
+                        "{block=} serves only the resampling tests. Pass "
+                        "{method='permute'} or {method='parametric'}, or drop it."
+                    )
                 )
             return self._asymptotic
         if 1 / (count + 1) >= alpha:

@@ -16,6 +16,7 @@ from xsbss._engine.graph import Job, reduce
 from xsbss._engine.summation import Summation
 from xsbss._engine.sums import BlockSums, Sums
 from xsbss._engine.tiles import HaloChunk
+from xsbss._messages import Message
 from xsbss._methods.basis import Basis, Scores
 from xsbss._methods.first_pass import FirstPass
 from xsbss._methods.influence import TINY, in_components
@@ -70,9 +71,11 @@ class Adaptive(Method):
             change, converged = solve(matrices, weights)
             if not converged:
                 warn(
-                    "method='adaptive' found no stable solution, so this is the SOBI "
-                    "one. The record may be too short, or the fields may not be "
-                    "independent."
+                    Message(
+                        "{method='adaptive'} found no stable solution, so this is the "
+                        "SOBI one. The record may be too short, or the fields may not "
+                        "be independent."
+                    )
                 )
                 return Sobi(replace(self.options, method="sobi")).solve(first)
             matrices = change @ matrices @ change.T

@@ -16,6 +16,7 @@ from xsbss._engine.probes.site_sums import SiteSums
 from xsbss._engine.sums import BlockSums, Sums
 from xsbss._geometry.defaults import why_no_pairs
 from xsbss._geometry.metric import self_weight
+from xsbss._messages import Message
 from xsbss._methods.findings import Findings, RawPass
 from xsbss._methods.problem import Problem
 from xsbss._methods.whitening import refuse_degenerate
@@ -92,7 +93,9 @@ def first_pass(raw: RawPass, *, drop_empty: bool) -> FirstPass:
     if blocks is None or sums is None:
         raise ValueError(_why_no_samples(problem, findings))
     if not blocks.sums.weight.sum() > 0:
-        raise ValueError("The weights are 0 at every complete sample; check weights=.")
+        raise ValueError(
+            Message("The weights are 0 at every complete sample; check {weights=}.")
+        )
     if not np.isfinite(sums.products).all():
         raise ValueError("The values are too large to square. Rescale the variables.")
     if not paired.all():
@@ -131,14 +134,20 @@ def _baseline_effects(
 
 
 def _report_lost_samples(complete: int, kept: float) -> None:
-    told = (
-        f"{1 - kept / complete:.0%} of the complete samples have no baseline, because "
-        "their site has too few values in the period of anomalies="
+    told = Message(
+        "{kept:.0%} of the complete samples have no baseline, because their site has "
+        "too few values in the period of {anomalies=}",
+        kept=1 - kept / complete,
     )
     if not kept:
-        raise ValueError(f"{told}. Choose another period.")
+        raise ValueError(Message("{told}. Choose another period.", told=told))
     if kept < (1 - MANY_LOST) * complete:
-        warn(f"{told}, and count as missing. A longer period would keep them.")
+        warn(
+            Message(
+                "{told}, and count as missing. A longer period would keep them.",
+                told=told,
+            )
+        )
 
 
 def refuse_unfit(first: FirstPass, precision: Floats) -> None:
@@ -150,7 +159,8 @@ def refuse_unfit(first: FirstPass, precision: Floats) -> None:
             f"Too few samples: {sums.count:.0f} are complete, and {problem.rank} "
             f"components need at least {problem.rank + 2}. Use more data or fewer "
             "variables"
-            + f", or pass rank={sums.count - 2:.0f}" * bool(sums.count > 3)
+            + Message(", or pass {rank=rank}", rank=int(sums.count) - 2)
+            * bool(sums.count > 3)
             + "."
         )
     covariance, _ = problem.scatter.matrices(sums)
@@ -165,8 +175,11 @@ def _why_no_samples(problem: Problem, findings: Findings) -> str:
     unwanted = emptiest
     if finite.min() or not findings.values.is_complete_without(emptiest):
         unwanted = findings.values.keeping_the_most() or emptiest
-    return (
-        f"No sample is complete: {some_of([source.names[i] for i in emptiest])} has a value "
-        f"at only {finite.min()} of {source.values[0].size} samples, and every "
-        f"variable must have one. {problem.leaving_out(unwanted)}"
+    return Message(
+        "No sample is complete: {names} has a value at only {count} of {size} samples, "
+        "and every variable must have one. {leaving_out}",
+        names=some_of([source.names[i] for i in emptiest]),
+        count=finite.min(),
+        size=source.values[0].size,
+        leaving_out=problem.leaving_out(unwanted),
     )

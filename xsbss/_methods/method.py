@@ -9,6 +9,7 @@ from xsbss._engine.summation import Summand
 from xsbss._engine.sums import Sums
 from xsbss._engine.tiles import HaloChunk
 from xsbss._kernels.base import Kernel
+from xsbss._messages import Message
 from xsbss._methods.first_pass import FirstPass
 from xsbss._methods.options import Kernels, MethodOptions, listed_kernels
 from xsbss._methods.problem import Problem
@@ -76,15 +77,19 @@ class Method(ABC):
     def obstacle_to(self, inference: str) -> str | None:
         """Return the argument that makes an inference invalid, if any does."""
         if (valid := self.supports.get(inference)) is None:
-            return f"method={self.options.method!r}"
+            return Message("{method=method}", method=self.options.method)
         return next((x for x in self.options.given if x not in valid), None)
 
     def refuse_unsupported(self, inference: str) -> None:
         """Raise unless an inference is valid for this method and its options."""
         if obstacle := self.obstacle_to(inference):
             raise ValueError(
-                f"{inference} is not valid for a model fitted with {obstacle}. Fit "
-                "with method='sobi', the default scatter and no robust= for it."
+                Message(
+                    "{inference} is not valid for a model fitted with {obstacle}. Fit "
+                    "with {method='sobi'}, the default scatter and no {robust=} for it.",
+                    inference=inference,
+                    obstacle=obstacle,
+                )
             )
 
     def given_kernels(self, kernels: Kernels) -> tuple[Kernel, ...]:

@@ -11,6 +11,7 @@ from xsbss._engine.blocks.axes import block_sizes, partition_of
 from xsbss._engine.blocks.partition import Partition
 from xsbss._engine.graph import reduce
 from xsbss._kernels.base import Kernel
+from xsbss._messages import Message
 from xsbss._methods.first_pass import FirstPass
 from xsbss._methods.method import Method, Solved
 from xsbss._methods.options import BLOCK, RANK, Kernels, listed_kernels
@@ -34,15 +35,22 @@ class Nonstationary(Method):
         count, p = self._partition(problem).size, len(problem.source.values)
         if count * (len(problem.kernels) + 1) * p**2 > MOST_VALUES:
             raise ValueError(
-                f"block= cuts the domain into {count} blocks, whose matrices are too "
-                "many to diagonalise. Use larger blocks."
+                Message(
+                    "{block=} cuts the domain into {count} blocks, whose matrices are "
+                    "too many to diagonalise. Use larger blocks.",
+                    count=count,
+                )
             )
 
     def _partition(self, problem: Problem) -> Partition:
         if self.options.block is None:
             raise ValueError(
-                "method='nonstationary' needs block=, the size of the blocks between "
-                "which variances change, such as block={'time': 12} or block=10."
+                Message(
+                    "{method='nonstationary'} needs {block=}, the size of the blocks "
+                    "between which variances change, such as {block=example} or "
+                    "{block=10}.",
+                    example={"time": 12},
+                )
             )
         sizes = block_sizes(problem.block_axes, self.options.block)
         return partition_of(problem.source, problem.block_axes, sizes)
@@ -56,9 +64,14 @@ class Nonstationary(Method):
         large = (found.sums.count > problem.rank) & (found.sums.weight > 0)
         if large.sum() < 2:
             raise ValueError(
-                f"method='nonstationary' needs at least two blocks of more than "
-                f"{problem.rank} complete samples, but block= gives {large.sum()} (of "
-                f"{len(large)}). Choose another block size."
+                Message(
+                    "{method='nonstationary'} needs at least two blocks of more than "
+                    "{rank} complete samples, but {block=} gives {count} (of "
+                    "{other_count}). Choose another block size.",
+                    rank=problem.rank,
+                    count=large.sum(),
+                    other_count=len(large),
+                )
             )
         sums = found.sums[large]
         variances, _ = problem.scatter.matrices(sums, center=whole.mean)

@@ -8,6 +8,7 @@ from xsbss._checks import one_of, one_or_many, whole_number
 from xsbss._engine.blocks.axes import BlockSize
 from xsbss._engine.scatter import SCATTERS
 from xsbss._kernels.base import Kernel
+from xsbss._messages import Message
 from xsbss._methods.robust.separation import SHRINKAGE
 
 ScatterName: TypeAlias = Literal["normalized", "plain", "difference"]
@@ -15,7 +16,12 @@ Robust: TypeAlias = Literal["sign", "winsor", "quadratic"]
 Kernels: TypeAlias = Kernel | Iterable[Kernel]
 
 #: The options that a method must declare, as messages name them.
-ROBUST, DIFFERENCE, RANK, BLOCK = "robust=", "scatter='difference'", "rank=", "block="
+ROBUST, DIFFERENCE, RANK, BLOCK = (
+    Message("{robust=}"),
+    Message("{scatter='difference'}"),
+    Message("{rank=}"),
+    Message("{block=}"),
+)
 
 
 @dataclass(frozen=True)
@@ -37,14 +43,18 @@ class MethodOptions:
             object.__setattr__(self, "block", dict(self.block))
         if {ROBUST, DIFFERENCE} <= set(self.given):
             raise ValueError(
-                f"{ROBUST} cannot be combined with {DIFFERENCE}. Drop one."
+                Message(
+                    "{robust} cannot be combined with {difference}. Drop one.",
+                    robust=ROBUST,
+                    difference=DIFFERENCE,
+                )
             )
 
     @property
     def given(self) -> list[str]:
         """Which of the options that a method must declare are in use."""
         values = {ROBUST: self.robust, RANK: self.rank, BLOCK: self.block}
-        given = [name for name, value in values.items() if value is not None]
+        given: list[str] = [name for name, value in values.items() if value is not None]
         return given + [DIFFERENCE] * SCATTERS[self.scatter].differences
 
 
@@ -55,11 +65,18 @@ def listed_kernels(
     listed = tuple(one_or_many(kernels))
     if others := [kernel for kernel in listed if not isinstance(kernel, Kernel)]:
         raise TypeError(
-            f"kernels= takes kernels such as xsbss.Shift(1) or xsbss.Lag(1), "
-            f"not {others[0]!r}."
+            Message(
+                "{kernels=} takes kernels such as xsbss.Shift(1) or xsbss.Lag(1), not "
+                "{other!r}.",
+                other=others[0],
+            )
         )
     if twice := [k for i, k in enumerate(listed) if k in listed[:i]]:
-        raise ValueError(f"kernels= lists {twice[0]!r} twice. Drop one.")
+        raise ValueError(
+            Message("{kernels=} lists {twice!r} twice. Drop one.", twice=twice[0])
+        )
     if not listed and not may_be_empty:
-        raise ValueError("kernels= is empty. Leave it out to get the default set.")
+        raise ValueError(
+            Message("{kernels=} is empty. Leave it out to get the default set.")
+        )
     return listed

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from xsbss._kernels.base import Kernel
+from xsbss._messages import Message
 from xsbss._methods.first_pass import FirstPass
 from xsbss._methods.influence import block_shares, rotation_errors, slackness
 from xsbss._methods.joint_diagonalisation import RESAMPLE_TOLERANCE
@@ -64,8 +65,11 @@ class Amuse(Sobi):
     def given_kernels(self, kernels: Kernels) -> tuple[Kernel, ...]:
         if len(listed := super().given_kernels(kernels)) > 1:
             raise ValueError(
-                f"method='amuse' diagonalises one kernel, but got {len(listed)}. Pass "
-                "one, or use method='sobi'."
+                Message(
+                    "{method='amuse'} diagonalises one kernel, but got {count}. Pass "
+                    "one, or use {method='sobi'}.",
+                    count=len(listed),
+                )
             )
         return listed
 

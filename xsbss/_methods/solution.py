@@ -9,6 +9,7 @@ import numpy as np
 from xsbss._checks import warn
 from xsbss._engine.execute import one_blas_thread
 from xsbss._engine.source import Chunk
+from xsbss._messages import Message
 from xsbss._methods import joint_diagonalisation as joint
 from xsbss._methods.whitening import deviations, whitener
 from xsbss._typing import Bools, Floats, Ints
@@ -60,9 +61,13 @@ class Solution:
         # Short of full convergence, what suffices for a resample changes no result.
         if residual > joint.RESAMPLE_TOLERANCE:
             warn(
-                f"The joint diagonalisation did not converge in {joint.MOST_SWEEPS} "
-                f"sweeps: the residual is {residual:.1e}. Components of similar strength "
-                "may be mixed; try other kernels, or fewer components with rank=."
+                Message(
+                    "The joint diagonalisation did not converge in {sweeps} sweeps: "
+                    "the residual is {residual:.1e}. Components of similar strength "
+                    "may be mixed; try other kernels, or fewer components with {rank=}.",
+                    sweeps=joint.MOST_SWEEPS,
+                    residual=residual,
+                )
             )
         return self.mixed(rotation)
 

@@ -1,6 +1,7 @@
 """The methods by name."""
 
 from xsbss._checks import one_of
+from xsbss._messages import Argument, Message, joined
 from xsbss._methods import adaptive, nonstationary, sobi
 from xsbss._methods.method import Method
 from xsbss._methods.multiscale.method import Multiscale
@@ -22,7 +23,12 @@ def method_for(options: MethodOptions) -> Method:
         takers = [name for name, kind in METHODS.items() if option in kind.goes_with]
         if options.method not in takers:
             raise ValueError(
-                f"{option} cannot be combined with method={options.method!r}. Drop one: "
-                f"{option} serves only {' or '.join(f'method={x!r}' for x in takers)}."
+                Message(
+                    "{option} cannot be combined with {method=method}. Drop one: "
+                    "{option} serves only {listed}.",
+                    option=option,
+                    listed=joined(" or ", [Argument("method", x) for x in takers]),
+                    method=options.method,
+                )
             )
     return METHODS[options.method](options)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from xsbss._checks import some_of
+from xsbss._messages import Message
 from xsbss._methods.problem import Problem
 from xsbss._typing import Floats
 
@@ -52,9 +53,13 @@ def refuse_degenerate(
     # A constant that went through some arithmetic still varies by a few roundings.
     if constant := np.flatnonzero(scale <= 4 * precision * sizes).tolist():
         raise ValueError(
-            f"{some_of([names[i] for i in constant])} {'is' if len(constant) == 1 else 'are'} "
-            "constant over the complete samples (after any anomalies=), to within "
-            f"rounding. {problem.leaving_out(constant)}"
+            Message(
+                "{names} {verb} constant over the complete samples (after any "
+                "{anomalies=}), to within rounding. {leaving_out}",
+                names=some_of([names[i] for i in constant]),
+                verb="is" if len(constant) == 1 else "are",
+                leaving_out=problem.leaving_out(constant),
+            )
         )
     values, vectors = principal_axes(covariance)
     involved = np.abs(vectors) > _NO_PART
@@ -67,7 +72,13 @@ def refuse_degenerate(
         first = int(np.argmin(real))
         dependent = [names[i] for i in np.flatnonzero(involved[first:].any(axis=0))]
         raise ValueError(
-            f"The variables are collinear: {len(names)} span only {first} dimensions, "
-            f"because {some_of(dependent)} depend on each other. Pass rank={first}, or "
-            f"leave {len(names) - first} of them out."
+            Message(
+                "The variables are collinear: {count} span only {first} dimensions, "
+                "because {dependent} depend on each other. Pass {rank=first}, or leave "
+                "{other_count} of them out.",
+                count=len(names),
+                first=first,
+                dependent=some_of(dependent),
+                other_count=len(names) - first,
+            )
         )

@@ -22,6 +22,7 @@ from xsbss._engine.source import AnyArray
 from xsbss._geometry.chords import Chords
 from xsbss._geostat.domain import Domain, Points
 from xsbss._geostat.tasks import Targets
+from xsbss._messages import Message
 from xsbss._prediction.measuring import all_locations, chords_for
 from xsbss._prediction.targets import Wanted
 from xsbss._typing import Floats, Ints
@@ -106,8 +107,10 @@ class PlacedField:
         alignment = Alignment.of(self.climatology, field.frame, sizes)
         if field.layout.is_list or not {*alignment.rows.dims} <= {field.layout.time}:
             raise ValueError(
-                "A model with anomalies= predicts only from sites along one time axis, "
-                "as it was fitted. Give the data a time dimension."
+                Message(
+                    "A model with {anomalies=} predicts only from sites along one time "
+                    "axis, as it was fitted. Give the data a time dimension."
+                )
             )
         replicates, _, *space = self.array(field.values[0]).shape
 

@@ -19,6 +19,7 @@ from xsbss._cf.space.locations import (
 from xsbss._cf.tidy import tidied
 from xsbss._cf.time.scale import TimeScale
 from xsbss._checks import quoted
+from xsbss._messages import Message
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,11 +126,17 @@ def _why_unusable(
 ) -> str:
     known = f"The model's data are located by {quoted(names)}"
     if unused:
-        why = f" Also, {field.geometry.no_distance}" * bool(field.geometry.no_distance)
+        why = Message(" Also, {why}", why=field.geometry.no_distance) * bool(
+            field.geometry.no_distance
+        )
         lack = f", and at lacks {quoted(lacking)}" * bool(lacking)
-        return (
-            f"at has {quoted(unused)}, which the model cannot place. {known}{lack}. Give "
-            f"coordinates of those names, in the same system.{why}"
+        return Message(
+            "at has {unused}, which the model cannot place. {known}{lack}. Give "
+            "coordinates of those names, in the same system.{why}",
+            unused=quoted(unused),
+            known=known,
+            lack=lack,
+            why=why,
         )
     return f"at lacks {quoted(lacking or names)}. {known}, so give those."
 

@@ -2,16 +2,19 @@
 
 import re
 import textwrap
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+
+from xsbss._messages import Argument, spelled
 
 #: A terminal's usual width; and with the facts above them, about its height.
 _WIDTH = 80
 _MOST_ROWS = 12
 
 
-def wrapped(start: str, text: str) -> list[str]:
+def wrapped(start: str, text: str, spell: Callable[[Argument], str] = str) -> list[str]:
     """Return the lines of a paragraph that hangs from its start."""
-    # Spaces that belong to a kernel are hidden, so that no line ends inside one.
+    # Spaces in an argument or a kernel are hidden, so that no line ends inside one.
+    text = spelled(text, lambda argument: spell(argument).replace(" ", "\0"))
     text = re.sub(r"\(.*?\)| \* ", lambda part: part[0].replace(" ", "\0"), text)
     lines = textwrap.wrap(
         text,

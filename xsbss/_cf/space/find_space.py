@@ -8,6 +8,7 @@ from xsbss._cf.attributes import attribute
 from xsbss._cf.inventory import Entry, Inventory
 from xsbss._cf.values.variables import require
 from xsbss._checks import quoted
+from xsbss._messages import Message
 
 #: The systems of coordinates, in order of preference for great-circle distances.
 _SYSTEMS = ("lon", "lat"), ("rotated lon", "rotated lat"), ("x", "y")
@@ -49,15 +50,24 @@ def find_locations(
 def _check_coords(
     inventory: Inventory, coords: tuple[Hashable, ...], variables: tuple[Hashable, ...]
 ) -> None:
-    require(inventory.variables, coords, "coords=")
+    require(inventory.variables, coords, Message("{coords=}"))
     if both := [name for name in coords if name in variables]:
-        raise ValueError(f"{quoted(both)} cannot be in both coords= and variables=.")
+        raise ValueError(
+            Message(
+                "{both} cannot be in both {coords=} and {variables=}.",
+                both=quoted(both),
+            )
+        )
     dims = {dim for name in variables for dim in inventory[name].dims}
     for name in coords:
         if stray := [dim for dim in inventory[name].dims if dim not in dims]:
             raise ValueError(
-                f"coords= names {name!r}, which lies along {quoted(stray)}, where the "
-                "variables do not. Name the coordinates of their own grid."
+                Message(
+                    "{coords=} names {name!r}, which lies along {stray}, where the "
+                    "variables do not. Name the coordinates of their own grid.",
+                    name=name,
+                    stray=quoted(stray),
+                )
             )
 
 
@@ -83,9 +93,14 @@ def _best(
         firsts = {x.role: x.name for x in candidates[::-1]} | {role: names[0]}
         example = tuple(firsts[x] for x in system if x in firsts)
         raise ValueError(
-            f"{quoted(names)} could each be the {role} coordinate. Choose with "
-            f"coords=, x or longitude first, as in coords={example!r}. "
-            f"{inventory.explained(names)}"
+            Message(
+                "{names} could each be the {role} coordinate. Choose with {coords=}, x "
+                "or longitude first, as in {coords=example}. {explained}",
+                names=quoted(names),
+                role=role,
+                explained=inventory.explained(names),
+                example=example,
+            )
         )
     return tuple(names)
 
@@ -106,8 +121,13 @@ def _refuse_doubtful_z(
         for name in variables:
             if str(name).lower() == "z" and inventory[name].dims == x.dims:
                 raise ValueError(
-                    f"{name!r} could be a third coordinate or a variable. Pass "
-                    f"coords={(*plane, name)!r} or coords={plane!r}."
+                    Message(
+                        "{name!r} could be a third coordinate or a variable. Pass "
+                        "{coords=coords} or {coords=plane}.",
+                        name=name,
+                        coords=(*plane, name),
+                        plane=plane,
+                    )
                 )
 
 
@@ -122,12 +142,19 @@ def find_space(
     space = tuple(dim for dim in dims if dim in chosen)
     if stray := [dim for dim in dims if dim in located and dim not in space]:
         raise ValueError(
-            f"coords= lie along {quoted(stray)}, which is not among space={space!r}."
+            Message(
+                "{coords=} lie along {stray}, which is not among {space=space}.",
+                stray=quoted(stray),
+                space=space,
+            )
         )
     if len(space) > 3:
         raise ValueError(
-            f"Space can have at most three dimensions, not {quoted(space)}. Give the "
-            "others to stack= or pool=."
+            Message(
+                "Space can have at most three dimensions, not {space}. Give the others "
+                "to {stack=} or {pool=}.",
+                space=quoted(space),
+            )
         )
     match [[dim for dim in inventory[name].dims if dim in space] for name in locations]:
         case [[columns], [rows]] if len(space) == 2 and rows != columns:

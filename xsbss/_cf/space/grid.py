@@ -9,6 +9,7 @@ from xsbss._cf.lattice import find_lattice, is_exact, storage_error, stretched_p
 from xsbss._checks import dropping_missing, dropping_repeats
 from xsbss._geometry.axis import Axis
 from xsbss._geometry.metric import Metric, Points
+from xsbss._messages import Message
 from xsbss._typing import Floats, Ints
 
 #: Spacings may differ by this share and still be one step, as Gaussian latitudes do.
@@ -54,8 +55,12 @@ def read_axis(
     """Read a coordinate. ``periodic=None`` wraps a longitude that fits the circle."""
     if not np.isfinite(values).all():
         raise ValueError(
-            f"The coordinate {name!r} has missing values. Drop those entries first, as "
-            f"with {dropping_missing(name, dim)}."
+            Message(
+                "The coordinate {name!r} has missing values. Drop those entries first, "
+                "as with {dropping}.",
+                name=name,
+                dropping=dropping_missing(name, dim),
+            )
         )
     order = np.arange(len(values))
     if longitude:
@@ -65,10 +70,14 @@ def read_axis(
         values = values[order]
     if not _monotonic(values):
         raise ValueError(
-            f"The coordinate {name!r} repeats the value "
-            f"{values[1:][np.diff(values) == 0][0]:g}. Drop the repeats, as with "
-            f"{dropping_repeats(name, dim)}, or name the right coordinate with "
-            "coords=."
+            Message(
+                "The coordinate {name!r} repeats the value {value:g}. Drop the "
+                "repeats, as with {dropping}, or name the right coordinate with "
+                "{coords=}.",
+                name=name,
+                value=values[1:][np.diff(values) == 0][0],
+                dropping=dropping_repeats(name, dim),
+            )
         )
     sign = -1.0 if values[-1] < values[0] else 1.0
     rising = sign * values

@@ -14,6 +14,7 @@ from xsbss._cf.layout import Layout
 from xsbss._cf.missing import LARGEST_COORDINATE, refuse_missing
 from xsbss._cf.values.units import require_same_units
 from xsbss._checks import call, quoted
+from xsbss._messages import Message
 from xsbss._typing import Floats
 
 #: How far coordinates may reach and still pass for degrees.
@@ -75,7 +76,10 @@ def read_locations(inventory: Inventory, layout: Layout) -> list[Location]:
     roles = [role.removeprefix("rotated ") for role in layout.roles]
     if roles[:2] == ["lat", "lon"] or roles[:2] == ["y", "x"]:
         raise ValueError(
-            f"coords= takes x or longitude first: pass coords={layout.locations[::-1]!r}."
+            Message(
+                "{coords=} takes x or longitude first: pass {coords=example}.",
+                example=layout.locations[::-1],
+            )
         )
     distance, entries = (
         inventory.options.distance,
@@ -84,8 +88,10 @@ def read_locations(inventory: Inventory, layout: Layout) -> list[Location]:
     if distance == "great_circle" and roles != ["lat"]:
         if len(roles) != 2 or any(x.units.text in ("m", "km") for x in entries):
             raise ValueError(
-                "distance='great_circle' needs a longitude and a latitude. Name them "
-                "with coords=, or pass distance='euclidean'."
+                Message(
+                    "{distance='great_circle'} needs a longitude and a latitude. Name "
+                    "them with {coords=}, or pass {distance='euclidean'}."
+                )
             )
         roles = ["lon", "lat"]
     pairs = zip(entries, roles, strict=True)
@@ -104,11 +110,23 @@ def _location(entry: Entry, role: str, layout: Layout, spherical: bool) -> Locat
         return location
     drop = "Mask any fill values"
     if fixed.ndim == 1 and (np.abs(location.variable.values) <= limit).mean() > 0.5:
-        kept = f"(abs(ds[{name!r}]) <= {limit:g}).values"
-        drop = f"Drop any fill values, as with ds.isel({{{fixed.dims[0]!r}: {kept}}})"
+        kept = Message(
+            "(abs({ds}[{name!r}]) <= {limit:g}).values", name=name, limit=limit
+        )
+        drop = Message(
+            "Drop any fill values, as with {ds}.isel({{{dim!r}: {kept}}})",
+            dim=fixed.dims[0],
+            kept=kept,
+        )
     raise ValueError(
-        f"{name!r} reaches {location.largest:g}, which is no {role} in degrees. {drop}, or "
-        "pass distance='euclidean' if it is not an angle."
+        Message(
+            "{name!r} reaches {largest:g}, which is no {role} in degrees. {drop}, or "
+            "pass {distance='euclidean'} if it is not an angle.",
+            name=name,
+            largest=location.largest,
+            role=role,
+            drop=drop,
+        )
     )
 
 
@@ -151,9 +169,15 @@ def _without_fills(name: Hashable, coordinate: xr.Variable) -> Floats:
     filled = np.isfinite(values) & (np.abs(values) > LARGEST_COORDINATE)
     if filled.any() and coordinate.ndim == 1:
         raise ValueError(
-            f"The coordinate {name!r} reaches {values[filled][0]:g}, which looks like a fill "
-            f"value. Drop those entries, as with ds.isel({{{coordinate.dims[0]!r}: "
-            f"(abs(ds[{name!r}]) < {LARGEST_COORDINATE:g}).values}})."
+            Message(
+                "The coordinate {name!r} reaches {value:g}, which looks like a fill "
+                "value. Drop those entries, as with {ds}.isel({{{dim!r}: "
+                "(abs({ds}[{name!r}]) < {limit:g}).values}}).",
+                name=name,
+                value=values[filled][0],
+                dim=coordinate.dims[0],
+                limit=LARGEST_COORDINATE,
+            )
         )
     return np.where(filled, np.nan, values)
 
@@ -173,11 +197,20 @@ def fixed_in_space(
     low, high = np.fmin.reduce(whole, axes), np.fmax.reduce(whole, axes)
     if (low < high).any():
         # Stacking spreads the fields of other grids over the list too.
-        named = f" and variables={list(fields)!r}" * bool(fields)
+        named = Message(" and {variables=variables}", variables=list(fields)) * bool(
+            fields
+        )
         raise ValueError(
-            f"The location {name!r} changes along {quoted(others)}. For moving sites, "
-            f"pass a list of observations: ds.stack(sample={list(variable.dims)!r}){named}. "
-            f"Or fit one entry at a time, as with {call('isel', others[0], 0)}."
+            Message(
+                "The location {name!r} changes along {others}. For moving sites, pass "
+                "a list of observations: {ds}.stack(sample={dims!r}){named}. Or fit "
+                "one entry at a time, as with {code}.",
+                name=name,
+                others=quoted(others),
+                dims=list(variable.dims),
+                named=named,
+                code=call("isel", others[0], 0),
+            )
         )
     return xr.Variable([d for d in variable.dims if d in space], low, variable.attrs)
 

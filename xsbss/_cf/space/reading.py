@@ -23,6 +23,7 @@ from xsbss._geometry.axis import Axis
 from xsbss._geometry.geometry import Coordinate, Geometry
 from xsbss._geometry.grid import RectilinearGrid
 from xsbss._geometry.metric import Euclidean, GreatCircle, Metric
+from xsbss._messages import Message
 from xsbss._typing import Floats
 
 #: Km within which two places on the globe are one, such as the cells of a pole,
@@ -46,8 +47,12 @@ def read_space(inventory: Inventory, layout: Layout) -> Space:
     """Read the geometry of the sites."""
     if stray := set(inventory.options.periodic or ()) - set(layout.space):
         raise ValueError(
-            f"periodic= names {quoted(stray)}, but only space dimensions can wrap: "
-            f"{quoted(layout.space) or 'there are none'}."
+            Message(
+                "{periodic=} names {stray}, but only space dimensions can wrap: "
+                "{value}.",
+                stray=quoted(stray),
+                value=quoted(layout.space) or "there are none",
+            )
         )
     if not layout.space:
         origin = Coordinate(np.zeros(1), 0, 1.0)
@@ -89,15 +94,22 @@ def _located(inventory: Inventory, layout: Layout) -> Space:
     for dim in inventory.mesh_dims.intersection(layout.space):
         if not any(dim in dims for dims in along):
             warn(
-                f"{dim!r} is taken for a line, on which each entry neighbours the next. If "
-                "it numbers the nodes of a mesh, that means little: merge in their "
-                "longitudes and latitudes, and name those with coords=."
+                Message(
+                    "{dim!r} is taken for a line, on which each entry neighbours the "
+                    "next. If it numbers the nodes of a mesh, that means little: merge "
+                    "in their longitudes and latitudes, and name those with {coords=}.",
+                    dim=dim,
+                )
             )
     if len(set(along)) < len(along):
         other = next(dim for dim in layout.space if (dim,) not in along)
         raise ValueError(
-            f"Sites along {along[0][0]!r} cannot be combined with a second space "
-            f"dimension. Pass stack={other!r} or pool={other!r}."
+            Message(
+                "Sites along {along!r} cannot be combined with a second space "
+                "dimension. Pass {stack=other} or {pool=other}.",
+                along=along[0][0],
+                other=other,
+            )
         )
     return _rectilinear(inventory, layout, locations)
 
@@ -107,9 +119,10 @@ def _metric(locations: list[Location], distance: str | None) -> tuple[Metric, st
     roles = [location.role for location in locations]
     names = quoted([location.name for location in locations])
     if distance != "euclidean" and "lat" in roles:
-        why = (
-            f"great circles cannot span {names}. Use Shift, or pass stack= for the "
-            "vertical dimension, or distance='euclidean'."
+        why: str = Message(
+            "great circles cannot span {names}. Use Shift, or pass {stack=} for the "
+            "vertical dimension, or {distance='euclidean'}.",
+            names=names,
         )
         usable = roles in (["lon", "lat"], ["lat"])
         return GreatCircle(_SAME_PLACE, "km"), "" if usable else why
@@ -165,9 +178,14 @@ def _curvilinear(
     sizes = {dim: inventory.sizes[dim] for dim in covered}
     if sum(size > 1 for size in sizes.values()) > len(locations):
         raise ValueError(
-            f"{quoted(layout.locations)} lie along {quoted(covered)}, which are too "
-            "many for one grid. If these are tiles, as of a cubed sphere, make their "
-            f"cells a list of sites: ds.stack(cell={covered!r})."
+            Message(
+                "{locations} lie along {covered}, which are too many for one grid. If "
+                "these are tiles, as of a cubed sphere, make their cells a list of "
+                "sites: {ds}.stack(cell={dims!r}).",
+                locations=quoted(layout.locations),
+                covered=quoted(covered),
+                dims=covered,
+            )
         )
     points = [x.variable.set_dims(sizes).transpose(*covered).values for x in locations]
     if not np.isfinite(points).all():
@@ -199,7 +217,10 @@ def _curvilinear(
     coordinates = [Coordinate(on_grid(location)) for location in locations]
     axes = tuple(grid[dim].axis for dim in layout.space)
     if len(covered) < len(layout.space):
-        why = f"{quoted(layout.locations)} do not span all of space=. Use Shift, or stack=."
+        why = Message(
+            "{locations} do not span all of {space=}. Use Shift, or {stack=}.",
+            locations=quoted(layout.locations),
+        )
     geometry = Geometry("curvilinear grid", axes, coordinates, metric, why, True)
     return Space(geometry, locations, grid)
 
@@ -226,26 +247,35 @@ def _sites(inventory: Inventory, layout: Layout, locations: list[Location]) -> S
     (dim,) = layout.space
     if inventory.options.periodic:
         raise ValueError(
-            f"periodic= needs a grid, but {dim!r} lists scattered sites. Pass periodic=(): "
-            "great-circle distances already wrap."
+            Message(
+                "{periodic=} needs a grid, but {dim!r} lists scattered sites. Pass "
+                "{periodic=()}: great-circle distances already wrap.",
+                dim=dim,
+            )
         )
     if len(locations) > 3:
-        raise ValueError("coords= can name at most three coordinates.")
+        raise ValueError(Message("{coords=} can name at most three coordinates."))
     for location in locations:
         if not np.isfinite(location.variable.values).all():
             raise ValueError(
-                f"{location.name!r} is missing at some sites. Drop them first, as with "
-                f"{dropping_missing(location.name, dim)}."
+                Message(
+                    "{name!r} is missing at some sites. Drop them first, as with "
+                    "{dropping}.",
+                    name=location.name,
+                    dropping=dropping_missing(location.name, dim),
+                )
             )
     axes = (Axis.counting(inventory.sizes[dim], ordered=False),)
     coordinates = [Coordinate(location.variable.values) for location in locations]
     metric, why = _metric(locations, inventory.options.distance)
     if not locations:
-        instead = f"pool={dim!r} to pair each site only with itself"
+        instead = Message("{pool=dim} to pair each site only with itself", dim=dim)
         if layout.time is None:
-            instead = f"time={dim!r} if this is one time series"
-        why = (
-            f"the sites along {dim!r} have no known locations. Name them with coords=, "
-            f"or pass {instead}."
+            instead = Message("{time=dim} if this is one time series", dim=dim)
+        why = Message(
+            "the sites along {dim!r} have no known locations. Name them with "
+            "{coords=}, or pass {instead}.",
+            dim=dim,
+            instead=instead,
         )
     return Space(Geometry("sites", axes, coordinates, metric, why), locations, {})

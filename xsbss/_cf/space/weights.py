@@ -14,6 +14,7 @@ from xsbss._cf.space.reading import Space
 from xsbss._cf.tidy import tidied
 from xsbss._checks import quoted
 from xsbss._geometry.grid import RectilinearGrid
+from xsbss._messages import Message
 
 
 def area_weights(inventory: Inventory, layout: Layout, space: Space) -> xr.Variable:
@@ -45,9 +46,12 @@ def area_weights(inventory: Inventory, layout: Layout, space: Space) -> xr.Varia
     if name not in inventory.entries:
         named = f"lack their cell areas {name!r}" if name else "name no cell areas"
         raise ValueError(
-            f"weights='area' needs a longitude/latitude grid or the cells' areas, but "
-            f"these data {named}. Pass the areas as a DataArray in weights=, or leave "
-            "weights= out if they are all equal."
+            Message(
+                "{weights='area'} needs a longitude/latitude grid or the cells' areas, "
+                "but these data {named}. Pass the areas as a DataArray in {weights=}, "
+                "or leave {weights=} out if they are all equal.",
+                named=named,
+            )
         )
     return given_weights(inventory, layout, xr.DataArray(inventory[name].variable))
 
@@ -72,11 +76,19 @@ def given_weights(
         deep=False, data=getattr(weights.data, "magnitude", weights.data)
     )
     if weights.dtype.kind not in "iufb":
-        raise ValueError(f"weights= must be real numbers, not {weights.dtype}.")
+        raise ValueError(
+            Message(
+                "{weights=} must be real numbers, not {dtype}.", dtype=weights.dtype
+            )
+        )
     if stray := [dim for dim in weights.dims if dim not in layout.dims]:
         raise ValueError(
-            f"weights= has the dimension {quoted(stray)}, but a sample's weight can "
-            f"vary only along {quoted(layout.dims)}."
+            Message(
+                "{weights=} has the dimension {stray}, but a sample's weight can vary "
+                "only along {dims}.",
+                stray=quoted(stray),
+                dims=quoted(layout.dims),
+            )
         )
     indexes = tidied(weights.coords.to_dataset()).indexes
     for dim in weights.dims:
@@ -86,10 +98,17 @@ def given_weights(
         ):
             own = inventory.variables.get(dim, np.arange(inventory.sizes[dim]))
             raise ValueError(
-                f"weights= does not align exactly with the data along {dim!r} "
-                f"({weights.sizes[dim]} {weights[dim].dtype} labels against "
-                f"{len(own)} {own.dtype} ones). Derive the weights from the "
-                f"data's own coordinate or, if only rounding differs, pass "
-                f"weights.assign_coords({{{dim!r}: ds[{dim!r}]}})."
+                Message(
+                    "{weights=} does not align exactly with the data along {dim!r} "
+                    "({size} {dtype} labels against {count} {other_dtype} ones). "
+                    "Derive the weights from the data's own coordinate or, if only "
+                    "rounding differs, pass weights.assign_coords({{{dim!r}: "
+                    "{ds}[{dim!r}]}}).",
+                    dim=dim,
+                    size=weights.sizes[dim],
+                    dtype=weights[dim].dtype,
+                    count=len(own),
+                    other_dtype=own.dtype,
+                )
             )
     return weights.variable.to_base_variable()

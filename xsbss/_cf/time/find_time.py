@@ -8,6 +8,7 @@ import numpy as np
 from xsbss._cf.attributes import holds_dates
 from xsbss._cf.inventory import Entry, Inventory
 from xsbss._checks import quoted
+from xsbss._messages import Message
 
 
 def find_time(
@@ -34,8 +35,12 @@ def find_time(
         along = inventory[chosen].dims if chosen in inventory.entries else ()
         if len(along) != 1 or (dim := along[0]) not in dims:
             raise ValueError(
-                f"time={chosen!r} is neither one of the dimensions {quoted(dims)} nor a "
-                "variable along one of them."
+                Message(
+                    "{time=chosen} is neither one of the dimensions {dims} nor a "
+                    "variable along one of them.",
+                    dims=quoted(dims),
+                    chosen=chosen,
+                )
             )
         times[dim] = chosen
     if dim is None:
@@ -91,8 +96,14 @@ def _detected(
     if len(long) > 1:
         main, *others = sorted(long, key=inventory.sizes.__getitem__, reverse=True)
         raise ValueError(
-            f"{quoted(long)} all look like time. Name one, and give the others to pool= "
-            f"or stack=, as with time={main!r} and pool={others!r}; or select from them."
+            Message(
+                "{long} all look like time. Name one, and give the others to {pool=} "
+                "or {stack=}, as with {time=main} and {pool=others}; or select from "
+                "them.",
+                long=quoted(long),
+                main=main,
+                others=others,
+            )
         )
     return next(iter(long or candidates), None)
 
@@ -105,9 +116,15 @@ def _refuse_unseen_times(
         name, along = x.name, [dim for dim in x.dims if dim in dims]
         if (x.is_coordinate or inventory.by_name[name] == "time") and len(along) > 1:
             raise ValueError(
-                f"The times {name!r} vary along {quoted(along)}. Make the data a list "
-                f"of observations, as with ds.stack(sample={along!r}).dropna('sample', "
-                f"subset=[{name!r}]), or pass time=False to ignore them."
+                Message(
+                    "The times {name!r} vary along {along}. Make the data a list of "
+                    "observations, as with "
+                    "{ds}.stack(sample={dims!r}).dropna('sample', subset=[{name!r}]), "
+                    "or pass {time=False} to ignore them.",
+                    name=name,
+                    along=quoted(along),
+                    dims=along,
+                )
             )
     # A list's column t or year, with few values.
     for name, x in inventory.entries.items():
@@ -115,6 +132,9 @@ def _refuse_unseen_times(
         if x.dims == (listed,) and not chosen and inventory.by_name[name] == "time":
             if 1 < len(np.unique(x.variable.values)) <= x.variable.size / 2:
                 raise ValueError(
-                    f"{name!r} could hold the times or a variable. Pass time={name!r} "
-                    "or time=False."
+                    Message(
+                        "{name!r} could hold the times or a variable. Pass {time=name} "
+                        "or {time=False}.",
+                        name=name,
+                    )
                 )

@@ -75,7 +75,8 @@ class TimeScale:
         if values.dtype.kind not in ("iuf" if numbers else like.dtype.kind):
             raise ValueError(
                 f"{name!r} in at holds {values.dtype} values, but the data's times are "
-                f"{'numbers' if numbers else like.dtype}, such as {like[0]}. Give the same kind."
+                f"{'numbers' if numbers else like.dtype}, such as {like[0]}. Give the "
+                "same kind."
             )
         if units and own is not None and (ours := attribute(own, "units")):
             require_same_units(name, (units, "at"), (ours, "the model's data"))

@@ -19,6 +19,7 @@ from xsbss._cf.time.dates import (
 from xsbss._cf.time.timestamps import Rounding, seconds_to_middles
 from xsbss._checks import dropping_missing
 from xsbss._kernels.temporal import SECONDS_IN, format_duration
+from xsbss._messages import Message
 from xsbss._typing import Array, Floats, Ints
 
 #: Stamps may stray by this share of a step, as months do in decimal years.
@@ -65,8 +66,12 @@ def read_time_axis(name: Hashable, variable: xr.Variable) -> TimeAxis:
     """Find the step of some times, as they stand."""
     if variable.isnull().any():
         raise ValueError(
-            f"{name!r} has missing times. Drop those samples first, as with "
-            f"{dropping_missing(name, variable.dims[0])}."
+            Message(
+                "{name!r} has missing times. Drop those samples first, as with "
+                "{dropping}.",
+                name=name,
+                dropping=dropping_missing(name, variable.dims[0]),
+            )
         )
     if variable.size == 1:  # It may be a dummy, as in WRF's static files.
         return TimeAxis(np.zeros(1, dtype=np.int64), "one time")
@@ -74,8 +79,13 @@ def read_time_axis(name: Hashable, variable: xr.Variable) -> TimeAxis:
     values = variable.values if dates is None else dates
     if dates is None and values.dtype.kind not in "iufm":
         raise ValueError(
-            f"{name!r} holds {values.dtype} values, which are not times. Convert them "
-            f"to dates or numbers, or drop them to count entries: ds.drop_vars({name!r})."
+            Message(
+                "{name!r} holds {dtype} values, which are not times. Convert them to "
+                "dates or numbers, or drop them to count entries: "
+                "{ds}.drop_vars({name!r}).",
+                name=name,
+                dtype=values.dtype,
+            )
         )
     distinct, rank = np.unique(values, return_inverse=True)
     if len(distinct) == 1:
@@ -99,11 +109,14 @@ def read_time_axis(name: Hashable, variable: xr.Variable) -> TimeAxis:
     gaps = seconds_between(distinct[:-1], distinct[1:]) if timed else np.diff(distinct)
     ends = float(gaps.min()), float(gaps.max())
     shortest, longest = (format_duration(x) if timed else f"{x:.6g}" for x in ends)
-    why = (
-        f"The times in {name!r} are irregular: they lie {shortest} to {longest} apart, "
+    why = Message(
+        "The times in {name!r} are irregular: they lie {shortest} to {longest} apart, "
         "with no common step, so a lag has no meaning. Resample them to a regular "
-        "step, replace them by whole step numbers, pass only spatial kernels=, or, "
-        "to ignore the times of a list of observations, pass time=False."
+        "step, replace them by whole step numbers, pass only spatial {kernels=}, or, "
+        "to ignore the times of a list of observations, pass {time=False}.",
+        name=name,
+        shortest=shortest,
+        longest=longest,
     )
     return TimeAxis(rank, "irregular", irregular=why)
 

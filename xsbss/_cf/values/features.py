@@ -20,6 +20,7 @@ from xsbss._cf.values.units import require_same_units
 from xsbss._cf.values.variables import require
 from xsbss._checks import quoted
 from xsbss._kernels.temporal import format_duration
+from xsbss._messages import Message
 
 #: The name given to the one variable of a DataArray that has none.
 UNNAMED = "data"
@@ -64,8 +65,12 @@ class Features:
         for dim in stack:
             if (index := ds.get_index(dim)).nlevels > 1:
                 raise ValueError(
-                    f"{dim!r} is itself a stack. Undo it with ds.unstack({dim!r}), and "
-                    f"pass stack={list(index.names)!r}."
+                    Message(
+                        "{dim!r} is itself a stack. Undo it with "
+                        "{ds}.unstack({dim!r}), and pass {stack=stack}.",
+                        dim=dim,
+                        stack=list(index.names),
+                    )
                 )
         levels = {dim: _level_labels(ds, dim) for dim in stack}
         features = cls(tuple(originals), levels)
@@ -77,8 +82,12 @@ class Features:
             )
         if len(features) > MOST_VARIABLES:
             raise ValueError(
-                f"There are {len(features)} variables, and the limit is "
-                f"{MOST_VARIABLES}. Select fewer, with variables= or along stack=."
+                Message(
+                    "There are {count} variables, and the limit is {most}. Select "
+                    "fewer, with {variables=} or along {stack=}.",
+                    count=len(features),
+                    most=MOST_VARIABLES,
+                )
             )
         if len(set(features.labels)) < len(features):
             twice = {x for x in features.labels if features.labels.count(x) > 1}

@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeAlias
 import xarray as xr
 
 from xsbss._checks import call
+from xsbss._messages import Message, joined
 
 #: A feature's variable, and its entry along each stacked dimension.
 Feature: TypeAlias = tuple[Hashable, Mapping[Hashable, int]]
@@ -31,10 +32,10 @@ def leaving_out(
         return "Too few variables would be left without that, so merge in others."
     names, steps = list(dict.fromkeys(name for name, _ in best.kept)), []
     if best.dropped:
-        steps.append(f"fit {_without(best.dim, levels[best.dim], best.dropped)}")
+        steps.append("fit " + _without(best.dim, levels[best.dim], best.dropped))
     if len(names) < len({name for name, _ in features}):
-        steps.append(f"pass variables={names!r}")
-    return f"To leave that out, {' and '.join(steps)}."
+        steps.append(Message("pass {variables=names}", names=names))
+    return "To leave that out, " + joined(" and ", steps) + "."
 
 
 def _choices(features: Sequence[Feature], bad: list[Feature]) -> Iterator[_Choice]:

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xsbss._cf.attributes import matches
+from xsbss._messages import Message
 from xsbss._typing import Array
 
 #: Entries that are looked at.
@@ -34,7 +35,10 @@ def numbers_as_text(
             f"It holds mostly numbers, but also {odd[0]!r}. Replace such entries by "
             "numbers or NaN, as pandas.to_numeric(..., errors='coerce') does."
         )
-    told = f"It holds only numbers; convert it with ds[{name!r}].astype(float)."
+    told = Message(
+        "It holds only numbers; convert it with {ds}[{name!r}].astype(float).",
+        name=name,
+    )
     return "" if only_if_odd else told
 
 

@@ -10,6 +10,7 @@ import xarray as xr
 from xsbss._cf.inventory import TEXT, Inventory
 from xsbss._cf.values.text_columns import numbers_as_text
 from xsbss._checks import quoted, warn
+from xsbss._messages import Message, joined
 
 _Dims: TypeAlias = frozenset[Hashable]
 Names: TypeAlias = Collection[Hashable]
@@ -23,10 +24,13 @@ def choose_variables(inventory: Inventory) -> tuple[Hashable, ...]:
     if not names:
         data = [name for name, x in inventory.entries.items() if not x.is_coordinate]
         raise ValueError(
-            "Separation needs at least two variables, but the data have no numeric "
-            f"field. Name them with variables=. {inventory.explained(data)}".strip()
+            Message(
+                "Separation needs at least two variables, but the data have no numeric "
+                "field. Name them with {variables=}.{explained}",
+                explained=f" {inventory.explained(data)}".rstrip(),
+            )
         )
-    require(inventory.variables, names, "variables=")
+    require(inventory.variables, names, Message("{variables=}"))
     first = inventory[names[0]]
     for name in names:
         if set(inventory[name].dims).symmetric_difference(first.dims) - set(stack):
@@ -41,7 +45,7 @@ def _why_unlike(
     dims = {name: frozenset(inventory[name].dims).difference(stack) for name in names}
     (usual, count), *_ = Counter(dims.values()).most_common(1)
     alike = [name for name in names if dims[name] == usual]
-    remedies = [f"pass variables={alike!r}"] * (count > 1)
+    remedies = [Message("pass {variables=alike}", alike=alike)] * (count > 1)
     common, every = (
         frozenset.intersection(*dims.values()),
         frozenset.union(*dims.values()),
@@ -51,12 +55,19 @@ def _why_unlike(
     level = "time" not in map(inventory.role_of_dimension, extra)
     if level and common and common in dims.values():
         remedies.append(
-            f"pass stack={[*stack, *extra]!r} to make variables of the entries"
+            Message(
+                "pass {stack=stack} to make variables of the entries",
+                stack=[*stack, *extra],
+            )
         )
-    told = ", or ".join(["Bring them onto one grid", *remedies])
-    return (
-        f"{odd!r} has dimensions {inventory[odd].dims}, but {names[0]!r} has "
-        f"{inventory[names[0]].dims}. {told}."
+    told = joined(", or ", ["Bring them onto one grid", *remedies])
+    return Message(
+        "{odd!r} has dimensions {dims}, but {name!r} has {other_dims}. {told}.",
+        odd=odd,
+        dims=inventory[odd].dims,
+        name=names[0],
+        other_dims=inventory[names[0]].dims,
+        told=told,
     )
 
 
@@ -107,8 +118,12 @@ def _largest_group(inventory: Inventory) -> tuple[Hashable, ...]:
     ]
     if rivals and len(groups[best]) > 1:
         warn(
-            f"Leaving out {quoted(rivals)}: the dimensions differ from those of "
-            f"{groups[best][0]!r}. Choose with variables= to silence this."
+            Message(
+                "Leaving out {rivals}: the dimensions differ from those of {group!r}. "
+                "Choose with {variables=} to silence this.",
+                rivals=quoted(rivals),
+                group=groups[best][0],
+            )
         )
     _warn_of_numbers_as_text(inventory, best)
     return tuple(groups[best])
@@ -119,7 +134,7 @@ def _warn_of_numbers_as_text(inventory: Inventory, dims: _Dims) -> None:
         if x.kind == TEXT and not x.is_coordinate and set(x.dims) == dims:
             # A map of nothing but numbers was made text on purpose.
             if told := numbers_as_text(x.name, x.variable, only_if_odd=len(dims) > 1):
-                warn(f"{x.name!r} is left out, because it is text. {told}")
+                warn(f"{x.name!r} is left out, because it is text. " + told)
 
 
 def left_out(inventory: Inventory, variables: Names, used: Names) -> str:
@@ -141,8 +156,12 @@ def require(
     """Refuse names that are not numeric ones among some variables."""
     if missing := [name for name in names if name not in variables]:
         raise ValueError(
-            f"The data lack {quoted(missing)}, which {argument} names. They have "
-            f"{quoted(list(variables))}."
+            Message(
+                "The data lack {missing}, which {argument} names. They have {present}.",
+                missing=quoted(missing),
+                argument=argument,
+                present=quoted(list(variables)),
+            )
         )
     for name in names:
         if variables[name].dtype.kind not in "iufb":
@@ -150,6 +169,12 @@ def require(
                 numbers_as_text(name, variables[name]) or "Convert it, or leave it out."
             )
             raise ValueError(
-                f"{name!r} holds {variables[name].dtype} values, but {argument} "
-                f"needs real numbers. {remedy}"
+                Message(
+                    "{name!r} holds {dtype} values, but {argument} needs real numbers. "
+                    "{remedy}",
+                    name=name,
+                    dtype=variables[name].dtype,
+                    argument=argument,
+                    remedy=remedy,
+                )
             )

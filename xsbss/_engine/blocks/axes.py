@@ -13,6 +13,7 @@ from xsbss._engine.blocks.partition import Partition
 from xsbss._engine.source import Source
 from xsbss._geometry.axis import TIME
 from xsbss._geometry.geometry import Geometry
+from xsbss._messages import Message
 from xsbss._typing import Array, Ints
 
 #: What users pass as ``block=``.
@@ -92,13 +93,20 @@ def block_sizes(axes: Sequence[BlockAxis], block: BlockSize) -> list[float]:
         named = dict(block)
         if not named or not named.keys() <= extents.keys():
             raise ValueError(
-                f"block={block!r} must name some of {quoted(extents)}, as in "
-                f"block={example}."
+                Message(
+                    "{block=block} must name some of {extents}, as in {block=example}.",
+                    extents=quoted(extents),
+                    block=block,
+                    example=example,
+                )
             )
     elif len(set(counts.values())) > 1:
         raise ValueError(
-            f"One block size cannot serve both time steps and the distance between "
-            f"scattered sites. Name them, as in block={example}."
+            Message(
+                "One block size cannot serve both time steps and the distance between "
+                "scattered sites. Name them, as in {block=example}.",
+                example=example,
+            )
         )
     else:
         named = {
@@ -110,8 +118,14 @@ def block_sizes(axes: Sequence[BlockAxis], block: BlockSize) -> list[float]:
         size = check(what, size)
         if not 0 < size <= extents[name] * (1 + 1e-9):
             raise ValueError(
-                f"{what} is {size}, but must be above 0 and no larger than the "
-                f"domain, which spans {extents[name]:g}. Try block={example}."
+                Message(
+                    "{what} is {size}, but must be above 0 and no larger than the "
+                    "domain, which spans {extent:g}. Try {block=example}.",
+                    what=what,
+                    size=size,
+                    extent=extents[name],
+                    example=example,
+                )
             )
     return [named.get(axis.name, axis.extent) for axis in axes]
 

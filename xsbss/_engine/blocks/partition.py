@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xsbss._messages import Message
 from xsbss._typing import Ints
 
 
@@ -29,7 +30,9 @@ class Partition:
             addends[dim] += stride * label
             stride *= int(label.max()) + 1
         if stride >= 2**56:  # The numbers are int64, and may yet be halved.
-            raise ValueError("block= gives too many blocks. Use larger ones.")
+            raise ValueError(
+                Message("{block=} gives too many blocks. Use larger ones.")
+            )
         return cls(tuple(addends))
 
     def halved(self, cuts: Sequence[tuple[int, Ints]]) -> Partition:

@@ -11,6 +11,7 @@ import numpy as np
 
 from xsbss._checks import masking
 from xsbss._engine.source import Chunk
+from xsbss._messages import Message
 from xsbss._typing import Array, Floats
 
 #: Values that files commonly use for "missing". The signs of the large ones vary.
@@ -70,8 +71,13 @@ def refuse_fill_values(names: Sequence[Hashable], values: Sequence[Array]) -> No
 def fill_value_error(name: Hashable, value: Any) -> ValueError:
     """Return the refusal of a value, which is in the variable's own type."""
     return ValueError(
-        f"{name!r} holds the value {value:g}, which looks like a fill value that was "
-        f"not decoded. Mask it first, as with {masking(name, value)}."
+        Message(
+            "{name!r} holds the value {value:g}, which looks like a fill value that "
+            "was not decoded. Mask it first, as with {masking}.",
+            name=name,
+            value=value,
+            masking=masking(name, value),
+        )
     )
 
 

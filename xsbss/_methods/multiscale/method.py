@@ -11,6 +11,7 @@ import numpy as np
 from xsbss._checks import warn
 from xsbss._engine.execute import one_blas_thread
 from xsbss._engine.graph import Job, reduce
+from xsbss._messages import Message
 from xsbss._methods.first_pass import FirstPass
 from xsbss._methods.method import (
     BOOTSTRAP,
@@ -88,23 +89,28 @@ class Multiscale(Method):
         return Solution.of(unmixing, fit.center, covariance, local), sound
 
 
-_NO_SOLUTION = (
-    "method='multiscale' found no stable solution, so this is the SOBI one. The record "
-    "may be too short, or the fields may not be independent."
+_NO_SOLUTION = Message(
+    "{method='multiscale'} found no stable solution, so this is the SOBI one. The "
+    "record may be too short, or the fields may not be independent."
 )
-_NO_CELLS = (
-    "method='multiscale' found too few samples that have neighbours and in which every "
-    "variable varies, so this is the SOBI solution. Use a longer record, or leave out "
-    "variables that are mostly one value."
+_NO_CELLS = Message(
+    "{method='multiscale'} found too few samples that have neighbours and in which "
+    "every variable varies, so this is the SOBI solution. Use a longer record, or "
+    "leave out variables that are mostly one value."
 )
 
 
 def _warn_of_limits(problem: Problem, sample: Sample) -> None:
     if sample.at_limits[worst := int(sample.at_limits.argmax())] > 0.5:
         warn(
-            f"{problem.source.names[worst]!r} is at a limit, such as 0, in "
-            f"{sample.at_limits[worst]:.0%} of the samples. It is no linear mixture there, "
-            f"so method='multiscale' uses only the rest. {problem.leaving_out([worst])}"
+            Message(
+                "{name!r} is at a limit, such as 0, in {at_limit:.0%} of the samples. "
+                "It is no linear mixture there, so {method='multiscale'} uses only the "
+                "rest. {leaving_out}",
+                name=problem.source.names[worst],
+                at_limit=sample.at_limits[worst],
+                leaving_out=problem.leaving_out([worst]),
+            )
         )
 
 

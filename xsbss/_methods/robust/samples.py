@@ -10,6 +10,7 @@ import numpy as np
 from xsbss._engine.source import Chunk
 from xsbss._engine.tiles import HaloChunk
 from xsbss._indexing import spread_over
+from xsbss._messages import Message
 from xsbss._typing import Floats
 
 #: The samples kept in memory. They tell how the sums of all respond to within 1%.
@@ -69,7 +70,9 @@ def radii(y: Floats) -> Floats:
 def too_concentrated() -> ValueError:
     """Return the refusal of data that have no shape or no scale."""
     return ValueError(
-        "robust= finds no shape, because too many samples share one value of a "
-        "variable, as rainfall does at 0. Leave that variable out with variables=, "
-        "or fit without robust=."
+        Message(
+            "{robust=} finds no shape, because too many samples share one value of a "
+            "variable, as rainfall does at 0. Leave that variable out with "
+            "{variables=}, or fit without {robust=}."
+        )
     )

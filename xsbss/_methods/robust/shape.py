@@ -11,6 +11,7 @@ import numpy as np
 from xsbss._checks import warn
 from xsbss._engine.graph import Job, add, reduce
 from xsbss._engine.tiles import HaloChunk
+from xsbss._messages import Message
 from xsbss._methods.first_pass import FirstPass
 from xsbss._methods.robust import samples
 from xsbss._methods.robust.samples import Frame, Samples, radii, too_concentrated
@@ -114,8 +115,11 @@ def _flattened(first: FirstPass, now: ShapeEstimate, scale: Floats) -> ShapeEsti
         now = ShapeEstimate.of(now.frame.center, shape, span)
     if first.sums.count < len(now.frame.matrix) + 2:
         raise ValueError(
-            f"robust= needs more samples than variables, even with rank=, but only "
-            f"{first.sums.count:.0f} are complete. Leave some out with variables=."
+            Message(
+                "{robust=} needs more samples than variables, even with {rank=}, but "
+                "only {count:.0f} are complete. Leave some out with {variables=}.",
+                count=first.sums.count,
+            )
         )
     return now
 
