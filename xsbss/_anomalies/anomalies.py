@@ -1,7 +1,5 @@
 """The recipe for anomalies, as users give it."""
 
-from __future__ import annotations
-
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Literal, TypeAlias, get_args
 

@@ -1,7 +1,5 @@
 """From the times of any data to the columns of a model's baseline."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 

@@ -5,8 +5,6 @@ stretch with the times within reach before and after it. Stretches have a fixed 
 what is computed from them does not depend on the data's own chunks.
 """
 
-from __future__ import annotations
-
 import uuid
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The baseline of anomalies at any place: a site's own, or else kriged from the others'."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from xsbss._baseline.baseline import Baseline

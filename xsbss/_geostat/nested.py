@@ -1,7 +1,5 @@
 """The covariance of a latent field: a nugget, and nested structures in space and time."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import NamedTuple
 

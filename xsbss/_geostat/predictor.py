@@ -1,7 +1,5 @@
 """The variables at a list of points, from the window that holds their neighbours."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Prediction at many points, as a graph: lazy if the data are, and else run at once."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from dataclasses import dataclass

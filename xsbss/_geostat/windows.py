@@ -1,7 +1,5 @@
 """The data in stretches of whole maps, which are cut alike whatever the chunks."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,5 @@
 """A field as kriging takes it: every site as it stands, and the times in order."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """What ``predict`` and ``fill`` return."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 

@@ -1,7 +1,5 @@
 """Reading ``at``: the places and times of a prediction, checked against the data's."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """The operator P, which averages a sample with the mean of its neighbours."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
