@@ -1,4 +1,4 @@
-"""Checks of arguments, and warnings that point at the caller's line."""
+"""Checks of arguments, pieces of error messages, and warnings that point at the user's line."""
 
 import inspect
 import keyword
@@ -60,13 +60,13 @@ def one_of(name: str, value: object, choices: Collection[str | None]) -> None:
 
 
 def one_or_many(value: object) -> list[Any]:
-    """Return the items of an argument for which one item may stand alone."""
+    """Return an argument as a list, where a single item may stand for a list of one."""
     many = isinstance(value, Iterable) and not isinstance(value, str)
     return list(cast(Iterable[Any], value)) if many else [value]
 
 
 def site_array(sites: ArrayLike, *, most: int) -> Floats:
-    """Return coordinates as ``(n, d)``, for work that takes n × n matrices."""
+    """Check the argument ``sites``, and return it as ``(site, coordinate)``."""
     points = np.asarray(sites, dtype=float)
     points = points[:, None] if points.ndim == 1 else points
     if points.shape[1:] not in ((1,), (2,), (3,)) or not np.isfinite(points).all():
@@ -95,17 +95,17 @@ def mixing_matrix(mixing: ArrayLike | None, p: int) -> Floats:
 
 
 def quoted(names: Collection[object]) -> str:
-    """List names for a message."""
+    """Write names in quotes with commas between them, for a message."""
     return ", ".join(repr(name) for name in names)
 
 
 def some_of(names: Sequence[object], most: int = 8) -> str:
-    """List the first few of what may be many names."""
+    """Write the first ``most`` names in quotes, and count the rest."""
     return quoted(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
 
 
 def call(method: str, dim: object, value: object) -> Message:
-    """Write a call of a Dataset's method on one dimension, for a message."""
+    """Write a call such as ``ds.isel(time=0)``, for a message."""
     plain = isinstance(dim, str) and dim.isidentifier() and not keyword.iskeyword(dim)
     return Message(
         "{ds}.{method}({value})",

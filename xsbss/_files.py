@@ -1,4 +1,4 @@
-"""Naming a file, and writing it so that a failure leaves what was there before."""
+"""Checking the names of files, and writing them so that a failure keeps the old file."""
 
 import os
 import re
@@ -9,7 +9,7 @@ from contextlib import contextmanager, nullcontext, suppress
 from importlib.util import find_spec
 from pathlib import Path
 
-#: The names of formats that xsbss does not write.
+#: The suffixes of formats that xsbss does not write.
 _FOREIGN = re.compile(
     r"\.(g?tiff?|geotiff|vrt|jp2|png|jpe?g|pdf|svg|gri?b[12]?|[ct]sv|txt|xlsx?|parquet"
     r"|(geo)?json|shp|gpkg|np[yz]|rds|rdata|zip|gz)"
@@ -43,9 +43,9 @@ def check_name(path: Path) -> None:
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a temporary path beside ``path``, and rename it if all goes well.
+    """Yield a temporary path to write to, which replaces ``path`` if no error is raised.
 
-    It may be made a file or a folder. A file replaces no folder.
+    The caller may create a file or a folder there. A file never replaces a folder.
     """
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
@@ -70,14 +70,14 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def _flush(path: Path) -> None:
-    """Get the content onto the disk, or a crash could keep the rename and lose that."""
+    """Force a file or folder onto the disk, so that a crash cannot keep only the rename."""
     for child in path.iterdir() if path.is_dir() else ():
         _flush(child)
     _sync(path)
 
 
 def _sync(path: Path) -> None:
-    # Windows and some network file systems cannot do so for a folder.
+    # Windows and some network file systems cannot sync a folder.
     with suppress(OSError) if path.is_dir() else nullcontext():
         descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
         try:
@@ -87,7 +87,7 @@ def _sync(path: Path) -> None:
 
 
 def _swap(new: Path, old: Path) -> None:
-    """Exchange a folder for what is there, which renaming alone cannot replace."""
+    """Swap a new folder with an existing path, which one rename cannot replace."""
     aside = old.rename(new.with_suffix(".old"))
     try:
         new.rename(old)

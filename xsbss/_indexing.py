@@ -1,4 +1,4 @@
-"""Indices into arrays, as views wherever they can be."""
+"""Building NumPy indices that give views instead of copies wherever they can."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -23,19 +23,19 @@ def as_slice(index: Ints) -> Index:
 
 
 def outer(indices: Sequence[Ints]) -> Key:
-    """Return a key for the outer product of indices: a view, if that can be."""
+    """Return a key that selects the outer product of indices, one for each axis."""
     return outer_key([as_slice(index) for index in indices])
 
 
 def outer_key(indices: Sequence[Index]) -> Key:
-    """Do as :func:`outer`, for indices that are already slices where they can be."""
+    """Return a key for the outer product of index arrays and slices, one for each axis."""
     if sum(not isinstance(index, slice) for index in indices) < 2:
         return tuple(indices)
     return np.ix_(*(np.r_[index] for index in indices))
 
 
 def broadcast_part(array: Array, indices: Sequence[Index]) -> Array:
-    """Take the outer product of indices, but leave axes of length 1 as they are."""
+    """Select the outer product of indices, but keep whole any axis of length 1."""
     for axis, (index, size) in enumerate(zip(indices, array.shape, strict=True)):
         if size > 1:
             key = index if isinstance(index, slice) else as_slice(index)
@@ -44,7 +44,7 @@ def broadcast_part(array: Array, indices: Sequence[Index]) -> Array:
 
 
 def slabs(shape: Sequence[int], most: int) -> Iterator[Key]:
-    """Cut an array into boxes of at most so many entries; the first axis runs fastest."""
+    """Yield keys for boxes of at most ``most`` entries; the first axis runs fastest."""
     sides = []
     for size in reversed(shape):
         step = max(min(size, most), 1)
@@ -54,13 +54,13 @@ def slabs(shape: Sequence[int], most: int) -> Iterator[Key]:
 
 
 def low_discrepancy(numbers: Ints) -> Floats:
-    """Spread whole numbers evenly over [0, 1), in step with no shape or season."""
+    """Map whole numbers to an even spread over [0, 1) that repeats with no period."""
     # Multiples of the golden ratio, which no fraction approximates well.
     return np.asarray(numbers * 0.6180339887498949 % 1)
 
 
 def spread_over(size: int, most: int) -> Ints:
-    """Return all of ``range(size)``, or at most so many spread over it, in order."""
+    """Return at most ``most`` sorted indices, spread evenly over ``range(size)``."""
     if size <= most:
         return np.arange(size)
     return np.unique((low_discrepancy(np.arange(most)) * size).astype(np.int64))

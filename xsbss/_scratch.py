@@ -1,4 +1,4 @@
-"""Memory that is used again and again."""
+"""A reusable buffer, which spares inner loops from allocating."""
 
 import math
 

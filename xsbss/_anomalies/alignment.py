@@ -1,4 +1,4 @@
-"""A baseline laid on the samples of some data."""
+"""Matching a climatology to some data, so that their baseline can be subtracted or added."""
 
 from __future__ import annotations
 
@@ -25,12 +25,14 @@ from xsbss._typing import Array, Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
-    """Which of a baseline's sites each sample lies at, and its columns at each time."""
+    """For each sample of some data: its site in a climatology, and its row of the design."""
 
     climatology: Climatology
-    #: For each dimension of the baseline's sites, entries on the data's dimensions.
+    #: For each dimension of the climatology's sites: the entry at which each sample
+    #: lies, as a variable on the data's dimensions.
     sites: Mapping[Hashable, xr.Variable]
-    #: The columns at the data's times, and each time's row, on the data's dimensions.
+    #: The design matrix at the data's times, and each time's row in it, on the data's
+    #: dimensions.
     design: DesignMatrix
     rows: xr.Variable
 
@@ -38,13 +40,13 @@ class Alignment:
     def of(
         cls, climatology: Climatology, ds: xr.Dataset, sizes: Mapping[Hashable, int]
     ) -> Alignment:
-        """Find the sites and times of samples whose coordinates ``ds`` holds."""
+        """Match data of the given sizes, with the coordinates of ``ds``, to a climatology."""
         known = {d: n for d, n in climatology.levels[0].sizes.items() if d != GROUP}
         sites = match_sites(climatology.coords, known, ds, sizes)
         return cls(climatology, sites, *climatology.columns.at(ds, sizes))
 
     def isel(self, keys: Mapping[Hashable, Any]) -> Alignment:
-        """Return it for a selection of the data."""
+        """Return the alignment of a selection of the data, as by ``Dataset.isel``."""
 
         def select(variable: xr.Variable) -> xr.Variable:
             return variable.isel(keys, missing_dims="ignore")
@@ -53,7 +55,7 @@ class Alignment:
         return replace(self, sites=sites, rows=select(self.rows))
 
     def features(self, some: slice) -> Alignment:
-        """Return it for some of the features."""
+        """Return the alignment for some of the features."""
         whole = self.climatology
         own = replace(whole, levels=whole.levels[some], slopes=whole.slopes[some])
         return replace(self, climatology=own)
@@ -90,9 +92,10 @@ class Alignment:
         rows: int,
         dtype: np.dtype[Any],
     ) -> Any:
-        """Return ``(row, *the values' dimensions)``, lazily if the values are lazy.
+        """Map ``func`` over chunks of the values, each of which carries its baseline.
 
-        ``func`` is given chunks of the values, which carry their baseline.
+        ``func`` returns ``rows`` new variables for a chunk. The result is ``(row, *the
+        values' dimensions)``, and is lazy if the values are.
         """
         dims, sizes, times = values[0].dims, values[0].sizes, self.rows.dims
         if any(set(entries.dims) & set(times) for entries in self.sites.values()):

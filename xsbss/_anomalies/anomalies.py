@@ -1,4 +1,4 @@
-"""The recipe for anomalies, as users give it."""
+"""The argument ``anomalies=``: the recipe for a baseline, as users give it."""
 
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Literal, TypeAlias, get_args
@@ -12,7 +12,7 @@ from xsbss._messages import Message
 Grouping: TypeAlias = Literal["mean", "season", "month", "dayofyear", "hour"]
 GROUPINGS: tuple[Grouping, ...] = get_args(Grouping)
 
-#: A period of two days: daily data resolve no shorter one.
+#: The highest harmonic has a period of two days, the shortest that daily data resolve.
 _MOST_HARMONICS = 182
 
 
@@ -83,7 +83,7 @@ class Anomalies:
 
 
 def as_anomalies(value: object) -> Anomalies | None:
-    """Read the argument ``anomalies=``."""
+    """Check the argument ``anomalies=``, and expand the name of a grouping to a recipe."""
     if value is None or isinstance(value, Anomalies):
         return value
     if not isinstance(value, str) or value not in GROUPINGS:
@@ -99,7 +99,7 @@ def as_anomalies(value: object) -> Anomalies | None:
 
 
 def as_argument(anomalies: Anomalies, **changes: object) -> Message:
-    """Write a recipe, with any changes, as the shortest argument that gives it."""
+    """Write a recipe as the shortest ``anomalies=`` that gives it, after any ``changes``."""
     anomalies = replace(anomalies, **changes)  # type: ignore[arg-type]
     plain = anomalies == Anomalies(anomalies.by)
     return Message(

@@ -1,4 +1,4 @@
-"""A fitted baseline with its labels: making it, showing it, and laying it on data."""
+"""A fitted baseline with xarray's labels: fitting it, and showing it to the user."""
 
 from __future__ import annotations
 
@@ -30,25 +30,28 @@ from xsbss._typing import Floats, Ints
 #: The dimensions of a baseline's coefficients, named so that no user's can clash.
 GROUP, TERM = "__group__", "__term__"
 
-#: An annual cycle of more values than this, 256 MB, is shown lazily.
+#: An annual cycle of more values than this, 256 MB, is returned as a dask array.
 LARGEST_CYCLE = 2**25
 
 
 @dataclass(frozen=True, eq=False)
 class Climatology:
-    """The baseline that ``anomalies=`` subtracts."""
+    """The coefficients of the baseline that ``anomalies=`` subtracts, as a model stores them.
+
+    An ``Alignment`` turns them into the plain ``Baseline`` of any data.
+    """
 
     columns: Columns
-    #: The coordinates of its sites.
+    #: The coordinates of the sites.
     coords: xr.Dataset
-    #: For each feature, on the sites: a level for each group, at the middle of the
-    #: period, and a slope for each smooth term.
+    #: For each feature: the levels, along ``GROUP`` and the sites, taken at the middle
+    #: of the period; and the slopes, along ``TERM`` and the sites.
     levels: Sequence[xr.Variable]
     slopes: Sequence[xr.Variable]
 
     @classmethod
     def of(cls, anomalies: Anomalies, field: Field, progress: Progress) -> Climatology:
-        """Make one pass for each feature's baseline."""
+        """Fit each feature's baseline, in one pass over the data."""
         columns = columns_for(anomalies, field)
         design = design_for(columns, field, advise=True)
         layout, sizes = field.layout, field.values[0].sizes
@@ -66,7 +69,7 @@ class Climatology:
         return cls(columns, coords, levels, labelled(TERM, baseline.slopes))
 
     def means(self, features: Features) -> xr.Dataset:
-        """Return the levels, by group if there are groups. They share its memory."""
+        """Return the levels as a Dataset that shares their memory, along any calendar group."""
         by = self.columns.anomalies.by
         if by == "mean":
             return self.dataset(features, [x.isel({GROUP: 0}) for x in self.levels])
@@ -97,7 +100,7 @@ class Climatology:
         return self.dataset(features, list(map(evaluate, self.levels, waves)), coords)
 
     def trend(self, features: Features) -> xr.Dataset | None:
-        """Return the slopes of any trend."""
+        """Return the slopes of the trend as a Dataset, or None if the recipe has no trend."""
         if not self.columns.anomalies.trend:
             return None
         ds = self.dataset(features, [x.isel({TERM: -1}).copy() for x in self.slopes])
@@ -116,7 +119,7 @@ class Climatology:
         variables: Sequence[xr.Variable],
         coords: Mapping[Any, xr.Variable] | None = None,
     ) -> xr.Dataset:
-        """Assemble a variable for each feature, with any further dimensions first."""
+        """Assemble the features' maps into a Dataset, with the dims of ``coords`` first."""
         all_coords = {**self.coords.copy(deep=True).variables, **(coords or {})}
         return features.assemble(variables, all_coords).transpose(*coords or (), ...)
 
@@ -161,6 +164,7 @@ def _evaluated(
 def _report_lost_sites(
     counts: SiteCounts, anomalies: Anomalies, features: Features
 ) -> None:
+    """Warn if many sites have too few values for a baseline, and raise if all have."""
     argument, names = as_argument(anomalies), features.labels
     if anomalies.period is not None and not counts.seen.all():
         unseen = np.flatnonzero(counts.seen == 0).tolist()

@@ -1,4 +1,4 @@
-"""From the times of any data to the columns of a model's baseline."""
+"""Building a model's design matrix at the times of any data."""
 
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
@@ -23,7 +23,10 @@ from xsbss._typing import Array, Bools, Floats, Ints
 
 
 def annual_waves(share: Floats, harmonics: int) -> Floats:
-    """Return ``(time, term)``: the cosine and the sine of each harmonic in turn."""
+    """Return ``(time, term)``: the cosine and the sine of each annual harmonic in turn.
+
+    ``share`` is the share of the year that has gone at each time.
+    """
     angles = 2 * np.pi * share[:, None] * np.arange(1, harmonics + 1)
     waves = np.stack([np.cos(angles), np.sin(angles)], axis=-1)
     return waves.reshape(len(share), 2 * harmonics)
@@ -31,25 +34,33 @@ def annual_waves(share: Floats, harmonics: int) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """All that a model must know to evaluate its baseline at any time."""
+    """The definition of a baseline's columns, learnt from the times of the fit.
+
+    A model stores it, so that the same groups, harmonics and trend can be evaluated at
+    any time.
+    """
 
     anomalies: Anomalies
     #: The groups' labels, sorted.
     labels: Array
-    #: The fit's time dimension, the variable that held the times, and their number.
+    #: The fit's time dimension, the variable that held its times, and the number of
+    #: times.
     dim: Hashable
     name: Hashable | None
     n_times: int = 0
-    #: None if the stamps count as they stand, or are no dates.
+    #: How time stamps become dates. None if they are taken as they stand, or are no
+    #: dates.
     reading: DateReading | None = None
-    #: The trend's term is ``(x - start) / step - middle``. For dates, x - start is the
-    #: time since the year ``start`` began, and ``step`` is None for a year.
+    #: The trend's term at the time x is ``(x - start) / step - middle``. For dates,
+    #: ``start`` is a year, x - start is the time since that year began, and ``step`` is
+    #: None, which stands for one year.
     start: float = 0.0
     step: float | None = None
     middle: float = 0.0
     #: Whether times that are no dates lie on whole steps.
     regular: bool = True
-    #: The usual time of day, in seconds, and the days in a common year.
+    #: The data's mean time of day, in seconds, and the days in a common year. They
+    #: place the annual cycle that a model shows.
     time_of_day: float = 0.0
     days: int = 365
 
@@ -90,9 +101,11 @@ class Columns:
         )
 
     def with_shifts(self, ds: xr.Dataset, sizes: Mapping[Hashable, int]) -> xr.Dataset:
-        """Add a coordinate that stands in for the times' bounds, if the columns need one.
+        """Add a coordinate with the seconds from each time stamp to the middle of its bounds.
 
-        A DataArray of latent fields cannot hold the bounds themselves.
+        A DataArray of latent fields cannot hold time bounds, yet its inverse transform
+        needs the same baseline. The coordinate is added only if the bounds change the
+        design matrix.
         """
         name = self.find_times(ds, sizes) if self.needs_dates else None
         if name is None or not (bounds_name(ds, name) and ds.variables[name].size):
@@ -113,7 +126,7 @@ class Columns:
         return ds.assign_coords({shifts_name(name): shifts})
 
     def dates(self, ds: xr.Dataset, name: Hashable | None) -> Dates:
-        """Read a variable's dates as the fit read its own."""
+        """Read the dates in the variable ``name`` by the rules that the fit used."""
         stamps = required_dates(self.anomalies, ds, name)
         if self.reading is None:
             return Dates(stamps.ravel(), stamps.ravel(), np.zeros(stamps.size))
@@ -131,7 +144,7 @@ class Columns:
         return np.hstack(terms)
 
     def groups(self, labels: Array) -> Ints:
-        """Return the place of each label among the model's."""
+        """Convert calendar labels, such as months, to the model's group numbers."""
         if self.anomalies.by == "dayofyear" and 366 not in self.labels:
             labels = np.minimum(labels, 365)  # The fit saw only common years.
         places = np.minimum(np.searchsorted(self.labels, labels), len(self.labels) - 1)
@@ -151,7 +164,7 @@ class Columns:
         return places
 
     def in_period(self, ds: xr.Dataset) -> Bools:
-        """Return which of the fit's own times the baseline is fitted to."""
+        """Return, for each of the fit's own times, whether it lies in the base period."""
         if (period := self.anomalies.period) is None:
             return np.ones(self.n_times, dtype=bool)
         if self.name not in ds.variables:
@@ -168,7 +181,11 @@ class Columns:
         return dates_within(period, self.dates(ds, self.name).middles)
 
     def find_times(self, ds: xr.Dataset, dims: Collection[Hashable]) -> Hashable | None:
-        """Return the variable of times: the fit's own, unless another says more."""
+        """Return the name of the variable that holds the times, or None.
+
+        The fit's own name is preferred, unless valid times run along more dimensions,
+        as in a forecast.
+        """
         entries = Inventory(ds, DataOptions()).coordinates
         found = [x for x in entries if x.role == "time" and set(x.dims) <= set(dims)]
         if self.needs_dates:
@@ -199,7 +216,7 @@ class Columns:
     def _steps(
         self, ds: xr.Dataset, name: Hashable | None, sizes: Mapping[Hashable, int]
     ) -> tuple[tuple[Hashable, ...], Floats]:
-        """Return the trend's term for times that are no dates."""
+        """Return the dimensions of times that are no dates, and the trend's term at each."""
         if self.name is None and sizes.get(self.dim) == self.n_times:
             return (self.dim,), np.arange(self.n_times) - self.middle
         times = ds.variables.get(name)
@@ -216,7 +233,7 @@ class Columns:
 def required_dates(
     anomalies: Anomalies, ds: xr.Dataset, name: Hashable | None
 ) -> Array:
-    """Return a variable's dates, or say that there are none."""
+    """Return the dates in the variable ``name``, or raise because the recipe needs dates."""
     times = ds.variables.get(name)
     if times is not None and times.isnull().any():
         raise ValueError(f"{name!r} has missing times. Drop those samples first.")

@@ -1,4 +1,8 @@
-"""Reading any data's stamps as the fit read its own."""
+"""Turning time stamps into dates, by the rules that a fit learnt from its own times.
+
+A stamp is the value of the time coordinate. It may lie anywhere within its time bounds,
+and may jitter about a regular step.
+"""
 
 from __future__ import annotations
 
@@ -25,33 +29,37 @@ def group_labels(by: str, dates: Array) -> Array:
 
 
 class Dates(NamedTuple):
-    """The dates that some stamps stand for, flat."""
+    """The dates that some time stamps stand for, as flat arrays."""
 
-    #: Those that decide the group, and those for all else.
+    #: The dates that decide the calendar group; and the middles of the time bounds, at
+    #: which the harmonics, the trend and the period are evaluated.
     grouped: Array
     middles: Array
-    #: From each stamp to its middle, in seconds.
+    #: The seconds from each stamp to the middle of its bounds.
     shifts: Floats
 
 
 @dataclass(frozen=True)
 class DateReading:
-    """How the fit read its stamps.
+    """The rules by which a fit read its time stamps.
 
-    Other data may be too few to show their jitter, or may have lost their bounds.
+    A model keeps them, since other data may be too few to show their jitter, or may
+    have lost their bounds.
     """
 
+    #: The fit's time step in words, and how it rounded any jitter away.
     step: str
     rounding: Rounding | None = None
     #: The usual seconds from a stamp to the middle of its bounds.
     to_middle: float = 0.0
-    #: Whether a stamp in the first half of its cell names the group. That is so where
-    #: it makes the same groups as the middles, whose labels nobody would expect.
+    #: Whether a stamp before the middle of its bounds decides the group itself. True
+    #: where that groups the times as the middles do, since users expect the labels of
+    #: their own stamps.
     stamps_name_groups: bool = True
 
     @classmethod
     def of(cls, by: str, ds: xr.Dataset, name: Hashable, stamps: Array) -> DateReading:
-        """Learn it from the fit's own times."""
+        """Learn the rules from the fit's own stamps, for the calendar grouping ``by``."""
         shifts = seconds_to_middles(ds, name, stamps)
         usual = 0.0 if shifts is None else float(np.median(shifts))
         readings = []
@@ -67,7 +75,7 @@ class DateReading:
         return readings[not pairs == len(set(labels[0])) == len(set(labels[1]))]
 
     def read(self, ds: xr.Dataset, name: Hashable, stamps: Array) -> Dates:
-        """Read the dates of a variable, which :func:`as_dates` gave."""
+        """Read the ``stamps`` of the variable ``name``, with any bounds that ``ds`` holds."""
         shifts = seconds_to_middles(ds, name, stamps)
         stamps = stamps.ravel()
         if shifts is None and self.to_middle and bounds_name(ds, name):
@@ -82,6 +90,7 @@ class DateReading:
         return Dates(grouped, shifted(stamps, shifts.ravel()), shifts.ravel())
 
     def _grouped(self, stamps: Array, shifts: Floats | None) -> Array:
+        """Return the dates that decide the calendar groups, before rounding."""
         if shifts is None:
             return stamps
         return shifted(
@@ -89,6 +98,7 @@ class DateReading:
         )
 
     def _usual_shifts(self, stamps: Array) -> Floats:
+        """Guess the seconds from each stamp to its middle, for data that lost their bounds."""
         shifts = np.full(len(stamps), self.to_middle)
         if self.step != "1 month":
             return shifts

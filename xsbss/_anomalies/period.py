@@ -1,4 +1,4 @@
-"""A span of times, whose ends mean the same in any calendar."""
+"""The base period of a baseline: a span of times whose ends mean the same in any calendar."""
 
 import datetime
 import re
@@ -12,7 +12,8 @@ from xsbss._cf.time.dates import calendar_field, seconds_of_day
 from xsbss._checks import real_number
 from xsbss._typing import Array, Bools, Floats
 
-#: Text as ISO 8601 has it, to any precision; a number; or None for an open end.
+#: One end of a period: an ISO 8601 date of any precision, a number, or None if it is
+#: open.
 End: TypeAlias = str | float | None
 
 _DATE = re.compile(
@@ -37,6 +38,7 @@ def period_ends(period: object) -> tuple[End, End] | None:
 
 
 def _end(value: object) -> End:
+    """Check one end of a period, and return it as ISO text, a number or None."""
     if isinstance(value, xr.DataArray | np.ndarray) and not value.ndim:
         value = np.asarray(value)[()]
     if isinstance(value, datetime.datetime) and value.tzinfo:
@@ -55,7 +57,10 @@ def _end(value: object) -> End:
 
 
 def _fields(end: End, fill: tuple[int, ...]) -> tuple[int, ...] | None:
-    """Return the year to the second, with what the end leaves open taken from ``fill``."""
+    """Parse an end as (year, month, day, hour, minute, second); None if it is no date.
+
+    Fields that the end leaves open are taken from ``fill``, which starts at the month.
+    """
     found = _DATE.fullmatch(re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", str(end)))
     if found is None:
         return None
@@ -89,7 +94,7 @@ def _key(*fields: Array | int) -> Floats:
 
 
 def numbers_within(period: slice, numbers: Array) -> Bools:
-    """Return which times that are no dates lie in a period."""
+    """Return which times lie in a period, for times that are plain numbers."""
     ends = period.start, period.stop
     numeric = all(end is None or _NUMBER.fullmatch(str(end)) for end in ends)
     if not numeric or numbers.dtype.kind not in "iuf":

@@ -1,4 +1,4 @@
-"""Laying a recipe for anomalies on the fit's own times, and refusing what cannot work."""
+"""Applying an ``Anomalies`` recipe to the fit's own times, and refusing what cannot work."""
 
 from dataclasses import replace
 
@@ -22,8 +22,8 @@ from xsbss._checks import warn
 from xsbss._messages import Message
 from xsbss._typing import Bools, Floats
 
-#: Terms of size 1 cannot be told apart if a mix of them is smaller than the first,
-#: which is rounding; and hardly, below the second.
+#: Limits on ``independence``, for terms of size 1. Below the first, which is rounding,
+#: the columns are dependent. Below the second, the user is warned.
 _DEPENDENT, _HARDLY_INDEPENDENT = 1e-9, 1e-3
 
 #: A user is told if more than this share of the times is alone in its group. The last
@@ -36,7 +36,7 @@ _WILD_LEVERAGE = 100
 
 
 def columns_for(anomalies: Anomalies, field: Field) -> Columns:
-    """Learn from the fit's own times how to evaluate a baseline at any."""
+    """Define the baseline's columns from the times of the data being fitted."""
     layout, frame, count = field.layout, field.frame, len(field.time_axis.steps)
     if layout.time is None:
         lack = (
@@ -77,6 +77,7 @@ def columns_for(anomalies: Anomalies, field: Field) -> Columns:
 
 
 def _refuse_taken_names(anomalies: Anomalies, field: Field) -> None:
+    """Raise if the data already use a name that the climatology needs for a dimension."""
     layout = field.layout
     for name in {anomalies.by, "dayofyear" if anomalies.harmonics else "mean"} - {
         "mean"
@@ -93,6 +94,7 @@ def _refuse_taken_names(anomalies: Anomalies, field: Field) -> None:
 
 
 def _without_dates(columns: Columns, field: Field) -> Columns:
+    """Set the trend's origin and step, for times that are plain numbers or only counted."""
     columns, steps = replace(columns, step=1.0), field.time_axis.steps
     if columns.name is not None:
         times = as_numbers(field.frame.variables[columns.name].values)
@@ -106,6 +108,7 @@ def _without_dates(columns: Columns, field: Field) -> Columns:
 
 
 def _required_period(columns: Columns, field: Field) -> Bools:
+    """Return which times lie in the base period; raise if none does."""
     inside = columns.in_period(field.frame)
     if not inside.any():
         times = field.frame.variables[columns.name]
@@ -125,9 +128,10 @@ def _required_period(columns: Columns, field: Field) -> Bools:
 
 
 def design_for(columns: Columns, field: Field, *, advise: bool = False) -> DesignMatrix:
-    """Return the baseline at a field's times, in the data's order, if it can be fitted.
+    """Return the design matrix at a field's times, in the order in which the data hold them.
 
-    With ``advise``, also warn of one that will mislead.
+    Raises if the columns are too many or are dependent. With ``advise``, also warns of
+    a baseline that can be fitted but will mislead.
     """
     anomalies, sizes = columns.anomalies, field.values[0].sizes
     count = len(field.time_axis.steps)
@@ -164,6 +168,7 @@ def design_for(columns: Columns, field: Field, *, advise: bool = False) -> Desig
 
 
 def _scales(anomalies: Anomalies, smooth: Floats) -> Floats:
+    """Return the divisors that give each smooth term a size of about 1."""
     scales = np.ones(smooth.shape[1])
     if anomalies.trend:
         scales[-1] = smooth[:, -1].std() or 1
@@ -171,10 +176,10 @@ def _scales(anomalies: Anomalies, smooth: Floats) -> Floats:
 
 
 def _even_shares(columns: Columns, dates: Dates) -> Floats:
-    """Return the share of the year gone, as if no year were a leap year.
+    """Return the share of the year gone at each date, as if no year were a leap year.
 
-    Leap days make harmonics differ a little within a month of monthly data, or within
-    a day of the year. That is no ground for telling them from those groups' means.
+    Leap days make the harmonics vary a little within a calendar group of monthly or
+    daily data. That variation must not pass for independence from the groups' means.
     """
     month, day = (calendar_field(dates.grouped, x) for x in ("month", "day"))
     if columns.anomalies.by == "dayofyear":
@@ -210,6 +215,7 @@ def _too_few_times(anomalies: Anomalies, columns: int, times: int) -> str:
 
 
 def _alike(anomalies: Anomalies, how: str) -> str:
+    """Say that the parts of a recipe "cannot" or "can hardly" be told apart, with a remedy."""
     parts = [f"the means by {anomalies.by}" if anomalies.by != "mean" else "the mean"]
     parts += ["the harmonics"] * bool(anomalies.harmonics) + [
         "the trend"
@@ -238,6 +244,7 @@ def _alike(anomalies: Anomalies, how: str) -> str:
 
 
 def _advise(anomalies: Anomalies, design: DesignMatrix) -> None:
+    """Warn of groups that hold a single time, and of a period too short to extrapolate from."""
     sizes = np.bincount(design.groups[design.in_period], minlength=design.size)
     alone = int((sizes == 1).sum())
     if alone > _MANY_ALONE * len(design.groups) and anomalies.by != "mean":
@@ -266,7 +273,11 @@ def _advise(anomalies: Anomalies, design: DesignMatrix) -> None:
 
 
 def usual_designs(field: Field) -> list[DesignMatrix]:
-    """Return those that users may have subtracted themselves, in the source's order."""
+    """Return the design matrices of baselines that users often subtract themselves.
+
+    They are the overall mean and each calendar grouping, with the times in increasing
+    order.
+    """
     order, name = np.argsort(field.time_axis.steps), field.layout.time_variable
     found = [DesignMatrix.of_groups(np.zeros(len(order)))]
     if (

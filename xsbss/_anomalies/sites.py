@@ -1,4 +1,4 @@
-"""Finding the sites of other data among a model's own, by their places."""
+"""Matching the sites of other data to the sites of a model's climatology."""
 
 import math
 from collections.abc import Hashable, Mapping
@@ -17,12 +17,15 @@ from xsbss._geometry.pairs import Nearest
 from xsbss._messages import Message
 from xsbss._typing import Array, Floats, Ints
 
-#: Coordinates agree within rounding to float32, twice over; or within this share of the
-#: distance to the next site, as after being printed.
+#: Two coordinates match if their relative difference is below the first number, which
+#: is twice the rounding of float32; or if they differ by less than the second share of
+#: the distance to the next site, as printed values do.
 _SINGLE, _PRINTED = 2 * float(np.finfo(np.float32).eps), 1e-3
-#: The next site must be so many times further, or the match would be a guess.
+#: The second nearest site must be this many times further away, or the match is a
+#: guess.
 _CLEARLY = 4
-#: In units of rounding: the distance between two labels, and from a missing coordinate.
+#: The distance, in units of rounding, between two different labels or from a missing
+#: value.
 _FAR = 1e12
 
 
@@ -42,7 +45,7 @@ def site_coordinates(ds: xr.Dataset, layout: Layout) -> dict[Hashable, xr.Variab
 
 
 class _Key(NamedTuple):
-    """One of the model's coordinates, and the data's own for it."""
+    """A coordinate by which sites are matched: the model's values, and the data's."""
 
     name: Hashable
     ours: xr.Variable
@@ -51,7 +54,7 @@ class _Key(NamedTuple):
 
     @property
     def is_longitude(self) -> bool:
-        """Whether it goes round in 360."""
+        """Whether the coordinate is a longitude in degrees, and so repeats every 360."""
         angle = self.role.endswith("lon")
         return angle and np.fmax.reduce(np.abs(self.ours.values), None) <= 1080
 
@@ -91,7 +94,10 @@ def _entries(
 
 
 def _merely_counted(keys: list[_Key], own: list[Entry], theirs: Inventory) -> bool:
-    """Whether the two sides share only a count of the sites, though both have places."""
+    """Whether the only shared coordinates just count the sites, though both sides have places.
+
+    The places then go by different names, and a match by the count could be wrong.
+    """
     counts = (x.ours.ndim == 1 and x.ours.dtype.kind in "iu" for x in keys)
     if not all(counts) or any((np.diff(x.ours.values) != 1).any() for x in keys):
         return False
@@ -120,7 +126,7 @@ def _linked(coords: xr.Dataset, dims: Mapping[Hashable, int]) -> list[list[Hasha
 def _key(
     entry: Entry, ours: Inventory, theirs: Inventory, sizes: Mapping[Hashable, int]
 ) -> _Key | None:
-    """Pair a coordinate with the data's own of that name, or else of that role."""
+    """Pair one of the model's coordinates with the data's of the same name, or else role."""
     role = ours.roles.get(entry.name, "")
     usable = [x for x in theirs.entries.values() if set(x.dims) <= set(sizes)]
     stacked = [
@@ -156,7 +162,7 @@ def _by_position(
     theirs: Inventory,
     sizes: Mapping[Hashable, int],
 ) -> dict[Hashable, xr.Variable]:
-    """Take the sites in their order, if one side has nothing to say which is which."""
+    """Match the sites in their order, when no shared coordinate can identify them."""
     if all(size == 1 and sizes.get(dim, 1) == 1 for dim, size in shape.items()):
         return {dim: xr.Variable((), 0) for dim in shape}
     if any(sizes.get(dim) != size for dim, size in shape.items()):
@@ -178,10 +184,10 @@ def _by_position(
             Message(
                 "The model knows its sites by {names}, and these data have {others}. "
                 "Rename theirs to match; or, if the sites are the same and in the same "
-                "order, drop them: {ds}.drop_vars({other_others!r}).",
+                "order, drop them: {ds}.drop_vars({drop!r}).",
                 names=quoted([x.name for x in own]),
                 others=quoted(others),
-                other_others=others,
+                drop=others,
             )
         )
     return {dim: xr.Variable([dim], np.arange(size)) for dim, size in shape.items()}
@@ -190,7 +196,7 @@ def _by_position(
 def _by_place(
     keys: list[_Key], shape: dict[Hashable, int], sizes: Mapping[Hashable, int]
 ) -> xr.Variable:
-    """Return the number of each sample's site, counted flat over ``shape``."""
+    """Return the model's site for each of the data's, as a flat index into ``shape``."""
     along = {d: n for d, n in sizes.items() if any(d in x.theirs.dims for x in keys)}
     along = shape if along == shape else along  # The same, in the model's order.
     # Places overrule names and numbers, which serve only to tell sites in one place apart.
@@ -231,7 +237,11 @@ def _flat(variable: xr.Variable, sizes: dict[Hashable, int]) -> Array:
 def _points(
     keys: list[_Key], shape: dict[Hashable, int], along: dict[Hashable, int]
 ) -> tuple[Floats, Floats, Floats]:
-    """Return both sides' sites as ``(site, key)`` in units of rounding, and 360° east."""
+    """Return the model's sites and the data's as points ``(site, key)``, then a full turn.
+
+    Each key is measured in units of its rounding error, and labels are numbered far
+    apart. The turn, ``(key,)``, is 360° along a longitude and 0 along other keys.
+    """
     known: list[Floats] = []
     wanted: list[Floats] = []
     turn = []
@@ -260,7 +270,7 @@ def _points(
 def _nearest(known: Floats, wanted: Floats, turn: Floats) -> Ints:
     """Return the known site at each wanted place, or -1 if there is not exactly one."""
     search, found = Nearest(known), np.full(len(wanted), -1)
-    # As they are spelt first, since a grid may hold both 0° and 360°.
+    # Try the longitudes as given first, since a grid may hold both 0° and 360°.
     for turns in (0, -1, 1, -2, 2) if turn.any() else (0,):
         todo = np.flatnonzero(found < 0)
         sites, nearest, second = search(wanted[todo] + turns * turn)

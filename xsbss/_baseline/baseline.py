@@ -1,4 +1,4 @@
-"""What is subtracted from the samples as they are loaded."""
+"""A fitted baseline: its coefficients at every site, and its value at any sample."""
 
 from __future__ import annotations
 
@@ -12,17 +12,20 @@ from xsbss._baseline.design_matrix import DesignMatrix
 from xsbss._indexing import Index, broadcast_part, outer_key
 from xsbss._typing import Array, Floats, Ints
 
-#: On fewer sites than this, a call for each time costs more than gathering their maps.
+#: From this many sites on, a map is applied to each time in turn. With fewer, gathering
+#: the maps of all times for one call is quicker.
 LARGE_MAP = 1024
-#: NumPy copies lines that are shorter than its buffer into it, which doubles the time.
+#: The size of NumPy's ufunc buffer while maps are applied. NumPy copies any line that
+#: is shorter than its buffer, which doubles the time.
 _SHORT_BUFFER = 64
 
 
 @dataclass(frozen=True, eq=False)
 class MapStack:
-    """For each variable, an array ``(replicate, map, *space)``.
+    """One kind of coefficient, as an array ``(replicate, map, *space)`` for each variable.
 
-    Along the replicates and space, it has length 1 where it does not vary.
+    A map holds one coefficient, such as the level of January, at all sites. An array
+    has length 1 along any replicate or space axis on which it does not vary.
     """
 
     arrays: Sequence[Floats]
@@ -38,35 +41,42 @@ class MapStack:
         return {"arrays": [np.ascontiguousarray(array) for array in self.arrays]}
 
     def part(self, index: Sequence[Index]) -> MapStack:
-        """Return some entries along each dimension."""
+        """Select entries, given an index for the replicates, the maps and each space axis."""
         return MapStack([broadcast_part(array, index) for array in self.arrays])
 
     def spread(self, shape: tuple[int, ...]) -> MapStack:
-        """Return views of full length, for samples of this shape."""
+        """Broadcast the arrays against samples of shape ``(replicate, time, *space)``."""
         full = (shape[0], len(self), *shape[2:])
         return MapStack([np.broadcast_to(array, full) for array in self.arrays])
 
 
 @dataclass(frozen=True, eq=False)
 class Baseline:
-    """``levels[groups[t]] + smooth[t] @ slopes`` at each time t, site and variable."""
+    """The fitted baseline of some variables, at given times.
+
+    Its value at time t is ``levels[design.groups[t]] + design.smooth[t] @ slopes``, for
+    each variable and site. It is NaN where the data did not determine the coefficients.
+    """
 
     #: Gives the group and the smooth terms of each time.
     design: DesignMatrix
-    #: Runs of consecutive groups, by their first. A task gets only the runs it needs.
+    #: The levels, in runs of consecutive groups, keyed by the first group of each run.
+    #: A whole baseline has the single run 0; a dask task gets only the runs that it
+    #: needs.
     levels: Mapping[int, MapStack]
+    #: A map for each smooth term.
     slopes: MapStack
 
     @classmethod
     def of(
         cls, design: DesignMatrix, levels: Sequence[Floats], slopes: Sequence[Floats]
     ) -> Baseline:
-        """Build it from each variable's arrays ``(replicate, group or term, *space)``."""
+        """Build a baseline from each variable's ``(replicate, group or term, *space)``."""
         return cls(design, {0: MapStack(levels)}, MapStack(slopes))
 
     @classmethod
     def of_coefficients(cls, design: DesignMatrix, betas: Sequence[Floats]) -> Baseline:
-        """Build it from each variable's coefficients ``(replicate, column, *space)``."""
+        """Build a baseline from each variable's ``(replicate, column, *space)``."""
         levels = [beta[:, : design.size] for beta in betas]
         return cls.of(design, levels, [beta[:, design.size :] for beta in betas])
 
@@ -75,12 +85,12 @@ class Baseline:
         return replace(self, design=design)
 
     def spread(self, shape: tuple[int, ...]) -> Baseline:
-        """Return it with maps of full length, for samples of this shape."""
+        """Broadcast the maps against samples of shape ``(replicate, time, *space)``."""
         levels = {first: run.spread(shape) for first, run in self.levels.items()}
         return replace(self, levels=levels, slopes=self.slopes.spread(shape))
 
     def of_rows(self, rows: slice) -> Baseline:
-        """Return that of some of the variables."""
+        """Select the baseline of some of the variables."""
         levels = {
             first: MapStack(run.arrays[rows]) for first, run in self.levels.items()
         }
@@ -94,7 +104,11 @@ class Baseline:
         replicate: int,
         index: Sequence[Index],
     ) -> None:
-        """Add it to ``out``, or subtract it. ``index`` gives the times, then the sites."""
+        """Add one variable's baseline to ``out``, or subtract it, in place.
+
+        ``operation`` is ``np.add`` or ``np.subtract``. ``out`` is ``(time, *space)``,
+        and ``index`` gives its entries along time and along each space axis.
+        """
         times, *place = index
         groups, key = self.design.groups[times], outer_key(place)
         for first, run in self.levels.items():
@@ -128,7 +142,11 @@ class Baseline:
         return out
 
     def at(self, variable: int, points: Sequence[Ints | int]) -> Array:
-        """Return its value at single samples, whose indices broadcast together."""
+        """Evaluate one variable's baseline at single samples.
+
+        ``points`` holds their indices along the replicates, time and each space axis.
+        The indices broadcast together to the shape of the result.
+        """
         replicates, times, *sites = points
         groups, result = self.design.groups[times], np.zeros(())
         for first, run in self.levels.items():

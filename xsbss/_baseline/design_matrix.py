@@ -1,7 +1,8 @@
-"""The columns X of a baseline: a least-squares fit along time, site by site.
+"""The design matrix X of a baseline, with a row for each time.
 
 The formulas are in docs/methods.md, "Anomalies". In this folder, series are arrays
-``(..., time, site)``, and moments and coefficients ``(..., column, site)``.
+``(..., time, site)``. Their moments ``Xᵀ y`` and their coefficients β are arrays
+``(..., column, site)``.
 """
 
 from __future__ import annotations
@@ -18,14 +19,14 @@ from xsbss._typing import Array, Bools, Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class DesignMatrix:
-    """X at some times: an indicator for each group of times, then smooth terms."""
+    """X, whose columns are an indicator for each group of times, then the smooth terms."""
 
-    #: The group of each time, and how many groups there are.
+    #: ``(time,)``: the group of each time, counted from 0; and the number of groups.
     groups: Ints
     size: int
     #: ``(time, term)``: harmonics and a trend; there may be none.
     smooth: Floats
-    #: The times to which it is fitted.
+    #: ``(time,)``: True at the times to which the baseline is fitted.
     in_period: Bools
     #: Normal equations square the condition number. So they are written for the terms
     #: ``(smooth - center[groups]) @ scale``, which are orthonormal where there are no gaps.
@@ -51,7 +52,7 @@ class DesignMatrix:
 
     @classmethod
     def of_groups(cls, labels: Array) -> DesignMatrix:
-        """Return the means over times with the same label, in the labels' order."""
+        """Build the X that fits a mean to the times of each label, in sorted order."""
         distinct, groups = np.unique(labels, return_inverse=True)
         count = len(groups)
         return cls.of(groups, len(distinct), np.zeros((count, 0)), np.ones(count, bool))
@@ -63,17 +64,17 @@ class DesignMatrix:
 
     @property
     def n_columns(self) -> int:
-        """The number of groups and terms."""
+        """The number of columns: the groups and the smooth terms."""
         return self.size + self.n_terms
 
     @property
     def is_saturated(self) -> bool:
-        """Whether it fits any series exactly, and so leaves nothing."""
+        """Whether X has as many columns as the period has times, and so fits any series."""
         return bool(self.n_columns >= self.in_period.sum())
 
     @cached_property
     def terms(self) -> Floats:
-        """``(time, term)``: the smooth terms of the normal equations."""
+        """``(time, term)``: the smooth terms, orthonormalised for the normal equations."""
         return (self.smooth - self.center[self.groups]) @ self.scale
 
     def at(self, times: Index) -> DesignMatrix:
@@ -88,7 +89,7 @@ class DesignMatrix:
         return self.at(first), places.ravel()
 
     def compressed(self) -> tuple[Ints, DesignMatrix]:
-        """Return the columns that are not all 0, and the baseline of those alone."""
+        """Drop the groups without times; return the columns kept, and the smaller matrix."""
         present, groups = np.unique(self.groups, return_inverse=True)
         own = replace(
             self, groups=groups, size=len(present), center=self.center[present]
@@ -102,7 +103,7 @@ class DesignMatrix:
         return scipy.sparse.csc_array(columns, shape=(self.size, times))
 
     def moments(self, series: Array) -> Floats:
-        """Return ``Xᵀ y`` over the period. Missing values must be 0."""
+        """Return ``Xᵀ y`` over the period, for series in which missing values are 0."""
         by_time = np.moveaxis(series, -2, 0)
         flat = by_time.reshape(len(by_time), np.prod(by_time.shape[1:]))
         sums = self._indicators @ flat
@@ -111,26 +112,35 @@ class DesignMatrix:
         return np.moveaxis(np.reshape(sums, (len(sums), *by_time.shape[1:])), 0, -2)
 
     def gram(self, present: Bools) -> Floats:
-        """Return ``(1 + term, column, site)``: all of XᵀX that need not be 0."""
+        """Return the Gram matrix ``XᵀX`` of each site, over the samples that it has.
+
+        ``present`` is ``(time, site)``. The result is ``(1 + term, column, site)``: the
+        indicators are orthogonal, so their rows of ``XᵀX`` are summed into one, and the
+        terms' rows follow.
+        """
         factors = np.ones(len(self.groups)), *self.terms.T
         return np.array([self.moments(present * z[:, None]) for z in factors])
 
     def natural(self, levels: Floats, slopes: Floats) -> Floats:
-        """Turn coefficients of the groups and of :attr:`terms` into those of X."""
+        """Convert coefficients of the groups and of :attr:`terms` to coefficients of X."""
         if not self.n_terms:
             return levels
         slopes = self.scale @ slopes
         return np.concatenate([levels - self.center @ slopes, slopes], axis=-2)
 
     def fitted(self, coefficients: Floats) -> Floats:
-        """Return ``X β``."""
+        """Return the fitted series ``X β``, as ``(..., time, site)``."""
         levels = coefficients.take(self.groups, -2)
         slopes = coefficients[..., self.size :, :]
         return levels + self.smooth @ slopes if self.n_terms else levels
 
 
 def independence(groups: Ints, size: int, smooth: Floats) -> float:
-    """Return the root mean square of the mix of terms that the groups explain best."""
+    """Measure how well the smooth terms can be told from each other and from the groups.
+
+    The result is the smallest root mean square of any unit combination of the terms,
+    once each group's mean is removed. It is 0 if the columns of X are dependent.
+    """
     _, values, _ = _principal(groups, size, smooth)
     return float(values.min(initial=np.inf) / np.sqrt(len(groups)))
 
@@ -138,7 +148,7 @@ def independence(groups: Ints, size: int, smooth: Floats) -> float:
 def _principal(
     groups: Ints, size: int, smooth: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """Return the terms' means by group, and the singular values and vectors about them."""
+    """Return the terms' means by group, then the SVD's values and vectors about those means."""
     center = np.zeros((size, smooth.shape[1]))
     np.add.at(center, groups, smooth)
     center /= np.maximum(np.bincount(groups, minlength=size), 1)[:, None]
@@ -147,12 +157,12 @@ def _principal(
 
 
 def as_series(array: Array, axes: int) -> Array:
-    """Turn the last so many axes, ``(replicate, time, *space)``, into time and site."""
+    """Reshape the last ``axes`` axes, ``(replicate, time, *space)``, to ``(time, site)``."""
     moved = array.swapaxes(-axes, 1 - axes)
     return moved.reshape(*moved.shape[: 1 - axes], -1)
 
 
 def from_series(series: Array, shape: tuple[int, ...]) -> Array:
-    """Undo :func:`as_series` for samples of this shape, or for their coefficients."""
+    """Undo :func:`as_series`; ``shape`` is ``(replicate, time or column, *space)``."""
     moved = series.reshape(*series.shape[:-1], shape[0], *shape[2:])
     return moved.swapaxes(-len(shape), 1 - len(shape))

@@ -1,4 +1,8 @@
-"""The normal equations of many sites, as sums that merge along time."""
+"""The normal equations of many sites, as sums that can be merged along time.
+
+``XᵀX`` depends on a site only through its pattern: the set of times at which it has a
+sample. Sites with no sample share one pattern, and so do those with every sample.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +18,8 @@ from xsbss._indexing import as_slice
 from xsbss._scratch import Scratch
 from xsbss._typing import Array, Bools, Floats, Ints
 
-#: The patterns of sites that have no sample, and of those that have all.
+#: The numbers of the two shared patterns: of sites with no sample, and with every
+#: sample.
 EMPTY, FULL = 0, 1
 
 #: Values converted to float64 at a time: 1 MB, about a core's second cache.
@@ -23,13 +28,14 @@ _SLAB = 2**17
 
 @dataclass(frozen=True, eq=False)
 class NormalEquations:
-    """``Xᵀ y`` and ``XᵀX`` over some times, for the columns that those fill."""
+    """``Xᵀ y`` and ``XᵀX`` of several series at each site, summed over some times."""
 
+    #: The columns of X that are not all 0 at these times. The others are left out below.
     columns: Ints
-    #: ``(row, column, site)``.
+    #: ``(series, column, site)``: ``Xᵀ y``.
     moments: Floats
-    #: ``(1 + term, column, pattern)``, and each site's pattern. Only a site with some of
-    #: its samples has one of its own, so a land mask costs nothing.
+    #: ``XᵀX`` as ``(1 + term, column, pattern)``, and each site's pattern. Only a site
+    #: with some of its samples has a pattern of its own, so a land mask costs nothing.
     gram: Floats
     patterns: Ints
 
@@ -40,9 +46,10 @@ class NormalEquations:
         rows: Sequence[Array],
         loops: ModuleType | None = None,
     ) -> NormalEquations:
-        """Sum series ``(time, site)`` in the period, wherever the first is finite.
+        """Sum series ``(time, site)`` over the period, wherever the first series is finite.
 
-        With compiled ``loops``, the others must be NaN or 0 at its gaps, and finite elsewhere.
+        With compiled ``loops``, the other series must be NaN or 0 at the gaps of the
+        first, and finite elsewhere.
         """
         times = np.flatnonzero(design.in_period)
         columns, own = design.at(times).compressed()
@@ -96,7 +103,7 @@ class NormalEquations:
         return NormalEquations(columns, moments, gram, patterns)
 
     def completed(self, design: DesignMatrix) -> tuple[Floats, Projection]:
-        """Return the moments of all the columns, and each pattern's projection."""
+        """Return ``Xᵀ y`` with all the columns of X, and the projection of each pattern."""
 
         def spread(array: Floats) -> Floats:
             if len(self.columns) == design.n_columns:
@@ -109,14 +116,14 @@ class NormalEquations:
 
 
 def values_per_site(design: DesignMatrix, rows: int) -> int:
-    """Return the most values that the equations of so many series hold for a site."""
+    """Return the most numbers that the equations of ``rows`` series hold for one site."""
     return (rows + 1 + design.n_terms) * design.n_columns
 
 
 def _moments(
     out: Floats, design: DesignMatrix, rows: Sequence[Array], scratch: Scratch
 ) -> Bools | None:
-    """Write each row's moments; return where the first is finite, unless all of it is."""
+    """Write each series' ``Xᵀ y``. Return where the first is finite, or None if everywhere."""
     finite = np.isfinite(rows[0])
     mask = None if finite.all() else -finite.astype(np.int64)
     for own, row in zip(out, rows, strict=True):
@@ -129,7 +136,7 @@ def _moments(
 
 
 def _numbered(patterns: Ints) -> Ints:
-    """Give the sites marked -1 patterns of their own, after the two shared ones."""
+    """Give each site marked -1 a pattern of its own, numbered after the two shared ones."""
     own = patterns < 0
     patterns[own] = 2 + np.arange(own.sum())
     return patterns
