@@ -6,25 +6,28 @@ from functools import cache
 from types import ModuleType
 from typing import Any
 
-#: With fewer values than this, importing numba takes longer than it saves.
+#: The fewest values, over all variables, for which the compiled loops are used. With
+#: fewer, importing numba takes longer than it saves.
 WORTH_COMPILING = 2**26
 
-#: The compiled loops have a cost for each run along a line, which NumPy has not.
+#: The shortest run of consecutive values for which the compiled loops load or map
+#: samples. They have an overhead for each run, which NumPy has not.
 SHORT_RUN = 16
-#: With more rows than this, BLAS beats the compiled products.
+#: The most rows of a tile (variables + 1) for the compiled products. With more, BLAS is
+#: faster.
 MOST_ROWS = 16
 
 
 def worth_compiling(values: Sequence[Any]) -> bool:
-    """Whether compiled loops are the faster way for variables of this size."""
+    """Whether these arrays, one for each variable, are large enough to repay numba."""
     return bool(len(values) * values[0].size >= WORTH_COMPILING)
 
 
 @cache
 def compiled_loops() -> ModuleType | None:
-    """Return the module of compiled loops, if numba is installed and may compile."""
+    """Return the module of compiled loops, or None if numba is missing or disabled."""
     try:
-        # The vectors exist only in compiled code.
+        # The loops cannot run as plain Python: their SIMD vectors need compiling.
         if importlib.import_module("numba").config.DISABLE_JIT:
             return None
         from xsbss._engine import compiled

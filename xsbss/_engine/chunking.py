@@ -1,4 +1,4 @@
-"""How a source is cut into chunks."""
+"""Choosing how to cut a source into chunks."""
 
 import math
 from typing import TypeAlias
@@ -8,24 +8,28 @@ import dask.array as da
 from xsbss._engine.source import AnyArray, Source
 from xsbss._geometry.axis import REPLICATE, TIME
 
+#: The chunks' lengths along each dimension, as in a dask array's ``chunks``.
 ChunkSizes: TypeAlias = tuple[tuple[int, ...], ...]
 
-#: Dask's chunks with fewer values than this, over all variables, are joined: a task
-#: has a fixed cost of about a millisecond, and this many take some tens.
+#: Small dask chunks are joined, up to this many values over all variables. A task has a
+#: fixed cost of about a millisecond, and this many values take tens of milliseconds.
 SMALLEST = 2**21
-#: Data in memory are cut into chunks of about this many values: enough of them for
-#: the threads to share, and 128 MB where a job makes a float64 copy.
+#: Data in memory are cut into chunks of about this many values. That gives the threads
+#: enough chunks to share, and takes 128 MB where a job makes a float64 copy.
 LARGEST = 2**24
 
 
 def finest(source: Source) -> ChunkSizes | None:
-    """Return the chunks of the variable that has the most, if any has chunks."""
+    """Return the chunk sizes of the most finely chunked variable; None if none is lazy."""
     lazy = [array for array in source.values if isinstance(array, da.Array)]
     return max(lazy, key=lambda array: array.npartitions).chunks if lazy else None
 
 
 def choose(source: Source, longest_lag: int) -> ChunkSizes:
-    """Return the chunks' lengths along each dimension."""
+    """Choose the chunk sizes for a pass whose kernels reach ``longest_lag`` steps.
+
+    Data in memory are split, and small dask chunks are joined.
+    """
     if (given := finest(source)) is None:
         return _split(source.shape, LARGEST // len(source.values), longest_lag)
     chunks = list(given)
@@ -44,7 +48,7 @@ def choose(source: Source, longest_lag: int) -> ChunkSizes:
 
 
 def apply(array: AnyArray, chunks: ChunkSizes) -> da.Array:
-    """Give an array these chunks, but along dimensions where it is broadcast."""
+    """Rechunk an array, or wrap it in dask. Dimensions of length 1 stay as they are."""
     sizes = zip(chunks, array.shape, strict=True)
     wanted = tuple(lengths if size > 1 else (1,) for lengths, size in sizes)
     if not isinstance(array, da.Array):
@@ -60,6 +64,7 @@ def even(size: int, longest: float) -> tuple[int, ...]:
 
 
 def _joined(lengths: tuple[int, ...], most: float) -> tuple[int, ...]:
+    """Join consecutive chunk lengths while their sum is at most ``most``; drop zeros."""
     joined = [0]
     for length in filter(None, lengths):
         if joined[-1] and joined[-1] + length > most:
@@ -69,6 +74,10 @@ def _joined(lengths: tuple[int, ...], most: float) -> tuple[int, ...]:
 
 
 def _split(shape: tuple[int, ...], samples: int, longest_lag: int) -> ChunkSizes:
+    """Cut an array in memory into chunks of roughly ``samples`` samples each.
+
+    Only the replicates, time and the first space axis are cut.
+    """
     replicates, steps, first, *others = shape
     row = math.prod(others)
     # Chunks are long in time, to spread the cost of binding operators. With 32 lags'

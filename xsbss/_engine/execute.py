@@ -1,4 +1,4 @@
-"""Running a graph on the scheduler in force, with a progress bar."""
+"""Running a task graph on dask's current scheduler, with a progress bar."""
 
 from __future__ import annotations
 
@@ -26,23 +26,26 @@ from xsbss._typing import Array
 
 Graph: TypeAlias = dict[Any, Any]
 
-#: One for each percent that the bar shows.
+#: The most *ticks*: empty tasks that tell a cluster's client that a step is done. There
+#: is one for each percent that the bar shows.
 _MOST_TICKS = 100
-#: Shorter work is over before anyone wonders.
+#: The delay before a bar that nobody asked for appears, so that short work shows none.
 _SECONDS_BEFORE_BAR = 2.0
-#: Bytes that may travel inside a graph: half of what dask warns of.
+#: The most bytes of data to embed in a cluster's graph: half the size that dask warns
+#: of.
 LARGE_GRAPH = 5_000_000
 
 
 @dataclass(frozen=True)
 class Progress:
-    """Whether to show a bar (None: for long work, if someone watches), and its label."""
+    """Whether to show a progress bar, and how to label it."""
 
+    #: None shows a bar only for long work, and only in a terminal or a notebook.
     show: bool | None
     label: str = "xsbss"
 
     def of(self, label: str) -> Progress:
-        """Return the same setting for another stage of the work."""
+        """Return a copy with the label of another stage of the work."""
         return Progress(self.show, label)
 
     @property
@@ -53,7 +56,7 @@ class Progress:
         return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 
     def bar(self, total: int) -> Any:
-        """Open the bar."""
+        """Open a tqdm bar of ``total`` steps, which is disabled unless it is wanted."""
         delay = 0 if self.show else _SECONDS_BEFORE_BAR
         layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
         options = {"delay": delay, "bar_format": layout, "disable": not self.wanted}
@@ -73,10 +76,11 @@ def execute(
     arrays: Sequence[Any] | None,
     progress: Progress,
 ) -> Any:
-    """Compute the key ``total``, counting the keys ``steps`` as progress.
+    """Compute the graph's key ``total``, and return its value.
 
-    ``arrays`` are the dask arrays that the graph reads. If it is None, the graph
-    holds data in this process's memory, and runs here even beside a cluster.
+    ``steps`` are the keys of the main tasks, by which a cluster reports progress.
+    ``arrays`` are the dask arrays that the graph reads. If ``arrays`` is None, the
+    graph holds data in this process's memory, and runs here even if there is a cluster.
     """
     return dict(execute_each(graph, [total], steps, arrays, progress))[0]
 
@@ -88,9 +92,10 @@ def execute_each(
     arrays: Sequence[Any] | None,
     progress: Progress,
 ) -> Iterator[tuple[int, Any]]:
-    """Do as :func:`execute` for several keys; yield each one's place and result.
+    """Compute several keys, and yield (index in ``totals``, value) in any order.
 
-    A result is let go once it is yielded, and a cluster sends them one at a time.
+    The other arguments are as in :func:`execute`. To save memory, no reference to a
+    value is kept once it is yielded, and a cluster sends the values one at a time.
     """
     if arrays is None:
         alone = len(steps) == 1 or dask.base.get_scheduler() is dask.local.get_sync
@@ -119,10 +124,15 @@ def execute_each(
 
 @contextmanager
 def handed_over(parts: Graph, lazy: bool) -> Iterator[Graph]:
-    """Yield entries for a graph that hold these parts, or a cluster's futures of them.
+    """Send large graph entries to the cluster ahead of the graph that uses them.
 
-    Inside a graph they would be copied all at once, several times over. Scattered,
-    they would be lost with a worker. So each is a task of its own, sent in turn.
+    Yield the entries to put in the graph: futures of ``parts``, which are cancelled on
+    exit. If the parts are small, the data are not ``lazy`` or there is no cluster,
+    yield ``parts`` unchanged.
+
+    Inside a graph, the parts would be copied all at once, several times over. With
+    ``client.scatter``, they would be lost if a worker died. So each is submitted in
+    turn as a task of its own.
     """
     client = cluster_client() if lazy else None
     if client is None or sum(map(sys.getsizeof, parts.values())) < LARGE_GRAPH:
@@ -135,7 +145,7 @@ def handed_over(parts: Graph, lazy: bool) -> Iterator[Graph]:
         ):
             for key, part in parts.items():
                 futures[key] = client.submit(_same, part, pure=False)
-                futures[key].exception()  # Waits, and fetches nothing.
+                futures[key].exception()  # Wait, without fetching the value.
         yield futures
     finally:
         client.cancel(list(futures.values()))
@@ -146,6 +156,7 @@ def _same(value: object) -> object:
 
 
 def _boxed(value: object) -> Array:
+    """Wrap a value in an object array of length 1, to serve as a dask array's chunk."""
     box = np.empty(1, dtype=object)
     box[0] = value
     return box
@@ -158,6 +169,10 @@ def _tick(_: object) -> Array:
 def _as_they_finish(
     client: Any, array: da.Array, count: int, progress: Progress
 ) -> Iterator[tuple[int, Any]]:
+    """Compute an array of boxed values on a cluster, and yield (index, value) pairs.
+
+    Only the first ``count`` chunks are results. The others are ticks for the bar.
+    """
     from distributed import as_completed, futures_of
 
     futures = futures_of(client.persist(array))
@@ -175,7 +190,7 @@ def _as_they_finish(
 
 @contextmanager
 def local_bar(progress: Progress, total: int = 0) -> Iterator[None]:
-    """Show the progress of what dask computes in this process."""
+    """Show a progress bar for the tasks that dask runs in this process."""
     if not progress.wanted:
         yield
         return
@@ -199,7 +214,11 @@ def _thread_pools() -> Any:
 
 
 class _BlasLimit:
-    """Holds BLAS to one thread while any pass runs, since chunks run side by side."""
+    """Limits BLAS to one thread, since the chunks already run in parallel.
+
+    Calling it gives a context manager. Contexts may overlap, in any threads, and the
+    original limit returns when the last one exits.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()

@@ -1,4 +1,4 @@
-"""The tasks that bring a source's chunks into memory."""
+"""Building the dask tasks that load a source's chunks and attach their baselines."""
 
 from __future__ import annotations
 
@@ -22,15 +22,21 @@ from xsbss._geometry.axis import TIME
 from xsbss._indexing import broadcast_part
 from xsbss._typing import Array, Ints
 
+#: A chunk's index in the grid of chunks, along each dimension.
 Position: TypeAlias = tuple[int, ...]
 
-#: A baseline's levels travel in runs of about this many values, 16 MB: few enough that
-#: a task gets little that it does not need, and enough to keep the graph small.
+#: The values in one *run* of a baseline's levels, which is the maps of some consecutive
+#: groups. Lazy data get their levels run by run. At 16 MB, a task gets little that it
+#: does not need, and the graph stays small.
 RUN_VALUES = 2**21
 
 
 class Feed:
-    """Builds a task for each chunk of a source, which has only that chunk's inputs."""
+    """Builds the task that loads each chunk of a source.
+
+    A task depends only on its own chunk of each array, and on its own part of the
+    baseline. ``lengths`` gives the chunks' lengths along each dimension.
+    """
 
     def __init__(self, source: Source, lengths: chunking.ChunkSizes) -> None:
         self._source, self._name = source, uuid.uuid4().hex
@@ -42,25 +48,26 @@ class Feed:
         self.lazy: list[Any] | None = None
         if source.is_lazy:
             self._arrays = self.lazy = [chunking.apply(x, lengths) for x in arrays]
-        #: The parts of the baseline that the tasks read, by their keys.
+        #: Graph entries for the parts of the baseline that the tasks read. They
+        #: accumulate as tasks are built, and the caller must add them to its graph.
         self.maps: Graph = {}
         self._keys: dict[tuple[object, ...], Any] = {}
 
     def positions(self) -> Iterator[Position]:
-        """Yield each chunk's place among the others."""
+        """Yield the position of every chunk, in C order."""
         return np.ndindex(*(len(edges) - 1 for edges in self.edges))
 
     def box(self, position: Position) -> list[slice]:
-        """Return a chunk's entries along each dimension."""
+        """Return a chunk's entries along each dimension, as slices."""
         pairs = zip(self.edges, position, strict=True)
         return [slice(int(edges[i]), int(edges[i + 1])) for edges, i in pairs]
 
     def index(self, position: Position) -> tuple[Ints, ...]:
-        """Do as :meth:`box`, with arrays."""
+        """Return a chunk's entries along each dimension, as integer arrays."""
         return tuple(np.arange(side.start, side.stop) for side in self.box(position))
 
     def load(self, position: Position) -> tuple[Any, ...]:
-        """Return a task for a chunk, as yet without its baseline."""
+        """Return the dask task that loads a chunk, without its baseline."""
         box = self.box(position)
         keys = [_chunk_key(array, position) for array in self.lazy or ()]
         views = [] if self.lazy else [broadcast_part(x, box) for x in self._arrays]
@@ -68,9 +75,12 @@ class Feed:
         return (partial(_load, box, len(values), worth_compiling(values), views), *keys)
 
     def baselines(self, boxes: Sequence[tuple[Ints, ...]]) -> tuple[Attach, list[Any]]:
-        """Return what gives some chunks their baselines, and the keys of the maps for that.
+        """Plan how to attach the baseline to some chunks, each given by its entries.
 
-        A chunk that waits for its neighbours then holds no maps, and none move with it.
+        Return the function that attaches it, and the keys in ``self.maps`` of the maps
+        that this function takes. The baseline is attached only just before the work, so
+        a chunk that waits for its neighbours holds no maps, and none move between
+        workers with it.
         """
         baseline, needs = self._source.baseline, []
         keys: dict[Any, int] = {}
@@ -92,13 +102,19 @@ class Feed:
     def task(
         self, position: Position, func: Callable[[Any, Chunk], Any], shared: str
     ) -> tuple[Any, ...]:
-        """Return a task for ``func(what the key shared holds, a chunk with its baseline)``."""
+        """Return the dask task that calls ``func(value, chunk)`` on one chunk.
+
+        ``value`` is what the graph holds under the key ``shared``. The chunk has its
+        baseline attached.
+        """
         attach, maps = self.baselines([self.index(position)])
         return (partial(_call, func, attach), shared, self.load(position), *maps)
 
     def _share(self, maps: MapStack, index: tuple[Ints, ...], run: slice) -> Any:
+        """Put the maps ``run`` at a chunk's sites in ``self.maps``; return their key."""
         replicates, _, *space = index
-        # Chunks along time, and along any other dimension that the maps lack, share them.
+        # Chunks share a part if they differ only in time, or along a dimension over
+        # which the maps are broadcast.
         sizes = np.delete(maps.arrays[0].shape, TIME)
         place = zip((replicates, *space), sizes, strict=True)
         part = run.start, run.stop, *(i.tobytes() * int(size > 1) for i, size in place)
@@ -110,17 +126,20 @@ class Feed:
 
 @dataclass(frozen=True, eq=False)
 class _Need:
-    """A baseline at a chunk's times, with numbers in place of its maps."""
+    """One chunk's baseline, whose maps are given as indices into a task's list."""
 
+    #: The design matrix at the chunk's times.
     design: DesignMatrix
+    #: The index of each run of levels, by the run's first group.
     levels: dict[int, int]
     slopes: int
 
 
 @dataclass(frozen=True, eq=False)
 class Attach:
-    """Gives chunks their baselines, if the source has one."""
+    """Attaches each chunk's part of the baseline, if the source has a baseline."""
 
+    #: One item for each chunk; empty without a baseline.
     needs: Sequence[_Need]
 
     def __call__(
@@ -147,6 +166,10 @@ def _call(
 def _load(
     box: list[slice], count: int, compile: bool, views: Sequence[Array], *arrays: Array
 ) -> Chunk:
+    """Make a chunk from ``count`` variables, followed by the weights if there are any.
+
+    Data in memory arrive as ``views``, and dask's chunks as ``arrays``.
+    """
     index = tuple(np.arange(side.start, side.stop) for side in box)
     plain = [_plain(array) for array in (*views, *arrays)]
     weights = plain[count] if plain[count:] else None
@@ -154,11 +177,13 @@ def _load(
 
 
 def _plain(array: Array) -> Array:
+    """Convert to a plain NumPy array, with NaN for any masked values."""
     if isinstance(array, np.ma.MaskedArray):
         return np.asarray(np.ma.filled(array.astype(float), np.nan))
     return np.asarray(array)
 
 
 def _chunk_key(array: da.Array, position: Position) -> tuple[Any, ...]:
+    """Return the dask key of an array's chunk, allowing for broadcast dimensions."""
     counts = zip(position, array.numblocks, strict=True)
     return (array.name, *(i if count > 1 else 0 for i, count in counts))

@@ -22,8 +22,10 @@ from xsbss._geometry.axis import TIME
 from xsbss._indexing import as_slice
 from xsbss._typing import Floats, Ints
 
-#: Outside the period, a site's baseline may have this many times the variance of the
-#: data themselves, or of the baseline of a site without gaps. More would swamp the fit.
+#: The limit on a site's leverage outside the period: the variance of its fitted smooth
+#: terms there, for white noise of variance 1. Where even a site without gaps has a
+#: leverage above 1, the limit is this multiple of that. A site beyond the limit gets no
+#: baseline, since its extrapolation error would swamp the fit.
 _MOST_LEVERAGE = 10
 
 #: A user is told if more than this share of the sites or samples gets no baseline.
@@ -33,17 +35,20 @@ MANY_LOST = 0.05
 class SiteCounts(NamedTuple):
     """For each variable, how many sites could and could not be given a baseline."""
 
-    #: The sites with any value in the period, and those among them with too few.
+    #: ``(variable,)``: the number of sites with any value in the period.
     seen: Ints
+    #: ``(variable,)``: how many of the sites seen have too few values for a baseline.
     lost: Ints
 
 
 def fit_baseline(
     values: Sequence[AnyArray], design: DesignMatrix, progress: Progress
 ) -> tuple[Baseline, SiteCounts]:
-    """Fit each variable ``(replicate, time, *space)`` over its own finite values.
+    """Fit a baseline to each variable ``(replicate, time, *space)``, by least squares.
 
-    It takes one pass over the period. Coefficients that the data do not determine are NaN.
+    This takes one pass over the period, and uses each variable's own finite values.
+    Return the baseline, whose coefficients are NaN where the data do not determine
+    them, and the counts of the sites that were seen and lost.
     """
     times = np.flatnonzero(design.in_period)
     sources = [Source.of_arrays([x[:, as_slice(times)]]) for x in values]
@@ -61,6 +66,7 @@ def fit_baseline(
 
 
 def _sums(design: DesignMatrix, compile: bool, chunk: Chunk) -> NormalEquations:
+    """Return the normal equations of a chunk that holds a single variable."""
     series = as_series(chunk.values[0], len(chunk.shape))
     loops = compiled_loops() if compile else None
     return NormalEquations.of(design.at(chunk.index[TIME]), [series], loops)
@@ -69,6 +75,10 @@ def _sums(design: DesignMatrix, compile: bool, chunk: Chunk) -> NormalEquations:
 def _solve(
     design: DesignMatrix, sums: NormalEquations
 ) -> tuple[Floats, tuple[int, int]]:
+    """Solve the normal equations of a strip of sites.
+
+    Return the coefficients ``(column, site)``, and the numbers of sites seen and lost.
+    """
     (moments,), projection = sums.completed(design)
     sound = np.ones(projection.counts.shape[1], dtype=bool)
     if design.n_terms:

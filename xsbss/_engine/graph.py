@@ -1,4 +1,4 @@
-"""One pass over the data, as a dask graph."""
+"""Building and running the dask graph of a pass, or of batches of resamples."""
 
 import functools
 import itertools
@@ -23,29 +23,32 @@ from xsbss._typing import Array, Ints
 
 T = TypeVar("T")
 
-#: Results merged by one task: few enough to hold at once, and a shallow tree.
+#: The number of results that one task merges: few enough to hold in memory at once, and
+#: enough to keep the tree shallow.
 _FAN_IN = 8
 
-#: More would take hours, and their graph or their results gigabytes.
+#: The most resamples, and the most batches of resamples. More would take hours, and
+#: their graph or their results would take gigabytes.
 _MOST_RESAMPLES, _MOST_BATCHES = 10**7, 10**5
 
 
 @dataclass(frozen=True, eq=False)
 class Job(Generic[T]):
-    """What to compute from each chunk.
+    """What a pass computes from each chunk and its halo.
 
-    Results are merged with ``+``, tuples item by item; None stands for nothing.
+    The chunks' results are merged with ``+``, and tuples item by item. A result of None
+    is skipped.
     """
 
     work: Callable[[HaloChunk], T]
-    #: All that ``work`` will sum over; they set the halo.
+    #: All the kernel terms that ``work`` sums over. They determine the halo.
     terms: Terms = ()
-    #: Applied first, to the chunk and to its halo.
+    #: A change of variables, applied to the chunk and its halo before ``work``.
     transform: Transform | None = None
 
     @staticmethod
     def together(*jobs: "Job[Any]") -> "Job[tuple[Any, ...]]":
-        """Return the job that gives the results of several, which have no transforms."""
+        """Combine jobs without transforms into one, whose result is a tuple of theirs."""
         terms = tuple(term for job in jobs for term in job.terms)
         return Job(partial(_each, [job.work for job in jobs]), terms)
 
@@ -57,7 +60,7 @@ def _each(works: Sequence[Callable[[HaloChunk], Any]], chunk: HaloChunk) -> Any:
 def reduce(source: Source, job: Job[T], progress: Progress) -> T:
     """Run ``job`` on every chunk with its halo, and merge the results.
 
-    It takes one compute, which reads each chunk once.
+    This takes a single dask computation, which reads each chunk once.
     """
     name = uuid.uuid4().hex
     lags = (abs(lag) for term in job.terms for lag, _ in term.lags)
@@ -86,7 +89,10 @@ def reduce(source: Source, job: Job[T], progress: Progress) -> T:
 
 
 def in_batches(count: int, step: int) -> list[range]:
-    """Cut some resamples into the items for :func:`spread`, unless they are too many."""
+    """Split ``count`` resamples into ranges of length ``step``, for :func:`spread`.
+
+    Raise ValueError if there are too many resamples.
+    """
     if count > (most := min(_MOST_RESAMPLES, _MOST_BATCHES * step)):
         raise ValueError(
             f"n_resamples={count} is too many: the limit for this model is {most:,}. "
@@ -98,9 +104,10 @@ def in_batches(count: int, step: int) -> list[range]:
 def spread(
     work: Callable[[Any], Array], items: Sequence[Any], progress: Progress, lazy: bool
 ) -> Array:
-    """Concatenate ``work(item)`` over the items; on dask's scheduler for lazy data.
+    """Run ``work`` on the items in parallel, and concatenate the results in order.
 
-    Where there is a cluster, it serves for data in memory too.
+    The tasks run on dask's current scheduler if the data are ``lazy`` or if there is a
+    cluster. Otherwise they run in this process.
     """
     lazy = lazy or cluster_client() is not None
     name = uuid.uuid4().hex
@@ -114,7 +121,7 @@ def spread(
 
 
 def add(a: Any, b: Any) -> Any:
-    """Merge two results of a job."""
+    """Merge two results of a job: add them, tuples item by item, and skip None."""
     if a is None or b is None:
         return b if a is None else a
     if type(a) is tuple:
@@ -123,7 +130,7 @@ def add(a: Any, b: Any) -> Any:
 
 
 class _Shared:
-    """What a task must know of the job and the source, without its data."""
+    """What all the tasks of a pass share: the job, and the source's axes but no data."""
 
     def __init__(self, job: Job[Any], source: Source) -> None:
         self.job, self.time, self.space = job, source.time, source.space
@@ -136,6 +143,7 @@ def _call(item: Any, work: Callable[[Any], Array]) -> Array:
 def _work(
     attach: Attach, shared: _Shared, chunks: list[Chunk], maps: list[MapStack]
 ) -> Any:
+    """Run the job on ``chunks``, which are a chunk and then the slices of its halo."""
     core, *halo = attach(chunks, maps)
     chunk, transform = (
         HaloChunk(core, halo, shared.time, shared.space),
@@ -151,7 +159,10 @@ def _merge(*results: Any) -> Any:
 def merge_tree(
     graph: Graph, keys: Sequence[Any], fan_in: int, name: str, *place: int
 ) -> Any:
-    """Add tasks that merge some results, so many at a time; return the last one's key."""
+    """Add tasks to the graph that merge the results of ``keys``, ``fan_in`` at a time.
+
+    Return the key of the total. ``name`` and ``place`` make the new keys unique.
+    """
     for level in itertools.count():
         if len(keys) == 1:
             break
@@ -166,7 +177,11 @@ def merge_tree(
 def _halos(
     source: Source, terms: Terms, edges: list[Ints]
 ) -> Iterator[tuple[Position, list[tuple[Position, tuple[Ints, ...]]]]]:
-    """Yield each chunk with the entries that it needs from other chunks."""
+    """Yield each chunk's position, and the slices that make up its halo.
+
+    A slice is a neighbouring chunk's position, and the entries that are needed from
+    that chunk along each dimension. ``edges`` is ``Feed.edges``.
+    """
     own = [[np.arange(a, b) for a, b in itertools.pairwise(e)] for e in edges]
     times = [
         _by_chunk(reach_in_time(source.time, steps, terms), edges[TIME])
@@ -175,7 +190,7 @@ def _halos(
     places = {}
     for place in np.ndindex(*map(len, own[2:])):
         core = tuple(chunks[i] for chunks, i in zip(own[2:], place, strict=True))
-        # A chunk that holds all of space has nothing to ask for.
+        # A chunk that holds all the sites needs no halo in space.
         whole = math.prod(map(len, own[2:])) == 1
         reach = core if whole else reach_in_space(source.space, core, terms)
         places[place] = list(map(_by_chunk, reach, edges[2:]))
@@ -191,6 +206,6 @@ def _halos(
 
 
 def _by_chunk(index: Ints, edges: Ints) -> list[tuple[int, Ints]]:
-    """Split increasing indices by the chunk that holds them."""
+    """Split increasing entries by chunk, into pairs (chunk's index, its entries)."""
     chunks, starts = np.unique(np.searchsorted(edges, index, "right"), True)
     return list(zip((chunks - 1).tolist(), np.split(index, starts[1:]), strict=True))

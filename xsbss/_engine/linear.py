@@ -1,4 +1,4 @@
-"""Linear maps of the variables, sample by sample."""
+"""Applying a matrix to every sample, as in mixing and unmixing."""
 
 from collections.abc import Sequence
 from types import ModuleType
@@ -13,9 +13,11 @@ from xsbss._indexing import slabs
 from xsbss._scratch import Scratch
 from xsbss._typing import Array, Floats, Key
 
-#: Values converted at a time: with their result, they stay in a core's second cache.
+#: Values converted to float64 at a time. With their result, they fit a core's L2 cache.
 _SLAB = 2**16
 
+#: What to subtract from samples, or add to them: a centre ``(variable,)``, and any
+#: baseline.
 _Shift: TypeAlias = tuple[Floats, Baseline | None] | None
 
 
@@ -28,10 +30,14 @@ def linear_map(
     plus: _Shift = None,
     compiled: ModuleType | None = None,
 ) -> Array:
-    """Return ``matrix @ (x - less) + plus`` along a new first axis, computed in float64.
+    """Return ``matrix @ (x - less) + plus`` for every sample x, computed in float64.
 
-    The values are ``(replicate, time, *space)``, and ``less`` and ``plus`` each a
-    centre and any baseline. The result is NaN wherever a variable is not finite.
+    ``values`` has an array ``(replicate, time, *space)`` for each variable, and
+    ``matrix`` is ``(row, variable)``. ``less`` and ``plus`` are each a centre and any
+    baseline. ``compiled`` is the module of compiled loops, if they may be used.
+
+    The result is ``(row, replicate, time, *space)``, of type ``dtype``. It is NaN
+    wherever a variable is not finite.
     """
     shape = values[0].shape
     result = np.empty((len(matrix), *shape), dtype=dtype)
@@ -66,7 +72,7 @@ def _compiled_map(
     less: _Shift,
     plus: _Shift,
 ) -> bool:
-    """Fill ``out`` by the compiled loop if that suits, and say whether it did."""
+    """Fill ``out`` with the compiled loop if the arrays suit it; return whether they did."""
     shape = out.shape[1:]
     if len(shape) < 3 or shape[-1] < backend.SHORT_RUN or not out.size:
         return False
@@ -90,6 +96,10 @@ def _shift(
     replicate: int,
     key: Key,
 ) -> None:
+    """Add or subtract a centre and its baseline, in place.
+
+    ``rows`` is ``(variable, time, *space)``: the box ``key`` of one replicate.
+    """
     if by is None:
         return
     center, baseline = by

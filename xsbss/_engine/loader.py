@@ -1,4 +1,10 @@
-"""Copying samples from chunks into a tile."""
+"""Copying samples from a chunk and its halo into a tile.
+
+A *slot* is an index along one axis of the tile (see ``tiles.py``). A *line* is a row of
+samples along the last space axis, and a *run* is a range of consecutive slots that
+receives consecutive entries of a chunk. NumPy fills a tile variable by variable, and
+the compiled loop fills it line by line.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -12,7 +18,7 @@ from xsbss._geometry.axis import TIME, Window, window_shape
 from xsbss._indexing import Index, as_slice, outer_key
 from xsbss._typing import Floats, Ints, Key
 
-#: Slots along one axis, and the entries of a chunk that go there.
+#: Along one axis: some slots of a tile, and the indices into a chunk that fill them.
 _Run: TypeAlias = tuple[Index, Index]
 
 
@@ -20,10 +26,12 @@ class _Copy(NamedTuple):
     """A box of one chunk, and the slots of a tile where it goes."""
 
     chunk: Chunk
+    #: The replicate, counted from the start of the chunk.
     replicate: int
+    #: The box's keys over ``(time, *space)``: into the tile, and into the chunk.
     target: Key
     origin: Key
-    #: The same two, axis by axis.
+    #: ``target`` and ``origin`` again, as a separate index for each axis.
     slots: tuple[Index, ...]
     entries: tuple[Index, ...]
 
@@ -35,6 +43,7 @@ class _Copy(NamedTuple):
         )
 
     def samples(self, variable: int, row: Floats) -> None:
+        """Copy a variable, less its baseline, into ``row``, ``(time slot, *window)``."""
         values = self.chunk.values[variable][self.replicate][self.origin]
         if (baseline := self.chunk.baseline) is None:
             row[self.target] = values
@@ -46,6 +55,7 @@ class _Copy(NamedTuple):
             row[self.target] = box
 
     def weights(self, out: Floats, steady: bool) -> None:
+        """Copy the weights into ``out``; if they are ``steady``, only of one time."""
         assert self.chunk.weights is not None
         weights = np.broadcast_to(self.chunk.weights, self.chunk.shape)[self.replicate]
         if steady:
@@ -55,14 +65,18 @@ class _Copy(NamedTuple):
 
 
 class _Lines(NamedTuple):
-    """One chunk's part of a window, as the compiled loop takes it."""
+    """One chunk's part of a window, described line by line for the compiled loop."""
 
     chunk: Chunk
+    #: The ``Addresses`` of the chunk's variables and baseline.
     addresses: Any
-    #: Each line's place in a time slot; its replicate and its entries across the lines.
+    #: ``(line,)``: where each line starts in the flattened window.
     places: Ints
+    #: ``(line, axis)``: each line's replicate, then its index in the chunk along each
+    #: space axis but the last.
     lines: Ints
-    #: Along the lines: each run's first slot, first entry and length.
+    #: ``(run, 3)``: the first slot, first index in the chunk and length of each run
+    #: along the lines.
     runs: Ints
 
     @classmethod
@@ -84,7 +98,7 @@ class _Lines(NamedTuple):
 
 
 class Loader:
-    """Fills tiles on one window of space, at any times."""
+    """Fills the tiles that share one window of space, from a chunk and its halo."""
 
     def __init__(
         self,
@@ -97,12 +111,15 @@ class Loader:
         self._weighted = weights is not None
         #: Whether the weights are the same at all times, and so are copied only once.
         self._steady = weights is not None and weights.shape[TIME] < times
+        #: The chunks that overlap the window, each with its runs along every space
+        #: axis.
         self._sources = []
         for chunk in chunks:
             pairs = zip(window, chunk.index[TIME + 1 :], strict=True)
             runs = [_runs(span.index, held) for span, held in pairs]
             if all(runs):
                 self._sources.append((chunk, runs))
+        #: Keys into ``(time slot, *window)`` of the slots that hold no sample.
         self._empty: list[Key] = [(-1,)] + [
             (slice(None),) * axis + (np.flatnonzero(span.index < 0),)
             for axis, span in enumerate(window, start=1)
@@ -111,7 +128,14 @@ class Loader:
         self._lines = self._as_lines(window) if self._compiled else None
 
     def fill(self, u: Floats, replicate: int, times: Ints) -> Floats | None:
-        """Set ``u`` to ``(x - center, 1)``, or 0 for no sample. Return the weights."""
+        """Load one replicate's samples at the entries ``times`` into a tile's array.
+
+        ``u`` is ``(variable + 1, time slot, *window)``. It is set to
+        ``(x - center, 1)``, and to 0 at incomplete samples and empty slots.
+
+        Return the weights ``(time slot, *window)``, with a single time slot if they do
+        not change in time, or None if the source has none.
+        """
         by_rows = self._lines is None
         copies = self._copies(replicate, times) if self._weighted or by_rows else []
         if self._lines is None:
@@ -126,6 +150,7 @@ class Loader:
         return usable(weights)
 
     def _copies(self, replicate: int, times: Ints) -> list[_Copy]:
+        """List the boxes that must be copied from the chunks to fill a tile."""
         return [
             _Copy.of(chunk, replicate - chunk.index[0][0], runs)
             for chunk, in_space in self._sources
@@ -133,6 +158,7 @@ class Loader:
         ]
 
     def _fill_by_rows(self, u: Floats, copies: list[_Copy]) -> None:
+        """Fill ``u`` with NumPy, one variable at a time."""
         u[-1] = 1
         for key in self._empty:
             u[-1][key] = 0
@@ -151,7 +177,10 @@ class Loader:
             u.view(np.int64)[...] &= -np.all(gappy, axis=0).astype(np.int64)
 
     def _as_lines(self, window: Window) -> list[_Lines] | None:
-        """Describe each chunk's part to the compiled loop, if that suits them all."""
+        """Describe each chunk's part of the window for the compiled loop.
+
+        Return None if that loop cannot read some chunk, or if all the runs are short.
+        """
         assert self._compiled is not None
         found = []
         for chunk, _ in self._sources:
@@ -165,6 +194,7 @@ class Loader:
     def _fill_by_lines(
         self, u: Floats, parts: list[_Lines], replicate: int, times: Ints
     ) -> None:
+        """Fill ``u`` with the compiled loop, one chunk at a time."""
         assert self._compiled is not None
         for key in self._empty:
             u[:, *key] = 0
@@ -178,7 +208,10 @@ class Loader:
 
 
 def _matches(wanted: Ints, held: Ints) -> tuple[Ints, Ints]:
-    """Return the slots that a chunk has entries for, and those entries."""
+    """Find the ``wanted`` entries among the increasing entries ``held`` by a chunk.
+
+    Return the indices of the matches in ``wanted`` (their slots), and in ``held``.
+    """
     at = np.minimum(np.searchsorted(held, wanted), len(held) - 1)
     slots = np.flatnonzero(held[at] == wanted)
     return slots, at[slots]
@@ -190,13 +223,16 @@ def _breaks(slots: Ints, entries: Ints) -> Ints:
 
 
 def _runs(wanted: Ints, held: Ints) -> list[_Run]:
-    """Match slots to entries of a chunk, in a few runs that can be sliced."""
+    """Match the ``wanted`` entries to those ``held`` by a chunk, as a list of runs.
+
+    A few runs are each a pair of slices. Many are returned as one pair of indices.
+    """
     slots, at = _matches(wanted, held)
     if not len(slots):
         return []
     breaks = _breaks(slots, at)
-    # A wrap or a few gaps make a few runs. More would multiply across the axes, and
-    # one indexed copy is then cheaper than so many sliced ones.
+    # A periodic axis or a few gaps make a few runs. More would multiply across the
+    # axes, and one indexed copy is then cheaper than many sliced ones.
     if len(breaks) > 4:
         return [(as_slice(slots), as_slice(at))]
     return [

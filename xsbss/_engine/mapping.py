@@ -1,4 +1,4 @@
-"""New variables on the same samples, computed lazily if the source is lazy."""
+"""Mapping a function over a source's chunks, lazily if the source is lazy."""
 
 import uuid
 from collections.abc import Callable, Sequence
@@ -18,7 +18,11 @@ from xsbss._typing import Array
 def map_chunks(
     source: Source, func: Callable[[Chunk], Array], rows: int, dtype: np.dtype[Any]
 ) -> AnyArray:
-    """Return ``(row, *the source's shape)``, of which ``func`` gives a chunk's part."""
+    """Apply ``func`` to each chunk, and return ``(row, replicate, time, *space)``.
+
+    ``func`` returns ``(row, *the chunk's shape)``, with ``rows`` rows of type
+    ``dtype``. The result is a dask array if any variable is.
+    """
     lengths = chunking.finest(source)
     if not source.values[0].size:
         empty = np.empty((rows, *source.shape), dtype=dtype)
@@ -43,7 +47,10 @@ def lazy_array(
     dtype: np.dtype[Any],
     reads: Sequence[AnyArray],
 ) -> AnyArray:
-    """Return the dask array whose chunks a graph makes, from those that it ``reads``."""
+    """Wrap a graph as a dask array, whose chunks are the keys ``(name, *position)``.
+
+    ``reads`` are the dask arrays that the graph depends on.
+    """
     layers = HighLevelGraph.from_collections(name, graph, reads)
     return da.Array(layers, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
 

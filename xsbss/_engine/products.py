@@ -1,4 +1,9 @@
-"""Products of a tile's rows, added up block by block."""
+"""Summing the outer products of a tile's samples, separately for each block.
+
+A tile's own samples are cut into *boxes* that each lie within one block. A *line* is a
+row of samples along the last axis. The fastest way to multiply depends on the size of
+the boxes and the length of their lines (docs/architecture.md, "A pass").
+"""
 
 import itertools
 from collections.abc import Iterable, Sequence
@@ -19,14 +24,16 @@ from xsbss._indexing import Index, as_slice
 from xsbss._scratch import Scratch
 from xsbss._typing import Floats, Ints, Key
 
-#: Each line is a call of BLAS. Shorter ones than this are joined first, by a copy.
+#: The shortest line that gets a BLAS call of its own. Shorter lines are first joined,
+#: by a copy.
 SHORT_LINE = 48
 
-#: Each box is a few calls of NumPy, which cost about as much as sorting this many
-#: samples into their blocks does.
+#: Boxes with fewer samples than this, on average, are handled by sorting the samples by
+#: block. The few NumPy calls for a box cost about as much as sorting this many.
 SMALL_BOX = 1024
 
-#: Totals ``(block, row, row)`` to add to, a factor, and the right-hand rows.
+#: One product to take: the totals ``(block, left row, right row)`` to add it to, a
+#: scale to multiply it by, and the right-hand rows ``(right row, time, *core)``.
 Factor: TypeAlias = tuple[Floats, float, Floats]
 
 
@@ -36,24 +43,27 @@ class Boxes:
 
     #: Along time and each space axis: where each box starts, and where the last ends.
     edges: list[Ints]
-    #: For each box, its block's place among those of the chunk.
+    #: Each box's *place*: the index of its block in ``BlockProducts.blocks``. The array
+    #: has an axis for time and one for each space axis.
     places: Ints
 
     @cached_property
     def present(self) -> Ints:
-        """The places that occur."""
+        """The distinct places of the boxes, in increasing order."""
         return np.flatnonzero(np.bincount(self.places.ravel()))
 
     @cached_property
     def numbers(self) -> Ints:
-        """For each box, its place among those that occur."""
+        """Each box's index into :attr:`present`, in the shape of :attr:`places`."""
         return np.asarray(self.present.searchsorted(self.places))
 
     @cached_property
     def lines(self) -> tuple[Index, Floats]:
-        """The places that occur, and for each the lines that are its own, as 0 or 1.
+        """The index :attr:`present`, and a matrix that adds up lines by block.
 
-        Lines are counted within the first cut across them, then within the next.
+        The edges along the last axis cut each line into segments. The matrix is
+        ``(present block, segment)``, and 1 where the segment lies in the block. It
+        lists the first segment of every line, then the second of every line, and so on.
         """
         places = self.places
         for axis, edges in enumerate(self.edges[:-1]):
@@ -72,11 +82,17 @@ class BlockProducts:
         self._window: Window | None = None
         self._in_space: list[tuple[Ints, Ints]] = []
         self._last: tuple[tuple[int, bytes], Boxes] | None = None
-        #: The blocks that the chunk reaches into; without a partition, the one.
+        #: The numbers of the blocks that the chunk overlaps, in increasing order.
+        #: Without a partition there is only block 0.
         self.blocks = partition.met_by(chunk.index) if partition else np.arange(1)
 
     def of_kernels(self, out: Floats, tile: Tile, kernels: Sequence[Terms]) -> None:
-        """Add ``Σᵢ Σⱼ f(i, j) uᵢ uⱼᵀ`` to ``out[block of i, kernel]``."""
+        """Add ``Σᵢ Σⱼ f(i, j) uᵢ uⱼᵀ`` to ``out[block of i, kernel]``, for each kernel f.
+
+        ``out`` is ``(block, kernel, row, row)``, and i runs over the tile's own
+        samples. The compiled loops take the kernels that suit them, and BLAS takes the
+        rest.
+        """
         loops, shape = self._compiled, tile.own.shape[1:]
         if (
             loops
@@ -100,9 +116,11 @@ class BlockProducts:
             self.of_rows(piece, piece.own, factors)
 
     def of_rows(self, tile: Tile, left: Floats, factors: Iterable[Factor]) -> None:
-        """Add ``Σᵢ leftᵢ rightᵢᵀ`` for each factor, whose rows the next may overwrite.
+        """Add ``scale * Σᵢ leftᵢ rightᵢᵀ`` to each block's totals, for each factor.
 
-        Where the last row of ``left`` is 0, all of them must be.
+        ``left`` is ``(row, time, *core)``, at the tile's own samples. Where its last
+        row is 0, all its rows must be. The factors are used one at a time, so each may
+        overwrite the right-hand rows of the one before.
         """
         if len(self.blocks) == 1:
             own = _joined(left)
@@ -113,7 +131,8 @@ class BlockProducts:
         if boxes.places.shape[-1] * SHORT_LINE <= left.shape[-1]:
             _by_lines(boxes, left, factors)
         elif len(boxes.places) * SHORT_LINE <= left.shape[1]:
-            # A long record at few sites has its lines along time.
+            # With a long record at few sites, make time the last axis to get long
+            # lines.
             turned = ((out, x, _time_last(right)) for out, x, right in factors)
             edges = [*boxes.edges[1:], boxes.edges[0]]
             boxes = Boxes(edges, np.moveaxis(boxes.places, 0, -1))
@@ -124,10 +143,11 @@ class BlockProducts:
             _by_boxes(boxes, left, factors)
 
     def _cut(self, tile: Tile) -> Boxes:
+        """Cut a tile's own samples into boxes at the edges of the blocks."""
         if self._partition is None:
             edges = [np.array([0, len(index)]) for index in tile.index]
             return Boxes(edges, self.blocks.reshape([1] * len(edges)))
-        # Most tiles of a window are cut in space as the one before was, and many in time.
+        # The tiles of a window share their cuts in space, and often those in time too.
         if self._window is not tile.window:
             self._window, self._last = tile.window, None
             self._in_space = [
@@ -142,15 +162,23 @@ class BlockProducts:
         return self._last[1]
 
     def _cuts(self, dim: int, index: Ints) -> tuple[Ints, Ints]:
-        """Return the edges of the blocks along a dimension, and an entry of each."""
+        """Find where the block changes along the entries ``index`` of one dimension.
+
+        Return the boxes' edges, as indices into ``index``, and each box's first entry.
+        """
         assert self._partition is not None
-        index = np.maximum(index, self._index[dim][0])  # Empty slots go anywhere.
+        # Empty slots (-1) hold zeros, so they may join any of the chunk's blocks.
+        index = np.maximum(index, self._index[dim][0])
         addends = self._partition.addends[dim][index]
         edges = np.flatnonzero(np.r_[True, addends[1:] != addends[:-1], True])
         return edges, index[edges[:-1]]
 
     def _sorted(self, boxes: Boxes, left: Floats, factors: Iterable[Factor]) -> None:
-        """Sort the samples by block into runs of one length, for one batched product."""
+        """Sort the samples by block, and take all their products in one batched call.
+
+        The batch is made of runs of equal length. Each block fills one or more runs,
+        and is padded with zeros.
+        """
         places = boxes.places
         for axis, edges in enumerate(boxes.edges):
             places = places.repeat(np.diff(edges), axis)
@@ -159,8 +187,8 @@ class BlockProducts:
             return
         places = places.ravel()[samples]
         present, sizes = np.unique(places, return_counts=True)
-        # At up to twice the mean size, filling up the runs at most triples the work,
-        # and on a grid each block is one run.
+        # With runs of up to twice the mean block size, the padding at most triples the
+        # work, and on a grid each block is one run.
         length = min(sizes.max(), 2 * len(samples) // len(sizes))
         runs = -(-sizes // length)
         ends = np.repeat(np.cumsum(sizes), runs * length - sizes)
@@ -169,6 +197,7 @@ class BlockProducts:
         order[used] = samples[np.argsort(places, kind="stable")]
 
         def in_runs(rows: Floats, scratch: Scratch) -> Floats:
+            """Gather ``(row, time, *core)`` into ``(run, row, sample in the run)``."""
             flat, out = self._flat(rows.shape), scratch((len(rows), *order.shape))
             flat[...] = rows
             flat.reshape(len(rows), -1).take(order, axis=1, out=out, mode="clip")
@@ -185,7 +214,7 @@ class BlockProducts:
 
 
 def _by_boxes(boxes: Boxes, left: Floats, factors: Iterable[Factor]) -> None:
-    """Take one product for each box."""
+    """Add the products to the totals with one call of :func:`cross` for each box."""
     sides = (map(slice, edges[:-1], edges[1:]) for edges in boxes.edges)
     keys: list[Key] = [(..., *key) for key in itertools.product(*sides)]
     lefts = [_joined(left[key]) for key in keys]
@@ -195,7 +224,7 @@ def _by_boxes(boxes: Boxes, left: Floats, factors: Iterable[Factor]) -> None:
 
 
 def _by_lines(boxes: Boxes, left: Floats, factors: Iterable[Factor]) -> None:
-    """Take the products of all lines at once, between the cuts across them."""
+    """Multiply all lines in one batch for each box along them, then add up by block."""
     present, members = boxes.lines
     parts = list(map(slice, boxes.edges[-1][:-1], boxes.edges[-1][1:]))
     lines = None
@@ -209,15 +238,17 @@ def _by_lines(boxes: Boxes, left: Floats, factors: Iterable[Factor]) -> None:
 
 
 def _time_last(rows: Floats) -> Floats:
+    """Copy ``(row, time, *core)`` to ``(row, *core, time)``."""
     return np.moveaxis(rows, 1, -1).copy()
 
 
 def _joined(rows: Floats) -> Floats:
+    """Make rows with short lines contiguous, so that :func:`cross` need not copy them."""
     return rows.copy() if rows.shape[-1] < SHORT_LINE else rows
 
 
 def cross(a: Floats, b: Floats) -> Floats:
-    """Return ``Σ aᵢ bᵢᵀ`` over all axes but the first."""
+    """Return ``Σ aᵢ bᵢᵀ``, ``(row of a, row of b)``, for two arrays ``(row, ...)``."""
     if a.shape[-1] < SHORT_LINE:
         return np.asarray(np.dot(a.reshape(len(a), -1), b.reshape(len(b), -1).T))
     lines = np.empty((*a.shape[1:-1], len(a), len(b)))
@@ -226,7 +257,11 @@ def cross(a: Floats, b: Floats) -> Floats:
 
 
 def _line_products(a: Floats, b: Floats, out: Floats) -> None:
-    """Set ``out[line]`` to the product of each line of ``a`` with that of ``b``."""
+    """Set ``out[line]`` to ``a[:, line] @ b[:, line].T``, for every line.
+
+    ``a`` and ``b`` are ``(row, ..., sample)``; ``out`` is
+    ``(..., row of a, row of b)``.
+    """
     inner = tuple(range(1, a.ndim - 1))
     left, right = a.transpose(*inner, 0, -1), b.transpose(*inner, -1, 0)
     if len(a) > 2 and a.ctypes.data == b.ctypes.data:

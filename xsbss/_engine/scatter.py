@@ -1,7 +1,8 @@
-"""Scatters: what to sum for each, and how the sums become matrices.
+"""The kinds of local covariance matrix that ``scatter=`` chooses between.
 
-The formulas are in docs/methods.md, "Local covariances". "normalized" is equation 16
-of Muehlmann and others (2023), and "plain" is M(f) of Bachoc and others (2020).
+A *scatter* says what to sum over a kernel's pairs, and how the sums become matrices.
+The formulas are in docs/methods.md, "Local covariances". "normalized" is equation 16 of
+Muehlmann and others (2023), and "plain" is M(f) of Bachoc and others (2020).
 """
 
 from __future__ import annotations
@@ -33,10 +34,11 @@ class Scatter:
     def summand(
         self, space: Sequence[Axis], operators: Sequence[KernelOperator], *, fold: bool
     ) -> PairProducts:
-        """Return what to sum for some kernels.
+        """Return the summand that takes this scatter's sums for the given kernels.
 
-        With ``fold``, a pair may be left wholly to either of its samples. That is
-        faster, and the same unless the two lie in different blocks.
+        With ``fold``, each pair may be visited once, from either of its samples, and
+        counted twice. That is faster and gives the same total. The blocks' sums differ
+        only by the pairs that straddle two blocks.
         """
         itself = (Term(Stencil.identity(space)),)
         if self.differences:
@@ -44,8 +46,8 @@ class Scatter:
         return PairProducts(itself, [f.folded() if fold else f for f in operators])
 
     def divisors(self, sums: Sums) -> Floats:
-        """Return ``(..., kernels)``: what turns each kernel's sum into its matrix."""
-        # Either is in the units of the weights, whose scale therefore cancels.
+        """Return the divisor of each kernel's sum, ``(..., kernel)``."""
+        # Both divisors scale with the weights as the sums do, so that scale cancels.
         if not self.normalized:
             return np.broadcast_to(sums.weight[..., None], sums.norms.shape)
         return np.sqrt(sums.count[..., None] * np.maximum(sums.norms, 0))
@@ -53,7 +55,11 @@ class Scatter:
     def matrices(
         self, sums: Sums, center: Floats | None = None
     ) -> tuple[Floats, Floats]:
-        """Return the covariance and the local covariances, by default about the mean."""
+        """Turn sums into matrices about ``center``, or by default about the mean.
+
+        Return the covariance ``(..., p, p)`` and the local covariances
+        ``(..., kernel, p, p)``.
+        """
         products = sums.centred() if center is None else sums.about(center).products
         covariance = products[..., 0, :-1, :-1] / sums.weight[..., None, None]
         divisors = self.divisors(sums)[..., None, None]
@@ -71,8 +77,9 @@ SCATTERS = {
 
 @dataclass(frozen=True, eq=False)
 class PairProducts:
-    """``Σ f uᵢ uⱼᵀ`` and ``Σ f² wᵢ wⱼ`` for each kernel f."""
+    """The ``Summand`` of ``Σ f uᵢ uⱼᵀ`` and ``Σ f² wᵢ wⱼ``, for each kernel f."""
 
+    #: The identity kernel, which pairs each sample with itself.
     itself: Terms
     operators: Sequence[KernelOperator]
 
@@ -81,7 +88,7 @@ class PairProducts:
 
     @cached_property
     def kernels(self) -> list[Terms]:
-        """The terms of each matrix."""
+        """The terms of each matrix: the identity, then each kernel times ``scale``."""
         own = (f.terms for f in self.operators)
         scaled = (tuple(replace(t, scale=self.scale * t.scale) for t in f) for f in own)
         return [self.itself, *scaled]
@@ -109,7 +116,11 @@ class PairProducts:
 
 @dataclass(frozen=True, eq=False)
 class PairDifferences(PairProducts):
-    """``Σ f (xᵢ - xⱼ)(xᵢ - xⱼ)ᵀ`` in place of the products, multiplied out."""
+    """The ``Summand`` of ``Σ f (xᵢ - xⱼ)(xᵢ - xⱼ)ᵀ``, for each kernel f.
+
+    The square is expanded. The base class sums the cross term, -2 xᵢ xⱼᵀ, and this
+    class adds xᵢ xᵢᵀ and xⱼ xⱼᵀ.
+    """
 
     #: Whether xᵢ xᵢᵀ may stand in for xⱼ xⱼᵀ, as it can in a sum over all pairs.
     fold: bool
@@ -125,7 +136,8 @@ class PairDifferences(PairProducts):
             near = ((out, 1 + self.fold, own * roots.neighbours(f)) for out, f in outs)
             products.of_rows(piece, piece.own, near)
         for a in () if self.fold else range(len(x)):
-            # Row a of xⱼ xⱼᵀ up to the diagonal, which the symmetric part will not halve.
+            # Row a of xⱼ xⱼᵀ, up to the diagonal. The entries below the diagonal count
+            # twice, since taking the symmetric part later halves them.
             squares = tile.u[a] * x[: a + 1]
             squares[a] /= 2
             for piece in tile.with_rows(squares).pieces():

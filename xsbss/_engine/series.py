@@ -1,4 +1,8 @@
-"""A pass that merges along time only, and so yields a result for every site."""
+"""A pass that merges along time only, and so yields a result for every site.
+
+The sites are handled in *strips*: boxes of replicates and sites whose sums are small
+enough for one task.
+"""
 
 import math
 import uuid
@@ -15,10 +19,11 @@ from xsbss._geometry.axis import TIME
 
 T = TypeVar("T")
 
-#: Chunks are cut into strips of sites whose sums hold at most this many values, 64 MB.
-#: So no task grows with the map, however many sums a site has.
+#: The most values in the sums of one strip, 64 MB. So no task grows with the map,
+#: however many sums a site has.
 STRIP_VALUES = 2**23
-#: These sums are far larger than a fit's, so fewer are held at once.
+#: The number of results that one task merges. It is lower than in ``graph.py``, since
+#: sums for every site are far larger than a fit's.
 _FAN_IN = 4
 
 
@@ -26,22 +31,25 @@ _FAN_IN = 4
 class SeriesJob(Generic[T]):
     """What to compute from each site's series."""
 
-    #: Takes the sums of a chunk. Those of the same sites are merged with ``+``.
+    #: Returns a chunk's sums. The sums of chunks at the same sites are merged with
+    #: ``+``.
     work: Callable[[Chunk], Any]
-    #: Turns the sums over all times into the result.
+    #: Turns a strip's sums over all times into its result.
     finish: Callable[[Any], T]
     #: The most values that the sums hold for a site.
     per_site: int
-    #: How many of them even a single time fills. Shorter chunks are joined.
+    #: The number of a site's sums that even a single time contributes to. Chunks that
+    #: are short in time compared with this are joined.
     per_time: int
 
 
 def reduce_series(
     sources: Sequence[Source], job: SeriesJob[T], progress: Progress
 ) -> Iterator[tuple[int, tuple[slice, ...], T]]:
-    """Run ``job`` on each source, in one compute. Yield its results strip by strip.
+    """Run ``job`` on each source in one dask computation, and yield strip by strip.
 
-    Each comes with its source's number, and its replicates and sites.
+    Each item is the source's index, the strip's slices along ``(replicate, *space)``,
+    and the strip's result. The strips come in any order.
     """
     name = uuid.uuid4().hex
     shared = f"xsbss-job-{name}"
@@ -72,6 +80,7 @@ def reduce_series(
 
 
 def _chunks(source: Source, job: SeriesJob[Any]) -> chunking.ChunkSizes:
+    """Choose chunk sizes whose strips keep within ``STRIP_VALUES``."""
     if chunking.finest(source) is not None:
         chunks, per_site = list(chunking.choose(source, job.per_time)), job.per_site
     else:  # In memory, whole series need no merging.

@@ -1,4 +1,4 @@
-"""The samples as plain arrays: whole, and in chunks."""
+"""The data as plain arrays: whole (``Source``), and in pieces (``Chunk``)."""
 
 from __future__ import annotations
 
@@ -22,22 +22,27 @@ AnyArray: TypeAlias = Any
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """Variables as arrays ``(replicate, time, *space)``, in memory or lazy."""
+    """All the data that a pass reads, in memory or on dask."""
 
     names: tuple[str, ...]
+    #: One array ``(replicate, time, *space)`` for each variable.
     values: tuple[AnyArray, ...]
-    #: Of the same dimensions, each of full length or of length 1.
+    #: The samples' weights, ``(replicate, time, *space)``, with length 1 along any
+    #: dimension over which they are broadcast.
     weights: AnyArray | None
     time: Axis
     space: tuple[Axis, ...]
-    #: The samples are the values less this.
+    #: The baseline, which is subtracted from the values as they are loaded.
     baseline: Baseline | None = None
 
     @classmethod
     def of_arrays(
         cls, values: Sequence[AnyArray], baseline: Baseline | None = None
     ) -> Source:
-        """Return a source for work that pairs no samples."""
+        """Wrap arrays ``(replicate, time, *space)`` for work that pairs no samples.
+
+        The source has no names or weights, and its axes have no gaps.
+        """
         time, *space = (Axis.counting(size) for size in values[0].shape[1:])
         return cls(
             ("",) * len(values), tuple(values), None, time, tuple(space), baseline
@@ -45,7 +50,7 @@ class Source:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of each variable."""
+        """The shape of each variable, ``(replicate, time, *space)``."""
         return tuple(self.values[0].shape)
 
     @property
@@ -57,15 +62,17 @@ class Source:
 
 @dataclass(frozen=True, eq=False)
 class Chunk:
-    """Part of a source, in memory."""
+    """The part of a source that one task holds in memory."""
 
-    #: Which entries it holds along each dimension, in increasing order.
+    #: For each dimension, the source's entries that the chunk holds, in increasing
+    #: order.
     index: tuple[Ints, ...]
-    #: As they were read. Whatever uses them as samples must subtract the baseline.
+    #: One array ``(replicate, time, *space)`` for each variable, as it was read.
+    #: Whatever uses these values as samples must subtract the baseline.
     values: Sequence[Array]
     weights: Array | None
     baseline: Baseline | None = None
-    #: Whether its source is worth compiling loops for.
+    #: Whether the whole source is large enough to use the compiled loops.
     compile: bool = False
 
     @classmethod
@@ -75,7 +82,7 @@ class Chunk:
         weights: Array | None = None,
         baseline: Baseline | None = None,
     ) -> Chunk:
-        """Return arrays in memory as the only chunk of their source."""
+        """Wrap arrays ``(replicate, time, *space)`` in memory as a single chunk."""
         shape = values[0].shape
         return cls(
             tuple(map(np.arange, shape)),
@@ -86,12 +93,12 @@ class Chunk:
         )
 
     def __sizeof__(self) -> int:
-        # By this, dask's workers decide what to move and what to spill.
+        # dask's workers use this size to decide what to move and what to spill.
         return sum(variable.nbytes for variable in self.values)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of each variable."""
+        """The shape of each variable, ``(replicate, time, *space)``."""
         return tuple(map(len, self.index))
 
     @property
@@ -100,7 +107,11 @@ class Chunk:
         return compiled_loops() if self.compile else None
 
     def complete(self) -> Bools:
-        """Return where every variable's sample is finite."""
+        """Return a mask ``(replicate, time, *space)`` of the complete samples.
+
+        A sample is complete if every variable is finite after the baseline is
+        subtracted.
+        """
         if self.baseline is not None:
             p = len(self.values)
             (mean,) = self.mapped(np.ones((1, p)) / p, np.zeros(p))
@@ -111,29 +122,40 @@ class Chunk:
         return complete
 
     def samples_at(self, points: Sequence[Ints]) -> Floats:
-        """Return ``(variable, ...)`` at single samples, counted within the chunk."""
+        """Return the samples at some points, less the baseline, as ``(variable, ...)``.
+
+        ``points`` has an index array for each dimension. The arrays broadcast together,
+        and count from the start of the chunk.
+        """
         samples = np.array([x[tuple(points)] for x in self.values], dtype=float)
         if self.baseline is not None:
             samples -= [self.baseline.at(i, points) for i in range(len(samples))]
         return samples
 
     def sample_weights(self) -> Floats:
-        """Return a usable weight for every sample, complete or not."""
+        """Return every sample's weight, ``(replicate, time, *space)``, complete or not.
+
+        Negative and non-finite weights become 0. Without weights, all are 1.
+        """
         weights = np.ones(1) if self.weights is None else usable(self.weights)
         return np.broadcast_to(weights, self.shape)
 
     def mapped(self, matrix: Floats, center: Floats) -> Floats:
-        """Return ``matrix @ (x - center)``, NaN where a sample is incomplete."""
+        """Return ``matrix @ (x - center)`` for each sample x, less its baseline.
+
+        ``matrix`` is ``(row, variable)`` and ``center`` is ``(variable,)``. The result
+        is ``(row, replicate, time, *space)``, and NaN where a sample is incomplete.
+        """
         return linear_map(
             self.values, matrix, less=(center, self.baseline), compiled=self.compiled
         )
 
     def with_values(self, values: Sequence[Array] | Array) -> Chunk:
-        """Return the chunk with other variables on the same samples, and no baseline."""
+        """Replace the variables by ``(variable, *shape)``, and drop the baseline."""
         return replace(self, values=list(values), baseline=None)
 
     def cut(self, index: tuple[Ints, ...]) -> Chunk:
-        """Copy out some entries, so that the rest can be freed."""
+        """Copy out the source's entries ``index``, so that the chunk can be freed."""
         assert self.baseline is None
         pairs = zip(self.index, index, strict=True)
         local = [np.searchsorted(held, wanted) for held, wanted in pairs]
@@ -146,9 +168,9 @@ class Chunk:
 
 
 def usable(weights: Array) -> Floats:
-    """Return weights as float64, with 0 for the negative and the undefined."""
+    """Return weights as float64, with 0 in place of negative or non-finite ones."""
     return np.where(np.isfinite(weights) & (weights > 0), weights, 0).astype(float)
 
 
-#: A change to the variables that needs no neighbours.
+#: A function that replaces a chunk's variables, without reading neighbouring samples.
 Transform: TypeAlias = Callable[[Chunk], Chunk]

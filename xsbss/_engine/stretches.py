@@ -23,7 +23,8 @@ from xsbss._typing import Array
 
 W = TypeVar("W")
 
-#: The (replicate, stretch) pair whose window a task needs, and ``work(shared, window)``.
+#: A task: the (replicate, stretch) pair whose window it needs, and its function
+#: ``work(shared, window)``. All the tasks get the same ``shared`` object.
 Task: TypeAlias = tuple[Position, Callable[[Any, W], Any]]
 
 
@@ -32,10 +33,11 @@ class Stretches(Generic[W]):
     """A source cut into stretches. Each window is prepared once for all its tasks."""
 
     source: Source
-    #: The entries of the time axis in a stretch, and on each side of it in a window.
+    #: The number of times in a stretch.
     length: int
+    #: The number of times that a window adds on each side of its stretch.
     reach: int
-    #: Turns the values in a window into what the tasks take.
+    #: Turns a window, given as a chunk without a baseline, into what the tasks take.
     prepare: Callable[[Chunk], W]
 
     @property
@@ -47,7 +49,7 @@ class Stretches(Generic[W]):
     def compute(
         self, tasks: Sequence[Task[W]], shared: Any, progress: Progress
     ) -> list[Any]:
-        """Run some tasks now, and return their results in order."""
+        """Run the tasks now, and return their results in order."""
         name = f"xsbss-work-{uuid.uuid4().hex}"
         keyed = {(name, i): task for i, task in enumerate(tasks)}
         graph, reads = self._graph(keyed, shared)
@@ -70,7 +72,7 @@ class Stretches(Generic[W]):
     def _graph(
         self, tasks: Mapping[Any, Task[W]], shared: Any
     ) -> tuple[Graph, list[Any] | None]:
-        """Return the graph of some tasks, and the dask arrays that it reads, if any."""
+        """Return the tasks' graph, and the dask arrays that it reads (None in memory)."""
         replicates, times, *space = self.source.shape
         lengths = np.diff([*range(0, times, self.length), times]).tolist()
         chunks = (1,) * replicates, tuple(lengths), *((size,) for size in space)
@@ -89,7 +91,7 @@ class Stretches(Generic[W]):
 
 
 def _window(start: int, stop: int, prepare: Callable[[Chunk], W], *chunks: Chunk) -> W:
-    """Join consecutive chunks from the time ``start`` up to ``stop``, and prepare them."""
+    """Join consecutive chunks, keep the times ``start:stop``, and call ``prepare``."""
     firsts = (chunk.index[TIME][0] for chunk in chunks)
     cuts = [slice(max(start - first, 0), stop - first) for first in firsts]
 

@@ -1,4 +1,4 @@
-"""From a chunk to its sums: over the whole domain, or for each block of it."""
+"""The job that turns a chunk into sums, for the whole domain or for each block."""
 
 import itertools
 from collections.abc import Iterator
@@ -19,34 +19,41 @@ from xsbss._typing import Floats
 
 
 class Summand(Protocol):
-    """Some matrices to sum. The first is ``Σ w u uᵀ``."""
+    """A set of matrices to sum over the samples; its length is their number.
+
+    The first matrix is ``Σ w (x - center, 1)(x - center, 1)ᵀ``, as ``Sums`` requires.
+    """
 
     @property
     def terms(self) -> Terms:
-        """All that it sums over."""
+        """All the kernel terms that the matrices sum over. They determine the halo."""
 
     def __len__(self) -> int: ...
 
     def add(self, sums: Sums, tile: Tile, products: BlockProducts) -> None:
-        """Add a tile's share to each block's products and norms. It may change the tile."""
+        """Add a tile's share to each block's products and norms in ``sums``.
+
+        The tile may be changed in place.
+        """
 
 
 @dataclass(frozen=True, eq=False)
 class Summation:
-    """Takes the sums of a summand. Call it on a chunk, or run its job."""
+    """Sums a summand's matrices by block. Call it on a chunk, or run its job."""
 
     summand: Summand
-    #: Without one, the domain is a single block.
+    #: The blocks to sum separately. With None, the domain is a single block.
     partition: Partition | None = None
-    #: Whether a block has only the pairs inside it, and not all that start in it.
+    #: Whether a block counts only the pairs that lie wholly inside it. Otherwise it
+    #: counts all the pairs that start in it.
     confined: bool = False
 
     def job(self, transform: Transform | None = None) -> Job[BlockSums | None]:
-        """Return the pass that sums the variables, after any ``transform``."""
+        """Return the job that takes these sums, after any ``transform`` of the data."""
         return Job(self, self.summand.terms, transform)
 
     def __call__(self, chunk: HaloChunk) -> BlockSums | None:
-        """Return the sums of the blocks that hold complete samples, if any do."""
+        """Return the sums of the blocks that have complete samples; None if none has."""
         center = rough_center(chunk.core)
         if center is None:
             return None
@@ -67,15 +74,17 @@ class Summation:
         return BlockSums(products.blocks[count > 0], sums[count > 0])
 
     def _tiles(self, chunk: HaloChunk, center: Floats) -> Iterator[Tile]:
+        """Yield the chunk's tiles; if ``confined``, each holds one block's samples only."""
         terms = self.summand.terms
         if not (self.confined and self.partition):
             *others, last = chunk.core.index
             if self.partition and not chunk.space[-1].ordered:
-                # Listed sites can be loaded in any order, so each block is one run.
+                # Scattered sites can be loaded in any order, so make each block
+                # contiguous.
                 last = last[np.argsort(self.partition.addends[-1][last], kind="stable")]
             yield from chunk.tiles(terms, center, only=(*others, last))
             return
-        # Each block is tiled alone, and what lies around it is emptied.
+        # Tile each block separately, and zero the samples outside it.
         addends = self.partition.addends
         pieces = [
             [held[addend[held] == a] for a in np.unique(addend[held])]

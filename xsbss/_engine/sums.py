@@ -1,4 +1,4 @@
-"""Sums over pairs that can be merged and centred afterwards, without loss."""
+"""The sums over pairs of samples, in a form that can be merged and centred later."""
 
 from __future__ import annotations
 
@@ -11,40 +11,43 @@ from xsbss._engine.source import Chunk
 from xsbss._indexing import low_discrepancy
 from xsbss._typing import Array, Bools, Floats, Ints
 
-#: The centre need only lie among the data, as the median of so few samples does.
+#: The number of samples whose median is a chunk's rough centre. A few suffice, since
+#: the centre need only lie among the data.
 _CENTER_SAMPLE = 256
 
 
 @dataclass(frozen=True, eq=False)
 class Sums:
-    """``Σ f uᵢ uⱼᵀ`` for each kernel f, where ``u = √w (x - center, 1)``.
+    """The sums ``Σ f(i, j) uᵢ uⱼᵀ`` for each kernel f, with ``u = √w (x - center, 1)``.
 
-    The last row and column hold the marginal sums, so a change of centre is a
-    small linear map (docs/methods.md, "Sums in one pass"). Every array may have
-    leading batch dimensions.
+    Here x is a sample of p variables, and w is its weight. The last row and column hold
+    the marginal sums, so a change of centre is a small linear map (docs/methods.md,
+    "Sums in one pass"). Every array may have leading batch dimensions.
     """
 
-    #: ``(..., p)``: any point near the data.
+    #: ``(..., p)``: the centre about which the sums are taken; any point near the data.
     center: Floats
-    #: ``(..., 1 + kernels, p + 1, p + 1)``, symmetric. The first is over i = j.
+    #: ``(..., 1 + kernel, p + 1, p + 1)``: the sums, which are symmetric. The first
+    #: pairs each sample with itself, and gives the covariance.
     products: Floats
-    #: ``(..., kernels)``: ``Σ f² wᵢ wⱼ``.
+    #: ``(..., kernel)``: each kernel's squared norm, ``Σ f² wᵢ wⱼ``.
     norms: Floats
-    #: ``(...)``: complete samples.
+    #: ``(...)``: the number of complete samples.
     count: Floats
 
     @property
     def weight(self) -> Floats:
-        """``Σ w`` over complete samples."""
+        """The total weight of the complete samples, ``(...)``."""
         return self.products[..., 0, -1, -1]
 
     @property
     def mean(self) -> Floats:
-        """The weighted mean; the centre where there is no weight."""
+        """The weighted mean, ``(..., p)``; the centre where the total weight is 0."""
         return self.center + self._drift
 
     @property
     def _drift(self) -> Floats:
+        """The weighted mean less the centre, ``(..., p)``."""
         weight = np.where(self.weight > 0, self.weight, 1.0)
         return self.products[..., 0, -1, :-1] / weight[..., None]
 
@@ -55,23 +58,28 @@ class Sums:
         return Sums(center, products, self.norms, self.count)
 
     def centred(self) -> Floats:
-        """Return the products about the mean, which a large centre does not round."""
+        """Return :attr:`products` about the mean.
+
+        This is more exact than ``about(mean)``, since adding a large centre would round
+        the mean.
+        """
         return self._moved(self._drift)
 
     def _moved(self, by: Floats) -> Floats:
+        """Return :attr:`products` about ``center + by``."""
         products = self.products.copy()
         products[..., :-1, :] -= by[..., None, :, None] * products[..., -1:, :]
         products[..., :, :-1] -= by[..., None, None, :] * products[..., :, -1:]
         return products
 
     def mapped(self, matrix: Floats) -> Sums:
-        """Return the sums of ``matrix @ x``."""
+        """Return the sums of the variables ``matrix @ x``, for a matrix ``(row, p)``."""
         change = scipy.linalg.block_diag(matrix, 1)
         products = change @ self.products @ change.T
         return Sums(self.center @ matrix.T, products, self.norms, self.count)
 
     def of_kernels(self, kept: Bools) -> Sums:
-        """Return the sums of some of the kernels."""
+        """Select the sums of the kernels where the mask ``kept``, ``(kernel,)``, is true."""
         products = self.products[..., np.append(True, kept), :, :]
         return Sums(self.center, products, self.norms[..., kept], self.count)
 
@@ -88,7 +96,10 @@ class Sums:
         return Sums(*(getattr(self, item.name)[key] for item in fields(self)))
 
     def combined(self, counts: Array) -> Sums:
-        """Add up a batch of sums, once for each row of ``counts``."""
+        """Add up a batch of sums in several ways, and return the batch of totals.
+
+        ``counts`` is ``(total, batch)``: how often each item enters each total.
+        """
         center = self.center[np.argmax(self.weight)]
         products = counts @ self.about(center).products.reshape(len(self.count), -1)
         products = products.reshape(-1, *self.products.shape[1:])
@@ -98,10 +109,11 @@ class Sums:
 
 @dataclass(frozen=True, eq=False)
 class BlockSums:
-    """Sums for each of some numbered blocks of the domain."""
+    """Separate sums for some of the domain's blocks. Adding two merges them by block."""
 
-    #: Increasing.
+    #: ``(block,)``: the blocks' numbers, in increasing order.
     blocks: Ints
+    #: The blocks' sums, as a batch in the same order.
     sums: Sums
 
     def total(self) -> Sums:
@@ -123,12 +135,15 @@ class BlockSums:
 
 
 def symmetric(matrices: Floats) -> Floats:
-    """Return the symmetric part of each matrix."""
+    """Return ``(M + Mᵀ) / 2`` for each matrix M along the last two axes."""
     return (matrices + matrices.mT) / 2
 
 
 def rough_center(chunk: Chunk) -> Floats | None:
-    """Return a point amid the chunk's complete samples, or None if it has none."""
+    """Return each variable's median over a few complete samples, ``(variable,)``.
+
+    Return None if the chunk has no complete sample.
+    """
     size = chunk.values[0].size
     flat = (low_discrepancy(np.arange(_CENTER_SAMPLE)) * size).astype(np.int64)
     sample = _complete_at(chunk, flat)
@@ -139,5 +154,6 @@ def rough_center(chunk: Chunk) -> Floats | None:
 
 
 def _complete_at(chunk: Chunk, flat: Ints) -> Floats:
+    """Return the complete samples among some flat indices, ``(variable, sample)``."""
     sample = chunk.samples_at(np.unravel_index(flat, chunk.shape))
     return np.asarray(sample[:, np.isfinite(sample).all(axis=0)])

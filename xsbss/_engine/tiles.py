@@ -1,7 +1,13 @@
-"""Cache-sized tiles of a chunk, on which operators act.
+"""Cutting a chunk into cache-sized tiles, on which the kernels' operators act.
 
-A tile holds ``u = (x - center, 1)`` in float64, and zeros for incomplete samples
-and empty slots. A product of two such vectors then needs no mask.
+A *tile* covers a *window* of space at some times. Its *own* samples are those that it
+sums over; their sites are the window's *core*. Around them it holds the sites and times
+that the operators read. A *slot* is an index along one of a tile's axes, and is *empty*
+if no entry of the source lies there.
+
+A tile holds ``u = (x - center, 1)`` in float64: a *row* for each variable, then a row
+of ones. All rows are 0 at incomplete samples and empty slots, so a product of two such
+vectors needs no mask.
 """
 
 from __future__ import annotations
@@ -26,11 +32,12 @@ from xsbss._typing import Floats, Ints, Key
 #: Values in a tile: 16 MB, about a last-level cache. Smaller tiles would spend more
 #: of their slots on the lags around their own times.
 TILE_VALUES = 2**21
-#: Values that one array operation covers: 1 MB, about a core's second cache.
+#: Values in a *piece*, the part of a tile that one array operation covers: 1 MB, about
+#: a core's L2 cache.
 PIECE_VALUES = 2**17
-#: With more rows than this, a window keeps its sites and outgrows that cache.
+#: The number of rows beyond which a window stops shrinking to fit the L2 cache.
 _MANY_ROWS = 32
-#: Pairs of a time and a lag that are looked up at once: 32 MB for each array of them.
+#: The most (time, lag) pairs that are looked up at once: 32 MB for each index array.
 _MOST_SLOTS = 2**22
 
 
@@ -38,19 +45,23 @@ _MOST_SLOTS = 2**22
 class Tile:
     """Samples in a window of space, over some times and the lags around them."""
 
-    #: ``(row, time slot, *window)``. The last time slot is empty.
+    #: The samples, ``(row, time slot, *window)``. The last time slot is empty.
     u: Floats
-    #: ``(time slot, *window)``, with a single slot if they do not change; or None.
+    #: The weights, ``(time slot, *window)``, with a single time slot if they do not
+    #: change in time. None without weights.
     weights: Floats | None
     window: Window
     replicate: int
-    #: The entries of the time axis in the slots, and those that are the tile's own.
+    #: The entry of the time axis in each time slot but the last.
     held: Ints
+    #: The entries of the time axis that are the tile's own.
     times: Ints
-    #: For each signed lag, the slot that far from each own time; -1 is empty.
+    #: For each signed lag, the time slot at that lag from each own time. Where no such
+    #: time exists it is -1, the empty slot.
     slots: dict[int, Ints]
-    #: What has been worked out for the window, and serves all its tiles.
+    #: A cache that all tiles of the window share, of bound operators and the like.
     prepared: dict[object, Any]
+    #: A cache of the weighted sums of lagged samples, by a term's lags.
     _lagged: dict[object, Floats] = field(default_factory=dict)
 
     @property
@@ -60,7 +71,7 @@ class Tile:
 
     @property
     def index(self) -> tuple[Ints, ...]:
-        """The entries that :attr:`own` holds along time and space; -1 is none."""
+        """The entries of :attr:`own` along time and each space axis; -1 if empty."""
         return (self.times, *(span.own for span in self.window))
 
     def core_of(self, array: Floats) -> Floats:
@@ -71,16 +82,20 @@ class Tile:
         return array[key]
 
     def with_rows(self, u: Floats) -> Tile:
-        """Return the tile with other rows on the same slots."""
+        """Return the tile with ``u``, ``(row, time slot, *window)``, as its samples."""
         return replace(self, u=u, _lagged={})
 
     def weigh(self) -> None:
-        """Multiply the samples by the roots of their weights, in place."""
+        """Multiply the samples by the square roots of their weights, in place."""
         if self.weights is not None:
             np.multiply(self.u, np.sqrt(self.weights), out=self.u)
 
     def pieces(self, rows: int = 0) -> Iterator[Tile]:
-        """Split the own times, so that arrays of this many rows stay in the cache."""
+        """Split the own times into pieces that fit the cache, and yield a tile for each.
+
+        The pieces share the tile's array. ``rows`` is the number of rows that the
+        caller will work with, if that exceeds the tile's.
+        """
         per_step = max(rows, len(self.u)) * self.u[0, 0].size
         stops = np.cumsum(even(len(self.times), PIECE_VALUES // per_step)).tolist()
         for start, stop in itertools.pairwise([0, *stops]):
@@ -88,20 +103,24 @@ class Tile:
             yield replace(self, times=self.times[start:stop], slots=slots, _lagged={})
 
     def neighbours(self, terms: Terms, *, reuse: bool = False) -> Floats:
-        """Return ``Σⱼ f(i, j) uⱼ`` for each own sample i.
+        """Return the neighbour sum ``Σⱼ f(i, j) uⱼ`` of each own sample i.
 
-        It may be a view; with ``reuse``, one that the next such call overwrites.
+        ``terms`` make up the kernel f. The result is ``(row, time, *core)``, and may be
+        a view. With ``reuse``, the next such call may overwrite it.
         """
         reuse = reuse and len(terms) == 1
         sums = [_scaled(self.summed(term, reuse), term.scale) for term in terms]
         return sum(sums[1:], sums[0]) if sums else np.zeros_like(self.own)
 
     def lagged(self, lag: int) -> Floats:
-        """Return each own site's sample ``lag`` steps later."""
+        """Return the samples ``lag`` steps after the own ones, ``(row, time, *core)``."""
         return self._at(lag)[core_key(self.window)]
 
     def summed(self, term: Term, reuse: bool) -> Floats:
-        """Do as :meth:`neighbours` for one term, but leave out its scale."""
+        """Return one term's neighbour sums, ``(row, time, *core)``, without its scale.
+
+        ``reuse`` is as in :meth:`neighbours`.
+        """
         key = term.operator, reuse
         if key not in self.prepared:
             self.prepared[key] = term.operator.bind(self.window, reuse)
@@ -112,6 +131,7 @@ class Tile:
         return summer(self._lagged[term.lags])
 
     def _at(self, lag: int) -> Floats:
+        """Return the whole window at a lag from each own time, ``(row, time, *window)``."""
         slots = self.slots[lag]
         if len(slots) == 1:
             return self.u[:, slots[0], None]
@@ -125,10 +145,11 @@ def _scaled(array: Floats, factor: float) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class HaloChunk:
-    """A chunk, and the thin slices of its neighbours that operators read."""
+    """A chunk with its halo: the thin slices of its neighbours that operators read."""
 
     core: Chunk
     halo: Sequence[Chunk]
+    #: The axes of the whole source.
     time: Axis
     space: tuple[Axis, ...]
 
@@ -139,9 +160,11 @@ class HaloChunk:
         *,
         only: Sequence[Ints] | None = None,
     ) -> Iterator[Tile]:
-        """Cover the chunk, or ``only`` some entries of it, with tiles.
+        """Yield tiles that cover the chunk, with all that ``terms`` read around them.
 
-        Each tile overwrites the one before.
+        ``center``, ``(variable,)``, is subtracted from the samples. ``only`` restricts
+        the tiles to the given entries along each dimension. The tiles share memory, so
+        each overwrites the one before.
         """
         replicates, times, *box = self.core.index if only is None else only
         rows = len(center) + 1
@@ -163,7 +186,11 @@ class HaloChunk:
                 yield Tile(u, weights, window, replicate, held, own, slots, prepared)
 
     def collect(self, terms: Terms, func: Callable[[Tile], Floats]) -> Floats:
-        """Lay out ``func(tile)``, shaped like a tile's own samples, as the chunk is."""
+        """Apply ``func`` to every tile, and assemble the results in the chunk's shape.
+
+        ``func`` returns ``(row, time, *core)``, for a tile's own samples. The result is
+        ``(row, replicate, time, *space)``. The tiles are not centred.
+        """
         result = None
         for tile in self.tiles(terms, np.zeros(len(self.core.values))):
             values = func(tile)
@@ -178,7 +205,7 @@ class HaloChunk:
         return result
 
     def transformed(self, transform: Transform) -> HaloChunk:
-        """Return the chunk and its halo with other variables."""
+        """Apply ``transform`` to the chunk and to each slice of its halo."""
         halo = [transform(chunk) for chunk in self.halo]
         return replace(self, core=transform(self.core), halo=halo)
 
@@ -199,22 +226,29 @@ def reach_in_space(space: Sequence[Axis], core: Box, terms: Terms) -> Box:
 
 
 def _lags(terms: Terms) -> list[int]:
+    """Return the distinct signed lags of the terms, and 0, in increasing order."""
     return sorted({0, *(lag for term in terms for lag, _ in term.lags)})
 
 
 def _partners(time: Axis, own: Ints, lags: list[int]) -> tuple[Ints, Ints]:
-    """Return ``(lag, time)``, the entry that far from each own one or -1; and all of those."""
+    """Find the entries of the time axis at each lag from the entries ``own``.
+
+    Return the entries as ``(lag, time)``, with -1 where there is none; and the distinct
+    entries among them, in increasing order.
+    """
     partners = time.find(time.positions[own] + np.array(lags)[:, None])
     return partners, np.unique(partners[partners >= 0])
 
 
 def _time_slots(time: Axis, own: Ints, lags: list[int]) -> tuple[Ints, dict[int, Ints]]:
+    """Lay out a tile's time slots, and return its fields ``held`` and ``slots``."""
     partners, held = _partners(time, own, lags)
     slots = np.where(partners >= 0, np.searchsorted(held, partners), -1)
     return held, dict(zip(lags, slots, strict=True))
 
 
 def _window(space: Sequence[Axis], core: Box, operators: list[Operator]) -> list[Span]:
+    """Return the window that holds the sites ``core`` and all that the operators read."""
     needs = [operator.needs(core) for operator in operators]
     return [a.span(core[i], (need[i] for need in needs)) for i, a in enumerate(space)]
 
@@ -222,9 +256,14 @@ def _window(space: Sequence[Axis], core: Box, operators: list[Operator]) -> list
 def _boxes(
     space: Sequence[Axis], box: Box, operators: list[Operator], rows: int
 ) -> Iterator[Box]:
-    """Split sites into boxes with long lines, and no thinner than their margins."""
+    """Split a box of sites into the cores of cache-sized windows.
+
+    The cores are long along the last axis, and not thin compared with the margins that
+    the operators read around them.
+    """
     scale = max((operator.window_scale for operator in operators), default=1)
-    # With many rows the products outweigh the cache, and each row's calls must pay.
+    # With many rows, the products cost more than the cache misses, and a window needs
+    # enough sites to repay the overhead of the calls for each row.
     least = min(PIECE_VALUES // _MANY_ROWS, TILE_VALUES // (4 * rows))
     cells: float = max(scale * PIECE_VALUES // rows, least, 1)
     if math.prod(map(len, box)) <= cells and all(a.extent == len(a) for a in space):
@@ -237,9 +276,10 @@ def _boxes(
         where = axis.positions[box[i]] if axis.ordered else np.arange(len(box[i]))
         where = where - where[0]
         margin = max((n for need in needs if isinstance(n := need[i], int)), default=0)
-        # Long lines suit the products, and square boxes have the least margin. So the
-        # last axis takes all but 8 cells for each other axis, where a margin of 1
-        # then adds a quarter; the others share what it leaves.
+        # A long last axis suits the products, and square boxes have the least margin.
+        # So the last axis takes all the cells but a factor of 8 for each other axis,
+        # along which a margin of 1 then adds a quarter. The other axes share the rest
+        # equally.
         share = cells / 8**i if not parts else cells ** (1 / (i + 1))
         length = max(even(int(where[-1]) + 1, max(share, 4 * margin)))
         parts.insert(0, np.split(box[i], np.flatnonzero(np.diff(where // length)) + 1))

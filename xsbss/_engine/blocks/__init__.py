@@ -1,1 +1,5 @@
-"""Cutting the domain into blocks, for the statistics that compare its parts."""
+"""Cutting the domain into blocks, for the statistics that compare its parts.
+
+A *block* is a box of the domain, in the sense of ``block=``. Blocks never depend on the
+chunks.
+"""

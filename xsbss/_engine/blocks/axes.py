@@ -1,4 +1,4 @@
-"""The axes along which the domain is cut into blocks."""
+"""The axes along which the domain is cut into blocks, and the checks of ``block=``."""
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
@@ -19,24 +19,28 @@ from xsbss._typing import Array, Ints
 #: What users pass as ``block=``.
 BlockSize: TypeAlias = float | Mapping[Hashable, float]
 
+#: The key in ``block=`` for the coordinates of scattered sites.
 SPACE = "space"
 
 
 @dataclass(frozen=True, eq=False)
 class BlockAxis:
-    """A coordinate, from 0, along one dimension of the source."""
+    """A coordinate along which the domain can be cut into blocks."""
 
-    #: Its key in ``block=``. The coordinates of scattered sites share one.
+    #: The axis's key in ``block=``. All the coordinates of scattered sites share one
+    #: key.
     name: Hashable
+    #: The dimension of the source along which the coordinate varies.
     dim: int
+    #: The coordinate of each entry of that dimension, measured from 0.
     values: Array
-    #: Whether it counts cells or steps; otherwise it is a distance.
+    #: Whether the values count grid cells or time steps. Otherwise they are distances.
     counts: bool
     is_time: bool = False
 
     @property
     def extent(self) -> float:
-        """The size of the block that covers it all."""
+        """The size of a block that covers the whole axis."""
         furthest = self.values.max()
         return int(furthest) + 1 if self.counts else float(furthest)
 
@@ -46,16 +50,19 @@ class BlockAxis:
 
     @property
     def n_distinct(self) -> int:
-        """How many cells or steps are occupied; of scattered sites, how many there are."""
+        """The number of occupied cells or steps, or the number of scattered sites."""
         return len(self._distinct if self.counts else self.values)
 
     def equal_parts(self, count: int) -> Ints:
-        """Return each entry's part, if each holds as many of the distinct values."""
+        """Cut the axis into ``count`` parts, and return the part of each entry.
+
+        The parts hold nearly equal numbers of distinct coordinate values.
+        """
         ranks = np.searchsorted(self._distinct, self.values)
         return (2 * ranks + 1) * count // (2 * len(self._distinct))
 
     def blocks(self, size: float) -> Ints:
-        """Return the block of each entry, counted from the first cell."""
+        """Cut the axis into blocks of ``size`` from 0, and return each entry's block."""
         if size >= self.extent:
             return np.zeros(len(self.values), dtype=np.int64)
         # The 1e-9 keeps an entry on an edge from being rounded into the block before.
@@ -66,7 +73,11 @@ class BlockAxis:
 def block_axes_of(
     source: Source, geometry: Geometry, time: Hashable | None, *space: Hashable
 ) -> list[BlockAxis]:
-    """Return an axis for time and for each axis or coordinate of space."""
+    """Return the block axes: time, then each grid axis or coordinate of the sites.
+
+    ``time`` and ``space`` are the axes' names in ``block=``. If ``time`` is None, there
+    is no axis for time.
+    """
     axes = []
     if time is not None:
         axes.append(BlockAxis(time, *geometry.times(source.time), True, is_time=True))
@@ -80,7 +91,10 @@ def block_axes_of(
 
 
 def block_sizes(axes: Sequence[BlockAxis], block: BlockSize) -> list[float]:
-    """Check ``block=``, and return a size for each axis; all of it, if not named."""
+    """Check ``block=``, and return the block size along each axis.
+
+    An axis that ``block`` does not name gets its whole extent.
+    """
     extents: dict[Hashable, float] = {}
     for axis in axes:
         extents[axis.name] = max(axis.extent, extents.get(axis.name, 0))

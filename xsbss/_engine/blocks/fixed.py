@@ -1,6 +1,7 @@
-"""The few blocks whose sums a fit keeps apart, to tell how its results would vary.
+"""The fixed blocks, whose sums every fit keeps apart to estimate its sampling error.
 
-They depend only on where the samples lie (docs/methods.md, "Crosstalk").
+They are few and large, and depend only on where the samples lie (docs/methods.md,
+"Crosstalk"). They are made by *cuts*, each of which halves every block.
 """
 
 from __future__ import annotations
@@ -16,39 +17,50 @@ from xsbss._engine.blocks.partition import Partition
 from xsbss._geometry.axis import REPLICATE
 from xsbss._typing import Floats, Ints
 
-#: The domain is halved so often: 64 blocks, or 16 where their sums would exceed 32 MB.
-#: More would cost time, and be too small to be independent.
+#: The most and the fewest cuts, and the values that the blocks' sums should keep
+#: within: 64 blocks, or as few as 16 where their sums would exceed 32 MB. More blocks
+#: would cost time, and be too small to be independent.
 _MOST_CUTS, _LEAST_CUTS, _VALUES = 6, 4, 2**22
-#: If even the fewest blocks would take more than 256 MB, there are none.
+#: The hard limit on the values in the blocks' sums, 256 MB. If even the fewest blocks
+#: would exceed it, the domain is not cut.
 _MOST_VALUES = 2**25
 
-#: The least that a block holds: steps, cells along an axis, and scattered sites.
+#: The smallest block, in time steps, in cells along a grid axis, and in scattered
+#: sites.
 _STEPS, _CELLS, _SITES = 3, 2, 4
 
-#: Square blocks have the least edge, but lines shorter than the first slow the sums. To
-#: spare them, blocks may get as thin as the second, and twice as oblong as the third.
+#: Square blocks have the least edge, but the sums slow down if a block has fewer than
+#: ``_LINE`` cells along the last axis. To spare that axis, the others are cut instead,
+#: down to ``_THIN`` cells, or until the blocks are ``2 * _OBLONG`` times as long as
+#: wide.
 _LINE, _THIN, _OBLONG = 256, 16, 8
 
-#: Fewer equally full blocks than this know a variance to worse than 45%.
+#: The smallest effective number of blocks from which a variance is estimated. With
+#: fewer, its relative error would be about 45% or more.
 ENOUGH_BLOCKS = 12
 
-#: One halving: a dimension of the source, and 0 or 1 for each of its entries.
+#: One cut: a dimension of the source, and the side, 0 or 1, of each entry along it.
 _Cut = tuple[int, Ints]
 
 
 @dataclass(frozen=True, eq=False)
 class FixedBlocks:
-    """A partition, and two ways to join its blocks into larger ones."""
+    """The partition into fixed blocks, and two ways to group them into larger blocks."""
 
     partition: Partition
-    #: ``(2, block)``: periods and regions, if both are cut; else the same twice.
+    #: ``(2, block)``: each block's group under the two groupings. These are usually its
+    #: span of time and its region; the replicates may stand in for either. If only one
+    #: of the three is cut, both rows are the same, with at most 16 groups.
     groups: Ints
 
     @classmethod
     def of(
         cls, shape: Sequence[int], axes: Sequence[BlockAxis], values_each: int
     ) -> FixedBlocks:
-        """Cut the domain, if each block's sums are so many values."""
+        """Choose the fixed blocks for a source of shape ``(replicate, time, *space)``.
+
+        ``values_each`` is the number of values in one block's sums.
+        """
         most = int(np.clip(math.log2(_VALUES / values_each), _LEAST_CUTS, _MOST_CUTS))
         if values_each * 2**most > _MOST_VALUES:
             most = 0
@@ -58,7 +70,8 @@ class FixedBlocks:
             (time, _STEPS),
             (space, _CELLS if all(x.counts for x in space) else _SITES),
         ]
-        # Members may share a forced signal, so they are cut apart only at need.
+        # Replicates may share a forced signal, so they are cut apart only if time and
+        # space give too few blocks.
         if sum(_possible_cuts(*way) for way in ways) < _LEAST_CUTS:
             members = BlockAxis(None, REPLICATE, np.arange(shape[REPLICATE]), True)
             ways.append(([members], 1))
@@ -78,11 +91,15 @@ class FixedBlocks:
         return cls(Partition.of(shape, []).halved(cuts), groups)
 
     def variance(self, blocks: Ints, weights: Floats, parts: Floats) -> Floats | None:
-        """Return the variance of a sum from some blocks' parts; None if they are too few.
+        """Estimate the sampling variance of a sum from each block's part of the sum.
 
-        Small blocks miss the dependence between them. So the variances between periods
-        and between regions are added, and what both count is taken off: two-way
-        clustering. Where one way alone is cut, that is 2 V(large) - V(small).
+        ``blocks`` and ``weights`` are ``(block,)``: the blocks' numbers and total
+        weights. ``parts`` is ``(block, ...)``. The result is ``(...)``, or None if the
+        blocks are too few.
+
+        Small blocks miss the dependence between them. So this uses two-way clustering:
+        V(spans of time) + V(regions) - V(blocks), and at least either of the first two.
+        With a single grouping, that is 2 V(groups) - V(blocks).
         """
         if effective_count(blocks, weights) < ENOUGH_BLOCKS:
             return None
@@ -97,37 +114,46 @@ class FixedBlocks:
 
 
 def effective_count(labels: Ints, weights: Floats) -> float:
-    """Return how many equally full blocks these are worth."""
+    """Return the effective number of groups, ``(Σ W)² / Σ W²``.
+
+    ``labels`` and ``weights`` are ``(block,)``, and W is the total weight of the blocks
+    that share a label. If all W are equal, the result is the number of groups.
+    """
     totals = _totals_by(labels, weights)
     return float(totals.sum() ** 2 / (totals**2).sum())
 
 
 def _totals_by(labels: Ints, values: Floats) -> Floats:
-    """Add up the values that have the same label, in the labels' order."""
+    """Sum ``values``, ``(block, ...)``, by label, in increasing order of the labels."""
     order = np.argsort(labels, kind="stable")
     starts = np.flatnonzero(np.diff(labels[order], prepend=-1))
     return np.add.reduceat(values[order], starts)
 
 
 def squared_totals(labels: Ints, parts: Floats) -> Floats:
-    """Return the sum of squares of the totals of the parts that have the same label."""
+    """Sum ``parts``, ``(block, ...)``, by label; return the totals' sum of squares."""
     return np.asarray((_totals_by(labels, parts) ** 2).sum(axis=0))
 
 
 def variance_between(labels: Ints, weights: Floats, parts: Floats) -> Floats:
-    """Return the variance of the sum of independent groups of parts that add up to 0."""
+    """Estimate the variance of the sum of ``parts``, if their groups are independent.
+
+    ``labels`` and ``weights`` are ``(block,)``; blocks with the same label form a
+    group. ``parts`` is ``(block, ...)`` and must add up to 0, which costs one degree of
+    freedom.
+    """
     squares = squared_totals(labels, parts)
     return np.asarray(squares / (1 - 1 / effective_count(labels, weights)))
 
 
 def _possible_cuts(axes: Sequence[BlockAxis], least: int) -> int:
-    """Return how often some axes can be halved, down to so many entries."""
+    """Count the cuts that the axes allow, if a block keeps ``least`` entries of each."""
     sizes = {axis.dim: axis.n_distinct for axis in axes}
     return sum(max((size // least).bit_length() - 1, 0) for size in sizes.values())
 
 
 def _cuts(axes: Sequence[BlockAxis], count: int) -> list[_Cut]:
-    """Halve the samples so many times, each time across the blocks' longest side."""
+    """Make ``count`` cuts along the axes, each usually across the blocks' longest side."""
     if not axes[0].counts:
         places = np.nan_to_num([axis.values for axis in axes])
         return [(axes[0].dim, side) for side in _halved_sites(places, count)]
@@ -147,7 +173,11 @@ def _cuts(axes: Sequence[BlockAxis], count: int) -> list[_Cut]:
 
 
 def _halved_sites(places: Floats, count: int) -> Ints:
-    """Return ``(cut, site)``: the sides of a k-d tree's cuts, which follow any clusters."""
+    """Halve scattered sites ``count`` times as a k-d tree does, to follow any clusters.
+
+    ``places`` is ``(coordinate, site)``. Return ``(cut, site)``: the side, 0 or 1, of
+    each cut on which each site lies.
+    """
     sides = np.zeros((count, places.shape[1]), dtype=np.int64)
     groups = [np.arange(places.shape[1])]
     for side in sides:

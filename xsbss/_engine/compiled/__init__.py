@@ -1,6 +1,9 @@
-"""The innermost work as fused numba loops. Importing this needs the extra "fast".
+"""Fused numba loops for the innermost work. Importing them needs the extra "fast".
 
-Each has a twin in NumPy, which serves wherever it does not.
+Each loop has a NumPy equivalent outside this folder, which is used when numba is
+missing or the data do not suit the loop. Here a *line* is a row of samples along the
+last space axis, a *vector* is ``WIDTH`` float64 values in one SIMD register, and a
+*lane* is one of those values.
 """
 
 from xsbss._engine.compiled.addresses import Addresses, takes

@@ -1,4 +1,9 @@
-"""Variables and their baseline as addresses, and reading and writing lines of them."""
+"""Reading and writing lines of the variables through their memory addresses.
+
+The compiled functions here share their arguments. ``where`` is an ``Addresses``, ``t``
+a time and ``v`` a variable. ``line`` is a replicate, then an index along each space
+axis but the last, and ``x`` is the index along the line at which to start.
+"""
 
 from __future__ import annotations
 
@@ -29,25 +34,35 @@ from xsbss._typing import Array, Floats, Ints
 
 
 class Addresses(NamedTuple):
-    """Where some variables lie in memory, and the maps of their baseline.
+    """The memory addresses of some variables, and of their baseline's maps.
 
-    With these one loop serves all variables, whatever their types and layouts. They
-    keep no array alive. The layers are the values, then any levels and slopes.
+    With addresses, one compiled loop serves all variables, whatever their dtypes and
+    strides. A variable has *layers*: its values, and with a baseline also its levels
+    and the slopes of each smooth term. The addresses keep no array alive, so the caller
+    must.
     """
 
-    #: ``(time, variable, layer)``: the first site of the first replicate.
+    #: ``(time, variable, layer)``: the address of the first site of the first
+    #: replicate.
     starts: Ints
-    #: ``(variable, layer, axis)``: bytes to the next replicate, then along space.
+    #: ``(variable, layer, axis)``: the strides in bytes along ``(replicate, *space)``.
     strides: Ints
-    #: ``(time, layer)``: the baseline is the sum of its layers times these.
+    #: ``(time, layer)``: each layer's factor in the baseline, which is 1 for the levels
+    #: and the smooth term for its slopes. The factor of the values is not used.
     factors: Floats
 
     @classmethod
     def of(cls, values: Sequence[Array], baseline: Baseline | None) -> Addresses | None:
-        """Return those of arrays ``(replicate, time, *space)``, if their lines can be read."""
+        """Find the addresses of arrays ``(replicate, time, *space)`` and their baseline.
+
+        Return None if the loops cannot read them, as when an array is not float32 or
+        float64, or is not contiguous along its last axis.
+        """
         shape = values[0].shape
         times = np.arange(shape[1])
-        # Each part of a layer: its arrays, the times that it serves, and their entries.
+        # A layer is a list of parts. A part is an array for each variable, the times
+        # that the part serves, and each such time's index along the arrays' second
+        # axis.
         layers = [[(values, times, times)]]
         factors = np.ones((len(times), 1))
         if baseline is not None:
@@ -88,11 +103,12 @@ class Addresses(NamedTuple):
 
 
 def takes(values: Array) -> bool:
-    """Whether the compiled loops take values of this type."""
+    """Whether the compiled loops can read an array of this dtype."""
     return values.dtype in (np.dtype(np.float32), np.dtype(np.float64))
 
 
 def _has_lines(array: Array) -> bool:
+    """Whether an array has a readable dtype, and is contiguous along its last axis."""
     return takes(array) and (
         array.shape[-1] == 1 or array.strides[-1] == array.itemsize
     )
@@ -100,7 +116,7 @@ def _has_lines(array: Array) -> bool:
 
 @inline
 def _address(where: Addresses, t: int, v: int, layer: int, line: Ints, x: int) -> int:
-    """``line`` is a replicate, and an entry along each space axis but the last."""
+    """Return the address of element x of a line, in one layer of a variable."""
     address = where.starts[t, v, layer] + x * where.strides[v, layer, len(line)]
     for axis in range(len(line)):
         address += line[axis] * where.strides[v, layer, axis]
@@ -118,10 +134,11 @@ def read(
     x: int,
     ahead: int,
 ) -> bool:
-    """Set a row to a variable's samples less a centre, from entry x of a line.
+    """Fill ``row`` with part of a variable's line, less its baseline and ``center``.
 
-    Return True only if they are all finite. Meanwhile the next line is fetched, and
-    the memory ``ahead`` of the row.
+    True means that all the results are finite; False means that some may not be.
+    Meanwhile the next line is prefetched, as is the memory ``ahead`` elements after
+    each element of ``row``.
     """
     n, layers, along = len(row), where.factors.shape[1], len(line)
     start, size = _address(where, t, v, 0, line, x), where.strides[v, 0, along]
@@ -161,7 +178,7 @@ def _load_one(start: int, i: int, size: int) -> float:
 
 @inline
 def write(row: Floats, where: Addresses, t: int, v: int, line: Ints, x: int) -> None:
-    """Set a variable's values to a row, from entry x of a line. They must be aligned."""
+    """Copy ``row`` into part of a variable's line. The variable must be aligned."""
     start = _address(where, t, v, 0, line, x)
     if where.strides[v, 0, len(line)] == 4:
         _copy(singles_at(start), row)
@@ -180,7 +197,7 @@ def shift(
     x: int,
     first: int,
 ) -> None:
-    """Add a variable's baseline to a row, or subtract it, from its ``first`` layer on."""
+    """Add ``sign`` times a variable's baseline to ``row``, from layer ``first`` on."""
     for layer in range(first, where.factors.shape[1]):
         start = _address(where, t, v, layer, line, x)
         factor = sign * where.factors[t, layer]

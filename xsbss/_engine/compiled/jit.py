@@ -1,7 +1,7 @@
-"""How the loops are compiled.
+"""The decorators that compile the loops with numba, and aligned memory for the loops.
 
 numba renews a function's cache when its own file changes, but not when another does.
-After changing one that others import, delete this folder's ``__pycache__``.
+After changing a file that others import, delete this folder's ``__pycache__``.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def jit(function: F) -> F:
-    """Compile a function on its first call. It must not allocate."""
+    """Compile a function on its first call. The function must not allocate arrays."""
     # Without allocations, arrays need no reference counts, which are slow.
     options: Any = {"nogil": True, "_nrt": False, "error_model": "numpy"}
     try:
@@ -26,11 +26,11 @@ def jit(function: F) -> F:
 
 
 def inline(function: F) -> F:
-    """Make a function part of each that calls it."""
+    """Mark a function to be inlined into each compiled function that calls it."""
     return cast(F, numba.njit(inline="always")(function))
 
 
 def aligned(size: int) -> Floats:
-    """Return zeros that start on a cache line."""
+    """Return ``size`` float64 zeros that start on a 64-byte cache line."""
     buffer = np.zeros(size + 8)
     return buffer[-buffer.ctypes.data % 64 // 8 :][:size]

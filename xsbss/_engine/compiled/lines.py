@@ -1,4 +1,4 @@
-"""Loading tiles and mapping samples, with one read of each line."""
+"""Compiled loops that load tiles and apply linear maps, reading each line once."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ from xsbss._engine.compiled.simd import (
 )
 from xsbss._typing import Floats, Ints
 
-#: Samples that a linear map takes at a time, so that they stay in the first cache.
+#: Samples that a linear map takes at a time, so that they stay in the L1 cache.
 _RUN = 384
 
 
@@ -30,10 +30,18 @@ def fill_tile(
     lines: Ints,
     runs: Ints,
 ) -> None:
-    """Do as :meth:`loader.Loader.fill` for the slots that one chunk holds.
+    """Load one chunk's samples into a tile; the compiled form of ``Loader.fill``.
 
-    ``u`` is flat. Each time is a place in it and an entry; each line has a place in a
-    time slot; and each run along the lines is a slot, an entry and a length.
+    ``u`` is the flattened tile, and ``where`` locates the chunk's variables. The other
+    arrays say what to copy:
+
+    - ``times``, ``(time, 2)``: the time slot's start in a row of ``u``, and the time's
+      index in the chunk.
+    - ``places``, ``(line,)``: the line's start within a time slot.
+    - ``lines``, ``(line, axis)``: the line's replicate, and its index in the chunk
+      along each space axis but the last.
+    - ``runs``, ``(run, 3)``: the first slot, the first index in the chunk, and the
+      length of each run of consecutive samples along the lines.
     """
     p = len(center)
     stride = len(u) // (p + 1)
@@ -53,7 +61,7 @@ def fill_tile(
 
 @inline
 def _marks(u: Floats, stride: int, rows: int, i: int) -> Any:
-    """Return 0 where all the rows are finite, and otherwise NaN."""
+    """Return a vector for the samples from i on: 0 if all rows are finite, else NaN."""
     marks = repeat(0.0)
     for v in range(rows):
         marks = add_product(marks, repeat(0.0), load(u, v * stride + i))
@@ -62,6 +70,7 @@ def _marks(u: Floats, stride: int, rows: int, i: int) -> Any:
 
 @inline
 def _empty_gaps(u: Floats, stride: int, rows: int, n: int) -> None:
+    """Zero all rows of the incomplete samples among the first n of a flat tile."""
     for i in range(0, n - WIDTH + 1, WIDTH):
         marks = _marks(u, stride, rows - 1, i)
         for at in range(i, rows * stride, stride):
@@ -82,9 +91,15 @@ def linear_map(
     less: Floats,
     plus: Floats,
 ) -> None:
-    """Do as :func:`linear.linear_map`, into arrays of this shape."""
+    """Write ``matrix @ (x - less) + plus`` to ``out``, as ``linear.linear_map`` does.
+
+    ``values`` and ``out`` locate arrays of ``shape``, ``(replicate, time, *space)``.
+    The baseline of ``values`` is subtracted, and the baseline of ``out`` is added.
+    ``matrix`` is ``(row, variable)``, ``less`` is ``(variable,)`` and ``plus`` is
+    ``(row,)``.
+    """
     lines = np.indices((shape[0], *shape[2:-1])).reshape(len(shape) - 2, -1).T.copy()
-    # The last row of the samples brings in the centre, or NaN.
+    # ``plus`` multiplies an extra row of the samples, which is 1, or NaN if incomplete.
     matrix = np.column_stack([matrix, plus]).astype(float, order="C")
     x, y = aligned(matrix.shape[1] * _RUN), aligned(_RUN)
     _linear_map(out, values, lines, shape[-1], matrix, less.astype(float), x, y)
@@ -101,7 +116,8 @@ def _linear_map(
     x: Floats,
     y: Floats,
 ) -> None:
-    # A few lines at all times, so that the offset's maps are used again from the cache.
+    """Map each line in runs of ``_RUN`` samples, with ``x`` and ``y`` as scratch."""
+    # Take a few lines through all times, so that the baseline's maps stay in the cache.
     few, p, one = max(4096 // length, 1), len(center), repeat(1.0)
     for first in range(0, len(lines), few):
         for t in range(len(values.starts)):

@@ -1,4 +1,4 @@
-"""The sums from which a baseline is fitted."""
+"""The compiled loop for ``Xᵀ y``, the sums from which a baseline is fitted."""
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -8,9 +8,10 @@ from xsbss._typing import Array, Floats, Ints
 
 
 def as_lines(series: Array) -> tuple[Array, int]:
-    """Return the memory that a matrix spans, and the entries from one row to the next.
+    """Flatten series ``(time, site)`` for :func:`moments`, without a copy if possible.
 
-    Loops over a flat array are vectorised, and those over a matrix's view are not.
+    Return a flat array, and the stride from one time to the next in elements. numba
+    vectorises loops over a flat array, but not over a strided view of a matrix.
     """
     step, rest = divmod(series.strides[0], series.itemsize)
     if rest or step < series.shape[1] or series.strides[1] != series.itemsize:
@@ -23,10 +24,12 @@ def as_lines(series: Array) -> tuple[Array, int]:
 def moments(
     out: Floats, series: Array, step: int, start: int, groups: Ints, terms: Floats
 ) -> bool:
-    """Add the finite values of series ``(time, site)``, from some site on, to ``out``.
+    """Add ``Xᵀ y`` over the finite values y to ``out``, for the sites from ``start`` on.
 
-    The series are given by :func:`as_lines`. ``out`` has a row for each group's sum, then
-    one for the products with each term. Return whether all the values were finite.
+    ``series`` and ``step`` come from :func:`as_lines`. The design matrix X is given by
+    ``groups``, ``(time,)``, and ``terms``, ``(time, term)``. ``out`` is
+    ``(column, site)``, with a column for each group and then for each smooth term.
+    Return whether all the values were finite.
     """
     finite, width = 0, out.shape[1]
     for t in range(len(groups)):

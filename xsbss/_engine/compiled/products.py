@@ -1,4 +1,9 @@
-"""The products of a tile's rows with their neighbour sums, under small stencils."""
+"""The compiled loop for ``Σ f(i, j) uᵢ uⱼᵀ``, for kernels that are small stencils.
+
+A *tap* is one neighbour in a stencil: a lag, an offset in space and a weight. A
+sample's *neighbour sum* is the weighted sum over its taps, ``Σⱼ f(i, j) uⱼ``. The loop
+forms these sums and multiplies them by the samples while both are in the cache.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -22,32 +27,42 @@ from xsbss._geometry.operator import Terms
 from xsbss._geometry.stencil import MOST_SHIFTS, Stencil
 from xsbss._typing import Bools, Floats, Ints
 
-#: Samples at a time: their rows and three rows of neighbour sums fit the first cache.
+#: Samples taken at a time. Their rows and three rows of neighbour sums fit the L1
+#: cache.
 _RUN = 184
 
-#: Adding up the vectors' lanes after a box costs about as much as this many samples.
+#: The fewest samples in a box, on average, for which this loop is used. Adding up the
+#: vectors' lanes after a box costs about as much as this many samples.
 SMALL_BOX = 64
-#: On shorter lines than this, on average, the vectors are half empty or worse.
+#: The shortest average line in a box for which this loop is used. On shorter lines the
+#: vectors are half empty or worse.
 SHORT_RUN = 4
 
 
 class _Taps(NamedTuple):
-    """The stencils, as places in a row of a flattened tile."""
+    """The taps of all the kernels, as indices into a row of a flattened tile."""
 
     #: Kernel k has the taps from ``first[k]`` to ``first[k + 1]``.
     first: Ints
+    #: ``(tap,)``: each tap's weight.
     weights: Floats
-    #: For each kernel, whether its taps are added up unweighted.
+    #: ``(kernel,)``: whether all the kernel's taps have the same weight. They are then
+    #: added up unweighted, and the total is scaled afterwards.
     even: Bools
-    #: And whether it pairs each sample with itself, so that half the products suffice.
+    #: ``(kernel,)``: whether the kernel pairs each sample only with itself. Its matrix
+    #: is then symmetric, so half the products suffice.
     itself: Bools
-    #: ``(own time, tap)``: where each reads for the window's first site. The last tap
-    #: is the site itself.
+    #: ``(own time, tap)``: the index that each tap reads for the window's first site.
+    #: An extra last tap is the site itself.
     places: Ints
 
 
 def suits(samples: tuple[int, ...], boxes: tuple[int, ...]) -> bool:
-    """Whether samples of one shape, cut into boxes of another, fill the vectors well."""
+    """Whether a tile's boxes are long and large enough to fill the vectors well.
+
+    ``samples`` is the shape of the tile's own samples, and ``boxes`` is the number of
+    boxes along each axis.
+    """
     long_lines = samples[-1] >= max(WIDTH, SHORT_RUN * boxes[-1])
     return long_lines and math.prod(samples) >= SMALL_BOX * math.prod(boxes)
 
@@ -61,7 +76,7 @@ def are_small(terms: Terms) -> bool:
 
 
 class StencilProducts:
-    """Some kernels, laid on one window of space."""
+    """The taps of some kernels on one window of space. Call it on each tile."""
 
     def __init__(self, window: Window, kernels: Sequence[Terms]) -> None:
         shape = window_shape(window)
@@ -81,7 +96,7 @@ class StencilProducts:
         itself = np.array([[tap[:2] for tap in own] == [(0, 0)] for own in taps])
         self._taps = _Taps(first, weights, even, itself, self._offsets[None])
         self._scales = np.where(even, weights[first[:-1]], 1)[:, None, None]
-        # Space is given three axes, the first ones of length 1.
+        # The loop takes three space axes, so pad with leading axes of length 1.
         self._added = (1,) * (3 - len(shape))
         places = np.arange(math.prod(shape)).reshape(*self._added, *shape)
         self._lines = places[core_key(window)][..., 0].copy()
@@ -91,9 +106,10 @@ class StencilProducts:
     ) -> Floats:
         """Return ``Σᵢ Σⱼ f(i, j) uᵢ uⱼᵀ`` as ``(block of i, kernel, row, row)``.
 
-        ``u`` is a tile's ``(row, time slot, *space)``, and ``lagged[lag]`` the slot that
-        lies at a lag from each of its own times. The ``edges`` along each axis cut its own
-        samples into boxes, and ``blocks`` gives each box's block, counted from 0.
+        ``u`` is a tile's ``(row, time slot, *window)``, and ``lagged[lag]`` gives the
+        time slot at that lag from each own time. The ``edges`` along each axis cut the
+        tile's own samples into boxes, and ``blocks`` gives each box's block, counted
+        from 0.
         """
         rows, count, *_ = u.shape
         slots = np.column_stack([lagged[lag] for lag in self._lags]) % count
@@ -130,10 +146,13 @@ def _products(
     places: Ints,
     taps: _Taps,
 ) -> None:
-    """Add up each box's products in vectors, run by run, and then their lanes.
+    """Add each box's products to ``out[places[box]]``, the flat matrices of its block.
 
-    A run is some vectors of sites, which start ``at`` places in the window, on one line
-    or several. The scratch's last row is 1 in the lanes that count.
+    A box is taken in *runs* of up to ``_RUN`` sites, from one line or several. ``at``
+    holds the start of each of a run's vectors in the flattened window, and the last row
+    of ``scratch`` is 1 in the lanes that count. The products accumulate lane by lane in
+    ``totals``, whose lanes are added up after each box. ``lines`` gives the start of
+    each line of the window's core.
     """
     (ts, zs, ys, xs), counted = edges, scratch[-_RUN:]
     for a, b, c, d in np.ndindex(places.shape):
@@ -159,10 +178,11 @@ def _products(
 def _run(
     totals: Floats, scratch: Floats, at: Ints, u: Floats, rows: int, taps: _Taps, t: int
 ) -> None:
-    """Add a run's products at one time, in 3 × 3 blocks that stay in registers.
+    """Add a run's products at own time t to ``totals``, in 3 × 3 submatrices.
 
-    The scratch holds its own rows, then three rows of neighbour sums. While those are
-    multiplied, the values for the next three are fetched.
+    A submatrix stays in registers. ``scratch`` holds the run's own rows, then three
+    rows of neighbour sums. While those are multiplied, the values for the next three
+    rows are prefetched.
     """
     stride, padded = len(u) // rows, len(scratch) // _RUN - 4
     sums, counted, places = padded * _RUN, (padded + 3) * _RUN, taps.places[t]
@@ -198,7 +218,11 @@ def _gather(
     taps: _Taps,
     k: int,
 ) -> None:
-    """Sum three rows' neighbours, two taps at a time to halve the traffic to the scratch."""
+    """Write kernel k's neighbour sums of three rows to ``scratch``, from ``sums`` on.
+
+    The rows begin at ``starts`` in ``u``. Taking two taps at a time halves the traffic
+    to the scratch.
+    """
     first, stop = taps.first[k], taps.first[k + 1]
     even = taps.even[k]
     for tap in range(first, stop, 2):
@@ -238,7 +262,11 @@ def _block(
     u: Floats,
     wanted: tuple[int, int],
 ) -> None:
-    """Add three rows of the scratch times three others."""
+    """Add the products of three own rows with three neighbour sums to ``totals``.
+
+    The rows begin at ``own`` and ``other`` in ``scratch``, and the 3 × 3 submatrix at
+    ``to`` in ``totals``. Meanwhile ``u`` is prefetched from the two starts ``wanted``.
+    """
     t1, t2 = to + padded * WIDTH, to + 2 * padded * WIDTH
     s00, s01, s02 = _load_three(totals, to, WIDTH)
     s10, s11, s12 = _load_three(totals, t1, WIDTH)

@@ -1,6 +1,7 @@
-"""Short vectors of float64 for numba, whose own vectoriser cannot keep them across loops.
+"""SIMD vectors of float64 for numba, as LLVM intrinsics.
 
-The functions work only inside compiled code. They take an address, or index a flat,
+numba's own vectoriser cannot keep a vector in a register from one loop to the next. The
+functions here work only inside compiled code. They take an address, or index a flat,
 contiguous array, and check no bounds.
 """
 
@@ -14,8 +15,9 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, register_model
 
-#: Values in a vector: a register of 512 bits, or else of 256. Cached code is found by
-#: numba's target, which need not be this machine, and its width must be the same.
+#: Values in a vector: a register of 512 bits with AVX-512, or else of 256. The width
+#: follows numba's target CPU, which need not be the host's, since cached code is looked
+#: up by that target.
 WIDTH = 8 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 4
 
 _LLVM_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -35,6 +37,7 @@ _VECTOR = _VectorType("xsbss_vector")
 
 
 def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Emit a vector pointer to ``array[index]``, for an intrinsic's first arguments."""
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     address = builder.gep(array.data, [arguments[1]])
     return builder.bitcast(address, _LLVM_VECTOR.as_pointer())
@@ -96,7 +99,9 @@ def _prefetch_at(_: Any, address: Any) -> Any:
 
 
 def _hint(builder: Any, pointer: Any) -> None:
-    # For reading, into the second cache, as data. No address can make it fail.
+    """Emit a prefetch of the memory at ``pointer``."""
+    # The options mean: for reading, into the L2 cache, as data. A prefetch cannot
+    # fault.
     options = map(cgutils.int32_t, (0, 2, 1))
     values = [builder.bitcast(pointer, cgutils.voidptr_t), *options]
     kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
@@ -105,6 +110,8 @@ def _hint(builder: Any, pointer: Any) -> None:
 
 
 def _loader(kind: Any, vector: bool) -> Any:
+    """Make an intrinsic that loads a vector or a scalar of type ``kind``, as float64."""
+
     def typed(_: Any, address: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             stored = context.get_value_type(kind)
@@ -120,6 +127,8 @@ def _loader(kind: Any, vector: bool) -> Any:
 
 
 def _pointer_to(kind: Any) -> Any:
+    """Make an intrinsic that casts an address to a pointer to values of type ``kind``."""
+
     def typed(_: Any, address: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             target = context.get_value_type(signature.return_type)
@@ -150,19 +159,23 @@ def _total(_: Any, vector: Any) -> Any:
 
 load: Callable[[Any, int], Any] = intrinsic(_load)
 store: Callable[[Any, int, Any], None] = intrinsic(_store)
+#: A vector with the same value in every lane.
 repeat: Callable[[float], Any] = intrinsic(_repeat)
+#: ``total + a * b``, as a fused multiply-add where the processor has one.
 add_product: Callable[[Any, Any, Any], Any] = intrinsic(_add_product)
 multiply: Callable[[Any, Any], Any] = intrinsic(_multiply)
 prefetch: Callable[[Any, int], None] = intrinsic(_prefetch)
 prefetch_at: Callable[[int], None] = intrinsic(_prefetch_at)
 #: The first vector, with 0 where the second is NaN.
 unless_nan: Callable[[Any, Any], Any] = intrinsic(_unless_nan)
+#: The sum of a vector's lanes.
 total: Callable[[Any], float] = intrinsic(_total)
-#: A vector of the float32 or float64 values at an address, or the first of them.
+#: Load float32 (single) or float64 (double) values from an address, as float64. The
+#: plural names load a vector, and the singular names one value.
 load_singles: Callable[[int], Any] = _loader(types.float32, vector=True)
 load_doubles: Callable[[int], Any] = _loader(types.float64, vector=True)
 load_single: Callable[[int], float] = _loader(types.float32, vector=False)
 load_double: Callable[[int], float] = _loader(types.float64, vector=False)
-#: The values from an aligned address on, to be indexed.
+#: An indexable pointer to the float32 or float64 values at an aligned address.
 singles_at: Callable[[int], Any] = _pointer_to(types.float32)
 doubles_at: Callable[[int], Any] = _pointer_to(types.float64)

@@ -1,4 +1,4 @@
-"""Checks of the values and the weights, made while they are in memory anyway."""
+"""Checks for undecoded fill values and bad weights, made on each chunk of a pass."""
 
 from __future__ import annotations
 
@@ -20,28 +20,34 @@ _LARGE += [1e33, 1e34, 1e35, 1e36, 1e37, 1e38]
 _NEGATIVE = [999, 999.9, 999.99, 9999, 9999.9, 99999, 32767, 32768, 9.99e8, 2147483647]
 _FILL_VALUES = np.concatenate([_LARGE, np.negative(_LARGE + _NEGATIVE)])
 
-#: These may also be data, which only all the other values can show.
+#: Doubtful fill values, which may also be real data. They can be judged only after the
+#: pass, against the range of all the variable's other values.
 _POSITIVE = [127, 255, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 32767, 65535]
 _POSITIVE += [2147483647, 4294967295]
 _SMALL = [99, 99.9, 99.99, 127, 128, 999999]
 DOUBTFUL_FILLS = np.concatenate([_POSITIVE, np.negative(_SMALL + _NEGATIVE)])
 
-#: Values read at a time, so that the second of two sweeps finds them in the cache.
+#: Values scanned at a time, so that the search for the maximum finds them in the cache
+#: after the search for the minimum.
 _SLAB = 2**17
 
 
 @dataclass(frozen=True, eq=False)
 class Spread:
-    """The range of a variable, less any extremes that look like fill values."""
+    """The range of a variable's finite values, without any suspected fill values."""
 
     low: float
     high: float
-    #: How often each of those occurs.
+    #: The count of each suspect: an extreme value that equals a doubtful fill value.
     suspects: Counter[Any]
 
     @classmethod
     def of(cls, name: Hashable, variable: Array, doubtful: Floats) -> Spread:
-        """Look over some values, and refuse those that are fill values beyond doubt."""
+        """Find the range of an array of any shape, and raise on a certain fill value.
+
+        Extremes that are among the ``doubtful`` values are counted as suspects, and
+        left out of the range.
+        """
         suspects: Counter[Any] = Counter()
         while variable.size:
             extremes = _extremes(variable)
@@ -69,7 +75,7 @@ def refuse_fill_values(names: Sequence[Hashable], values: Sequence[Array]) -> No
 
 
 def fill_value_error(name: Hashable, value: Any) -> ValueError:
-    """Return the refusal of a value, which is in the variable's own type."""
+    """Build the error for an undecoded fill value, given in the variable's own dtype."""
     return ValueError(
         Message(
             "{name!r} holds the value {value:g}, which looks like a fill value that "
@@ -82,12 +88,13 @@ def fill_value_error(name: Hashable, value: Any) -> ValueError:
 
 
 def _refuse_fill_value(name: Hashable, variable: Array, extreme: Any) -> None:
+    """Raise if a variable's minimum or maximum is a fill value beyond doubt."""
     wide = variable.dtype.kind in "iu" and variable.itemsize > 1
     if _is_among(extreme, _FILL_VALUES) or (
         wide and extreme == np.iinfo(variable.dtype).max
     ):
-        # One that has other values within a factor of two may be real, as a depth of
-        # -999 m can be.
+        # An extreme with other values within a factor of two of it may be real, as a
+        # depth of -999 m can be.
         others = variable[variable != extreme]
         if not (others / float(extreme) > 0.5).any():
             raise fill_value_error(name, extreme)
@@ -108,15 +115,16 @@ def _extremes(variable: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class WeightRange:
-    """The extremes of the weights, and whether a complete sample lacks one."""
+    """The range of the weights, and whether a complete sample lacks a finite weight."""
 
+    #: The range of the finite weights, widened to include 0.
     low: float
     high: float
     undefined: bool
 
     @classmethod
     def of(cls, chunk: Chunk) -> WeightRange | None:
-        """Look over a chunk's weights."""
+        """Find the range of a chunk's weights; None if it has no weights."""
         if chunk.weights is None:
             return None
         finite = np.isfinite(chunk.weights)

@@ -1,4 +1,7 @@
-"""The bias of white noise in a fit, from the gaps and weights at a sample of sites."""
+"""A probe of the gaps and weights, to estimate how the baseline biases a fit's sums.
+
+The bias is defined in ``white_noise.py``.
+"""
 
 from __future__ import annotations
 
@@ -17,14 +20,15 @@ from xsbss._geometry.operator import KernelOperator
 from xsbss._indexing import spread_over
 from xsbss._typing import Bools, Floats, Key
 
-#: The bias depends on a site only through its gaps, so it is exact if all sites have the
-#: same. Otherwise so many give it to about 1%. A long record has fewer, down to the
-#: least, so that the sample keeps to so many values.
+#: The most and the fewest sampled sites, and the values that the sample should keep
+#: within, which gives a long record fewer sites. The bias depends on a site only
+#: through its gaps and weights, so it is exact if all sites have the same. Otherwise
+#: the most sites give it to about 1%.
 MOST_SITES, LEAST_SITES, _VALUES = 1024, 32, 2**23
 
 
 def sites_with_baseline(source: Source, baseline: Baseline) -> SiteSample:
-    """Choose the sample among the sites at which every variable has a baseline."""
+    """Choose a fixed sample of the sites at which every variable has a baseline."""
     usable = np.ones((source.shape[0], *source.shape[2:]), dtype=bool)
     for levels in baseline.levels[0].arrays:
         usable &= np.isfinite(levels).any(axis=1)
@@ -44,7 +48,10 @@ class SampledGaps:
 
     @classmethod
     def of(cls, sites: SiteSample, chunk: Chunk, gapless: bool) -> SampledGaps:
-        """Read a chunk's part. If it is known to be ``gapless``, no value is looked at."""
+        """Read the gaps and weights of the sampled sites that lie in a chunk.
+
+        If the chunk is known to be ``gapless``, its values are not read.
+        """
         here, points = sites.in_chunk(chunk)
         weights = chunk.sample_weights()[points]
         finite = np.ones((len(chunk.values), *weights.shape), dtype=bool)
@@ -56,8 +63,11 @@ class SampledGaps:
         return SampledGaps(self.sites, self.parts + other.parts)
 
     def baseline_sizes(self, baseline: Baseline) -> Floats:
-        """Return the root mean square of each variable's baseline, which is of full size."""
-        # A size need not be known to better than a few sites and times give it.
+        """Estimate the root mean square of each variable's baseline, ``(variable,)``.
+
+        The baseline's maps must cover all the source's replicates and sites.
+        """
+        # Only a rough size is needed, so a few sites and times suffice.
         some = spread_over(len(self.sites), LEAST_SITES)
         pool, *place = (index[some] for index in self.sites.index)
         times = spread_over(len(baseline.design.groups), LEAST_SITES)[:, None]
@@ -69,10 +79,11 @@ class SampledGaps:
     def bias(
         self, baseline: Baseline, time: Axis, operators: Sequence[KernelOperator]
     ) -> Floats:
-        """Return the sums of :func:`noise_bias` for each unit of weight: ``(1 + kernel,)``.
+        """Return the sum of :func:`noise_bias` per unit of weight, ``(1 + kernel,)``.
 
-        The baseline must be of full size. Variables with different gaps were fitted over
-        different samples, so their biases differ; this is the mean over the variables.
+        The baseline's maps must cover all the source's replicates and sites. Variables
+        with different gaps were fitted over different samples, so their biases differ;
+        this is the mean over the variables.
         """
         design, levels = baseline.design, baseline.levels[0].arrays
         weights = np.zeros((len(time), len(self.sites)))

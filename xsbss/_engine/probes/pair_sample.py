@@ -1,7 +1,10 @@
-"""A fixed sample of each kernel's pairs, and of places seen by many replicates.
+"""A fixed sample of each kernel's pairs, to measure how uneven the white noise is.
 
 Sums of products cannot show how the components' variances are spread over the domain,
-and the components are not known until the pass is over. So it keeps some samples.
+and the components are not known until the pass is over. So the pass keeps some samples
+(docs/methods.md, "Uneven noise"). The *anchors* are spread evenly over the domain, and
+each has one *partner* for each kernel, drawn from its neighbours. To compare the
+replicates, some *places*, each a time and a site, are also read in many replicates.
 """
 
 from __future__ import annotations
@@ -20,42 +23,48 @@ from xsbss._geometry.operator import KernelOperator
 from xsbss._indexing import spread_over
 from xsbss._typing import Bools, Floats, Ints
 
-#: One sample in so many is an anchor, which costs a few percent of a fit. The least and
-#: the most give the variance of a kernel's sum to some 4% and 1.5%.
+#: One sample in ``_EVERY`` is an anchor, which costs a few percent of a fit. The least
+#: and the most anchors give the variance of a kernel's sum to about 4% and 1.5%.
 _EVERY, _LEAST_ANCHORS, _MOST_ANCHORS = 256, 1024, 8192
-#: Many kernels and variables have fewer, so that the sample keeps to 32 MB.
+#: The most values in the sample, 32 MB. With many kernels and variables, this limits
+#: the number of anchors.
 _VALUES = 2**22
-#: Places at which replicates are compared, and the most replicates. Among more, what
-#: their mean does to each is under 2%.
+#: The most places at which replicates are compared, and the most replicates. With more
+#: replicates, subtracting their mean affects each by under 2%.
 _PLACES, _REPLICATES = 512, 64
 
 
 class Picked(NamedTuple):
-    """What one chunk holds of the sample."""
+    """The points of a ``PairPlan`` that lie in one chunk."""
 
+    #: ``(point,)``: the points' indices in the plan.
     points: Ints
-    #: ``(variable, point)``.
+    #: ``(variable, point)``: the samples, less the baseline.
     values: Floats
     weights: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class PairSample:
-    """Samples ``(variable, ...)``, which are NaN where they are missing."""
+    """The samples at the anchors, their partners and the places; NaN where missing."""
 
-    #: Spread evenly over the domain, and their weights.
+    #: ``(variable, anchor)``: the anchors' samples. Their weights are ``(anchor,)``.
     anchors: Floats
     weights: Floats
-    #: ``(variable, kernel, anchor)``: a partner of each under each kernel.
+    #: ``(variable, kernel, anchor)``: the sample at each anchor's partner under each
+    #: kernel.
     partners: Floats
-    #: ``(kernel, anchor)``: the part of ``Σ f² wᵢ wⱼ`` that each pair stands for.
+    #: ``(kernel, anchor)``: the part of ``Σ f² wᵢ wⱼ`` that each pair stands for; 0 if
+    #: the anchor has no partner.
     masses: Floats
-    #: ``(variable, replicate, place)``, and how many replicates there are in all.
+    #: ``(variable, replicate, place)``: the samples at the places, in the sampled
+    #: replicates. With a single replicate there are no places.
     replicates: Floats
+    #: The number of replicates in the data, sampled or not.
     n_replicates: int
 
     def of_kernels(self, kept: Bools) -> PairSample:
-        """Return the sample of some of the kernels."""
+        """Select the pairs of the kernels where the mask ``kept`` is true."""
         partners, masses = self.partners[:, kept], self.masses[kept]
         others = self.replicates, self.n_replicates
         return PairSample(self.anchors, self.weights, partners, masses, *others)
@@ -63,17 +72,19 @@ class PairSample:
 
 @dataclass(frozen=True, eq=False)
 class PairPlan:
-    """Where the samples lie, whatever the chunks are. Call it on a chunk to read them."""
+    """The points that a ``PairSample`` reads. Call it on a chunk to read that part."""
 
-    #: ``(dimension, point)``: the anchors, each kernel's partners, then the places.
+    #: ``(dimension, point)``: the indices of the anchors, then of each kernel's
+    #: partners, then of the places in each sampled replicate.
     at: Ints
     #: ``(kernel, anchor)``: as in :class:`PairSample`, but without the weights.
     masses: Floats
+    #: The source's shape.
     shape: tuple[int, ...]
 
     @classmethod
     def of(cls, source: Source, operators: Sequence[KernelOperator]) -> PairPlan:
-        """Choose the samples."""
+        """Draw the anchors, the partners and the places, with a fixed seed."""
         rng, shape = np.random.default_rng(0), source.shape
         count = np.clip(math.prod(shape) // _EVERY, _LEAST_ANCHORS, _MOST_ANCHORS)
         room = math.ceil(_VALUES / (len(source.values) * (1 + len(operators))))
@@ -103,7 +114,7 @@ class PairPlan:
         return [Picked(points, chunk.samples_at(within), weights)]
 
     def sample(self, parts: Sequence[Picked]) -> PairSample:
-        """Put together what all the chunks gave."""
+        """Assemble the sample from the parts that the chunks returned."""
         (kernels, n), p, size = self.masses.shape, len(parts[0].values), len(self.at[0])
         values, weights = np.empty((p, size)), np.empty(size)
         for part in parts:
@@ -118,7 +129,11 @@ class PairPlan:
 
 
 def _stratified(shape: Sequence[int], most: int, rng: np.random.Generator) -> Ints:
-    """Return ``(dimension, point)``: one point in each of so many equal runs of an array."""
+    """Draw a stratified sample of up to ``most`` indices into an array of ``shape``.
+
+    One is drawn from each equal run of the flattened array. The result is
+    ``(dimension, point)``.
+    """
     size = math.prod(shape)
     count = min(size, most)
     edges = (np.arange(count + 1) * (size / count)).astype(np.int64)
@@ -129,8 +144,15 @@ def _stratified(shape: Sequence[int], most: int, rng: np.random.Generator) -> In
 def _partners(
     source: Source, kernel: KernelOperator, anchors: Ints, draws: Floats
 ) -> tuple[Ints, Floats]:
-    """Draw a partner for each anchor, and say how much of ``Σ f²`` the pair stands for."""
-    folded = kernel.folded()  # So that a pair is not drawn from both its ends.
+    """Draw one of each anchor's neighbours under a kernel.
+
+    ``anchors`` is ``(dimension, anchor)``. ``draws``, ``(2, anchor)``, are uniform
+    numbers that choose the term and lag, and then the site.
+
+    Return the partners ``(dimension, anchor)``, and the part of ``Σ f²`` that each pair
+    stands for, ``(anchor,)``. An anchor without a partner gets itself, and 0.
+    """
+    folded = kernel.folded()  # Folded, a pair is drawn from one end only.
     ways = [
         (term, *lag) for term in folded.squared or folded.terms for lag in term.lags
     ]

@@ -1,4 +1,8 @@
-"""Noticing a baseline that the data already lack, each replicate's or all of theirs."""
+"""Detect whether the user has already subtracted a climatology.
+
+If so, the mean of each group of times is far closer to 0 than chance would leave it.
+The climatology may have been each replicate's own, or the mean over all replicates.
+"""
 
 from __future__ import annotations
 
@@ -19,13 +23,15 @@ from xsbss._geometry.axis import TIME
 from xsbss._indexing import low_discrepancy
 from xsbss._typing import Floats
 
-#: A baseline counts as removed if it explains at most this share of what it would of
-#: white noise. Chance all but never gives so little, and rounding gives far less.
+#: A baseline counts as already subtracted if it explains at most this share of the
+#: variance that it would explain in white noise. Chance almost never gives so little,
+#: and the rounding that a subtraction leaves gives far less.
 _REMOVED = 0.01
 
 #: The fewest sites that are read in every replicate, so that some lie outside any mask.
 _LEAST_SITES = 64
-#: Groups of times that follow no calendar, and so are centred only if every time is.
+#: The number of control groups of times, which follow no calendar. Their means vanish
+#: only if the replicates' mean was subtracted at every time.
 _ARBITRARY_GROUPS = 8
 
 
@@ -33,14 +39,18 @@ _ARBITRARY_GROUPS = 8
 class PooledSums:
     """Sums over time and over the replicates, at a fixed sample of sites."""
 
-    #: As in ``SiteSums``; the last are for arbitrary groups.
+    #: For each design matrix, ``(2, variable, group, site)``: the sum of the finite
+    #: values, then their count. An extra last item is for the control groups.
     moments: tuple[Floats, ...]
 
     @classmethod
     def job(
         cls, source: Source, designs: Sequence[DesignMatrix]
     ) -> Job[PooledSums | None]:
-        """Return the pass, which yields None if there is a single replicate or time."""
+        """Return the job that takes these sums, for the groups of each design matrix.
+
+        Its result is None if there is a single replicate or a single time.
+        """
         replicates, steps, *space = source.shape
         if min(replicates, steps) < 2:
             return Job(_nothing)
@@ -81,18 +91,28 @@ def _nothing(chunk: HaloChunk) -> None:
 def is_removed(
     own: SiteSums, pooled: PooledSums | None, variances: Floats, k: int = 0
 ) -> bool | None:
-    """Whether the k-th baseline explains too little for chance; None if unseen."""
+    """Whether the baseline of the k-th design matrix has already been subtracted.
+
+    ``variances``, ``(variable,)``, are the data's. Return None if the sampled sites
+    hold too few values to tell.
+    """
     removed = _explains_nothing(own.moments[k], variances)
-    # Removing the replicates' mean at each time centres all groups, but biases no lag.
+    # Subtracting the replicates' mean at each time also centres the pooled groups, but
+    # biases no lag. The control groups tell that case apart.
     if removed or pooled is None or _explains_nothing(pooled.moments[-1], variances):
         return removed
     return _explains_nothing(pooled.moments[k], variances) or removed
 
 
 def _explains_nothing(moments: Floats, variances: Floats) -> bool | None:
+    """Whether the groups' means vary far less than they would in white noise.
+
+    ``moments`` is ``(2, variable, group, site)``: sums, then counts. Return None if
+    there is no degree of freedom.
+    """
     sums, counts = moments
     count, total = counts.sum(axis=(1, 2)), sums.sum(axis=(1, 2))
-    # About the overall mean, since anomalies may have had a constant added back.
+    # Centre on the overall mean, since anomalies may have had a constant added back.
     sums = sums - counts * (total / np.maximum(count, 1))[:, None, None]
     explained = sums**2 / np.maximum(counts, 1)
     freedom = np.maximum((counts > 0).sum(axis=(1, 2)) - 1, 0).sum()
@@ -106,9 +126,11 @@ def find_removed(
     variances: Floats,
     progress: Progress,
 ) -> DesignMatrix | None:
-    """Make one pass for the largest of some baselines that the data already lack.
+    """Find which of the candidate baselines has already been subtracted, in one pass.
 
-    Fitting it to each replicate also undoes what its removal from all of them did.
+    Return the design matrix with the most groups among those found, or None. The
+    candidates need not say whether the replicates were pooled: fitting a baseline to
+    each replicate also undoes the effect of subtracting one from all of them.
     """
     designs = [design for design in designs if not design.is_saturated]
     if not designs:

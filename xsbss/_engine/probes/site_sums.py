@@ -1,4 +1,4 @@
-"""What the series at a fixed sample of sites show, such as a static map or a trend."""
+"""A probe of the sites' series, which finds static variables, mean maps and trends."""
 
 from __future__ import annotations
 
@@ -16,7 +16,8 @@ from xsbss._engine.tiles import HaloChunk
 from xsbss._geometry.axis import TIME
 from xsbss._typing import Array, Bools, Floats
 
-#: So many sites give a variance between them to about 6%, at no cost worth the name.
+#: The number of sampled sites. It gives a variance between sites to about 6%, at
+#: negligible cost.
 SITES = 512
 
 
@@ -24,13 +25,14 @@ SITES = 512
 class SiteSums:
     """Sums over time at a fixed sample of sites, in the first replicate."""
 
-    #: For each baseline of groups, ``(2, p, group, site)``: the sum of each variable's
-    #: finite values, and their count.
+    #: For each design matrix, ``(2, variable, group, site)``: the sum of the finite
+    #: values in each group of times, then their count.
     moments: tuple[Floats, ...]
-    #: ``(2, p + 2, site)``: ``Σ w (x, t, 1)`` and ``Σ w t (x, t, 1)`` over complete
-    #: samples, where the time t runs from -1 to 1.
+    #: ``(2, p + 2, site)``: ``Σ w (x, t, 1)`` and ``Σ w t (x, t, 1)`` over the complete
+    #: samples x, with the weights w. The time t runs from -1 to 1.
     weighted: Floats
-    #: ``(p, site)``.
+    #: ``(variable, site)``: the least and the greatest finite value; NaN if there is
+    #: none.
     low: Floats
     high: Floats
 
@@ -38,7 +40,11 @@ class SiteSums:
     def job(
         cls, source: Source, designs: Sequence[DesignMatrix]
     ) -> Job[SiteSums | None]:
-        """Return the pass, which yields None if the record has a single time."""
+        """Return the job that takes these sums; its result is None for a single time.
+
+        ``designs`` are the design matrices, without smooth terms, whose groups are
+        summed.
+        """
         sites = SiteSample.spread((1, *source.shape[2:]), SITES)
         return Job(partial(cls._of, sites, designs))
 
@@ -77,15 +83,23 @@ class SiteSums:
 
     @property
     def _count(self) -> Floats:
+        """The number of finite values, ``(variable, site)``."""
         return np.asarray(self.moments[0][1].sum(axis=1))
 
     def static(self) -> Bools:
-        """Return which variables differ between sites but never change in time."""
+        """Return a mask ``(variable,)`` of the variables that never change in time.
+
+        A variable counts only if at least two sites each have several values of it.
+        """
         changing = (self.high > self.low).any(axis=1)
         return np.asarray(((self._count > 1).sum(axis=1) > 1) & ~changing)
 
     def map_share(self, row: Floats) -> float | None:
-        """Return the variance of the time-mean map of ``row @ x``."""
+        """Return the weighted variance between sites of the time mean of ``row @ x``.
+
+        ``row`` is ``(variable,)``. For a component of variance 1, the result is the
+        share of its mean map. It is None if fewer than two sites have enough values.
+        """
         seen = (self.weighted[0, -1] > 0) & (self._count.min(axis=0) > 1)
         if seen.sum() < 2:
             return None
@@ -95,7 +109,11 @@ class SiteSums:
         return float(np.average(means**2, weights=weights))
 
     def trend_shares(self, rows: Floats) -> Floats:
-        """Return the variance that the sites' linear trends hold of each ``row @ x``."""
+        """Return the variance of each component that the sites' linear trends explain.
+
+        ``rows`` is ``(component, variable)``, and the components are ``rows @ x``. The
+        result is ``(component,)``.
+        """
         (*x, t, w), (*xt, tt, _) = self.weighted[..., self.weighted[0, -1] > 0]
         spread = tt - t**2 / w
         # A site with a single time has no trend, whatever rounding leaves of its spread.

@@ -1,7 +1,7 @@
-"""The fixed sample of sites that every probe reads.
+"""The fixed sample of sites that a probe reads.
 
-A probe answers a question about the data from a few of their series. Its sites depend only
-on the data's shape, never on the chunks or on chance, so its answer repeats exactly.
+A probe answers a question about the data from a few of their series. The choice of
+sites never depends on the chunks or on chance, so the answer repeats exactly.
 """
 
 from __future__ import annotations
@@ -18,18 +18,19 @@ from xsbss._typing import Ints
 
 @dataclass(frozen=True, eq=False)
 class SiteSample:
-    """Some of the sites. The same place in two replicates counts as two sites."""
+    """A fixed sample of sites. The same place in two replicates counts as two sites."""
 
-    #: An array ``(site,)`` for the replicate, then one for each space axis.
+    #: The sites' indices: an array ``(site,)`` for the replicate, then one for each
+    #: space axis.
     index: tuple[Ints, ...]
 
     @classmethod
     def spread(
         cls, shape: tuple[int, ...], most: int, among: Ints | None = None
     ) -> SiteSample:
-        """Spread at most so many sites over the shape ``(replicate, *space)``.
+        """Choose up to ``most`` sites, spread evenly over ``(replicate, *space)``.
 
-        ``among`` may list the candidates, as flat indices into that shape.
+        ``among`` may list the candidates, as flat indices into ``shape``.
         """
         flat = spread_over(math.prod(shape) if among is None else len(among), most)
         return cls(np.unravel_index(flat if among is None else among[flat], shape))
@@ -38,14 +39,15 @@ class SiteSample:
         return len(self.index[0])
 
     def in_each(self, replicates: int) -> SiteSample:
-        """Repeat the places in each replicate in turn."""
+        """Return a sample of the same places in every replicate, ordered by replicate."""
         places = (np.tile(entries, replicates) for entries in self.index[1:])
         return SiteSample((np.arange(replicates).repeat(len(self)), *places))
 
     def in_chunk(self, chunk: Chunk) -> tuple[Ints, tuple[Ints, ...]]:
-        """Return the numbers of the sites that a chunk holds, and a key for their series.
+        """Find the sampled sites that lie in a chunk.
 
-        Indexing one of the chunk's variables with the key gives ``(time, site)``.
+        Return their indices in this sample, and a key for their series. Indexing one of
+        the chunk's variables with the key gives ``(time, site)``.
         """
         replicates, times, *box = chunk.index
         ends = np.array([held[[0, -1]] for held in (replicates, *box)])

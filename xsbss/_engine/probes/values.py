@@ -1,4 +1,4 @@
-"""The values as they were read, at a fixed sample of sites and times."""
+"""A probe of the raw values, which finds constant regions and costly gaps."""
 
 from __future__ import annotations
 
@@ -14,30 +14,33 @@ from xsbss._geometry.axis import TIME
 from xsbss._indexing import low_discrepancy, spread_over
 from xsbss._typing import Bools, Floats, Ints
 
-#: So many samples give a share to within 1%, at a few tenths of a millisecond.
+#: The size of the fixed sample. It gives a share to within 1%, and takes a few tenths
+#: of a millisecond to read.
 _POINTS = 4096
-#: Enough times to tell a site that never changes from one that is often dry.
+#: The times to allow for at each sampled site: enough to tell a site that never changes
+#: from one that is often dry.
 _TIMES = 8
 
-#: A region smaller than this share of the samples, or than so many, could be chance.
+#: The smallest constant region that is reported, as a share of the sampled points and
+#: as a count. A smaller one could be chance.
 _REGION, _LEAST = 0.01, 8
 
-#: The commonest patterns of gaps that are tried.
+#: How many of the commonest patterns of missing variables ``keeping_the_most`` tries.
 _PATTERNS = 100
 
 
 @dataclass(frozen=True, eq=False)
 class SampledValues:
-    """Some samples, which do not depend on the chunks."""
+    """The values at a fixed sample of points, before any baseline is subtracted."""
 
-    #: ``(axis, point)``: each one's replicate, time and place.
+    #: ``(dimension, point)``: each point's index along ``(replicate, time, *space)``.
     at: Ints
-    #: ``(variable, point)``.
+    #: ``(variable, point)``: the values as they were read.
     values: Floats
 
     @classmethod
     def taker(cls, source: Source) -> Callable[[Chunk], SampledValues]:
-        """Return the function that takes a chunk's part."""
+        """Choose the points, and return the function that reads them from a chunk."""
         replicates, n_times, *space = source.shape
         sites = SiteSample.spread((replicates, *space), _POINTS // min(n_times, _TIMES))
         return partial(cls._of, sites, spread_over(n_times, _POINTS // len(sites)))
@@ -56,10 +59,15 @@ class SampledValues:
         )
 
     def costly_variables(self) -> tuple[list[int], float]:
-        """Return the few variables whose gaps cost most samples, if any, and the share."""
+        """Find the variables whose gaps make over half of the samples incomplete.
+
+        Return their indices, and the share of the other variables' complete samples
+        that is lost. Return ``([], 0.0)`` if there are no such variables.
+        """
         finite = np.isfinite(self.values)
         counts, complete = finite.sum(axis=1), finite.all(axis=0).sum()
-        # One alone, or else all that are mostly gaps: they may share them.
+        # Try the variable that is most often the only one missing. Then try all that
+        # are mostly missing together, since they may share their gaps.
         lacking = ~finite[:, (~finite).sum(axis=0) == 1]
         alone = np.arange(len(counts)) == lacking.sum(axis=1).argmax()
         for costly in alone, counts < counts.max() / 2:
@@ -69,11 +77,14 @@ class SampledValues:
         return [], 0.0
 
     def is_complete_without(self, variables: list[int]) -> bool:
-        """Whether some sample has all the other variables."""
+        """Whether any sampled point is complete once ``variables`` are left out."""
         return bool(np.isfinite(np.delete(self.values, variables, 0)).all(axis=0).any())
 
     def keeping_the_most(self) -> list[int]:
-        """Return the variables to leave out, so that the complete samples hold most values."""
+        """Return the variables to leave out so that complete samples hold most values.
+
+        At least two variables are kept. The list is empty if no choice helps.
+        """
         finite = np.isfinite(self.values)
         patterns, counts = np.unique(finite, axis=1, return_counts=True)
         patterns = patterns[:, np.argsort(-counts, kind="stable")[:_PATTERNS]].T
@@ -81,15 +92,20 @@ class SampledValues:
         return np.flatnonzero(~patterns[np.argmax(held)]).tolist() if max(held) else []
 
     def constant_region(self) -> tuple[SampledValues, SampledValues] | None:
-        """Return the samples of a region in which no variable changes, and the others."""
+        """Detect a region in which every variable is constant, such as unmasked land.
+
+        Return the complete samples inside the region and those outside, or None if
+        there is no such region.
+        """
         complete = self._where(np.asarray(np.isfinite(self.values).all(axis=0)))
         x = complete.values
-        # Samples that are equal in every variable are so in any sum of them.
+        # Hash each sample by a weighted sum of its variables, to find equal samples.
         keys = ((1 + low_discrepancy(np.arange(len(x))))[:, None] * x).sum(axis=0)
         distinct, counts = np.unique(keys, return_counts=True)
         if len(counts) < 2 * _LEAST:
             return None
-        # Among few possible values, the commonest has rivals. Two regions may too.
+        # Discrete data repeat many values, so the commonest must stand out. Compare it
+        # with the third commonest, since the second may be another constant region.
         *_, third, _, most = np.sort(counts)
         if most < max(_LEAST, _REGION * len(keys), 4 * third):
             return None
@@ -106,12 +122,20 @@ class SampledValues:
 
 
 def _fills(groups: Ints, inside: Bools) -> bool:
-    """Whether the samples inside make up whole groups, where dry days would be scattered."""
+    """Whether the points ``inside`` nearly all lie in groups that are wholly inside.
+
+    Both arrays are ``(point,)``, and a group is a site or a time. A masked region fills
+    whole groups, whereas dry days are scattered among them.
+    """
     whole = ~np.isin(groups, groups[~inside])
     return bool(whole.sum() > 0.9 * inside.sum())
 
 
 def _lies_apart(constant: Floats, others: Floats) -> bool:
+    """Whether a sample ``(variable,)`` lies far outside ``others`` in some variable.
+
+    ``others`` is ``(variable, point)``. Far means by over a quarter of their range.
+    """
     low, high = others.min(axis=1), others.max(axis=1)
     gaps = np.maximum(low - constant, constant - high)
     return bool((gaps > (high - low) / 4).any())

@@ -1,7 +1,8 @@
-"""What subtracting a baseline does to white noise (docs/methods.md, "Anomalies").
+"""The bias that subtracting a fitted baseline puts into the sums of white noise.
 
-It leaves the covariance (I - H)(I - H)ᵀ, which biases every kernel that pairs a site
-with itself.
+With the hat matrix H of the baseline's least squares, white noise of variance 1 is left
+with the covariance (I - H)(I - H)ᵀ along time. That biases every kernel that pairs a
+site with itself (docs/methods.md, "Anomalies").
 """
 
 from collections import defaultdict
@@ -23,10 +24,12 @@ from xsbss._typing import Bools, Floats
 def noise_bias(
     tile: Tile, operators: Sequence[KernelOperator], design: DesignMatrix
 ) -> Floats:
-    """Return each own sample's share of what the baseline adds to the sums of unit noise.
+    """Return each own sample's share of the bias, ``(1 + kernel, time, *core)``.
 
-    The first row is for i = j, then there is one for each kernel. The tile must not be
-    weighed yet, and its last variables must be the series of :meth:`Projection.factors`.
+    The bias is the change that the baseline makes to the expected sums of white noise
+    of variance 1. The first row is for the pairs i = j. ``Tile.weigh`` must not have
+    been called yet, and the tile's last variables must be the series of
+    :meth:`Projection.factors`.
     """
     bias = np.zeros((1 + len(operators), *tile.own.shape[1:]))
     for factors, change in _changes(tile, operators, design):
@@ -38,7 +41,7 @@ def noise_bias(
 def total_bias(
     tile: Tile, operators: Sequence[KernelOperator], design: DesignMatrix
 ) -> Floats:
-    """Sum :func:`noise_bias` over the samples."""
+    """Return :func:`noise_bias` summed over the tile's own samples, ``(1 + kernel,)``."""
     changes = _changes(tile, operators, design)
     return sum(
         (x * change.sum() for x, change in changes), np.zeros(1 + len(operators))
@@ -48,7 +51,12 @@ def total_bias(
 def _changes(
     tile: Tile, operators: Sequence[KernelOperator], design: DesignMatrix
 ) -> Iterator[tuple[Floats, Floats]]:
-    """Yield for each lag its factor in each row, and how the covariances change there."""
+    """Yield the parts of the bias, lag by lag, as pairs of arrays to multiply.
+
+    The first, ``(1 + kernel,)``, is each kernel's weight on a site's pair with itself
+    at that lag. The second, ``(time, *core)``, is the change in that pair's covariance.
+    The levels and the smooth terms each yield a part.
+    """
     factors: dict[int, Floats] = defaultdict(lambda: np.zeros(1 + len(operators)))
     factors[0][0] = 1
     for k, operator in enumerate(operators, start=1):
@@ -60,9 +68,10 @@ def _changes(
     own, groups, fitted = rows.own, design.groups, design.in_period.astype(int)
     along_time = (-1, *[1] * len(tile.window))
     for lag, own_factors in factors.items():
-        # An empty slot holds 0, whichever time it is taken for.
+        # The empty slot, -1, is given a wrong time here, but its samples are 0.
         times, others = tile.times, tile.held[tile.slots[lag]]
-        # Two times in the period lose what they share, and two outside it gain that.
+        # With K = X (XᵀX)⁺ Xᵀ, the covariance changes by -K if both times are in the
+        # period, by +K if neither is, and otherwise not at all.
         sign = (1 - fitted[times] - fitted[others]).reshape(along_time)
         together = (groups[times] == groups[others]) & (tile.slots[lag] >= 0)
         if together.any():
@@ -80,7 +89,11 @@ def bias_by_site(
     time: Axis,
     operators: Sequence[KernelOperator],
 ) -> Floats:
-    """Sum :func:`noise_bias` over series ``(time, site)`` that are held in memory."""
+    """Return :func:`noise_bias` summed over time, ``(1 + kernel, site)``.
+
+    ``complete`` and ``weights`` are arrays ``(time, site)`` in memory, and
+    ``projection`` is the baseline's least squares at the same sites.
+    """
     design, sites = projection.design, (Axis.counting(complete.shape[1]),)
     factors = np.where(complete, design.fitted(projection.factors()), np.nan)
     chunk = Chunk.whole(list(factors[:, None]), weights[None])
