@@ -1,4 +1,4 @@
-"""From labelled variables to the plain arrays of a source."""
+"""Convert labelled variables to plain arrays, and other helpers for ``xr.Variable``."""
 
 import math
 from collections.abc import Callable, Hashable, Mapping
@@ -21,13 +21,16 @@ def as_array(
     sizes: Mapping[Hashable, int],
     order: Mapping[Hashable, Ints],
 ) -> AnyArray:
-    """Return ``(replicate, time, *space)``, of length 1 where the variable is constant.
+    """Return a variable as a NumPy or dask array ``(replicate, time, *space)``.
 
-    ``order`` gives the entries to take along some dimensions.
+    An axis that the variable lacks has length 1, and data without space get one such
+    space axis. ``sizes`` gives the lengths of the pooled dimensions, and ``order`` the
+    indices to take along any dimensions that need reordering.
     """
     variable = variable.isel({d: as_key(order[d]) for d in variable.dims if d in order})
     pooled = set(layout.pool) & set(variable.dims)
-    if pooled:  # These become one dimension, so they are all full or all absent.
+    # The pooled dimensions merge into one axis, so the variable needs all of them.
+    if pooled:
         pool = {dim: sizes[dim] for dim in layout.pool}
         variable = variable.set_dims(pool | dict(variable.sizes))
     present = [dim for dim in layout.dims if dim in variable.dims]
@@ -43,19 +46,19 @@ def as_array(
 
 
 def as_key(order: Ints) -> slice | Ints:
-    """Return a slice for indices that are consecutive or all reversed; else themselves."""
+    """Turn indices into a slice if they are consecutive or run from n - 1 down to 0."""
     if len(order) > 1 and np.array_equal(order, np.arange(len(order))[::-1]):
         return slice(None, None, -1)
     return as_slice(order)
 
 
 def with_dimension(variable: xr.Variable, old: Hashable, new: Hashable) -> xr.Variable:
-    """Rename a dimension."""
+    """Rename a dimension of a variable, dropping the attributes."""
     return xr.Variable([new if d == old else d for d in variable.dims], variable.data)
 
 
 def plain(variable: xr.Variable) -> xr.Variable:
-    """Replace objects that NetCDF cannot hold by dates, numbers or text."""
+    """Convert an object array, which NetCDF cannot store, to dates, numbers or text."""
     if variable.dtype.kind != "O" or not variable.size or holds_dates(variable):
         return variable
     values = variable.values
@@ -71,9 +74,10 @@ def pointwise(
     dtype: Any = float,
     **options: Any,
 ) -> xr.Variable:
-    """Apply a NumPy function to variables, lazily if any is, whatever their chunks.
+    """Apply a NumPy function to variables element by element, lazily if any is lazy.
 
-    ``adds`` may give the sizes of dimensions that it appends.
+    The variables' chunks need not match. The option ``adds`` maps any dimensions that
+    ``func`` appends to their sizes; other options go to ``xr.apply_ufunc``.
     """
     sizes = options.pop("adds", {})
     result: xr.Variable = xr.apply_ufunc(

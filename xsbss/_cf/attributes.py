@@ -1,4 +1,4 @@
-"""What a variable says of itself, wherever xarray has put that."""
+"""Small helpers that read a variable's CF attributes and tell its kind of values."""
 
 import re
 
@@ -7,12 +7,12 @@ import xarray as xr
 
 
 def attribute(variable: xr.Variable, name: str) -> str:
-    """Return a text attribute, which xarray may have moved to the encoding."""
+    """Return an attribute as text, from ``attrs`` or else ``encoding``; "" if absent."""
     return str(variable.attrs.get(name, variable.encoding.get(name, ""))).strip()
 
 
 def matches(pattern: str, text: object) -> bool:
-    """Whether a whole name or attribute fits a pattern, in any letter case."""
+    """Whether the whole of a text, in lower case, matches a regular expression."""
     return re.fullmatch(pattern, str(text).strip().lower()) is not None
 
 

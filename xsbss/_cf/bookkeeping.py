@@ -1,4 +1,9 @@
-"""How files mark the variables that describe the data, and are none. The rules are tables."""
+"""Tables of rules that recognise bookkeeping variables.
+
+A bookkeeping variable describes the data and should not be unmixed: bounds, grid
+metrics, quality flags, identifiers and the like. The patterns are regular expressions
+that must match the whole text, in any letter case.
+"""
 
 import re
 from collections.abc import Hashable, Iterator, Mapping
@@ -7,11 +12,11 @@ import xarray as xr
 
 from xsbss._cf.attributes import attribute, matches, named_in
 
-#: What each kind of variable is called where it is left out.
+#: The kinds of bookkeeping variable, as the list of left-out variables words them.
 FLAG, IDENTIFIER = "flag", "identifier"
 _GRID, _TIME, _ANCILLARY = "describes the grid", "time of observation", "ancillary"
 
-#: Attributes that name other variables, and what those then are.
+#: Attributes that name other variables, and the kind of the variables so named.
 _POINTERS = {
     "bounds": "bounds",
     "climatology": "bounds",
@@ -19,6 +24,7 @@ _POINTERS = {
     "cell_measures": _GRID,
     "ancillary_variables": _ANCILLARY,
 }
+#: Attributes that give away the kind of the variable that carries them.
 _MARKERS = {
     "grid_mapping_name": "grid mapping",
     "crs_wkt": "grid mapping",
@@ -27,15 +33,17 @@ _MARKERS = {
     "cf_role": IDENTIFIER,
 }
 
+#: Names of the variables that hold cell areas.
 _AREAS = r"area_?cell[ao]?|cell_area"
 
-#: Such variables are no coordinates either, whatever else they are called.
+#: Names of bounds, cell corners and grid mappings. These variables do not count as
+#: coordinates either, even if a name such as lat_bnds suggests one.
 _GRID_VARIABLES = (
     r".*_(bnds|bounds|vertices)|(bounds|vertices)_.*|grid_corner_(lon|lat)"
     r"|crs|spatial_ref"
 )
 
-#: With the modifiers of CF's appendix C.
+#: Patterns of ``standard_name``, including the modifiers of CF's appendix C.
 _STANDARD_NAMES = {
     r"(.*[ _])?(flag|binary_mask)": FLAG,
     r".* (standard_error|number_of_observations|detection_minimum)": _ANCILLARY,
@@ -44,7 +52,8 @@ _STANDARD_NAMES = {
     r"magnitude_of_derivative_of_position_wrt_.*": _GRID,
 }
 
-# Names are read as words joined by "_", so that QualityFlag is quality_flag.
+# Patterns of variable names. A name is first split into words joined by "_", so that
+# QualityFlag is matched as quality_flag.
 _NAMES = {
     r"mapfac(_.*)?|(cos|sin)alpha(_.)?|e[123][tuvfw](_0)?|h_?fac_?[csw]": _GRID,
     r"(vol|thk)cello|[tu]area|d[xy]_?[cgtu]|(cell|grid|pixel)_(area|size|volume)": _GRID,
@@ -53,12 +62,14 @@ _NAMES = {
     r"|measurement|meas|sample|sampling)_?time(_.*)?": _TIME,
 }
 
+#: Things that files number, as in station_id or scanline_number.
 _PLACES = (
     "station|site|sample|obs|observation|record|profile|cast|point|cell|wvc|node|grid|row"
     "|col|column|line|pixel|scan|scanline|beam|orbit|cycle|pass|track|frame|time|sensor"
 )
 
-#: These count only of a variable without physical units: QC is also cloud water.
+#: Patterns of names that apply only to a variable without physical units or a
+#: ``standard_name``, since QC, for one, also means cloud water.
 _UNITLESS_NAMES = {
     r"(.*_)?(flags?|flg|qflags?|qf|status|codes?|qa60|scl|fmask|lsm)(_.*)?": FLAG,
     r".*_q[ac](_.*)?|q[ac]_.*|(.*_)?[a-z]{0,7}mask(_.*)?|wet_(nodes|cells)": FLAG,
@@ -67,7 +78,8 @@ _UNITLESS_NAMES = {
     rf"(.*_)?({_PLACES})_?(id|no|nr|num|number|index|idx)|station|site": IDENTIFIER,
 }
 
-#: These only if it is also stored as plain integers.
+#: Patterns of names that apply only if such a variable is also stored as unscaled
+#: integers.
 _INTEGER_NAMES = {
     r"q[ac]": FLAG,
     r"(?!.*(leaf|veg|uv|heat|chill|drought|fire|qual|air|water|snow)).*_(index|idx)": (
@@ -75,7 +87,7 @@ _INTEGER_NAMES = {
     ),
 }
 
-#: How a ``long_name`` or a ``description`` begins.
+#: Patterns for the start of a ``long_name`` or a ``description``.
 _DESCRIPTIONS = {
     r"map scale factor|coriolis|curvilinear coordinate metric|angle between xi": _GRID,
     r"local (co)?sine of map rotation|(grid[ -])?cell (area|width|length|volume)": _GRID,
@@ -84,14 +96,21 @@ _DESCRIPTIONS = {
     r"(.* )?quality (check|control|flag|level|indicator)|(.* )?(status|qc) flag": FLAG,
 }
 
+#: Values of ``units`` that mean "no physical units".
 _NO_UNITS = (
     r"1?|-+|none|n/?a|null|(unit|dimension)less|no[ _]units?|flags?|bit.*|class.*"
 )
+#: Standard names of categorical variables.
 _CATEGORIES = r"(.*_)?(flag|type|class|classification|category|mask|phase)"
 
 
 def auxiliaries(ds: xr.Dataset) -> Iterator[tuple[Hashable, str, str]]:
-    """Yield the variables that are neither fields nor coordinates, what they are, and why."""
+    """Yield ``(name, kind, reason)`` for each auxiliary variable.
+
+    An auxiliary is bookkeeping that must not be taken for a coordinate either. Another
+    variable's attribute points to it, or it carries a marker attribute, or it is named
+    like bounds, cell areas or a grid mapping.
+    """
     for name, variable in ds.variables.items():
         for pointer, kind in _POINTERS.items():
             for other in set(named_in(variable, pointer)) - {name}:
@@ -104,10 +123,14 @@ def auxiliaries(ds: xr.Dataset) -> Iterator[tuple[Hashable, str, str]]:
 
 
 def bookkeeping(name: Hashable, variable: xr.Variable) -> tuple[str, str] | None:
-    """Say what a variable is, and by which of its labels, if these show that it is no field."""
+    """Recognise a bookkeeping variable by its name, standard name or description.
+
+    Returns ``(kind, reason)``, or None if no rule matches.
+    """
     words = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|[\W_]+", "_", str(name)).strip("_")
     standard = attribute(variable, "standard_name")
-    # A quantity with a standard name of its own is one, whatever else it is called.
+    # A variable with a standard name is judged by that, and not by the rules for
+    # unitless names.
     unitless = not standard and matches(_NO_UNITS, attribute(variable, "units"))
     stored = variable.encoding.get("dtype", variable.dtype)
     plain = unitless and "int" in str(stored) and not _is_scaled(variable)
@@ -127,6 +150,7 @@ def bookkeeping(name: Hashable, variable: xr.Variable) -> tuple[str, str] | None
 
 
 def _descriptions(unitless: bool) -> dict[str, str]:
+    """Return the rules for descriptions; the rule for flags only if ``unitless``."""
     return {
         f"({x}).*": kind
         for x, kind in _DESCRIPTIONS.items()
@@ -139,10 +163,14 @@ def _is_scaled(variable: xr.Variable) -> bool:
 
 
 def has_reserved_codes(name: Hashable, variable: xr.Variable) -> bool:
-    """Whether a quantity's ``flag_values`` only mark where it has none, as for land."""
+    """Whether a variable is a physical quantity whose ``flag_values`` mark missing data.
+
+    An example is a sea-ice concentration with a special code for land. Such a variable
+    is a field, and not a flag.
+    """
     if "flag_values" not in variable.attrs or "flag_masks" in variable.attrs:
         return False
-    # Categories are counted from 0 or 1.
+    # True categories are numbered from 0 or 1, whereas reserved codes are not.
     codes = re.findall(r"-?\d+\.?\d*", str(variable.attrs["flag_values"]))
     standard = attribute(variable, "standard_name")
     if {0, 1} & set(map(float, codes)) or matches(
@@ -154,20 +182,20 @@ def has_reserved_codes(name: Hashable, variable: xr.Variable) -> bool:
 
 
 def only_grid_mapping(coords: Mapping[Hashable, xr.Variable]) -> list[Hashable]:
-    """Return the coordinate that holds a reference system, if exactly one does."""
+    """Return ``[name]`` if just one scalar coordinate is a grid mapping, else ``[]``."""
     keys = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
     held = [name for name, x in coords.items() if not x.ndim and keys & x.attrs.keys()]
     return held if len(held) == 1 else []
 
 
 def is_mask(name: Hashable, variable: xr.Variable) -> bool:
-    """Whether a variable may tell land from sea, or the like."""
+    """Whether a variable's name or standard name suggests a land/sea mask or the like."""
     labels = f"{name} {attribute(variable, 'standard_name')}"
     return matches(r".*(mask|msk|land|lsm|sftlf|sftof|wet_|kmt|mbathy).*", labels)
 
 
 def named_area(variable: xr.Variable) -> str | None:
-    """Return the name that a variable gives to its cells' areas."""
+    """Return the name of the cell-area variable in ``cell_measures``, if there is one."""
     named = re.search(r"area:\s*(\S+)", attribute(variable, "cell_measures"))
     return named and named[1]
 

@@ -1,6 +1,9 @@
-"""How files say what a coordinate or a dimension is. The rules are tables.
+"""Tables of rules that recognise coordinates and dimensions.
 
-Only the inventory applies them.
+A coordinate's role says which coordinate it is: longitude, time and so on. Its labels
+are the CF attributes ``standard_name``, ``units`` and ``axis``, which outrank its name.
+The patterns are regular expressions that must match the whole text, in any letter case.
+Only the ``Inventory`` applies these rules.
 """
 
 from collections.abc import Hashable
@@ -28,7 +31,7 @@ _UNITS: dict[str, Role] = {
     r"deg(ree)?s?[ _]?(n|north|lat|latitude)": "lat",
 }
 
-# These names are believed of coordinates and of data variables alike.
+# Names that give a role to coordinates and data variables alike.
 _NAMES: dict[str, Role] = {
     r"rlon": "rotated lon",
     r"rlat": "rotated lat",
@@ -41,18 +44,21 @@ _NAMES: dict[str, Role] = {
     r"x?times?|time_?(step|stamp|counter)s?|valid_time|date|datetime": "time",
 }
 
-# These only of coordinates: as data, "z" is geopotential and "t" temperature.
+# Names that give a role only to coordinates and dimensions: as a data variable, "z" is
+# geopotential and "t" is temperature.
 _COORDINATE_NAMES: dict[str, Role] = {
     r"z": "z",
     r"t|steps?|years?|months?|weeks?|days?|dayofyear|hours?": "time",
 }
 
-# Longer names that hold these words count of coordinates, and of angles.
+# Longer names that contain "lon" or "lat" as a word. They give a role only to
+# coordinates, and to variables in units of angle.
 _WORDS: dict[str, Role] = {
     r"(.*_)?(lon|longitude)(_.*)?": "lon",
     r"(.*_)?(lat|latitude)(_.*)?": "lat",
 }
 
+#: The roles by the attribute ``axis``.
 _AXES: dict[str, Role] = {"x": "x", "y": "y", "t": "time"}
 
 _DEGREES = (
@@ -63,7 +69,7 @@ _RADIANS = r"rad(ian)?s?([ _]?(east|north))?"
 _LENGTHS = r"k?m|(kilo)?met(er|re)s?|ft|feet"
 _SPELLINGS = {_DEGREES: "degrees", r"met(er|re)s?": "m", r"kilomet(er|re)s?": "km"}
 
-# MPAS keeps these in radians, and does not always say so.
+# Names of coordinates that MPAS stores in radians, not always with ``units``.
 _NAMES_IN_RADIANS = r"(lon|lat)(cell|edge|vertex)"
 
 _GRID_DIMENSIONS = (
@@ -72,7 +78,8 @@ _GRID_DIMENSIONS = (
 )
 _SITE_DIMENSIONS = r"n?_?(station|site|point|cell|location|node|col|ob)s?(_?id)?|index"
 
-# The numbers of a mesh's nodes say nothing of where they lie.
+# Dimensions that number a mesh's nodes or cells. Their order says nothing of where
+# these lie.
 _MESH_DIMENSIONS = (
     r"(.*_)?n?_?(nod(e|2d?|3d?)?|ele(m|ment)?|face|edge|vert(ex|ice)?|triangle)s?"
     r"|(land|sea|ocean|grid)_?(point|cell)s?|lndgrid|values|rgrid"
@@ -85,28 +92,35 @@ _STAGGERED_DIMENSIONS = (
     r"|s(lon|lat)|ilev"
 )
 
-#: What the labels of a coordinate may say. Others show a quantity with a coordinate's name.
+#: The standard names that a coordinate may have, including none. Any other shows a
+#: physical quantity that happens to be named like a coordinate.
 _OF_COORDINATES = r".*(lon|lat(?!ent)|time|date|coordinate|easting|northing).*|[xy]|"
+#: Units that only physical quantities have, such as m/s, ppm or K.
 _OF_QUANTITIES = r".*(/|-[123]\b).*|%|pp[mb]|k|h?pa"
 
 
 def _look_up(table: dict[str, Role], text: object) -> Role | None:
+    """Return the role of the first pattern that matches a text, if any does."""
     return next((role for rule, role in table.items() if matches(rule, text)), None)
 
 
 class Finding(NamedTuple):
-    """Which coordinate a variable is, or "", and why."""
+    """A variable's role as a coordinate ("" if it has none), and the reason in words."""
 
     role: str
     reason: str
-    #: Whether CF's labels or its values say so, and not its name alone.
+    #: Whether the role comes from CF's labels or the values, and not from the name
+    #: alone.
     labelled: bool = False
 
 
 def coordinate_role(
     name: Hashable, variable: xr.Variable, is_coordinate: bool
 ) -> Finding:
-    """Say which coordinate a variable is. Its labels beat its name."""
+    """Find a variable's role as a coordinate. Its labels outrank its name.
+
+    ``is_coordinate`` says whether xarray holds the variable as a coordinate.
+    """
     units = attribute(variable, "units")
     if holds_dates(variable) or " since " in units.lower():
         return Finding("time", "it holds dates", True)
@@ -122,7 +136,8 @@ def coordinate_role(
     rules = [
         (_STANDARD_NAMES.get(standard), "standard_name"),
         (_look_up(_UNITS, units), "units"),
-        # An axis does not say whether it is an angle, as a name may.
+        # ``axis`` outranks the names x and y, but not lon and lat: it cannot say
+        # whether the coordinate is an angle.
         (axis if named in ("x", "y") else None, "axis"),
         (named, "name"),
         (axis, "axis"),
@@ -131,7 +146,8 @@ def coordinate_role(
     role, rule = next((found for found in rules if found[0]), (None, ""))
     if not role or (role != "time" and variable.dtype.kind not in "iuf"):
         return Finding("", "")
-    # The units overrule the name. Nothing says where the pole of x and y lies.
+    # The units overrule the name. An x or y in degrees counts as rotated, since nothing
+    # says where its pole lies.
     if role in ("lon", "lat") and matches(_LENGTHS, units):
         return Finding("x" if role == "lon" else "y", "its units are lengths")
     if role in ("x", "y") and matches(_DEGREES, units):
@@ -142,13 +158,17 @@ def coordinate_role(
 
 
 def is_quantity(variable: xr.Variable) -> bool:
-    """Whether a variable's standard name or units are such as no coordinate has."""
+    """Whether a variable has a standard name or units that no coordinate would have."""
     foreign = not matches(_OF_COORDINATES, attribute(variable, "standard_name"))
     return foreign or matches(_OF_QUANTITIES, attribute(variable, "units"))
 
 
 def role_by_name(name: Hashable, variable: xr.Variable | None = None) -> Role | None:
-    """Say what a dimension or a coordinate is from its name, unless it is a vertical one."""
+    """Return the role that a dimension's or a coordinate's name alone suggests.
+
+    A name for time does not count if the attributes of ``variable`` mark it as
+    vertical.
+    """
     role = _look_up(_NAMES | _COORDINATE_NAMES, name)
     if role == "time" and variable is not None:
         if matches("z", attribute(variable, "axis")) or "positive" in variable.attrs:
@@ -178,7 +198,7 @@ def is_level_dimension(name: Hashable) -> bool:
 
 
 def is_staggered_dimension(name: Hashable) -> bool:
-    """Whether the name is a usual one for an axis of the cells' faces."""
+    """Whether the name is a usual one for a staggered axis, along the cells' faces."""
     return matches(_STAGGERED_DIMENSIONS, name)
 
 
@@ -191,12 +211,12 @@ def is_geographic(mapping: xr.Variable) -> bool:
 
 
 class Units(NamedTuple):
-    """What a variable's units say of it as a coordinate."""
+    """The units of a variable, as far as they matter for a coordinate."""
 
-    #: In one spelling, so that they can be compared.
+    #: The units, with degrees, metres and kilometres spelled "degrees", "m" and "km".
     text: str
     radians: bool
-    #: Whether they are a length's, or are not given.
+    #: Whether the units are a length, or are absent.
     may_be_length: bool
 
 

@@ -1,4 +1,4 @@
-"""A Dataset read as a field: plain arrays, a geometry and a time axis."""
+"""Read a Dataset as a ``Field``: its values, weights, geometry and time axis."""
 
 from __future__ import annotations
 
@@ -32,60 +32,70 @@ from xsbss._kernels.base import Timing
 from xsbss._messages import Message
 from xsbss._typing import Bools, Floats, Ints
 
-#: Rounding piles up in the arithmetic that made double-precision data: this allows
-#: for some 200 operations.
+#: The relative rounding error assumed of float64 data. It allows for errors that piled
+#: up over some 200 operations when the data were made.
 _DOUBLE_PRECISION = 2.5e-14
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """What the numerics need of a Dataset. Lazy values stay so."""
+    """Everything that the numerics need of a Dataset. Lazy values stay lazy.
+
+    A feature is one column of the problem: a variable, or one level of a variable under
+    ``stack=``. :meth:`source` gives the features as plain arrays.
+    """
 
     layout: Layout
     features: Features
     space: Space
     time_axis: TimeAxis
-    #: The coordinates, and each feature and the weights on them.
+    #: A Dataset that holds the coordinates of the samples.
     frame: xr.Dataset
+    #: One variable for each feature, on ``layout.dims`` in the data's own order.
     values: list[xr.Variable]
+    #: The samples' weights, on any of the same dimensions.
     weights: xr.Variable | None
     #: Each feature's relative rounding error.
     precision: Floats
-    #: What each feature's variable declares of its values.
+    #: The valid range and the missing-value codes that each feature's variable
+    #: declares.
     validities: list[Validity]
-    #: The variables on the same samples that may tell land from sea.
+    #: Other variables on the samples' dimensions that may be land/sea masks, by name.
     masks: dict[Hashable, xr.Variable]
-    #: The data variables that were not used, and why, in words.
+    #: A list, as text, of the data variables that were not used and the reasons.
     left_out: str
-    #: Whether times without data were dropped, to find the step.
+    #: Whether times without complete samples were dropped before the step was found.
     step_from_data: bool = False
     #: How a list of observations was rearranged, if it was.
     table: Table | None = None
 
     @property
     def geometry(self) -> Geometry:
-        """Where the sites lie."""
+        """The sites' coordinates and distances."""
         return self.space.geometry
 
     @property
     def timing(self) -> Timing:
-        """What lag kernels need of the time axis."""
+        """The length of a time step and the number of steps spanned, for lag kernels."""
         return Timing(self.time_axis.seconds, int(self.time_axis.steps.max()))
 
     @property
     def space_order(self) -> dict[Hashable, Ints]:
-        """The entries of each axis of a grid that a source holds, in its order."""
+        """For each dimension of a grid, the indices that put it in the source's order."""
         return {dim: axis.order for dim, axis in self.space.grid.items()}
 
     @property
     def order(self) -> dict[Hashable, Ints]:
-        """The same, with those of the time dimension."""
+        """For each grid or time dimension, the indices that put it in the source's order."""
         if self.layout.time is None:
             return self.space_order
         return self.space_order | {self.layout.time: np.argsort(self.time_axis.steps)}
 
     def at_times(self, held: Bools) -> Field:
-        """Keep some of a source's times, and find the step that they have by themselves."""
+        """Keep only the chosen times, and find their time step afresh.
+
+        ``held`` is a ``(time,)`` mask in the source's order, which is ascending.
+        """
         dim, name = self.layout.time, self.layout.time_variable
         entries = np.sort(self.order[dim][held])
         frame = self.frame.isel({dim: entries}, missing_dims="ignore")
@@ -106,7 +116,10 @@ class Field:
         )
 
     def source(self) -> Source:
-        """Return the arrays, in order along every axis."""
+        """Return the features and weights as plain ``(replicate, time, *space)`` arrays.
+
+        Times ascend, and the axes of a grid are monotonic.
+        """
         order, time = self.order, Axis.counting(1)
         if self.layout.time is not None:
             time = Axis(np.sort(self.time_axis.steps))
@@ -118,7 +131,7 @@ class Field:
         return Source(self.features.labels, values, weights, time, self.geometry.axes)
 
     def describe(self) -> dict[str, str]:
-        """Say in words what was detected."""
+        """Describe the detected layout, as a line of text for each heading."""
         layout, geometry, sizes = self.layout, self.geometry, self.values[0].sizes
         words = {"left out": self.left_out} if self.left_out else {}
         words |= {"space": "none", "time": "none"}
@@ -144,6 +157,7 @@ class Field:
         return words
 
     def _distance(self) -> str:
+        """Describe the metric, as in "great circle in km, from lon, lat"."""
         metric = self.geometry.metric
         kind = "great circle" if isinstance(metric, GreatCircle) else "euclidean"
         names = ", ".join(str(location.name) for location in self.space.locations)
@@ -158,10 +172,16 @@ def read_field(
     mask: bool = True,
     load_bounds: bool = False,
 ) -> Field:
-    """Read a Dataset's layout, coordinates and weights; and its features, unless given.
+    """Read a Dataset as a ``Field``.
 
-    Without ``mask``, values on disk stay there, and may hold what is not data. ``load_bounds``
-    is for callers that read the dates many times, since lazy time bounds may lie in every file.
+    ``features`` are those of a fitted model, if the data must match one; by default
+    they are detected.
+
+    With ``mask=False``, missing-value codes and values outside the valid range are not
+    replaced by NaN, so that values on disk need not be loaded.
+
+    ``load_bounds`` loads lazy time bounds once. It is for callers that read the dates
+    many times, since each reading could otherwise open every file.
     """
     ds = tidied(ds)
     inventory = Inventory(ds, options)
@@ -176,7 +196,8 @@ def read_field(
     time_axis = _read_time_axis(ds, layout)
     whole = listed.read(ds)
     features = features or listed.with_ranges_judged(whole)
-    # A list may be rearranged below, which drops the attributes that say what to mask.
+    # A list of observations is always masked now: rearranging it as a table drops the
+    # attributes that say what to mask.
     values = (features.split if mask or layout.is_list else features.flatten)(ds, whole)
     declared = {name: Validity.of(name, variable) for name, variable in whole.items()}
     validities = [declared[name] for name in features.names]
@@ -198,12 +219,14 @@ def read_field(
 
 
 def _precision(variable: xr.Variable) -> float:
+    """Return a variable's relative rounding error, from its type in memory and on disk."""
     types = variable.dtype, Packing.of(variable).dtype
     errors = [float(np.finfo(x.name).eps) / 2 for x in types if x.kind == "f"]
     return max([_DOUBLE_PRECISION, *errors])
 
 
 def _read_time_axis(ds: xr.Dataset, layout: Layout) -> TimeAxis:
+    """Read the time axis, and refuse duplicate times along a time dimension."""
     if layout.time_variable is None:
         return TimeAxis(np.arange(ds.sizes.get(layout.time, 1)), "1")
     times = ds.variables[layout.time_variable]
@@ -238,6 +261,11 @@ def _read_time_axis(ds: xr.Dataset, layout: Layout) -> TimeAxis:
 
 
 def _from_list(field: Field, options: DataOptions) -> Field:
+    """Finish reading a list of observations.
+
+    It becomes a ``(time, site)`` table if its sites repeat often enough. Otherwise it
+    keeps its one dimension, and gets an ``Observations`` geometry.
+    """
     if field.space.grid or not field.space.locations:
         dims = field.layout.space
         raise ValueError(

@@ -1,4 +1,8 @@
-"""What each variable and dimension of a Dataset is, decided once and with its reason."""
+"""Give each variable and dimension of a Dataset a role, once, and record the reason.
+
+A variable is a coordinate of space or time, a field (data that may be unmixed), the
+cell areas, or something else that is left out.
+"""
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -10,48 +14,54 @@ from xsbss._cf.attributes import named_in
 from xsbss._cf.conventions import ROLES
 from xsbss._cf.options import DataOptions
 
+#: The ``Entry.kind`` of a variable that holds text or other objects.
 TEXT = "text"
 _NOTHING = xr.Variable((), 0)
+#: The ``Entry.kind`` of other variables that hold no real numbers, by ``dtype.kind``.
 _NOT_NUMBERS = {"b": "true or false", "c": "complex", "m": "durations"}
 
 
 @dataclass(frozen=True, eq=False)
 class Entry:
-    """One variable."""
+    """One variable of a Dataset, with its role."""
 
     name: Hashable
     variable: xr.Variable
     dims: tuple[Hashable, ...]
-    #: Whether xarray holds it as a coordinate.
+    #: Whether the variable is among ``ds.coords``.
     is_coordinate: bool
-    #: One of ``conventions.Role``, for a coordinate of space or time; "field", for one
-    #: that may be unmixed; "area", for the cells' areas; or "other".
+    #: A ``conventions.Role`` for a coordinate of space or time; "field" for data that
+    #: may be unmixed; "area" for the cell areas; or "other".
     role: str
+    #: Why the variable has this role, as a clause for messages.
     reason: str
-    #: In a word or two, why it is no field; "" if it is one.
+    #: What the variable is if it is not a field, such as "flag"; "" for a numeric
+    #: variable that no rule recognised.
     kind: str
-    #: Whether CF's labels or its values make it a coordinate, and not its name alone.
+    #: Whether a coordinate's role comes from CF's labels or its values, and not from
+    #: its name alone.
     labelled: bool
     units: conventions.Units
-    #: The variable that it names for its cells' areas, which may be absent.
+    #: The cell-area variable named in ``cell_measures``, which the Dataset may lack.
     area: Hashable | None
 
 
 class Inventory:
-    """A Dataset's variables, under the conventions and the user's ``options``.
+    """The roles of a Dataset's variables and dimensions, given the user's ``options``.
 
-    Taking it reads no field.
+    Building an inventory loads no field's values.
     """
 
     def __init__(self, ds: xr.Dataset, options: DataOptions) -> None:
         self.options, self.sizes, self.indexes = options, ds.sizes, ds.indexes
         self.variables = ds.variables
         names = *ds.variables, *ds.dims
-        #: What each variable and dimension would be by its name alone.
+        #: The role of each variable and dimension by its name alone, or None.
         self.by_name = {
             x: conventions.role_by_name(x, ds.variables.get(x)) for x in names
         }
-        #: The dimensions that are called as a grid's axes are, and as lists of sites are.
+        #: The dimensions whose names suggest a grid's axis, a list of sites, a mesh,
+        #: levels, or a staggered axis.
         self.grid_dims = set(filter(conventions.is_grid_dimension, ds.dims))
         self.site_dims = set(filter(conventions.is_site_dimension, ds.dims))
         self.mesh_dims = set(filter(conventions.is_mesh_dimension, ds.dims))
@@ -66,32 +76,32 @@ class Inventory:
             self.entries[entry.name] = replace(
                 entry, role="field", reason=reason, kind=""
             )
-        #: The variables that are coordinates of space or time, and which.
+        #: The coordinates of space or time; ``roles`` maps their names to their roles.
         self.coordinates = [x for x in self.entries.values() if x.role in ROLES]
         self.roles = {x.name: x.role for x in self.coordinates}
-        #: The data that may be unmixed. The few that are only called x or y are
-        #: coordinates still, where the user leaves them out.
+        #: The variables that may be unmixed. A data variable named x or y can be both
+        #: here and in ``coordinates``; it serves as a coordinate unless it is unmixed.
         self.fields = [x for x in self.entries.values() if self._is_field(x)]
 
     def __getitem__(self, name: Hashable) -> Entry:
         return self.entries[name]
 
     def role_of_dimension(self, dim: Hashable) -> str | None:
-        """Say what a dimension is: by its coordinate, or else by its name."""
+        """Return a dimension's role, from its coordinate or else from its name."""
         return self.roles.get(dim) or self.by_name[dim]
 
     def explained(self, names: Iterable[Hashable]) -> str:
-        """Give the reasons for some variables' roles, as sentences for a message."""
+        """Give the reasons for the named variables' roles, as sentences for a message."""
         return " ".join(f"As for {name!r}, {self[name].reason}." for name in names)
 
     def grid_mappings(self, name: Hashable) -> list[Hashable]:
-        """Return the grid mappings that a variable names, or else the only one at hand."""
+        """List the grid mappings that a variable names, or else the Dataset's only one."""
         named = [
             x
             for x in named_in(self.variables.get(name, _NOTHING), "grid_mapping")
             if x in self.entries
         ]
-        # Arithmetic drops the name, where xarray holds it in the encoding.
+        # Arithmetic drops ``grid_mapping`` if xarray holds it in the encoding.
         coords = {x.name: x.variable for x in self.entries.values() if x.is_coordinate}
         return [*named] or bookkeeping.only_grid_mapping(coords)
 
@@ -101,7 +111,10 @@ class Inventory:
         return len(mappings) == 1 and conventions.is_geographic(mappings[0])
 
     def _is_stray_letter(self, entry: Entry) -> bool:
-        """Whether a column X or Y, such as yttrium, lacks its partner beside other places."""
+        """Whether a data variable named X or Y is a field, such as yttrium.
+
+        It is if there is no matching Y or X, and other variables locate the sites.
+        """
         name = str(entry.name)
         if entry.is_coordinate or entry.labelled or name.lower() != entry.role:
             return False
@@ -112,7 +125,12 @@ class Inventory:
         return roles >= {"lon", "lat"} or roles >= {"x", "y"}
 
     def _is_field(self, entry: Entry) -> bool:
-        """Whether a variable is a field, even if it is called x or y."""
+        """Whether a variable may be unmixed.
+
+        A data variable named x or y may be if it is not needed to locate the sites: the
+        user gave ``coords=`` or ``space=()``, or it is a time series, or each of its
+        several dimensions has a coordinate.
+        """
         variable = entry.variable
         named = str(entry.name).lower() in ("x", "y") and entry.name in self.roles
         plain = variable.dtype.kind in "iuf" and "standard_name" not in variable.attrs
@@ -130,10 +148,12 @@ class Inventory:
 def _entry(
     ds: xr.Dataset, name: Hashable, auxiliary: Mapping[Hashable, tuple[str, str]]
 ) -> Entry:
+    """Classify one variable. ``auxiliary`` maps auxiliaries' names to ``(kind, reason)``."""
     variable, is_coordinate = ds.variables[name], name in ds.coords
     role, reason, labelled = conventions.coordinate_role(name, variable, is_coordinate)
     kind = "coordinate"
-    # Bounds, say, are no coordinates, whatever they are called; an index always is.
+    # An auxiliary, such as bounds, is not a coordinate whatever its name, unless it is
+    # a dimension's own coordinate and has a role.
     if name in auxiliary and not (role and name in ds.dims):
         role = "area" if bookkeeping.is_area(name, variable) else "other"
         kind, reason = auxiliary[name]

@@ -1,4 +1,4 @@
-"""The attributes and coordinates that results keep: only what still holds of them."""
+"""Drop the attributes of the input that would be untrue of a result."""
 
 from collections.abc import Collection, Hashable
 from typing import Any
@@ -10,8 +10,8 @@ from xsbss._cf.bookkeeping import has_reserved_codes
 from xsbss._cf.values.decoding import PACKING
 from xsbss._cf.values.validity import NODATA
 
-#: Readers mask by these. They may be in packed units, and a part of the data need not
-#: respect them.
+#: Attributes that give a range. Readers mask by them, but they may be in packed units,
+#: and a result such as a partial reconstruction need not lie within them.
 _RANGES = (
     "valid_range",
     "valid_min",
@@ -19,6 +19,7 @@ _RANGES = (
     "actual_range",
     "unpacked_valid_range",
 )
+#: Attributes that list a quantity's codes for missing data, which have become NaN.
 _CODES = ("flag_values", "flag_meanings")
 
 #: Attributes that name other variables.
@@ -36,7 +37,7 @@ POINTERS = (
 
 
 def without_storage(name: Hashable, variable: xr.Variable) -> dict[Any, Any]:
-    """Return a variable's attributes, less those that say how its values were stored."""
+    """Return a variable's attributes without those of packing, ranges and fill values."""
     stale = PACKING + _RANGES + _CODES * has_reserved_codes(name, variable)
     return {
         key: value

@@ -1,4 +1,8 @@
-"""Finding the regular lattice, with gaps, on which a coordinate's values lie."""
+"""Find the lattice on which a coordinate's values lie, and their rounding errors.
+
+A lattice is a set of evenly spaced points, of which the data may occupy only some. A
+value's position is its whole number of steps from the first value.
+"""
 
 from dataclasses import dataclass
 
@@ -11,11 +15,12 @@ _EPS32, _EPS64 = float(np.finfo(np.float32).eps), float(np.finfo(np.float64).eps
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
-    """Increasing values, each near a whole number of steps from the first."""
+    """The evenly spaced points fitted to a coordinate's increasing values."""
 
+    #: ``(value,)``: each value's number of steps from the first.
     positions: Ints
     step: float
-    #: The furthest that a value lies from its place.
+    #: The largest distance of a value from its lattice point.
     residual: float
 
     @property
@@ -25,15 +30,19 @@ class Lattice:
 
 
 def find_lattice(values: Floats, tolerance: float) -> Lattice | None:
-    """Fit a lattice whose step is the least difference, to a share of that step."""
+    """Fit a lattice to increasing ``(value,)`` coordinates; None if none fits.
+
+    The step is about the smallest difference between neighbours. Each difference must
+    be a whole number of steps, to within ``tolerance`` times the step.
+    """
     gaps = np.diff(values)
     if not len(gaps) or not gaps.min() > 0:
         return None
-    # Gaps below one and a half steps are single ones; the least may itself be short.
+    # Average the gaps that are a single step, since the smallest may be too short.
     step = gaps[gaps < 1.4 * gaps.min()].mean()
     cells = np.rint(gaps / step)
-    # The step is itself uncertain, which a long gap multiplies. At half a step any
-    # value would fit.
+    # A long gap multiplies the error of the step, so it gets more tolerance. The cap is
+    # below half a step, at which any value would fit.
     allowed = np.minimum(tolerance * (1 + (cells - 1) / 20), 0.4)
     if (np.abs(gaps / step - cells) > allowed).any() or cells.sum() > 2**53:
         return None
@@ -43,14 +52,19 @@ def find_lattice(values: Floats, tolerance: float) -> Lattice | None:
 
 
 def stretched_positions(gaps: Floats) -> Ints:
-    """Count cells on an uneven axis, allowing for cells that were plainly left out."""
+    """Find the positions of an uneven axis's cells, skipping any that were left out.
+
+    ``gaps`` are the ``(n - 1,)`` distances between successive cells, and the result
+    their ``(n,)`` positions. A gap counts as several steps only if it is much longer
+    than the gaps on both sides.
+    """
     cells = np.ones(len(gaps), dtype=np.int64)
     if len(gaps) > 2:
         # (side, neighbour, gap): the two steps before each gap, and the two after.
         padded = np.pad(gaps, 2, mode="reflect")
         sides = np.array([[padded[:-4], padded[1:-3]], [padded[3:-1], padded[4:]]])
-        least = sides.min(axis=1)  # The larger may be a gap itself.
-        # The two sides agree with each other, or each at least with itself.
+        least = sides.min(axis=1)  # The larger may itself span missing cells.
+        # The spacing is smooth if the two sides agree, or each side's two steps do.
         smooth = least.max(axis=0) < 1.5 * least.min(axis=0)
         smooth |= (sides.max(axis=1) < 1.5 * least).all(axis=0)
         # One cell left out doubles a gap, and a stretched grid grows by less than half.
@@ -61,8 +75,8 @@ def stretched_positions(gaps: Floats) -> Ints:
 
 
 def storage_error(values: Array) -> float:
-    """Return how far storing the values may have moved them."""
-    # Values that survive a trip through float32 most likely made one before.
+    """Bound the absolute rounding error of values, from their likely float precision."""
+    # Values that float32 holds exactly were most likely once stored as float32.
     with np.errstate(over="ignore"):
         single = np.array_equal(values, values.astype(np.float32))
     # Multiples of 1/256, such as 0.25, are exact in either precision.
@@ -71,16 +85,16 @@ def storage_error(values: Array) -> float:
 
 
 def rounding_slack(values: Array) -> float:
-    """Return how far rounding may have moved a distance that was meant to be exact.
+    """Return the tolerance for comparing distances along a coordinate with a radius.
 
-    Only sites on a lattice lie exactly on a radius by design, so only there
-    does single precision earn its wide allowance.
+    Only sites on a lattice lie exactly on a radius by design. So only they get the wide
+    tolerance of single precision or printed values; other sites get that of float64.
     """
     distinct = np.unique(values[np.isfinite(values)]).astype(float)
     if not len(distinct):
         return 0.0
     least = 4 * _EPS64 * float(np.abs(distinct).max())
-    # As in is_exact, more than a twentieth of a step is no rounding.
+    # As in is_exact, a deviation of over a twentieth of a step is not rounding.
     lattice = find_lattice(distinct, 0.05)
     if lattice is None or not is_exact(lattice, distinct):
         return least
@@ -89,8 +103,9 @@ def rounding_slack(values: Array) -> float:
 
 
 def is_exact(lattice: Lattice, values: Floats) -> bool:
-    """Whether only rounding, in binary or in print, keeps values off the lattice."""
-    # Printing keeps a thousandth of a step. Beyond a twentieth, it is no rounding.
+    """Whether values deviate from a lattice only by binary or decimal rounding."""
+    # Printed values are good to a thousandth of a step. A deviation of over a twentieth
+    # of a step is never taken for rounding.
     single = 2 * _EPS32 * np.abs(values).max()
     allowed = min(max(1e-3 * lattice.step, single), 0.05 * lattice.step)
     return bool(lattice.residual <= allowed)

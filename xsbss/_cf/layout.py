@@ -1,4 +1,4 @@
-"""What each dimension of the variables means: time, space, stacked or pooled."""
+"""Decide what each dimension of the variables means: time, space, stacked or pooled."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -16,15 +16,17 @@ from xsbss._messages import Argument, Message, joined
 
 @dataclass(frozen=True)
 class Layout:
-    """What each dimension of the variables means."""
+    """The variables to unmix, and the meaning of each of their dimensions."""
 
     variables: tuple[Hashable, ...]
-    #: The time dimension. A list of observations has none.
+    #: The time dimension, if any. A list of observations has only a space dimension.
     time: Hashable | None
     #: The variable that holds the times.
     time_variable: Hashable | None
     space: tuple[Hashable, ...]
+    #: The dimensions whose entries are replicates, and any leftover ones of length 1.
     pool: tuple[Hashable, ...]
+    #: The dimensions whose entries become separate features.
     stack: tuple[Hashable, ...]
     #: The variables that locate the sites, x or longitude first, and their roles.
     locations: tuple[Hashable, ...]
@@ -32,12 +34,12 @@ class Layout:
 
     @property
     def is_list(self) -> bool:
-        """Whether each sample has a time of its own."""
+        """Whether the data are a list of observations, each with its own time."""
         return self.time is None and self.time_variable is not None
 
     @property
     def time_name(self) -> Hashable | None:
-        """What ``block=`` and the summary call time."""
+        """The name by which ``block=`` and the summary refer to time."""
         return self.time_variable if self.time is None else self.time
 
     @property
@@ -47,16 +49,16 @@ class Layout:
 
     @property
     def dims(self) -> tuple[Hashable, ...]:
-        """The dimensions of one variable, once stacked: pool, time, then space."""
+        """The dimensions of one feature: pool, time, then space."""
         return (*self.pool, *(() if self.time is None else (self.time,)), *self.space)
 
 
 def find_layout(inventory: Inventory) -> Layout:
-    """Detect what the options leave open, and refuse what is ambiguous."""
+    """Detect the parts of the layout that the options leave open, and refuse ambiguity."""
     options, variables = inventory.options, choose_variables(inventory)
     dims = list(dict.fromkeys(d for name in variables for d in inventory[name].dims))
     _check_dimensions(inventory, dims)
-    # Only coordinates on the variables' own dimensions say anything about those.
+    # The clues are the coordinates that lie on the variables' own dimensions.
     clues = [x for x in inventory.coordinates if x.name not in variables]
     clues = [x for x in clues if set(x.dims) <= set(dims)]
 
@@ -70,12 +72,12 @@ def find_layout(inventory: Inventory) -> Layout:
     _refuse_unexplained(inventory, time, space, locations, others)
 
     kinds = tuple(inventory.roles.get(name, "") for name in locations)
-    # The others have length 1, so pooling them changes nothing.
+    # Any leftover dimensions have length 1, so pooling them changes nothing.
     return Layout(variables, time, times, space, pool + others, stack, locations, kinds)
 
 
 def _check_dimensions(inventory: Inventory, dims: list[Hashable]) -> None:
-    """Refuse unusable dimensions, and arguments that name others or one twice."""
+    """Refuse empty or reserved dimensions, and options that name one wrongly or twice."""
     if empty := [dim for dim in dims if inventory.sizes[dim] == 0]:
         raise ValueError(
             f"The dimension {empty[0]!r} is empty. If you selected a slice, check "
@@ -118,6 +120,7 @@ def _refuse_unexplained(
     locations: tuple[Hashable, ...],
     others: tuple[Hashable, ...],
 ) -> None:
+    """Refuse ``others``, the leftover dimensions, if longer than 1; or no time and space."""
     if long := [dim for dim in others if inventory.sizes[dim] > 1]:
         raise ValueError(_why_unexplained(inventory, time, space, locations, long))
     if time is None and not space:
@@ -136,11 +139,11 @@ def _why_unexplained(
     locations: tuple[Hashable, ...],
     unexplained: list[Hashable],
 ) -> str:
-    """Offer only what the data allow."""
+    """Word the error for a leftover dimension, with only the remedies that could work."""
     options, sizes = inventory.options, inventory.sizes
     meshes = [dim for dim in unexplained if dim in inventory.mesh_dims]
     dim = (meshes or unexplained)[0]
-    # Nothing tells a long dimension that is only numbered from a mesh's nodes.
+    # A dimension that only numbers its entries could be the nodes of a mesh.
     bare = len(unexplained) == 1 and not _is_measured(inventory, dim)
     unplaced = not space and (bool(meshes) or bare)
 

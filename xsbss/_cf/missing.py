@@ -1,4 +1,4 @@
-"""Refusing places and times to predict at that are empty or missing."""
+"""Refuse empty or missing coordinates among the targets (``at``) of a prediction."""
 
 from collections.abc import Hashable
 
@@ -8,7 +8,8 @@ import xarray as xr
 from xsbss._checks import dropping_missing
 from xsbss._messages import Message
 
-#: The large fill values start at 1e20, or a rounding below it.
+#: The magnitude beyond which a coordinate is taken for a fill value. The usual large
+#: fill values start at 1e20, or just below it after rounding.
 LARGEST_COORDINATE = 9e19
 
 

@@ -1,4 +1,8 @@
-"""A list of observations, rearranged as stations over time where it is that."""
+"""Rearrange a list of observations as a ``(time, site)`` table, if its sites repeat.
+
+A list of observations has one dimension, along which both the place and the time vary.
+If the same stations report again and again, a table is cheaper to work on.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -13,23 +17,28 @@ from xsbss._cf.time.time_axis import TimeAxis
 from xsbss._cf.time.timestamps import bounds_name
 from xsbss._typing import Ints
 
-#: A table of sites and times emptier than this costs more than a list of pairs.
+#: The least share of a table's cells that must hold an observation. An emptier table
+#: costs more than listing the pairs of observations.
 _LEAST_FILLED = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Which observation lies at each time and site."""
+    """The mapping between a list of observations and its ``(time, site)`` table."""
 
-    #: ``(time, site)``, -1 where there is none.
+    #: ``(time, site)``: the position in the list of each cell's observation, or -1.
     index: Ints
+    #: The dimension of the original list.
     listed: Hashable
     #: The coordinates and the layout of the table.
     frame: xr.Dataset
     layout: Layout
 
     def arrange(self, variable: xr.Variable) -> xr.Variable:
-        """Rearrange a variable along the list, with NaN where nothing was observed."""
+        """Turn ``(..., list)`` into ``(..., time, site)``, with NaN in the empty cells.
+
+        A variable without the list's dimension is returned unchanged.
+        """
         if self.listed not in variable.dims:
             return variable
         *others, _ = (variable := variable.transpose(..., self.listed)).dims
@@ -44,7 +53,7 @@ class Table:
         return observed
 
     def listed_again(self, table: xr.Variable) -> xr.Variable:
-        """Undo :meth:`arrange`, for a variable whose last dimensions are the table's."""
+        """Undo :meth:`arrange`: turn ``(..., time, site)`` back into ``(..., list)``."""
         cells = np.flatnonzero(self.index >= 0)
         cells = cells[np.argsort(self.index.flat[cells])]
         flat = table.data.reshape(*table.shape[:-2], self.index.size)
@@ -56,7 +65,10 @@ class Table:
 def tabulate(
     ds: xr.Dataset, layout: Layout, locations: list[Location], time_axis: TimeAxis
 ) -> Table | None:
-    """Return the table of a list, or None if its sites seldom repeat."""
+    """Build the table of a list of observations; None if its sites seldom repeat.
+
+    Raises if two observations have the same place and time.
+    """
     (listed,) = layout.space
     points = np.array(np.broadcast_arrays(*(x.variable.values for x in locations))).T
     numbered = partial(np.unique, axis=0, return_index=True, return_inverse=True)

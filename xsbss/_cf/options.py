@@ -45,7 +45,7 @@ class DataOptions:
         pool: Names | None,
         weights: Weights | None,
     ) -> DataOptions:
-        """Check the arguments as users give them, where one name may stand for a list."""
+        """Build the options from the user's arguments, where one name may stand for a list."""
         return cls(
             variables=_names("variables", variables),
             space=_names("space", space),
@@ -79,6 +79,7 @@ class DataOptions:
 
 
 def _names(argument: str, value: object) -> tuple[Hashable, ...] | None:
+    """Check an argument that takes one name or several, and return the names as a tuple."""
     if value is None:
         return None
     if isinstance(value, bool | set | frozenset):

@@ -1,4 +1,10 @@
-"""Undoing ways to store data that nothing else needs to know about."""
+"""Convert special ways of storing data, so that no other module needs to know them.
+
+These are pint quantities, pandas' extension types, and two compact forms of CF. A
+ragged array (section 9.3) stores all stations' observations along one dimension, with a
+count or an index that links them to the stations. Gathering (section 8.2) stores only
+some cells of a grid, such as the land, with their flat indices.
+"""
 
 import math
 import sys
@@ -14,15 +20,15 @@ from xsbss._typing import Array, Bools, Ints
 
 
 def tidied(ds: xr.Dataset) -> xr.Dataset:
-    """Return the data with NumPy's types, and CF's ragged or gathered arrays as lists."""
+    """Return a Dataset with NumPy's types, and ragged or gathered arrays expanded."""
     return _ungathered(_unragged(_with_numpy_types(_without_quantities(ds))))
 
 
 def _without_quantities(ds: xr.Dataset) -> xr.Dataset:
-    """Move the units of pint's quantities to the attributes."""
+    """Replace pint quantities by their magnitudes, with the units as an attribute."""
     if (pint := sys.modules.get("pint")) is None:
         return ds
-    # Asking for the data themselves would load those that are on disk.
+    # Reading ``x.data`` would load the variables that are still on disk.
     held = {name: getattr(x, "_data", None) for name, x in ds.variables.items()}
     return _replaced(
         ds,
@@ -40,6 +46,7 @@ def _without_quantities(ds: xr.Dataset) -> xr.Dataset:
 
 
 def _replaced(ds: xr.Dataset, variables: dict[Hashable, xr.Variable]) -> xr.Dataset:
+    """Replace the given variables of a Dataset, keeping coordinates as coordinates."""
     if not variables:
         return ds
     coords = {name: variables.pop(name) for name in ds.coords if name in variables}
@@ -47,6 +54,7 @@ def _replaced(ds: xr.Dataset, variables: dict[Hashable, xr.Variable]) -> xr.Data
 
 
 def _with_numpy_types(ds: xr.Dataset) -> xr.Dataset:
+    """Convert one-dimensional variables of pandas' extension types to NumPy's types."""
     converted: dict[Hashable, xr.Variable] = {
         name: xr.Variable(variable.dims, _from_pandas(variable), variable.attrs)
         for name, variable in ds.variables.items()
@@ -56,6 +64,7 @@ def _with_numpy_types(ds: xr.Dataset) -> xr.Dataset:
 
 
 def _from_pandas(variable: xr.Variable) -> Array:
+    """Convert an extension array to floats, dates without a time zone, or text."""
     index = variable.to_index()
     if index.dtype.kind in "iuf":
         return np.asarray(index.to_numpy(float, na_value=np.nan))
@@ -67,12 +76,12 @@ def _from_pandas(variable: xr.Variable) -> Array:
 
 
 def _unragged(ds: xr.Dataset) -> xr.Dataset:
-    """Give each observation its station's entries, to make a plain list."""
+    """Turn ragged arrays into a list of observations that carry their stations' data."""
     for name, link in ds.variables.items():
         samples = attribute(link, "sample_dimension")
         stations = attribute(link, "instance_dimension")
         if link.ndim == 1 and samples in ds.dims:
-            # Stations that are yet to come have no count, or the default fill value.
+            # Slots reserved for future stations have NaN, or a negative fill value.
             counts = np.maximum(np.nan_to_num(link.values), 0).astype(np.int64)
             ds = _without_reserved(
                 ds, samples, np.arange(ds.sizes[samples]) >= counts.sum()
@@ -100,9 +109,11 @@ def _unragged(ds: xr.Dataset) -> xr.Dataset:
 
 
 def _without_reserved(ds: xr.Dataset, samples: str, uncounted: Bools) -> xr.Dataset:
-    """Drop the space that is kept for later observations (CF, section 9.6), if it is empty.
+    """Drop the slots reserved for later observations (CF, section 9.6), if they are empty.
 
-    If it is not, stations were selected without their observations.
+    ``uncounted`` marks the entries along ``samples`` that no station's count covers. If
+    they hold data, the user has selected stations without their observations, and the
+    Dataset is returned unchanged for the caller to refuse.
     """
     if not uncounted.any():
         return ds
@@ -115,12 +126,13 @@ def _without_reserved(ds: xr.Dataset, samples: str, uncounted: Bools) -> xr.Data
 
 
 def _ungathered(ds: xr.Dataset) -> xr.Dataset:
-    """Give cells that were compressed by gathering (CF, section 8.2) their coordinates."""
+    """Turn gathered cells into a list of sites with coordinates, or back into their grid."""
     for name, cells in ds.variables.items():
         dims = attribute(cells, "compress").split()
         if cells.dims != (name,) or not dims or not set(dims) <= set(ds.dims):
             continue
-        # Fields on the whole grid beside them would be cut down to these cells.
+        # Skip if no variable is gathered, or if others lie on the whole grid: those
+        # would be cut down to the gathered cells.
         if not any(name in x.dims for x in ds.values()) or any(
             set(dims) < set(x.dims) for x in ds.values()
         ):
@@ -132,7 +144,7 @@ def _ungathered(ds: xr.Dataset) -> xr.Dataset:
                 f"Keep those dimensions whole, and select along {name!r} instead."
             )
         places = np.unravel_index(cells.values.astype(np.int64), shape)
-        if len(dims) > 2:  # Cells lie above each other, so they are no list of sites.
+        if len(dims) > 2:  # Cells on several levels cannot be a list of sites.
             ds = _on_whole_grid(ds, name, dict(zip(dims, places, strict=True)))
         else:
             ds = ds.set_coords([n for n, x in ds.items() if set(dims) & set(x.dims)])
@@ -145,7 +157,11 @@ def _ungathered(ds: xr.Dataset) -> xr.Dataset:
 def _on_whole_grid(
     ds: xr.Dataset, cells: Hashable, places: dict[str, Ints]
 ) -> xr.Dataset:
-    """Scatter gathered variables over their grid, with NaN in the other cells."""
+    """Scatter gathered variables over their grid, with NaN in the other cells.
+
+    ``cells`` is the gathered dimension, and ``places`` gives each cell's index along
+    each dimension of the grid.
+    """
     entries = np.full([ds.sizes[dim] for dim in places], -1)
     entries[tuple(places.values())] = np.arange(ds.sizes[cells])
     index = xr.Variable(list(places), entries)
@@ -158,6 +174,7 @@ def _on_whole_grid(
 
 
 def _spread(ds: xr.Dataset, stations: str, index: xr.Variable) -> xr.Dataset:
+    """Copy each station's variables to its observations, whose station ``index`` gives."""
     # As coordinates, the stations' heights and numbers are not taken for fields.
     described = [n for n, v in ds.data_vars.items() if stations in v.dims]
     return ds.set_coords(described).isel({stations: index}, missing_dims="ignore")

@@ -1,1 +1,1 @@
-"""Reading a Dataset's sites: which variables locate them, and on what kind of grid."""
+"""Read a Dataset's sites: which variables locate them, and on what kind of grid."""

@@ -1,4 +1,4 @@
-"""The corners of the cells of a mesh or a curvilinear grid, if the file has them."""
+"""Read the corners of the cells of a mesh or a curvilinear grid, if the file has them."""
 
 from collections.abc import Hashable, Iterator, Sequence
 
@@ -8,15 +8,17 @@ import xarray as xr
 from xsbss._cf.attributes import attribute
 from xsbss._cf.space.locations import Location
 
+#: The name of the dimension along a cell's corners.
 CORNER = "__corner__"
 
-#: A dimension that is longer than this counts something other than corners.
+#: The most corners that a cell may have. A longer dimension counts something else.
 _MOST_CORNERS = 16
 
 
 def corners_of(ds: xr.Dataset, pair: Sequence[Location]) -> list[xr.Variable] | None:
-    """Return two coordinates along the sites' dimensions and ``CORNER``, in their units.
+    """Return the cells' corners in a pair of coordinates; None if they are not found.
 
+    Each of the two variables is ``(*space, CORNER)``, in the units of its ``Location``.
     A cell with fewer corners than the others repeats its first.
     """
     corners = []
@@ -32,7 +34,7 @@ def corners_of(ds: xr.Dataset, pair: Sequence[Location]) -> list[xr.Variable] | 
 
 
 def _bounds(ds: xr.Dataset, location: Location) -> Iterator[xr.Variable]:
-    """Yield CF's bounds (section 7.1), or those that only a name gives, as in SCRIP."""
+    """Yield candidate corners from CF's bounds (section 7.1), or by name, as in SCRIP."""
     name = str(location.name)
     names = [attribute(ds.variables[location.name], "bounds")]
     names += [name.replace("center", "corner"), f"{name}_bnds", f"{name}_vertices"]
@@ -42,7 +44,7 @@ def _bounds(ds: xr.Dataset, location: Location) -> Iterator[xr.Variable]:
 
 
 def _nodes(ds: xr.Dataset, location: Location) -> Iterator[xr.Variable]:
-    """Yield the coordinates of each face's nodes, as UGRID and FVCOM list them."""
+    """Yield candidate corners from a face-to-node table, as UGRID and FVCOM have."""
     for name, variable in ds.variables.items():
         if name != "nv" and attribute(variable, "cf_role") != "face_node_connectivity":
             continue
@@ -56,7 +58,7 @@ def _nodes(ds: xr.Dataset, location: Location) -> Iterator[xr.Variable]:
 
 
 def _alike(ds: xr.Dataset, name: Hashable) -> Iterator[xr.Variable]:
-    """Yield the same coordinate of other kinds of sites."""
+    """Yield the nodes' versions of a coordinate: same labels, but on another dimension."""
 
     def labels(variable: xr.Variable) -> list[str]:
         return [attribute(variable, x) for x in ("standard_name", "units")]
@@ -69,24 +71,26 @@ def _alike(ds: xr.Dataset, name: Hashable) -> Iterator[xr.Variable]:
 
 
 def _by_corner(variable: xr.Variable, location: Location) -> xr.Variable | None:
+    """Arrange a variable as ``(*space, CORNER)``; None if its dimensions do not fit."""
     sizes = location.variable.sizes
     others = [dim for dim in variable.dims if dim not in sizes]
     corner = [dim for dim in others if 3 <= variable.sizes[dim] <= _MOST_CORNERS][-1:]
     if not corner or any(variable.sizes.get(d) != n for d, n in sizes.items()):
         return None
-    # Joining files may have copied them along time.
+    # Concatenating files may have copied the corners along time.
     variable = variable.isel({dim: 0 for dim in others if dim not in corner})
     values = variable.transpose(*sizes, *corner).values.astype(float)
     return xr.Variable([*sizes, CORNER], values)
 
 
 def _in_units_of(location: Location, found: xr.Variable) -> xr.Variable:
+    """Convert corners to their location's units, and fill NaN with the first corner."""
     values = np.degrees(found.values) if location.was_radians else found.values
     return found.copy(data=np.where(np.isnan(values), values[..., :1], values))
 
 
 def _surround(corners: xr.Variable, location: Location) -> bool:
-    """Whether most cells hold their own centre, which stale or foreign corners do not."""
+    """Whether most cells' corners enclose the centre; those of another grid would not."""
     offsets = corners.values - location.variable.values[..., None]
     if location.is_longitude:
         offsets = (offsets + 180) % 360 - 180

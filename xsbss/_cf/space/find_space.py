@@ -1,4 +1,4 @@
-"""Finding the variables that locate the sites, and the space dimensions."""
+"""Find the variables that locate the sites, and the space dimensions."""
 
 from collections.abc import Hashable
 
@@ -10,7 +10,8 @@ from xsbss._cf.values.variables import require
 from xsbss._checks import quoted
 from xsbss._messages import Message
 
-#: The systems of coordinates, in order of preference for great-circle distances.
+#: The pairs of roles that can locate sites, in order of preference. The order is
+#: reversed for ``distance="euclidean"``.
 _SYSTEMS = ("lon", "lat"), ("rotated lon", "rotated lat"), ("x", "y")
 
 
@@ -20,7 +21,11 @@ def find_locations(
     clues: list[Entry],
     variables: tuple[Hashable, ...],
 ) -> tuple[Hashable, ...]:
-    """Return the names of the sites' coordinates, x or longitude first."""
+    """Return the names of the sites' coordinates, x or longitude first.
+
+    ``dims`` are the dimensions that may be space, ``clues`` the coordinates that lie on
+    the variables' dimensions, and ``variables`` the names of the variables to unmix.
+    """
     options = inventory.options
     if options.coords is not None:
         _check_coords(inventory, options.coords, variables)
@@ -50,6 +55,7 @@ def find_locations(
 def _check_coords(
     inventory: Inventory, coords: tuple[Hashable, ...], variables: tuple[Hashable, ...]
 ) -> None:
+    """Refuse ``coords=`` that are absent, not numeric, being unmixed, or on another grid."""
     require(inventory.variables, coords, Message("{coords=}"))
     if both := [name for name in coords if name in variables]:
         raise ValueError(
@@ -74,7 +80,12 @@ def _check_coords(
 def _best(
     inventory: Inventory, candidates: list[Entry], role: str, declared: list[str]
 ) -> tuple[Hashable, ...]:
-    """Return the one variable that has a role, or none."""
+    """Choose the best of the candidates for a role, as a tuple of one name or none.
+
+    ``declared`` are the names in the data's attribute ``coordinates``, which come
+    first. Then come dimension coordinates, other coordinates, and plain names such as
+    "lon". Raises if the best candidates tie and their values differ.
+    """
     names = [x.name for x in candidates if x.role == role]
     plainly_named = [n for n in names if inventory.by_name[n] == role]
     coords = [name for name in names if inventory[name].is_coordinate]
@@ -83,7 +94,8 @@ def _best(
     for preferred in inventory.sizes, coords, plainly_named:
         names = [name for name in names if name in preferred] or names
         labelled = [name for name in labelled if name in preferred] or labelled
-    # Labels beat names, unless both say the same: an axis is more than its 2-D copy.
+    # A candidate with CF's labels beats one with only a name, unless their values
+    # agree: a one-dimensional axis is more useful than its 2-D copy.
     if labelled and not _alike(inventory, [names[0], labelled[0]]):
         names = labelled
     if len(names) > 1 and _alike(inventory, names):
@@ -106,7 +118,7 @@ def _best(
 
 
 def _alike(inventory: Inventory, names: list[Hashable]) -> bool:
-    """Whether some coordinates hold the same values, to single precision."""
+    """Whether the named coordinates hold the same values, to single precision."""
     first, *others = (
         inventory[name].variable.to_base_variable() for name in dict.fromkeys(names)
     )
@@ -116,6 +128,7 @@ def _alike(inventory: Inventory, names: list[Hashable]) -> bool:
 def _refuse_doubtful_z(
     inventory: Inventory, variables: tuple[Hashable, ...], plane: tuple[Hashable, ...]
 ) -> None:
+    """Refuse to guess whether a data variable z, beside data variables x and y, is a field."""
     x = inventory[plane[0]]
     if inventory.options.variables is None and not x.is_coordinate:
         for name in variables:
@@ -134,7 +147,7 @@ def _refuse_doubtful_z(
 def find_space(
     inventory: Inventory, dims: list[Hashable], locations: tuple[Hashable, ...]
 ) -> tuple[Hashable, ...]:
-    """Return the space dimensions; those of a map as rows, then columns."""
+    """Return the space dimensions; for a rectilinear map, in the order (y, x)."""
     located = {d for name in locations for d in _changes_along(inventory[name])}
     chosen = inventory.options.space
     if chosen is None:
@@ -163,7 +176,7 @@ def find_space(
 
 
 def _changes_along(location: Entry) -> list[Hashable]:
-    """Return a location's dimensions, but for those along which it was only copied."""
+    """List a coordinate's dimensions, without any along which it was merely broadcast."""
     if len(location.dims) < 2:
         return list(location.dims)
     values = location.variable.values
@@ -178,7 +191,7 @@ def _changes_along(location: Entry) -> list[Hashable]:
 def _spatial_by_name(
     inventory: Inventory, dims: list[Hashable], n_locations: int
 ) -> list[Hashable]:
-    """Return the dimensions whose names make up for coordinates that are lacking."""
+    """List the dimensions that are space by their names, where coordinates are lacking."""
     grid = [dim for dim in dims if dim in inventory.grid_dims]
     if n_locations:
         return grid if n_locations == 1 else []

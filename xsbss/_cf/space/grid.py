@@ -1,4 +1,4 @@
-"""Reading one axis of a grid: its order, its gaps, and whether it wraps."""
+"""Read one axis of a grid: its order, its gaps, and whether it wraps around."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -12,20 +12,24 @@ from xsbss._geometry.metric import Metric, Points
 from xsbss._messages import Message
 from xsbss._typing import Floats, Ints
 
-#: Spacings may differ by this share and still be one step, as Gaussian latitudes do.
+#: The share of a step by which spacings may vary on a regular axis, as Gaussian
+#: latitudes do.
 _UNEVEN = 0.06
 
-#: A lattice emptier than this, with few adjacent cells, is an accident of rounding.
+#: The least share of a lattice's points that the values must occupy, if few of them are
+#: adjacent. An emptier lattice fits only because the values were rounded.
 _LEAST_FILLED = 0.02
 
 
 @dataclass(frozen=True, eq=False)
 class GridAxis:
-    """An axis, and the entries of the data's dimension that lie on it, in order."""
+    """One axis of a grid, and how the data's dimension maps onto it."""
 
     axis: Axis
+    #: The indices of the data's entries, in the axis's order. Repeated meridians, and
+    #: the repeated columns of a curvilinear grid, are left out.
     order: Ints
-    #: The coordinate in that order, and its step if it has a constant one.
+    #: The coordinate's values in that order, and its signed step if that is constant.
     values: Floats
     step: float | None
     #: Whether the spacing is even enough to be a grid's.
@@ -37,7 +41,7 @@ class GridAxis:
         return self.axis.period == self.axis.extent
 
     def widths(self) -> Floats:
-        """Return the width of each cell, whatever was left out beside it."""
+        """Return each cell's width, in the axis's order. Missing cells widen no neighbour."""
         if len(self.values) == 1:
             return np.ones(1)
         spacing = np.abs(np.diff(self.values) / np.diff(self.axis.positions))
@@ -52,7 +56,11 @@ def read_axis(
     longitude: bool,
     periodic: bool | None,
 ) -> GridAxis:
-    """Read a coordinate. ``periodic=None`` wraps a longitude that fits the circle."""
+    """Read the one-dimensional coordinate ``values`` as an axis of a grid.
+
+    ``name`` and ``dim`` are for error messages. With ``periodic=None``, a longitude is
+    periodic if a whole number of its cells makes a full circle.
+    """
     if not np.isfinite(values).all():
         raise ValueError(
             Message(
@@ -96,7 +104,8 @@ def read_axis(
             period = circle
         if circle and step:
             step = 360 / circle
-    # Part of a Gaussian axis is nearly even, but its latitudes are meant as they are.
+    # Snap the values to the lattice only if they are longitudes or differ from it by
+    # rounding. Part of a Gaussian axis is nearly even, but must stay as it is.
     exact = not lattice or lattice.residual <= 2 * storage_error(rising)
     if step and (longitude or exact):
         values = values[0] + sign * step * positions
@@ -109,7 +118,10 @@ def _monotonic(values: Floats) -> bool:
 
 
 def _unwrapped(values: Floats) -> tuple[Ints, Floats]:
-    """Order longitudes along the circle, and count each meridian once."""
+    """Order longitudes along the circle, and keep each meridian once.
+
+    Returns the indices of the kept entries, and their monotonic longitudes.
+    """
     order = np.arange(len(values))
     if not _monotonic(values):
         unwrapped = np.unwrap(values, period=360)
@@ -125,11 +137,15 @@ def _unwrapped(values: Floats) -> tuple[Ints, Floats]:
 
 
 def _cells_in_circle(rising: Floats, positions: Ints, step: float | None) -> int | None:
-    """Return how many cells make a full turn, if a whole number does."""
+    """Return the number of cells in 360°, or None if it is not a whole number.
+
+    ``rising`` are the increasing longitudes, ``positions`` their places on the lattice,
+    and ``step`` is None if they are unevenly spaced.
+    """
     spacing = np.diff(rising) / np.diff(positions)
     cell = step or (spacing[0] + spacing[-1]) / 2
     closing = (360 - (rising[-1] - rising[0])) / cell
-    # On an uneven axis, a closing gap nearer to one cell than to two closes it.
+    # An uneven axis wraps if the gap from its end to its start is under 1.5 cells.
     if not step:
         return int(positions[-1]) + 1 if closing < 1.5 else None
     cells = round(float(closing))
@@ -142,10 +158,15 @@ def _cells_in_circle(rising: Floats, positions: Ints, step: float | None) -> int
 def read_curvilinear_axis(
     points: Points, dim: int, metric: Metric, periodic: bool | None
 ) -> GridAxis:
-    """Read axis ``dim`` of a curvilinear grid from the distances between its lines."""
+    """Read axis ``dim`` of a curvilinear grid from the distances between its lines.
+
+    ``points`` holds one array for each coordinate, in the shape of the grid. A line is
+    all the points at one index along ``dim``. With ``periodic=None``, the axis wraps if
+    its last line lies next to its first.
+    """
     size = points[0].shape[dim]
     lines = [np.moveaxis(x, dim, 0).reshape(size, -1) for x in points]
-    # Medians are taken, for which 200 points of each line suffice.
+    # About 200 points of each line are enough for a median distance.
     lines = [x[:, :: x.shape[1] // 200 + 1] for x in lines]
 
     def apart(a: slice | int, b: slice | int) -> Floats:
@@ -165,7 +186,8 @@ def read_curvilinear_axis(
     if periodic is None and size > 3:
         ends = np.fmax(apart(0, 1), apart(size - 2, size - 1))
         closing = apart(0, size - 1)
-        # It wraps if the seam is about one cell wide, but for a few rows at a pole.
+        # The axis wraps if the seam is about one cell wide in over 90% of the rows,
+        # which allows for a few at a pole.
         periodic = bool((closing < 1.5 * ends).sum() > 0.9 * (closing + ends > 0).sum())
     axis = Axis(positions, int(positions[-1]) + 1 if periodic else None)
     return GridAxis(axis, np.arange(size), positions.astype(float), None)

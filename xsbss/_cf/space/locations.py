@@ -1,4 +1,4 @@
-"""Loading the coordinates that locate the sites."""
+"""Load the coordinates that locate the data's sites, or the targets of a prediction."""
 
 from __future__ import annotations
 
@@ -17,27 +17,27 @@ from xsbss._checks import call, quoted
 from xsbss._messages import Message
 from xsbss._typing import Floats
 
-#: How far coordinates may reach and still pass for degrees.
+#: The largest absolute values that still pass for degrees of longitude and latitude.
 MOST_LONGITUDE, MOST_LATITUDE = 400, 90.001
 
 
 @dataclass(frozen=True, eq=False)
 class Location:
-    """A coordinate of the sites, with angles in degrees."""
+    """One coordinate of the sites, loaded as floats. Spherical angles are in degrees."""
 
     name: Hashable
     variable: xr.Variable
     #: "lon", "lat", "x", "y", "z", or "" for any other.
     role: str
     units: str
-    #: Whether the data hold it in radians.
+    #: Whether the values were converted from radians.
     was_radians: bool = False
 
     @classmethod
     def read(
         cls, entry: Entry, variable: xr.Variable, role: str, angle: bool
     ) -> Location:
-        """Load an entry's ``variable`` as floats, and convert an ``angle`` from radians.
+        """Load an entry's ``variable`` as floats; if an ``angle`` in radians, as degrees.
 
         The data's coordinates and those of a prediction's targets are both read here.
         """
@@ -56,7 +56,7 @@ class Location:
     @property
     def most_degrees(self) -> float:
         """The largest absolute value that passes for a longitude or a latitude."""
-        # Only a longitude that states its units is believed far past a full turn.
+        # A longitude may go far past a full turn only if it states its units.
         return (
             MOST_LATITUDE
             if self.role == "lat"
@@ -67,7 +67,7 @@ class Location:
 
     @property
     def is_longitude(self) -> bool:
-        """Whether it goes round a circle, in degrees."""
+        """Whether the coordinate is a longitude in degrees, and so repeats every 360."""
         return self.role == "lon" and self.units == "degrees"
 
 
@@ -99,6 +99,10 @@ def read_locations(inventory: Inventory, layout: Layout) -> list[Location]:
 
 
 def _location(entry: Entry, role: str, layout: Layout, spherical: bool) -> Location:
+    """Load one coordinate, and check that a longitude or a latitude can be in degrees.
+
+    ``spherical`` is False under ``distance="euclidean"``, which accepts any values.
+    """
     name, angle = entry.name, role in ("lon", "lat")
     fixed = fixed_in_space(name, entry.variable, layout.space, layout.variables)
     location = Location.read(entry, fixed, role, angle and spherical)
@@ -133,15 +137,16 @@ def _location(entry: Entry, role: str, layout: Layout, spherical: bool) -> Locat
 def location_like(
     entry: Entry, like: Location, times: tuple[Hashable, ...]
 ) -> xr.Variable:
-    """Read a coordinate of a prediction's targets, in the units of the data's own.
+    """Read a coordinate of a prediction's targets to match ``like``, the data's own.
 
-    ``times`` are the dimensions along which the targets' times run.
+    The units must agree, and longitudes are moved by whole turns towards the data's
+    range. ``times`` are the dimensions along which the targets' times run.
     """
     name, variable = entry.name, entry.variable.to_base_variable()
     if variable.dtype.kind not in "iuf":
         raise ValueError(f"{name!r} in at must hold numbers, not {variable.dtype}.")
     if times and set(times) < set(variable.dims):
-        with contextlib.suppress(ValueError):  # They may also move, as on tracks.
+        with contextlib.suppress(ValueError):  # Targets may move, as on a track.
             variable = fixed_in_space(name, variable, set(variable.dims) - set(times))
     refuse_missing(name, variable)
     own = Location.read(entry, variable, like.role, angle := like.units == "degrees")
@@ -154,7 +159,7 @@ def location_like(
         )
     if not like.is_longitude:
         return own.variable
-    # On a plane, -170 lies far from 190.
+    # Use the data's convention for longitudes: on a plane, -170 lies far from 190.
     low, high = np.nanmin(like.variable.values), np.nanmax(like.variable.values)
     values = own.variable.values
     turns = np.round((values - (low + high) / 2) / 360) * (
@@ -164,7 +169,10 @@ def location_like(
 
 
 def _without_fills(name: Hashable, coordinate: xr.Variable) -> Floats:
-    """Return a coordinate's values; where a map of them was never written, NaN."""
+    """Return a coordinate as floats, with NaN for huge fill values.
+
+    Fill values in a one-dimensional coordinate are refused instead.
+    """
     values = coordinate.values.astype(float)
     filled = np.isfinite(values) & (np.abs(values) > LARGEST_COORDINATE)
     if filled.any() and coordinate.ndim == 1:
@@ -188,15 +196,20 @@ def fixed_in_space(
     space: Collection[Hashable],
     fields: Collection[Hashable] = (),
 ) -> xr.Variable:
-    """Drop the other dimensions that concatenating or unstacking gives a location."""
+    """Reduce a location to its ``space`` dimensions, and raise if it varies along others.
+
+    Concatenating or unstacking copies a location along other dimensions, such as time.
+    ``fields`` names the variables to unmix, for the error message.
+    """
     others = [dim for dim in variable.dims if dim not in space]
     if not others:
         return xr.Variable(variable.dims, variable.values, variable.attrs)
-    # These skip the NaN that unstacking leaves where a site was not observed.
+    # fmin and fmax skip the NaN that unstacking leaves where a site was not observed.
     whole, axes = variable.values, variable.get_axis_num(others)
     low, high = np.fmin.reduce(whole, axes), np.fmax.reduce(whole, axes)
     if (low < high).any():
-        # Stacking spreads the fields of other grids over the list too.
+        # The remedy names the variables, since stacking also broadcasts the fields of
+        # other grids along the list.
         named = Message(" and {variables=variables}", variables=list(fields)) * bool(
             fields
         )
@@ -216,7 +229,7 @@ def fixed_in_space(
 
 
 def own_coordinate(inventory: Inventory, dim: Hashable) -> Location:
-    """Return a dimension's coordinate, or a count of its cells if it has none."""
+    """Return a dimension's numeric coordinate, or 0, 1, 2, ... cells if it has none."""
     entry, role = inventory.entries.get(dim), inventory.by_name[dim]
     role_name = role if role in ("x", "y", "z") else ""
     if entry is None or entry.variable.dtype.kind not in "iuf":

@@ -1,4 +1,8 @@
-"""Reading the space dimensions and their coordinates as a geometry."""
+"""Build the geometry of the sites from the space dimensions and their coordinates.
+
+The sites form a rectilinear grid (one coordinate for each dimension), a curvilinear
+grid (coordinates on several dimensions), a list of scattered sites, or a single point.
+"""
 
 import copy
 import math
@@ -26,20 +30,21 @@ from xsbss._geometry.metric import Euclidean, GreatCircle, Metric
 from xsbss._messages import Message
 from xsbss._typing import Floats
 
-#: Km within which two places on the globe are one, such as the cells of a pole,
-#: which rounding sets about 1e-12 apart.
+#: The distance in km within which two places on the globe count as one. Rounding sets
+#: the cells at a pole about 1e-12 km apart.
 _SAME_PLACE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """A geometry, and how it was read from the data."""
+    """A geometry, with the Dataset's coordinates and dimensions that it was read from."""
 
     geometry: Geometry
     locations: list[Location]
-    #: The dimensions that are axes of a grid.
+    #: The axis along each space dimension of a grid; empty for scattered sites.
     grid: dict[Hashable, GridAxis]
-    #: Whether x and y are longitude and latitude, but were not asked to be measured so.
+    #: Whether the grid mapping makes x and y longitude and latitude, but distances are
+    #: Euclidean because ``distance=`` was not given.
     flat_globe: bool = False
 
 
@@ -61,7 +66,7 @@ def read_space(inventory: Inventory, layout: Layout) -> Space:
     if _is_geographic(inventory, layout):
         layout = replace(layout, roles=("lon", "lat"))
         if options.distance is None:
-            # Radii have always been in the units of x and y.
+            # By default, radii are in the units of x and y, and not in km.
             flat = copy.copy(inventory)
             flat.options = replace(options, distance="euclidean")
             return replace(_located(flat, layout), flat_globe=True)
@@ -69,7 +74,10 @@ def read_space(inventory: Inventory, layout: Layout) -> Space:
 
 
 def _is_geographic(inventory: Inventory, layout: Layout) -> bool:
-    """Whether the grid mapping says that x and y are longitude and latitude."""
+    """Whether x and y are longitude and latitude by their grid mapping.
+
+    They must also have no units, and values that are possible in degrees.
+    """
     if layout.roles != ("x", "y") or not inventory.is_geographic(layout.variables[0]):
         return False
     x, y = (inventory[name] for name in layout.locations)
@@ -82,6 +90,7 @@ def _is_geographic(inventory: Inventory, layout: Layout) -> bool:
 
 
 def _located(inventory: Inventory, layout: Layout) -> Space:
+    """Load the sites' coordinates, and build the kind of geometry that suits them."""
     locations = read_locations(inventory, layout)
     along = [location.variable.dims for location in locations if location.variable.ndim]
     if any(len(dims) > 1 for dims in along):
@@ -115,7 +124,7 @@ def _located(inventory: Inventory, layout: Layout) -> Space:
 
 
 def _metric(locations: list[Location], distance: str | None) -> tuple[Metric, str]:
-    """Return the metric and, if it cannot be used, the reason."""
+    """Return the metric, and the reason why distances cannot be measured, or ""."""
     roles = [location.role for location in locations]
     names = quoted([location.name for location in locations])
     if distance != "euclidean" and "lat" in roles:
@@ -135,6 +144,7 @@ def _metric(locations: list[Location], distance: str | None) -> tuple[Metric, st
 
 
 def _is_periodic(inventory: Inventory, dim: Hashable) -> bool | None:
+    """Whether ``periodic=`` names a dimension; None if that is left to be detected."""
     periodic = inventory.options.periodic
     return None if periodic is None else dim in periodic
 
@@ -142,10 +152,13 @@ def _is_periodic(inventory: Inventory, dim: Hashable) -> bool | None:
 def _rectilinear(
     inventory: Inventory, layout: Layout, locations: list[Location]
 ) -> Space:
+    """Build a grid or a transect, which has one coordinate for each space dimension."""
     covered = {dim for location in locations for dim in location.variable.dims}
     bare = [dim for dim in reversed(layout.space) if dim not in covered]
     locations = locations + [own_coordinate(inventory, dim) for dim in bare]
     if inventory.options.coords is None:
+        # Sort as x, y, z. A coordinate without a role stands in for a missing x, or
+        # else follows y.
         places = {"lon": 0, "x": 0, "lat": 2, "y": 2, "z": 4}
         filler = 3 if any(places.get(x.role) == 0 for x in locations) else 1
         locations.sort(key=lambda location: places.get(location.role, filler))
@@ -173,6 +186,7 @@ def _rectilinear(
 def _curvilinear(
     inventory: Inventory, layout: Layout, locations: list[Location]
 ) -> Space:
+    """Build a grid whose coordinates each span several dimensions."""
     metric, why = _metric(locations, inventory.options.distance)
     covered = [d for d in layout.space if any(d in x.variable.dims for x in locations)]
     sizes = {dim: inventory.sizes[dim] for dim in covered}
@@ -235,7 +249,11 @@ def _without_placeholders(points: list[Floats]) -> list[Floats]:
 
 
 def _stricter(counted: GridAxis, measured: GridAxis) -> GridAxis:
-    """Keep a gap that either the index coordinate or the distances reveal."""
+    """Merge two readings of an axis, keeping every gap that either one shows.
+
+    ``counted`` was read from the dimension's own coordinate, and ``measured`` from the
+    distances between grid lines.
+    """
     size = len(measured.order)
     cells = np.maximum(*(np.diff(x.axis.positions[:size]) for x in (counted, measured)))
     positions = np.concatenate([[0], np.cumsum(cells)]).astype(np.int64)
@@ -244,6 +262,7 @@ def _stricter(counted: GridAxis, measured: GridAxis) -> GridAxis:
 
 
 def _sites(inventory: Inventory, layout: Layout, locations: list[Location]) -> Space:
+    """Build the geometry of scattered sites along one dimension."""
     (dim,) = layout.space
     if inventory.options.periodic:
         raise ValueError(

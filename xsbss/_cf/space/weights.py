@@ -1,4 +1,4 @@
-"""Weights of the samples."""
+"""Read the samples' weights: the cell areas, or a DataArray that the user gives."""
 
 import math
 
@@ -18,7 +18,11 @@ from xsbss._messages import Message
 
 
 def area_weights(inventory: Inventory, layout: Layout, space: Space) -> xr.Variable:
-    """Return the cells' areas, up to a factor."""
+    """Return the cells' areas, up to a constant factor.
+
+    They are computed for a longitude/latitude grid, or for cells gathered from one.
+    Otherwise they are read from the Dataset's cell-area variable.
+    """
     angles = [
         x for x in space.locations if x.role in ("lon", "lat") and x.variable.dims
     ]
@@ -57,7 +61,10 @@ def area_weights(inventory: Inventory, layout: Layout, space: Space) -> xr.Varia
 
 
 def _gathered_widths(location: Location) -> xr.Variable:
-    """Return the cells' widths along one axis of the grid that they were gathered from."""
+    """Return gathered cells' widths along one axis of the grid that they came from.
+
+    Widths in latitude are multiplied by its cosine, so that the product is an area.
+    """
     lines, places = np.unique(location.variable.values, return_inverse=True)
     (dim,) = location.variable.dims
     widths = read_axis(
@@ -71,7 +78,7 @@ def _gathered_widths(location: Location) -> xr.Variable:
 def given_weights(
     inventory: Inventory, layout: Layout, weights: xr.DataArray
 ) -> xr.Variable:
-    """Check that weights lie exactly on the data's samples."""
+    """Check that weights are real and align exactly with the data, and return them."""
     weights = weights.copy(
         deep=False, data=getattr(weights.data, "magnitude", weights.data)
     )

@@ -1,1 +1,1 @@
-"""Reading a Dataset's times: which variable holds them, their calendar and their step."""
+"""Read a Dataset's times: which variable holds them, their calendar and their step."""

@@ -1,4 +1,8 @@
-"""Reading times as dates, and reckoning with them, in any calendar."""
+"""Decode times as dates, and do arithmetic on dates in any calendar.
+
+Dates are arrays of datetime64 or of cftime objects. Functions of dates work element by
+element, unless they say otherwise.
+"""
 
 import contextlib
 import datetime
@@ -13,10 +17,10 @@ import xarray as xr
 from xsbss._cf.attributes import attribute
 from xsbss._typing import Array, Floats, Ints
 
-#: In seconds.
+#: The length of a day in seconds.
 DAY = 86400
 
-#: The mean length of a year in days, where it is not 365.25.
+#: The length of a year in days, for the calendars in which it is not about 365.25.
 _YEARS = {
     "360_day": 360,
     "noleap": 365,
@@ -41,7 +45,7 @@ def as_dates(variable: xr.Variable) -> Array | None:
 
 
 def _as_datetime64(value: object) -> np.datetime64 | None:
-    """Read a date of Python's or pandas', a period, or text as ISO 8601 or WRF has it."""
+    """Convert a date object, a pandas period, or ISO 8601 or WRF text; otherwise None."""
     value = getattr(value, "start_time", value)
     if isinstance(value, bytes | str):
         text = (value.decode("latin-1") if isinstance(value, bytes) else value).strip()
@@ -54,7 +58,7 @@ def _as_datetime64(value: object) -> np.datetime64 | None:
 
 
 def _from_offsets(values: Array, units: str, calendar: str) -> Array | None:
-    """Decode times that xarray was not asked to, or could not."""
+    """Decode numbers in units such as "days since 2000-01-01"; None if that fails."""
     if start := re.match(r"months? since (\d+)-(\d+)", units.lower()):
         # The 0.01 keeps a month's start from being rounded into the month before.
         months = 12 * (int(start[1]) - 1970) + int(start[2]) - 1 + (values + 0.01) // 1
@@ -70,7 +74,7 @@ def _from_offsets(values: Array, units: str, calendar: str) -> Array | None:
 
 
 def _from_digits(values: Array) -> Array | None:
-    """Read numbers such as 200112 and 2001123118, in which a new year is a jump."""
+    """Decode numbers of the form YYYYMM, YYYYMMDD or YYYYMMDDHH; None if they are not."""
     if (values >= 1e9).all() and (values % 100 < 24).all():
         values = values // 100 + values % 100 / 24
     for digits, scale in (6, 1), (8, 100):
@@ -106,7 +110,7 @@ def calendar_field(dates: Array, field: str) -> Ints:
 
 
 def seconds_between(earlier: Array, later: Array) -> Floats:
-    """Return the time from some dates, or durations, to others."""
+    """Return ``later - earlier`` in seconds, for dates or durations that broadcast."""
     ends = np.asarray(earlier), np.asarray(later)
     if any(x.dtype == "datetime64[ns]" for x in ends):
         # A difference in nanoseconds wraps round after 292 years.
@@ -123,7 +127,7 @@ def seconds_between(earlier: Array, later: Array) -> Floats:
 
 
 def shifted(dates: Array, seconds: Floats) -> Array:
-    """Return dates that are so much later, to the microsecond."""
+    """Add ``seconds`` to dates, rounding to the microsecond."""
     if not seconds.any():
         return dates
     later = np.rint(seconds * 1e6).astype("timedelta64[us]")
@@ -135,7 +139,7 @@ def shifted(dates: Array, seconds: Floats) -> Array:
 
 
 def seconds_of_day(dates: Array) -> Floats:
-    """Return the time since midnight."""
+    """Return the seconds since midnight of each date."""
     if dates.dtype.kind != "O":
         return seconds_between(dates.astype("datetime64[D]"), dates)
     times = [(d.hour, d.minute, d.second, d.microsecond) for d in dates.flat]
@@ -143,7 +147,7 @@ def seconds_of_day(dates: Array) -> Floats:
 
 
 def month_so_far(dates: Array) -> tuple[Floats, Floats]:
-    """Return the seconds gone of each date's month, and the month's length."""
+    """Return the seconds since each date's month began, and that month's length in seconds."""
     gone = (calendar_field(dates, "day") - 1) * DAY + seconds_of_day(dates)
     if dates.dtype.kind == "O":
         return gone, np.reshape([DAY * d.daysinmonth for d in dates.flat], dates.shape)
@@ -152,11 +156,11 @@ def month_so_far(dates: Array) -> tuple[Floats, Floats]:
 
 
 def share_of_year(dates: Array) -> Floats:
-    """Return the share of each date's calendar year that has gone."""
+    """Return the elapsed share of the calendar year, for each of ``(time,)`` dates."""
     years, places = np.unique(calendar_field(dates, "year"), return_inverse=True)
     dates = dates if dates.dtype.kind == "O" else dates.astype("datetime64[us]")
     starts = np.array([_new_year(year, dates) for year in years.tolist()])
-    # By way of a day in the next January, since some calendars have no year 0.
+    # Find the next year from a day in its January, since some calendars have no year 0.
     later = shifted(starts, np.full(len(starts), 380.0 * DAY))
     ends = [_new_year(year, dates) for year in calendar_field(later, "year").tolist()]
     lengths = seconds_between(starts, np.array(ends))
@@ -164,17 +168,18 @@ def share_of_year(dates: Array) -> Floats:
 
 
 def years_since(year: int, dates: Array) -> Floats:
-    """Return the time since a year began, in mean years of the dates' own calendar."""
+    """Return the time since 1 January of ``year``, in mean years of the dates' calendar."""
     dates = dates if dates.dtype.kind == "O" else dates.astype("datetime64[us]")
     return seconds_between(_new_year(year, dates), dates) / (DAY * days_in_year(dates))
 
 
 def days_in_year(dates: Array) -> float:
-    """Return the mean length of a year in the dates' calendar."""
+    """Return the mean number of days in a year of the dates' calendar."""
     return _YEARS.get(getattr(dates.flat[0], "calendar", ""), 365.25)
 
 
 def _new_year(year: int, like: Array) -> Any:
+    """Return the start of ``year``, in the type and calendar of the dates ``like``."""
     if like.dtype.kind != "O":
         return np.datetime64(year - 1970, "Y").astype("datetime64[D]")
     zeros = dict.fromkeys(["hour", "minute", "second", "microsecond"], 0)
@@ -191,7 +196,7 @@ def as_numbers(times: Array) -> Floats:
 
 
 def dates_like(variable: xr.Variable, like: Any) -> Array | None:
-    """Read dates, and give them the type and the calendar of another."""
+    """Read a variable as dates in the calendar of the date ``like``; None if that fails."""
     calendar = getattr(like, "calendar", None)
     with contextlib.suppress(ValueError, TypeError):
         if calendar and variable.dtype.kind == "U":  # 30 February may exist.

@@ -1,4 +1,4 @@
-"""Finding the time dimension, and the variable that holds the times."""
+"""Find the time dimension, and the variable that holds the times."""
 
 from collections import defaultdict
 from collections.abc import Hashable
@@ -14,9 +14,11 @@ from xsbss._messages import Message
 def find_time(
     inventory: Inventory, dims: list[Hashable], clues: list[Entry]
 ) -> tuple[Hashable | None, Hashable | None]:
-    """Return the time dimension and the variable of times; for a list, only that.
+    """Return the time dimension and the name of the time variable; either may be None.
 
-    ``clues`` are the coordinates that say something about these dimensions.
+    A list of observations has a time variable, but no time dimension. ``dims`` are the
+    dimensions to choose from, and ``clues`` the coordinates that lie on the variables'
+    dimensions.
     """
     chosen = inventory.options.time
     if chosen is False:
@@ -54,7 +56,11 @@ def find_time(
 def _time_variables(
     inventory: Inventory, timed: list[Entry], sited: set[Hashable]
 ) -> dict[Hashable, Hashable]:
-    """Return the best variable of times along each dimension that has one."""
+    """Map each dimension that has time variables along it to the best one's name.
+
+    ``timed`` are the coordinates whose role is time, and ``sited`` the dimensions along
+    which the sites lie.
+    """
 
     def merit(entry: Entry) -> tuple[bool, bool, bool]:
         called_time = inventory.by_name[entry.name] == "time"
@@ -65,7 +71,8 @@ def _time_variables(
         along[x.dims[0]].append(x)
     times = {}
     for dim, entries in along.items():
-        # NEMO's counter stands still or starts again in each file, and its dates run.
+        # Prefer a variable whose values advance. NEMO's time counter is constant or
+        # restarts in each file, while its dates run on.
         least = 2 if dim in sited else inventory.sizes[dim]
         running = (x for x in entries if len(np.unique(x.variable.values)) >= least)
         times[dim] = (next(running, entries[0]) if entries[1:] else entries[0]).name
@@ -73,6 +80,7 @@ def _time_variables(
 
 
 def _sites_along(inventory: Inventory, clues: list[Entry]) -> set[Hashable]:
+    """Return the dimensions along which the sites lie, by the options or the coordinates."""
     coords, space = inventory.options.coords, inventory.options.space
     places = [x for x in clues if x.role != "time"]
     if coords:
@@ -86,10 +94,15 @@ def _detected(
     times: dict[Hashable, Hashable],
     sited: set[Hashable],
 ) -> Hashable | None:
-    """Prefer a dimension that is time itself to one that merely has times along it."""
+    """Detect the time dimension, and refuse several candidates that are longer than 1.
+
+    A dimension that is itself time is preferred to one that only has a time variable
+    along it.
+    """
     free = [dim for dim in dims if dim not in (inventory.options.space or ())]
     own = [d for d in free if "time" in (inventory.roles.get(d), inventory.by_name[d])]
-    # Dates along the sites of a larger array, such as when each opened, are no axis.
+    # Dates along the sites of a larger array, such as the day on which each station
+    # opened, do not make a time axis.
     dated = [d for d in dims if times.get(d, d) != d and d not in sited]
     candidates = own or dated
     long = [dim for dim in candidates if inventory.sizes[dim] > 1]
@@ -111,8 +124,11 @@ def _detected(
 def _refuse_unseen_times(
     inventory: Inventory, dims: list[Hashable], timed: list[Entry], listed: Hashable
 ) -> None:
-    """Refuse data that would pass for having no time, though they may have one."""
-    for x in timed:  # Trajectories and the like.
+    """Refuse data in which no time axis was found, but a variable seems to hold times.
+
+    ``listed`` is the one dimension of a possible list of observations, or None.
+    """
+    for x in timed:  # Times on several dimensions, as of trajectories.
         name, along = x.name, [dim for dim in x.dims if dim in dims]
         if (x.is_coordinate or inventory.by_name[name] == "time") and len(along) > 1:
             raise ValueError(
@@ -126,7 +142,8 @@ def _refuse_unseen_times(
                     dims=along,
                 )
             )
-    # A list's column t or year, with few values.
+    # A data variable of a list that is named like t or year, and has few distinct
+    # values.
     for name, x in inventory.entries.items():
         chosen = x.is_coordinate or name in (inventory.options.variables or ())
         if x.dims == (listed,) and not chosen and inventory.by_name[name] == "time":

@@ -1,4 +1,4 @@
-"""Counting any time in the steps of the data, and reading other times as theirs are."""
+"""Express any time, such as a prediction's target, in the data's time steps."""
 
 from __future__ import annotations
 
@@ -20,13 +20,17 @@ from xsbss._typing import Array, Floats
 
 @dataclass(frozen=True, eq=False)
 class TimeScale:
-    """Counts any time in the data's steps: evenly between two stamps, and on average beyond."""
+    """A mapping from any time to a fractional number of the data's steps.
+
+    It interpolates linearly between the data's stamps, and extrapolates by the mean
+    length of a step. For irregular times, one step is the median gap.
+    """
 
     name: Hashable | None
-    #: The distinct stamps, as dates if they are any; and their steps.
+    #: The data's distinct times in order, decoded if they are dates, and their steps.
     stamps: Array
     steps: Floats
-    #: The step of each of the data's times, in their order.
+    #: ``(time,)``: the step of each of the data's times, in the data's order.
     own: Floats
     #: The step in words.
     label: str
@@ -35,12 +39,13 @@ class TimeScale:
 
     @classmethod
     def of(cls, frame: xr.Dataset, layout: Layout, axis: TimeAxis) -> TimeScale:
-        """Return the scale of some data's coordinates, whose time axis has been read."""
+        """Build the scale from a field's coordinates, layout and time axis."""
         variable = frame.variables.get(layout.time_variable)
         stamps: Array = axis.steps
         if variable is not None and len(stamps) > 1:
             stamps = variable.values if (dates := as_dates(variable)) is None else dates
-        elif variable is not None:  # A single one may be a dummy.
+        # A single time may be a dummy, so it is not decoded.
+        elif variable is not None:
             stamps = variable.values.ravel()
         steps, first, places = np.unique(axis.steps.astype(float), True, True)
         stamps, label = stamps[first], axis.label
@@ -50,7 +55,7 @@ class TimeScale:
         return cls(layout.time_name, stamps, steps, steps[places], label, variable)
 
     def read(self, entry: Entry) -> xr.Variable:
-        """Read other times like the stamps: as dates, durations or numbers."""
+        """Read the targets' times in the data's form: dates, durations or numbers."""
         name, variable, like = (
             entry.name,
             entry.variable.to_base_variable(),
@@ -83,7 +88,7 @@ class TimeScale:
         return xr.Variable(variable.dims, values, variable.attrs)
 
     def __call__(self, times: Array) -> Floats:
-        """Return the steps of times that are of the stamps' kind."""
+        """Convert times, in the form that :meth:`read` gives, to steps of the same shape."""
         known, wanted = (_elapsed(self.stamps[0], x) for x in (self.stamps, times))
         if len(known) == 1:
             return wanted
@@ -91,13 +96,15 @@ class TimeScale:
         steps = (
             np.interp(wanted, known, self.steps) + beyond * self.steps[-1] / known[-1]
         )
-        # A stamp that was written in other units, or in single precision, is still that.
+        # Snap to the nearest stamp, which a target may miss by rounding if it was
+        # written in other units or in single precision.
         whole = np.interp(steps, self.steps, np.arange(len(known))).round().astype(int)
         near = np.abs(steps - self.steps[whole]) < 1e-4
         return np.asarray(np.where(near, self.steps[whole], steps))
 
 
 def _elapsed(start: Array, times: Array) -> Floats:
+    """Return the time since ``start``: in seconds, or for plain numbers in their units."""
     if times.dtype.kind in "iuf":
         return as_numbers(times) - float(start)
     return seconds_between(start, times)

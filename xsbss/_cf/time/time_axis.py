@@ -1,4 +1,8 @@
-"""Reading a time axis as whole steps."""
+"""Find the step of a time axis, and count each time in whole steps.
+
+A step is a fixed duration, a number of calendar months, or a fixed part of a month or a
+year, such as a dekad (a third of a month). A stamp is a time as the file gives it.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -22,25 +26,28 @@ from xsbss._kernels.temporal import SECONDS_IN, format_duration
 from xsbss._messages import Message
 from xsbss._typing import Array, Floats, Ints
 
-#: Stamps may stray by this share of a step, as months do in decimal years.
+#: The share of a step by which stamps may stray from it, as months in decimal years do.
 JITTER = 0.1
 
-#: If fewer successive times than this are one step apart, the step is an accident.
+#: The least share of successive times that must be one step apart. Below it, a step
+#: that fits is taken for a coincidence.
 _LEAST_ADJACENT = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class TimeAxis:
-    """The step at which each time lies."""
+    """The data's times, counted in whole steps from the earliest."""
 
-    #: From 0, in the data's order. Equal times have equal steps.
+    #: ``(time,)``: each time's step number, in the data's order. Equal times share one.
     steps: Ints
-    #: The step in words, and its length if that is known and fixed.
+    #: The step in words, such as "1 month", and in seconds if that is known and fixed.
     label: str
     seconds: float | None = None
-    #: If the times have no regular step, why not; ``steps`` are then ranks.
+    #: The error message for lags if the times have no regular step, or else "". The
+    #: ``steps`` of irregular times are their ranks.
     irregular: str = ""
-    #: For dates that stray from their step, what puts them back.
+    #: The correction that moves jittered dates onto their regular step, if they need
+    #: one.
     rounding: Rounding | None = None
 
     @property
@@ -51,9 +58,13 @@ class TimeAxis:
 
 
 def read_times(ds: xr.Dataset, name: Hashable) -> TimeAxis:
-    """Find the step of a one-dimensional time variable, by its bounds if it has any."""
+    """Read a one-dimensional time variable as a ``TimeAxis``.
+
+    If its stamps are irregular or have gaps, the middles of its bounds are used
+    instead, provided that those have a regular step.
+    """
     axis = read_time_axis(name, stamps := ds.variables[name])
-    # Reading bounds may open every file, and they could add nothing to such stamps.
+    # Reading bounds may open every file, and cannot improve on gapless stamps.
     if axis.is_gapless or (dates := as_dates(stamps)) is None:
         return axis
     if (shifts := seconds_to_middles(ds, name, dates)) is None:
@@ -63,7 +74,7 @@ def read_times(ds: xr.Dataset, name: Hashable) -> TimeAxis:
 
 
 def read_time_axis(name: Hashable, variable: xr.Variable) -> TimeAxis:
-    """Find the step of some times, as they stand."""
+    """Read ``(time,)`` stamps as a ``TimeAxis``, without regard to any bounds."""
     if variable.isnull().any():
         raise ValueError(
             Message(
@@ -73,7 +84,7 @@ def read_time_axis(name: Hashable, variable: xr.Variable) -> TimeAxis:
                 dropping=dropping_missing(name, variable.dims[0]),
             )
         )
-    if variable.size == 1:  # It may be a dummy, as in WRF's static files.
+    if variable.size == 1:  # A single time may be a dummy, as in WRF's static files.
         return TimeAxis(np.zeros(1, dtype=np.int64), "one time")
     dates = as_dates(variable)
     values = variable.values if dates is None else dates
@@ -122,7 +133,7 @@ def read_time_axis(name: Hashable, variable: xr.Variable) -> TimeAxis:
 
 
 def _monthly(dates: Array) -> TimeAxis | None:
-    """Count in months, if the dates all mark the same point of a month."""
+    """Count sorted, distinct dates in months; None unless all mark one point of a month."""
     gaps = seconds_between(dates[:-1], dates[1:]) / 86400
     if gaps.min() < 27:  # February, less a day of jitter.
         return None
@@ -141,6 +152,10 @@ def _monthly(dates: Array) -> TimeAxis | None:
 
 
 def _in_months(months: Ints) -> TimeAxis:
+    """Build the time axis of increasing month numbers that start at 0.
+
+    The step is their smallest difference if that divides them all, or else one month.
+    """
     step = int(np.diff(months).min())
     if (months % step).any():
         step = 1
@@ -149,7 +164,11 @@ def _in_months(months: Ints) -> TimeAxis:
 
 
 def _restarting(dates: Array, period: str) -> TimeAxis | None:
-    """Count composites of some days that start again each month or year, such as dekads."""
+    """Count multi-day composites that restart each ``period``, "month" or "year".
+
+    Examples are dekads, and 8-day composites that restart on 1 January. ``dates`` are
+    sorted and distinct. Returns None if they fit no such scheme.
+    """
     lengths, counts = np.unique(
         np.rint(seconds_between(dates[:-1], dates[1:]) / DAY), return_counts=True
     )
@@ -168,7 +187,8 @@ def _restarting(dates: Array, period: str) -> TimeAxis | None:
             slots.max() == count or 2 * (size % length) >= length
         )
         steps = (turns - turns[0]) * count + slots - slots[0]
-        # Only the last may be stamped otherwise, or all by a leap day.
+        # Stamps may be off by one day, as after a leap day. The period's last composite
+        # is exempt, since its length differs.
         strays = np.abs(day - phase - length * slots)[slots < count - 1]
         placed = len(strays) > 2 and strays.max() <= 1 and strays.mean() <= 0.5
         inside = slots.min() >= 0 and slots.max() < count
@@ -181,13 +201,18 @@ def _restarting(dates: Array, period: str) -> TimeAxis | None:
 def _in_fixed_steps(
     elapsed: Floats, seconds: float | None, units: str
 ) -> TimeAxis | None:
+    """Count increasing times in steps of a fixed length; None if no step fits.
+
+    ``elapsed`` is the time since the first, in ``units``, and ``seconds`` is the length
+    of one such unit if it is known.
+    """
     lattice = find_lattice(elapsed, JITTER)
     if lattice is None or lattice.adjacent_share < _LEAST_ADJACENT:
         return None
     if seconds is None:
         return TimeAxis(lattice.positions, f"{lattice.step:g} {units}".strip())
     step = lattice.step * seconds
-    # Within the stamps' own jitter, the step is a round number.
+    # Round the step to whole days, hours, minutes or seconds, if the jitter allows.
     error = 2 * lattice.residual * seconds / lattice.positions[-1] + 1e-9 * step
     for unit in 86400, 3600, 60, 1:
         if step > unit / 2 and abs(step - round(step / unit) * unit) <= 2 * error:

@@ -1,4 +1,8 @@
-"""What a time stamp stands for: the middle of its bounds, and no rounding error."""
+"""Find the time that a stamp stands for: the middle of its bounds, without jitter.
+
+A stamp is a time as the file gives it, and its cell is the interval between its CF
+bounds. Jitter is the small error by which stamps miss their regular step.
+"""
 
 from __future__ import annotations
 
@@ -20,8 +24,8 @@ from xsbss._cf.time.dates import (
 )
 from xsbss._typing import Array, Floats
 
-#: A stamp may lie outside its bounds, and a cell reach into the next, by this share of
-#: a cell. Further off, the bounds are those of other times, or of running totals.
+#: The share of a cell's length by which a stamp may lie outside it, or the cell overlap
+#: the next. Beyond it, the bounds belong to other times, or to running totals.
 _SLACK = 0.1
 
 
@@ -41,12 +45,19 @@ def with_bounds_loaded(ds: xr.Dataset, name: Hashable) -> xr.Dataset:
 
 
 def shifts_name(name: Hashable) -> str:
-    """Return the name of the coordinate that stands in for bounds on a DataArray."""
+    """Name the coordinate that holds the seconds from each stamp to its cell's middle.
+
+    It stands in for the bounds on a DataArray, which cannot carry them.
+    """
     return f"{name}_to_middle"
 
 
 def seconds_to_middles(ds: xr.Dataset, name: Hashable, dates: Array) -> Floats | None:
-    """Return how far each date lies before the middle of its bounds, if it has any."""
+    """Return the seconds from each date to the middle of its bounds.
+
+    ``dates`` are the decoded values of the variable ``name``, and the result has their
+    shape. It is None if the bounds are absent, or do not fit the dates.
+    """
     stamps = ds.variables[name]
     if (given := ds.variables.get(shifts_name(name))) is not None:
         if given.dims == stamps.dims and given.dtype.kind == "f":
@@ -79,22 +90,28 @@ def seconds_to_middles(ds: xr.Dataset, name: Hashable, dates: Array) -> Floats |
 
 @dataclass(frozen=True)
 class Rounding:
-    """Moves dates to the regular ones from which they stray."""
+    """A function that removes jitter, by moving dates to the nearest regular date."""
 
-    #: Those lie this many seconds apart, a divisor of a day; or at the months' starts.
+    #: The seconds between regular dates, a divisor of a day; None if they are the
+    #: starts of the months.
     unit: int | None
-    #: Seconds from midnight to one of them, and the furthest that a date is moved.
+    #: The seconds from midnight to a regular date.
     phase: float
+    #: The most seconds by which a date is moved. Dates further off stay as they are.
     tolerance: float
 
     @classmethod
     def to_months(cls) -> Rounding:
-        """Return that for stamps on both sides of the months' starts."""
+        """Return the rounding for stamps that lie on both sides of the months' starts."""
         return cls(None, 0.0, 4.0 * DAY)
 
     @classmethod
     def to_step(cls, dates: Array, step: float) -> Rounding | None:
-        """Return that for stamps about a fixed step apart, if they stray at all."""
+        """Fit the rounding to dates that are about ``step`` seconds apart.
+
+        Returns None if they have no jitter or too much, or the step is not whole
+        seconds.
+        """
         if step % 1:
             return None
         unit, seconds = math.gcd(int(step), DAY), seconds_of_day(dates)
@@ -102,7 +119,7 @@ class Rounding:
         if not 0 < (spread := float(np.ptp(errors))) <= unit / 4:
             return None
         phase = seconds[0] + np.median(errors)
-        # Within the stamps' own jitter, the phase is a round number.
+        # Round the phase to a whole unit, hour, minute or second, if the jitter allows.
         near = (x for x in (unit, 3600, 60, 1) if abs(_wrapped(phase, x)) <= spread)
         phase -= _wrapped(phase, next(near, 1e-6))
         return cls(unit, float(phase), 2 * spread)
@@ -116,5 +133,5 @@ class Rounding:
 
 
 def _wrapped(seconds: Floats, unit: Floats | float) -> Floats:
-    """Return the distance from the nearest multiple of a unit."""
+    """Return the signed distance from the nearest multiple of ``unit``."""
     return np.asarray((seconds + unit / 2) % unit - unit / 2)

@@ -1,1 +1,1 @@
-"""Reading a Dataset's values: which variables to unmix, their units and their gaps."""
+"""Read a Dataset's values: which variables to unmix, their units, and missing data."""

@@ -1,4 +1,8 @@
-"""A variable's values as numbers in its own units, with NaN for what is not data."""
+"""Decode a variable's values: unpack them, and put NaN where data are missing.
+
+Packed values are stored with CF's ``scale_factor`` and ``add_offset``. A code is a
+special value that stands for missing data.
+"""
 
 import math
 from collections.abc import Hashable, Mapping
@@ -11,36 +15,41 @@ from xsbss._cf.values.validity import Validity, numbers
 from xsbss._checks import warn
 from xsbss._typing import Array
 
-#: Which valid ranges to apply: none; those whose units are known; or all.
+#: When to apply a variable's valid range: "none", never; "known", unless its units are
+#: in doubt (``Validity.orphaned``); or "all", always.
 Trust: TypeAlias = Literal["none", "known", "all"]
 
+#: The attributes that xarray applies, and moves to the encoding, when it decodes.
 PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 
-#: Bytes on disk, of one variable and of all, beyond which they are read in chunks.
-#: Loaded whole, they and their latent fields would fill a laptop.
+#: The sizes in bytes, of one variable and of all together, beyond which unloaded
+#: variables are read in chunks. Loaded whole, they and their latent fields would fill a
+#: laptop's memory.
 _LARGEST_LOAD, _LARGEST_TOTAL = 2**29, 2**30
 
-#: Values in a chunk of all the variables, of which a thread holds about five.
+#: The number of values in one chunk, over all variables. A thread holds about five
+#: chunks at a time.
 _CHUNK = 2**24
 
-#: Values that are looked at to judge a range: enough for a share to within 1%.
+#: The number of values sampled to judge a valid range: enough for a share within 1%.
 _SAMPLE = 2**16
 
-#: Values outside a range are codes if there are at most so many kinds of them.
+#: The most distinct values on one side of a valid range that still count as codes.
 _MOST_CODES = 12
 
-#: A range that has this share of all sorts of values on one side is not theirs. Those
-#: of anomalies fall short of a half only by their skew.
+#: A valid range is ignored if more than this share of the values lies on one side of
+#: it, and those are too varied to be codes. For anomalies under a range of positive
+#: values, the share is a half but for their skew.
 _MISFIT = 0.35
 
-#: A range that masks more than this share of all sorts of values is pointed out.
+#: A warning is given if a valid range masks more than this share, not counting codes.
 _NOTABLE = 0.05
 
 
 def unpacked(
     variables: Mapping[Hashable, xr.Variable],
 ) -> dict[Hashable, xr.Variable]:
-    """Apply any packing that is still among the attributes, and chunk what is large."""
+    """Unpack any variables that xarray has not decoded, and chunk large ones on disk."""
     on_disk = {
         name: x.nbytes
         for name, x in variables.items()
@@ -58,7 +67,11 @@ def unpacked(
 
 
 def in_chunks(variable: xr.Variable, count: int) -> xr.Variable:
-    """Chunk one of so many variables on disk: in long lines, and as the file is if it is."""
+    """Chunk a variable on disk, which is one of ``count`` that are read together.
+
+    Chunks are filled from the last dimension backwards, so that reads are contiguous,
+    and are whole multiples of the file's own chunks if it has any.
+    """
     stored, room, chunks = (
         variable.encoding.get("preferred_chunks", {}),
         _CHUNK // count,
@@ -73,6 +86,7 @@ def in_chunks(variable: xr.Variable, count: int) -> xr.Variable:
 
 
 def _unpacked(name: Hashable, variable: xr.Variable) -> xr.Variable:
+    """Apply the packing attributes that are still in ``attrs``, with a warning."""
     idle = {"scale_factor": [1.0], "add_offset": [0.0]}
     packing = {
         key: value
@@ -92,7 +106,7 @@ def _unpacked(name: Hashable, variable: xr.Variable) -> xr.Variable:
 
 
 def masked(name: Hashable, variable: xr.Variable, trust: Trust) -> xr.Variable:
-    """Put NaN where an unpacked variable declares that it has no data."""
+    """Replace an unpacked variable's codes by NaN, and values outside a trusted range."""
     validity = Validity.of(name, variable)
     if trust == "none" or (validity.orphaned and trust == "known"):
         validity = validity.without_range()
@@ -108,9 +122,11 @@ def masked(name: Hashable, variable: xr.Variable, trust: Trust) -> xr.Variable:
 
 
 def trust_in_range(name: Hashable, variable: xr.Variable) -> Trust:
-    """Judge from a sample whether a valid range is still that of the values.
+    """Judge from a subset of the values whether a variable's valid range still applies.
 
-    It outlives a change of units or the taking of anomalies, and would then mask data.
+    The attributes survive a change of units or the subtraction of a baseline, and would
+    then mask good data. A range in unknown units is trusted only if all that it masks
+    looks like codes.
     """
     validity = Validity.of(name, variable)
     if not validity.has_range or variable.dtype.kind == "b":
@@ -118,7 +134,7 @@ def trust_in_range(name: Hashable, variable: xr.Variable) -> Trust:
     values = validity.without_range().masked(_sample(variable))
     values = values[np.isfinite(values)]
     sides = [values[side] for side in validity.outside(values)]
-    # Codes come from a short list, however many cells they fill.
+    # Codes take few distinct values, however many cells they fill.
     shares = [len(x) / len(values) if _is_varied(x) else 0 for x in sides]
     told = f"{name!r} has {sum(shares):.0%} of its values outside its valid range"
     told += f", {validity.low:g} to {validity.high:g}"
@@ -141,11 +157,15 @@ def trust_in_range(name: Hashable, variable: xr.Variable) -> Trust:
 
 
 def _is_varied(values: Array) -> bool:
+    """Whether there are too many distinct values for all to be codes."""
     return len(np.unique(values)) > _MOST_CODES
 
 
 def _sample(variable: xr.Variable) -> Array:
-    """Return evenly spaced values from few entries of the first axis, and so few chunks."""
+    """Return about ``_SAMPLE`` evenly spaced values of a variable, as a flat array.
+
+    They come from few entries of the first axis, so that few chunks are read.
+    """
     variable = variable.squeeze()
     if variable.size <= _SAMPLE:
         return np.asarray(variable.values).ravel()

@@ -1,4 +1,8 @@
-"""The variables as a flat list, with any stacked dimensions folded in, and back."""
+"""Flatten the variables into a list of features, and assemble them again.
+
+A feature is one column of the problem: a variable, or one level of a variable under
+``stack=``.
+"""
 
 from __future__ import annotations
 
@@ -25,24 +29,26 @@ from xsbss._messages import Message
 #: The name given to the one variable of a DataArray that has none.
 UNNAMED = "data"
 
-#: The matrices grow as p², and the rotations' cost as p⁴.
+#: The limit on the number p of features. The matrices grow as p², and the cost of the
+#: rotations as p⁴.
 MOST_VARIABLES = 500
 
 
 @dataclass(frozen=True, eq=False)
 class Original:
-    """What is needed to rebuild one of the data's variables."""
+    """The metadata needed to rebuild one of the data's variables from its features."""
 
     name: Hashable
     dims: tuple[Hashable, ...]
     attrs: Mapping[Any, Any]
-    #: Which valid ranges apply to it.
+    #: When to apply the variable's valid range, as judged from the data that were
+    #: fitted.
     trust: Trust = "known"
 
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """One feature for each variable, or for each of its stacked levels."""
+    """The list of features: one for each variable, or for each of its stacked levels."""
 
     originals: tuple[Original, ...]
     #: The labels along each stacked dimension.
@@ -56,7 +62,10 @@ class Features:
         stack: Sequence[Hashable],
         left_out: str,
     ) -> Features:
-        """List the features of some variables, and refuse too few or too many."""
+        """List the features of the named variables, and refuse too few or too many.
+
+        ``left_out`` describes the unused variables, for the error message.
+        """
         originals = [
             Original(name, own.dims, without_storage(name, own))
             for name in names
@@ -101,10 +110,12 @@ class Features:
         return sum(math.prod(self._stacked(o).values()) for o in self.originals)
 
     def _stacked(self, original: Original) -> dict[Hashable, int]:
+        """Return the sizes of the stacked dimensions that a variable has."""
         return {d: level.size for d, level in self.levels.items() if d in original.dims}
 
     @cached_property
     def _entries(self) -> list[tuple[Hashable, dict[Hashable, int]]]:
+        """Each feature's variable name, and its index along each stacked dimension."""
         return [
             (original.name, dict(zip(sizes, at, strict=True)))
             for original in self.originals
@@ -128,7 +139,7 @@ class Features:
         return tuple(name for name, _ in self._entries)
 
     def leaving_out(self, unwanted: Collection[int]) -> str:
-        """Say in a sentence how to fit without some features."""
+        """Say in a sentence how to fit without the features at the given indices."""
         return leaving_out(self._entries, self.levels, unwanted)
 
     @property
@@ -153,7 +164,10 @@ class Features:
         return coords | {"variable": xr.Variable("variable", np.array(self.labels))}
 
     def read(self, ds: xr.Dataset) -> dict[Hashable, xr.Variable]:
-        """Return a Dataset's variables unpacked, if they are the model's and in its units."""
+        """Return the features' variables from a Dataset, unpacked but not yet masked.
+
+        Raises if the Dataset lacks a variable or a level, or has other units.
+        """
         names = tuple(original.name for original in self.originals)
         require(ds.variables, names, "the model")
         for original in self.originals:
@@ -166,7 +180,10 @@ class Features:
         return unpacked({name: ds.variables[name] for name in names})
 
     def with_ranges_judged(self, whole: Mapping[Hashable, xr.Variable]) -> Features:
-        """Note which of the variables that :meth:`read` gave have a range that holds."""
+        """Return a copy that records whether to trust each variable's valid range.
+
+        ``whole`` is the result of :meth:`read`.
+        """
         judged = (
             replace(x, trust=trust_in_range(x.name, whole[x.name]))
             for x in self.originals
@@ -176,9 +193,9 @@ class Features:
     def split(
         self, ds: xr.Dataset, whole: Mapping[Hashable, xr.Variable] | None = None
     ) -> list[xr.Variable]:
-        """Return each feature of a Dataset, with NaN for what is not data.
+        """Return one variable for each feature of a Dataset, with NaN for missing data.
 
-        ``whole`` is what :meth:`read` gave, if that is at hand.
+        ``whole`` is the result of :meth:`read`, if the caller already has it.
         """
         whole = whole or self.read(ds)
         valid = {x.name: masked(x.name, whole[x.name], x.trust) for x in self.originals}
@@ -187,7 +204,11 @@ class Features:
     def flatten(
         self, ds: xr.Dataset, whole: Mapping[Hashable, xr.Variable]
     ) -> list[xr.Variable]:
-        """Return each feature of some variables, with its dimensions in one order."""
+        """Split the ``whole`` variables into features, without masking any values.
+
+        All features get the first one's order of dimensions. ``ds`` supplies the labels
+        of the levels.
+        """
         first = self.originals[0].name
         found = {dim: self._find_levels(ds, dim) for dim in self.levels}
         features = []
@@ -203,6 +224,7 @@ class Features:
         return [feature.transpose(*features[0].dims) for feature in features]
 
     def _find_levels(self, ds: xr.Dataset, dim: Hashable) -> list[int]:
+        """Return the index in ``ds`` of each of the features' levels along ``dim``."""
         have = _level_labels(ds, dim).values.tolist() if dim in ds.dims else []
         wanted = self.levels[dim].values.tolist()
         if missing := [level for level in wanted if level not in have]:
@@ -215,7 +237,7 @@ class Features:
     def assemble(
         self, features: Sequence[xr.Variable], coords: Mapping[Any, xr.Variable]
     ) -> xr.Dataset:
-        """Undo :meth:`split`."""
+        """Undo :meth:`split`: rebuild a Dataset from one variable for each feature."""
         remaining = iter(features)
 
         def stacked(sizes: list[tuple[Hashable, int]]) -> xr.Variable:
@@ -246,6 +268,7 @@ class Features:
 
 
 def _text(level: object) -> str:
+    """Format a level for a feature's label, such as 500.0 as "500"."""
     match level:
         case bytes():
             return level.decode()
@@ -259,7 +282,7 @@ def _text(level: object) -> str:
 
 
 def _level_labels(ds: xr.Dataset, dim: Hashable) -> xr.Variable:
-    """Return a dimension's coordinate, or a count if it has none or it varies in space."""
+    """Return a dimension's coordinate, or 0, 1, 2, ... if it has no one-dimensional one."""
     if ds[dim].dims != (dim,):
         return xr.Variable([dim], np.arange(ds.sizes[dim]))
     values = of_fixed_width(ds[dim].values)

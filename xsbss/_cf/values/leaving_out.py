@@ -1,4 +1,4 @@
-"""How to fit without some features, in words that a user can follow."""
+"""Word the advice, for error messages, on how to fit without certain features."""
 
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
@@ -8,12 +8,16 @@ import xarray as xr
 from xsbss._checks import call
 from xsbss._messages import Message, joined
 
-#: A feature's variable, and its entry along each stacked dimension.
+#: A feature, as its variable's name and its index along each stacked dimension.
 Feature: TypeAlias = tuple[Hashable, Mapping[Hashable, int]]
 
 
 class _Choice(NamedTuple):
-    """Some variables, without some entries of one stacked dimension."""
+    """A selection that a user could make: the ``kept`` features.
+
+    It drops whole variables, and the indices ``dropped`` of the stacked dimension
+    ``dim``.
+    """
 
     dim: Hashable
     dropped: frozenset[int]
@@ -25,7 +29,11 @@ def leaving_out(
     levels: Mapping[Hashable, xr.Variable],
     unwanted: Collection[int],
 ) -> str:
-    """Return the sentence that keeps the most features, but none at these places."""
+    """Say in a sentence how to drop the unwanted features and keep the most others.
+
+    ``unwanted`` holds indices into ``features``, and ``levels`` the labels along each
+    stacked dimension.
+    """
     bad = [features[i] for i in unwanted]
     best = max(_choices(features, bad), key=lambda choice: len(choice.kept))
     if len(best.kept) < 2:
@@ -39,7 +47,10 @@ def leaving_out(
 
 
 def _choices(features: Sequence[Feature], bad: list[Feature]) -> Iterator[_Choice]:
-    """Only whole variables can go, and a level only from all variables at once."""
+    """Yield selections that exclude all the ``bad`` features.
+
+    A user can drop only a whole variable, or a level from all variables at once.
+    """
     cuts: list[tuple[Hashable, frozenset[int]]] = [(None, frozenset())]
     for dim in dict.fromkeys(dim for _, at in bad for dim in at):
         own = [
@@ -58,6 +69,7 @@ def _choices(features: Sequence[Feature], bad: list[Feature]) -> Iterator[_Choic
 
 
 def _without(dim: Hashable, labels: xr.Variable, dropped: frozenset[int]) -> str:
+    """Return the code that drops levels: by label, or by index if labels would not do."""
     values = labels.values
     if values.dtype.kind in "iufU" and values.tolist() != list(range(len(values))):
         return call("drop_sel", dim, values[sorted(dropped)].tolist())

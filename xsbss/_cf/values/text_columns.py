@@ -1,4 +1,4 @@
-"""Text among the data: numbers that were read as such, and labels of any length."""
+"""Handle text variables: numbers that were read as text, and variable-width strings."""
 
 from collections.abc import Hashable
 
@@ -9,19 +9,22 @@ from xsbss._cf.attributes import matches
 from xsbss._messages import Message
 from xsbss._typing import Array
 
-#: Entries that are looked at.
+#: About how many entries of a variable are examined, at most.
 _MOST = 100_000
 
 _BLANK = r"|nan|none|<na>"
 _NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?"
-#: With limits of detection and decimal commas.
+#: A looser pattern, which also takes detection limits ("<0.5") and decimal commas.
 _NUMBER_OF_SORTS = r"[<>≤≥]? ?[-+]?[\d.,]+(e[-+]?\d+)?"
 
 
 def numbers_as_text(
     name: Hashable, variable: xr.Variable, *, only_if_odd: bool = False
 ) -> str:
-    """Say how to make numbers of text that is mostly such; else return ""."""
+    """Return advice on converting a text variable that mostly holds numbers, or else "".
+
+    With ``only_if_odd``, advice is given only if some entries are not plain numbers.
+    """
     if variable.dtype.kind not in "OUST" or not variable.ndim:
         return ""
     corner = (slice(round(_MOST ** (1 / variable.ndim))),) * variable.ndim
@@ -43,5 +46,5 @@ def numbers_as_text(
 
 
 def of_fixed_width(values: Array) -> Array:
-    """Replace NumPy's text of any length, which NumPy 2.0 crashes in copying deeply."""
+    """Convert ``StringDType`` to fixed-width text, since NumPy 2.0 crashes on a deep copy."""
     return np.array(values.tolist(), dtype=str) if values.dtype.kind == "T" else values

@@ -1,4 +1,4 @@
-"""Whether two spellings of units mean the same, in the grammar of UDUNITS and pint."""
+"""Compare two strings of units, written in the grammar of UDUNITS or pint."""
 
 from __future__ import annotations
 
@@ -11,7 +11,8 @@ from functools import cache
 
 from xsbss._checks import warn
 
-#: Symbols, which take prefixes, and names, each in terms of others.
+#: The known units. Each key lists the spellings of one unit, any of which may take a
+#: prefix. Each value defines it by other units, or is "" for a base unit.
 _UNITS = {
     "m meter metre": "",
     "g gram": "",
@@ -53,11 +54,14 @@ _UNITS = {
     "ppb ppbv": "1e-9",
     "fraction dimensionless unitless none nondimensional": "1",
 }
+#: For each spelling, the unit's first spelling and its definition.
 _DEFINITIONS = {
     word: (words.split()[0], x) for words, x in _UNITS.items() for word in words.split()
 }
+#: The spellings by their lower case, for matching in any letter case.
 _FOLDED = {word.lower(): word for word in reversed(_DEFINITIONS)}
 
+#: The spellings of each SI prefix, and its power of ten.
 _PREFIXES = {
     "p pico": -12,
     "n nano": -9,
@@ -72,7 +76,7 @@ _PREFIXES = {
     "G giga": 9,
 }
 
-#: Scales of temperature, with their size and their zero in kelvin.
+#: Temperature scales, each with the size of its degree and its zero point, in kelvin.
 _TEMPERATURES = {
     r"(degrees?|deg|°)?(c|celsius|celcius|centigrade)|℃": (1.0, 273.15),
     r"(degrees?|deg|°)?(f|fahrenheit)|℉": (5 / 9, 459.67 * 5 / 9),
@@ -81,7 +85,8 @@ _TEMPERATURES = {
 
 _SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴·×−", "-01234  -")
 _NUMBER = r"\d+\.?\d*(?:[eE][-+]?\d+)?"
-#: A slash; an opening bracket; or a number, a word or a closing bracket, with any power.
+#: One token: a slash or "per"; an opening bracket; or a number, a word or a closing
+#: bracket, with an optional exponent.
 _TOKEN = re.compile(
     rf"\s*(?:(/|per\b)|(\()|(?:({_NUMBER})|([^\W\d]+|[%°‰])|(\)))(?:\^?([-+]?\d+))?)"
 )
@@ -89,12 +94,17 @@ _TOKEN = re.compile(
 
 @dataclass(frozen=True)
 class _Unit:
+    """A parsed unit: a scale factor times a product of powers of base units."""
+
     scale: float
-    #: Of the base units, and of any words that are not known.
+    #: ``(base unit, exponent)`` pairs. An unknown word counts as a base unit,
+    #: ``<word>``.
     powers: frozenset[tuple[str, int]] = frozenset()
+    #: The zero point in kelvin, for a temperature scale.
     zero: float = 0.0
 
     def times(self, other: _Unit, power: int) -> _Unit:
+        """Multiply this unit by ``other`` to the given power."""
         powers = Counter(dict(self.powers))
         powers.update({base: n * power for base, n in other.powers})
         kept = frozenset((base, n) for base, n in powers.items() if n)
@@ -106,11 +116,12 @@ class _Unit:
 
     @property
     def unknown(self) -> set[tuple[str, int]]:
+        """The ``(word, exponent)`` pairs of the words that were not recognised."""
         return {x for x in self.powers if x[0] not in _DEFINITIONS}
 
 
 def same_units(first: str, second: str) -> bool | None:
-    """Say whether values in two units can be mixed; None if that is not known.
+    """Say whether two strings mean the same units; None if that cannot be told.
 
     Examples
     --------
@@ -124,7 +135,8 @@ def same_units(first: str, second: str) -> bool | None:
         return None
     if a.equals(b):
         return True
-    # Rain is given as a depth or as a mass, and salinity as 1 or as 0.001.
+    # Two cases stay undecided: rain as a depth or as a mass of water per area, and
+    # salinity in units of 1 or of 0.001.
     water = _Unit(1e6, frozenset({("g", 1), ("m", -3)}))
     if any(a.times(water, power).equals(b) for power in (1, -1)):
         return None
@@ -132,14 +144,17 @@ def same_units(first: str, second: str) -> bool | None:
 
 
 def _as_number(units: str) -> list[float]:
-    """Return the number that some units consist of, if they do."""
+    """Return ``[number]`` if the units are just a number, and otherwise ``[]``."""
     return [float(units)] if re.fullmatch(_NUMBER, units.strip()) else []
 
 
 def require_same_units(
     name: Hashable, found: tuple[str, str], expected: tuple[str, str]
 ) -> None:
-    """Refuse units that differ, and warn if they may. Each comes with where it is from."""
+    """Raise if two units differ, and warn if that cannot be told.
+
+    ``found`` and ``expected`` are each ``(units, where they come from)``.
+    """
     same = same_units(found[0], expected[0])
     told = f"{name!r} is in {found[0]!r} in {found[1]}, but in {expected[0]!r} in {expected[1]}"
     if same is None:
@@ -153,13 +168,14 @@ def require_same_units(
 
 @cache
 def _parse(text: str) -> _Unit | None:
+    """Parse a string of units; None if it is empty or malformed."""
     squeezed = re.sub(r"[\s_.]", "", text).lower()
     for pattern, (scale, zero) in _TEMPERATURES.items():
         if re.fullmatch(pattern, squeezed):
             return _Unit(scale, frozenset({("K", 1)}), zero)
     if squeezed in ("(0-1)", "0-1", "-"):
         return _Unit(1.0)
-    # Old files shout, so that M/S is no megasomething.
+    # Old files write units in capitals, where the M of M/S does not mean mega.
     text = text.lower() if text.isupper() and len(text) > 1 and text != "MJ" else text
     text = re.sub(
         r"\s*(\*\*|\^)\s*[({]?([-+]?\d+)[)}]?", r"^\2", text.translate(_SUPERSCRIPTS)
@@ -174,7 +190,7 @@ def _parse(text: str) -> _Unit | None:
 
 
 def _product(text: str) -> _Unit | None:
-    """Multiply the factors out; a slash divides by the next one alone."""
+    """Parse a product of units; None if malformed. A slash divides by one factor only."""
     outer: list[tuple[_Unit, int]] = []
     unit, sign, at = _Unit(1.0), 1, 0
     while at < len(text):
@@ -199,7 +215,7 @@ def _product(text: str) -> _Unit | None:
 
 
 def _word(word: str) -> _Unit:
-    """Read a unit with any prefix; as it is written, or else in any case and number."""
+    """Parse one unit with any prefix: as written, or else ignoring case and a plural s."""
     lower = word.lower()
     plural = [lower.removesuffix("s")] * (len(word) > 3)
     for spelling, known in (word, {}), *((x, _FOLDED) for x in [lower, *plural]):

@@ -1,4 +1,8 @@
-"""Which values a variable declares not to be data, beyond what xarray masks."""
+"""Read which values a variable declares to be missing, beyond those that xarray masks.
+
+These are the values outside its valid range, and its codes: special values that stand
+for missing data.
+"""
 
 from __future__ import annotations
 
@@ -14,18 +18,19 @@ import xarray as xr
 from xsbss._cf.bookkeeping import has_reserved_codes
 from xsbss._typing import Array, Bools, Floats
 
-#: Spellings of a fill value that xarray does not apply.
+#: Names of attributes that give a fill value, including those that xarray ignores.
 NODATA = re.compile(r"(?i)_?(no_?data(_?val(ue)?)?|fill_?value|missing_?value)s?")
 
-#: The attributes that give limits, and which ends of the range.
+#: The attributes that give a valid range, and the ends that each sets (0 low, 1 high).
 _LIMITS = {"valid_min": [0], "valid_max": [1], "valid_range": [0, 1]}
 
-#: What the NetCDF library leaves where nothing was written. Bytes have no such value
-#: (NetCDF User's Guide, appendix A), and 64-bit integers none that a float can hold.
+#: The NetCDF library's default fill values, which it leaves where nothing was written.
+#: Bytes have none (NetCDF User's Guide, appendix A), and those of 64-bit integers
+#: cannot be held exactly in a float.
 _DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
 _DEFAULT_FLOAT_FILL = 9.969209968386869e36
 
-#: Keys of the encoding that only other formats' readers set.
+#: Keys of the encoding which show that a variable was not read from NetCDF.
 _NOT_NETCDF = {"rasterio_dtype", "compressor", "compressors", "serializer"}
 
 
@@ -39,7 +44,7 @@ class Packing:
 
     @classmethod
     def of(cls, variable: xr.Variable) -> Packing:
-        """Read it from the encoding, which arithmetic and ``where`` drop."""
+        """Read the packing from a variable's encoding, which arithmetic and ``where`` drop."""
         encoding = variable.encoding
         dtype = np.dtype(encoding.get("dtype", variable.dtype))
         if dtype.kind == "i" and str(encoding.get("_Unsigned")).lower() == "true":
@@ -56,15 +61,18 @@ class Packing:
 
     @property
     def slack(self) -> float:
-        """How far unpacking may leave a value from its exact one."""
+        """The tolerance for unpacked values: half a step if scaled integers, else 0."""
         return abs(self.scale) / 2 if self.is_scaled and self.dtype.kind in "iu" else 0
 
     def unpacked(self, stored: float) -> float:
-        """Return the value that a stored one stands for."""
+        """Convert a stored value to the variable's own units."""
         return self.scale * stored + self.offset
 
     def extent(self) -> tuple[float, float]:
-        """Return the least and the greatest value that could have been stored."""
+        """Return the least and the greatest unpacked value that the stored type can hold.
+
+        They are infinite unless the variable was stored as scaled integers.
+        """
         if not self.slack:
             return -math.inf, math.inf
         limits = np.iinfo(self.dtype)
@@ -72,10 +80,11 @@ class Packing:
         return low - self.slack, high + self.slack
 
     def read(self, given: object, *, is_code: bool = False) -> tuple[list[float], bool]:
-        """Return the values that an attribute names, and whether it was in packed units.
+        """Read an attribute that gives limits or, with ``is_code``, missing-value codes.
 
-        CF (section 8.1) has it packed and of the stored type. Many files give limits as
-        floats in the data's own units instead.
+        Returns its values in the variable's own units, and whether they were given in
+        packed units. CF (section 8.1) asks for packed units and the stored type, but
+        many files give limits as floats in the variable's own units.
         """
         if not (values := numbers(given)):
             return [], False
@@ -92,7 +101,7 @@ class Packing:
 
 
 def numbers(given: object) -> list[float]:
-    """Return the numbers in an attribute, which may be text; none if it holds other things."""
+    """List the numbers in an attribute, which may be text; empty if it has none."""
     items = (
         re.split(r"[\s,;]+", given.strip("[]() ")) if isinstance(given, str) else given
     )
@@ -105,14 +114,15 @@ def numbers(given: object) -> list[float]:
 
 @dataclass(frozen=True)
 class Validity:
-    """The range of a decoded variable's data, and the codes that stand for none."""
+    """A decoded variable's valid range and missing-value codes, in its own units."""
 
     low: float
     high: float
     codes: tuple[float, ...]
     packing: Packing
-    #: Whether the range is of a packed type and the values are not, so that its units
-    #: are unknown: ``where`` and arithmetic keep the attributes, but drop the packing.
+    #: Whether the range may be in packed units whose scale is lost: its limits are
+    #: integers of under 64 bits, but the values are unscaled floats. This happens
+    #: because ``where`` and arithmetic keep the attributes, but drop the packing.
     orphaned: bool
 
     @classmethod
@@ -143,27 +153,31 @@ class Validity:
         return (self.low, self.high) != (-math.inf, math.inf)
 
     def without_range(self) -> Validity:
-        """Return one with only the codes."""
+        """Return a copy that keeps the codes, but has no valid range."""
         return replace(self, low=-math.inf, high=math.inf)
 
     def outside(self, values: Array) -> tuple[Bools, Bools]:
-        """Return which values lie below the range, and which above."""
+        """Return masks of the values below the valid range, and of those above it."""
         slack, (least, greatest) = self.packing.slack, self.packing.extent()
-        # Python's floats are compared in the values' own precision, as they were written.
+        # NumPy compares Python floats in the values' own precision, which is the one in
+        # which the limits were written.
         with np.errstate(over="ignore"):
             below, above = values < self.low - slack, values > self.high + slack
-        if slack:  # Joined files keep only the first one's packing.
+        # Concatenated files keep only the first file's packing. A value that this
+        # packing cannot hold must come from another file, and is not masked.
+        if slack:
             return below & (values >= least), above & (values <= greatest)
         return below, above
 
     def masked(self, values: Array) -> Array:
-        """Return floats with NaN for what is not data; the same array if all is."""
+        """Replace codes and out-of-range values by NaN; without any, return the input."""
         invalid, slack = np.zeros((), dtype=bool), self.packing.slack
         if self.has_range:
             invalid = np.logical_or(*self.outside(values))
         with np.errstate(over="ignore"):
             for code in self.codes:
-                # One quick sweep rules it out; it may have been rounded or printed.
+                # The default float fill may have been rounded or printed, so it needs a
+                # tolerance. One quick maximum usually rules it out.
                 if code == _DEFAULT_FLOAT_FILL:
                     if values.size and np.fmax.reduce(values, None) > 0.999999 * code:
                         invalid = invalid | (abs(values - code) < 1e-6 * code)
@@ -173,13 +187,18 @@ class Validity:
         return np.where(invalid, np.nan, values) if invalid.any() else values
 
     def undeclared(self, codes: Floats) -> Floats:
-        """Return the values of those stored codes that no range vouches for."""
+        """Unpack commonly used fill values, to see whether the data hold one undeclared.
+
+        The result has the shape of ``codes``. It is NaN for a code that lies inside a
+        valid range with an upper limit, since that value is declared to be data.
+        """
         values = self.packing.scale * codes + self.packing.offset
         vouched = (self.low <= values) & (values <= self.high) & self.has_range
         return np.where(vouched & np.isfinite(self.high), np.nan, values)
 
 
 def _default_fills(variable: xr.Variable, packing: Packing) -> list[float]:
+    """List NetCDF's default fill value, as stored, if it applies to the variable."""
     encoding = variable.encoding
     if "dtype" not in encoding or _NOT_NETCDF & encoding.keys():
         return []

@@ -1,4 +1,4 @@
-"""Choosing the variables to unmix."""
+"""Choose the variables to unmix, and explain why others are left out or refused."""
 
 import math
 from collections import Counter, defaultdict
@@ -41,6 +41,7 @@ def choose_variables(inventory: Inventory) -> tuple[Hashable, ...]:
 def _why_unlike(
     inventory: Inventory, names: tuple[Hashable, ...], odd: Hashable
 ) -> str:
+    """Word the error for the variable ``odd``, whose dimensions differ from the first's."""
     stack = inventory.options.stack or ()
     dims = {name: frozenset(inventory[name].dims).difference(stack) for name in names}
     (usual, count), *_ = Counter(dims.values()).most_common(1)
@@ -51,7 +52,8 @@ def _why_unlike(
         frozenset.union(*dims.values()),
     )
     extra = [dim for dim in inventory.sizes if dim in every - common]
-    # Only a level can be folded in: the rest must be the whole grid of some variable.
+    # stack= helps only if the extra dimensions are not time, and some variable has just
+    # the common ones.
     level = "time" not in map(inventory.role_of_dimension, extra)
     if level and common and common in dims.values():
         remedies.append(
@@ -72,7 +74,12 @@ def _why_unlike(
 
 
 def _largest_group(inventory: Inventory) -> tuple[Hashable, ...]:
-    """Group the fields by their dimensions, and return the most promising group."""
+    """Group the fields by their dimensions, and return the names in the best group.
+
+    In order of importance, the best group has the dimensions that the options name, has
+    several features, varies in time and along another dimension, has the most samples,
+    and has the most variables. Warns if comparable groups are left out.
+    """
     options = inventory.options
     groups: dict[_Dims, list[Hashable]] = defaultdict(list)
     for entry in inventory.fields:
@@ -101,7 +108,8 @@ def _largest_group(inventory: Inventory) -> tuple[Hashable, ...]:
         return has_asked(dims), several or static, timed(dims), size, len(names)
 
     best = max(groups, key=merit)
-    # A staggered grid may have one more line than that of the mass points.
+    # Among groups of nearly the same shape, prefer the cell centres to a staggered
+    # grid, which may be larger by one row or column.
     beside = [
         dims
         for dims in groups
@@ -130,15 +138,16 @@ def _largest_group(inventory: Inventory) -> tuple[Hashable, ...]:
 
 
 def _warn_of_numbers_as_text(inventory: Inventory, dims: _Dims) -> None:
+    """Warn of variables on ``dims`` that are left out as text, but mostly hold numbers."""
     for x in inventory.entries.values():
         if x.kind == TEXT and not x.is_coordinate and set(x.dims) == dims:
-            # A map of nothing but numbers was made text on purpose.
+            # A map whose entries are all plain numbers was made text on purpose.
             if told := numbers_as_text(x.name, x.variable, only_if_odd=len(dims) > 1):
                 warn(f"{x.name!r} is left out, because it is text. " + told)
 
 
 def left_out(inventory: Inventory, variables: Names, used: Names) -> str:
-    """List the data variables that are neither unmixed nor ``used``, by the reason."""
+    """List the data variables that are neither unmixed nor ``used``, grouped by reason."""
     reasons = defaultdict(list)
     fields, chosen = {x.name for x in inventory.fields}, inventory.options.variables
     for name, entry in inventory.entries.items():
@@ -153,7 +162,10 @@ def require(
     names: tuple[Hashable, ...],
     argument: str,
 ) -> None:
-    """Refuse names that are not numeric ones among some variables."""
+    """Raise unless all ``names`` are among ``variables`` and hold real numbers.
+
+    ``argument`` says, for the message, what asked for these names.
+    """
     if missing := [name for name in names if name not in variables]:
         raise ValueError(
             Message(
