@@ -1,4 +1,4 @@
-"""The ``sbss`` accessors, which only delegate."""
+"""The accessors ``ds.sbss`` and ``da.sbss``, which pass their arguments to ``_fit/``."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -22,7 +22,7 @@ class DatasetAccessor:
     """Blind source separation of a Dataset's variables, as ``ds.sbss``."""
 
     def __init__(self, ds: xr.Dataset) -> None:
-        """Wrap a Dataset; xarray does this."""
+        """Wrap a Dataset. xarray calls this when ``ds.sbss`` is first used."""
         self._ds = ds
 
     def fit(
@@ -48,31 +48,36 @@ class DatasetAccessor:
     ) -> Model:
         """Find the uncorrelated latent fields that were mixed to make the variables.
 
-        A sample counts when all its variables are finite; nothing is filled in.
-        The data may be in memory or on dask, in any chunks. The model's ``repr``
-        shows what was detected.
+        A sample is the values of all variables at one site and time. It is used only if
+        they are all finite; nothing is filled in. The data may be in memory or on dask,
+        in any chunks. The model's ``repr`` shows which dimensions and coordinates were
+        detected.
 
         Parameters
         ----------
         variables : list of str, optional
-            By default, the numeric variables on the field's dimensions.
+            The variables to separate. By default, the numeric variables on the
+            field's dimensions.
         kernels : kernel or list of kernels, optional
-            Which pairs of samples to compare. By default, near neighbours in space
-            and time.
+            Which pairs of samples to compare. Each kernel gives one local covariance
+            matrix. By default, near neighbours in space and time.
         method : {"sobi", "amuse", "adaptive", "multiscale", "nonstationary"}
-            Diagonalise several kernels' matrices jointly; exactly one; let each
-            component weigh the kernels for itself; use how the variances differ
-            between scales and places, which suits real fields best; or use
-            variances that change from ``block`` to block.
+            "sobi" diagonalises several kernels' matrices jointly, and "amuse" one
+            matrix exactly. "adaptive" lets each component weigh the kernels for
+            itself. "multiscale" uses how the variances differ between scales and
+            places, which suits real fields best. "nonstationary" uses variances that
+            change from ``block`` to block.
         space : str or list of str, optional
             The space dimensions, or ``()`` for none.
         time : str or False, optional
-            The time dimension, or the time variable of a list of observations.
+            The time dimension, the time variable of a list of observations, or False
+            for none.
         coords : list of str, optional
             The variables that locate the sites, x or longitude first.
         distance : {"great_circle", "euclidean"}, optional
-            In km, the default on longitude and latitude; or in the coordinates'
-            units, which are cells where there are none.
+            "great_circle" is in km, and is the default on longitude and latitude.
+            "euclidean" is in the coordinates' units, or in cells if there are no
+            coordinates.
         periodic : str or list of str, optional
             The dimensions that wrap, or ``()`` for none. By default, a longitude
             that closes the circle.
@@ -81,23 +86,26 @@ class DatasetAccessor:
         pool : str or list of str, optional
             Dimensions of independent replicates, such as ensemble members.
         anomalies : {"mean", "season", "month", "dayofyear", "hour"} or Anomalies, optional
-            First subtract each site's own mean, overall or by calendar group. On
-            raw climate data the mean map and the seasons lead otherwise.
-            :class:`xsbss.Anomalies` adds a smooth cycle, a trend or a base period.
+            First subtract each site's own mean, overall or by calendar group. Without
+            this, the leading components of raw climate data are the mean map and the
+            seasons. :class:`xsbss.Anomalies` adds a smooth cycle, a trend or a base
+            period.
         weights : "area" or xarray.DataArray, optional
             Weights of the samples. A DataArray must align exactly with the data.
         scatter : {"normalized", "plain", "difference"}
-            Scale each kernel's matrix to the same noise; divide it by n alone; or
-            build it from differences, which withstands a trend.
+            How each kernel's matrix is formed. "normalized" scales all the matrices
+            to the same sampling error. "plain" divides by the number of samples alone.
+            "difference" uses the differences within pairs, which withstands a trend.
         rank : int, optional
             Unmix only this many principal components of the standardised data.
         robust : {"sign", "winsor", "quadratic"}, optional
             Shrink outlying samples first.
         block : int or dict, optional
-            For ``method="nonstationary"``, as in :meth:`xsbss.Model.bootstrap`.
+            The size of the blocks for ``method="nonstationary"``, given as for
+            :meth:`xsbss.Model.bootstrap`.
         progress : bool, optional
             Whether to show a progress bar, also in the model's later work. By
-            default, for long work in a terminal or notebook.
+            default, one is shown for long work in a terminal or notebook.
 
         Returns
         -------
@@ -151,7 +159,9 @@ class DatasetAccessor:
         scatter: ScatterName = "normalized",
         progress: bool | None = None,
     ) -> xr.DataArray:
-        """Return the matrices that :meth:`fit` would diagonalise, for the same arguments.
+        """Return the local covariance matrices that :meth:`fit` would diagonalise.
+
+        There is one matrix for each kernel. The arguments are as for :meth:`fit`.
 
         Returns
         -------
@@ -191,7 +201,7 @@ class DataArrayAccessor:
     """Blind source separation of the bands of one array, as ``da.sbss``."""
 
     def __init__(self, array: xr.DataArray) -> None:
-        """Wrap a DataArray; xarray does this."""
+        """Wrap a DataArray. xarray calls this when ``da.sbss`` is first used."""
         self._array = array
 
     def fit(self, *, stack: Names | None = None, **arguments: Any) -> Model:
@@ -212,11 +222,15 @@ class DataArrayAccessor:
     def local_covariance(
         self, *, stack: Names | None = None, **arguments: Any
     ) -> xr.DataArray:
-        """Do as :meth:`xarray.Dataset.sbss.local_covariance`, along ``stack``."""
+        """Return the local covariance matrices of the entries along ``stack``.
+
+        It takes the other arguments of :meth:`xarray.Dataset.sbss.local_covariance`.
+        """
         accessor, name = self._as_dataset(stack)
         return accessor.local_covariance([name], stack=stack, **arguments)
 
     def _as_dataset(self, stack: Names | None) -> tuple[DatasetAccessor, Hashable]:
+        """Return the accessor of a Dataset that holds the array, and the array's name."""
         if stack is None:
             raise ValueError(
                 Message(

@@ -1,4 +1,4 @@
-"""What ``model.diagnose()`` returns."""
+"""``Diagnosis``, the labelled result of ``model.diagnose()``."""
 
 from __future__ import annotations
 
@@ -22,11 +22,12 @@ class Diagnosis:
     """How well one mixture of uncorrelated fields describes the data.
 
     Print it to see which components hold up. On real data the p-values are nearly
-    always small, and the agreement and the residuals say how much that matters.
+    always small, so judge by ``agreement`` and ``residual`` how much the misfit
+    matters.
     """
 
     def __init__(self, _result: FitResult, _checks: Checks) -> None:
-        """Not for users: write ``model.diagnose()``."""
+        """Wrap a fit and its checks. Users write ``model.diagnose()`` instead."""
         self._result, self._checks = _result, _checks
 
     def __repr__(self) -> str:
@@ -37,10 +38,11 @@ class Diagnosis:
 
     @property
     def agreement(self) -> xr.DataArray:
-        """Each component's correlation with its match in a fit of one half of an axis.
+        """How well each component is found again in half the data, ``(split, component)``.
 
-        Its dimensions are ``(split, component)``. It is taken on that half's samples,
-        ignores signs, and is NaN for a half that could not be separated.
+        A split is one half of one axis, which is separated afresh. The agreement is the
+        absolute correlation, on that half's samples, between a component and its match
+        there. It is NaN for a half that could not be separated.
         """
         halves = xr.Variable("split", np.array(words.halves(self._checks), dtype=str))
         long_name = "correlation with the match in a fit of one half"
@@ -53,15 +55,16 @@ class Diagnosis:
     def residual(self) -> xr.DataArray:
         """The correlations that are left between components, over each kernel's pairs.
 
-        Its dimensions are ``(kernel, component, component_other)``, and its diagonal is
-        0. For ``scatter="difference"`` they are those of the pairs' differences.
+        The dimensions are ``(kernel, component, component_other)``, and the diagonal is
+        0. For ``scatter="difference"`` they are correlations of the differences within
+        pairs.
         """
         dims, values = ("kernel", *PAIRS), self._checks.residual
         return self._result.array("residual", "cross-correlation", dims, values)
 
     @property
     def pvalue_same_mixture(self) -> float:
-        """Small if the mixture differs between the halves of some axis.
+        """The p-value of the test that both halves of every axis have the same mixture.
 
         It is NaN if no axis has two blocks in each half.
         """
@@ -69,7 +72,7 @@ class Diagnosis:
 
     @property
     def pvalue_uncorrelated(self) -> float:
-        """Small if two components are correlated under some kernel.
+        """The p-value of the test that the components are uncorrelated under every kernel.
 
         It is NaN for a single kernel, whose matrix the fit makes diagonal.
         """

@@ -1,4 +1,4 @@
-"""The fitted model."""
+"""``Model``, which holds a fit's result and its data, and ``load``, which opens one."""
 
 from __future__ import annotations
 
@@ -46,9 +46,9 @@ TestMethod = Literal["asymptotic", "parametric", "permute"]
 class Model:
     """Latent fields and the matrices that link them to the variables.
 
-    Get one from :meth:`xarray.Dataset.sbss.fit` or :func:`xsbss.load`. In its
-    matrices, write ``["variable"]`` for the coordinate: ``.variable`` is xarray's
-    own attribute.
+    Get a model from :meth:`xarray.Dataset.sbss.fit` or :func:`xsbss.load`. To read the
+    variables' names from a matrix, write ``matrix["variable"]``, since
+    ``matrix.variable`` is an attribute of xarray's own.
 
     Examples
     --------
@@ -66,9 +66,10 @@ class Model:
         _data: xr.Dataset | None = None,
         _progress: bool | None = None,
     ) -> None:
-        """Not for users: fit or load a model."""
+        """Wrap a fit's result and any data. Users fit or load a model instead."""
         self._result = _result
-        # A shallow copy keeps later assignments to the caller's Dataset out.
+        # Copy shallowly, so that later assignments to the caller's Dataset do not reach
+        # the model.
         self._attached = None if _data is None else _data.copy()
         self._progress = _progress
 
@@ -82,41 +83,48 @@ class Model:
     def latent(self) -> xr.DataArray:
         """The latent fields, ``(component, *the data's dimensions)``.
 
-        Components count from 1 and have variance 1. They are lazy if the data are,
-        have the data's float type, and are NaN where a sample is incomplete.
+        Components are numbered from 1 and have variance 1. They are lazy if the data
+        are, have the data's float type, and are NaN where any variable is missing.
         """
         return self.transform(required(self._attached))
 
     @property
     def unmixing(self) -> xr.DataArray:
-        """W, ``(component, variable)``: ``latent = W (x - center)``."""
+        """The unmixing matrix W, ``(component, variable)``: ``latent = W (x - center)``."""
         return self._result.labelled("unmixing")
 
     @property
     def mixing(self) -> xr.DataArray:
-        """A, ``(variable, component)``, in the data's units: ``x = A latent + center``."""
+        """The mixing matrix A, ``(variable, component)``: ``x = A latent + center``.
+
+        It is in the data's units.
+        """
         return self._result.labelled("mixing")
 
     @property
     def center(self) -> xr.DataArray:
-        """The mean of each variable, after any anomalies; for ``robust=``, its location."""
+        """The mean of each variable, after ``anomalies=`` has subtracted any baseline.
+
+        With ``robust=`` it is a robust estimate of location instead.
+        """
         return self._result.labelled("center")
 
     @property
     def climatology(self) -> xr.Dataset | None:
-        """The means that ``anomalies=`` subtracted, or None.
+        """The means that ``anomalies=`` subtracted at each site, or None.
 
-        With a trend, they hold for the middle of the period. With harmonics, this is
-        the annual cycle along ``dayofyear``, and is lazy if it is large.
+        With a trend, these are the means at the middle of the base period. With
+        harmonics, they form the annual cycle along ``dayofyear``, which is lazy if it
+        is large.
         """
         climatology = self._result.climatology
         return climatology.cycle(self._result.features) if climatology else None
 
     @property
     def trend(self) -> xr.Dataset | None:
-        """The slopes that ``Anomalies(trend=True)`` subtracted, or None.
+        """The slopes that ``Anomalies(trend=True)`` subtracted at each site, or None.
 
-        They are per year or, if the times are not dates, per step.
+        They are per year or, if the times are not dates, per time step.
         """
         climatology = self._result.climatology
         return climatology.trend(self._result.features) if climatology else None
@@ -131,31 +139,38 @@ class Model:
 
     @property
     def strength(self) -> xr.DataArray:
-        """The sum of each component's squared eigenvalues, which sets their order.
+        """The sum of each component's squared eigenvalues, which orders the components.
 
-        What ``anomalies=`` does to the eigenvalues of white noise is discounted first.
-        With ``scatter="difference"`` it measures roughness, and noise has the most.
+        Subtracting a baseline with ``anomalies=`` shifts the eigenvalues of white
+        noise, and that shift is taken off first. With ``scatter="difference"`` the
+        strength measures roughness, and white noise has the most.
         """
         return self._result.labelled("strength")
 
     @property
     def correlation(self) -> xr.DataArray:
-        """Each variable's correlation with each component: the loadings to read."""
+        """Each variable's correlation with each component.
+
+        These are the loadings by which to interpret a component.
+        """
         return self._result.labelled("correlation")
 
     @property
     def explained_variance_ratio(self) -> xr.DataArray:
-        """The mean squared correlation over variables; it need not follow the order."""
+        """Each component's squared correlation with the variables, averaged over them.
+
+        The components are ordered by ``strength``, so this ratio need not decrease.
+        """
         return self._result.labelled("explained_variance_ratio")
 
     @property
     def crosstalk(self) -> xr.DataArray:
-        """How far the components are mixed, ``(component, component_other)``.
+        """How much of each component is due to the others, ``(component, component_other)``.
 
-        It is the share of a component's variance that sampling error is expected to
-        have brought in from each other one. A component whose shares add up to more
-        than 0.02 may be any mixture with those that give most. It supposes that the
-        model holds, which :meth:`diagnose` checks.
+        Each entry is the share of a component's variance that sampling error is
+        expected to have brought in from another component. If a component's shares add
+        up to more than 0.02, it may be any mixture of itself and its main sources. The
+        estimate assumes that the model holds, which :meth:`diagnose` checks.
 
         Examples
         --------
@@ -190,10 +205,9 @@ class Model:
         Parameters
         ----------
         ds : xarray.Dataset or xarray.DataArray
-            Must hold the model's variables, which are matched by name, in the
-            same units. With
-            ``anomalies=``, its sites and calendar groups must be ones that the
-            model saw; sites are matched by their places.
+            Data that hold the model's variables, under the same names and in the same
+            units. With ``anomalies=``, the sites and calendar groups must be ones that
+            the model saw; sites are matched by their coordinates.
 
         Examples
         --------
@@ -211,9 +225,9 @@ class Model:
         Parameters
         ----------
         latent : xarray.DataArray
-            All components, some or one, matched by their labels. Those left out
-            count as 0, so passing only the signals removes the noise. The centre
-            and any climatology and trend are always added.
+            Any of the components, matched by their labels. Components that are left
+            out count as 0, so passing only the signals removes the white noise. The
+            centre and any climatology and trend are always added.
 
         Examples
         --------
@@ -233,18 +247,19 @@ class Model:
         max_lag: int | None = None,
         at: At | None = None,
     ) -> xr.Dataset:
-        """Return the latent fields' empirical semivariances, weighted as the fit was.
+        """Return the latent fields' empirical semivariances, with the fit's weights.
 
-        The arguments are those of ``model.plot.variogram``, which draws these numbers;
-        but by default it takes all the components.
+        The arguments are as for ``model.plot.variogram``, which draws these numbers,
+        except that all the components are taken by default.
 
         Returns
         -------
         xarray.Dataset
-            ``semivariance`` over ``(component, lag, distance)`` and ``n_pairs``, without
-            an axis that the data lack. ``distance`` is the mean in each bin that has
-            pairs of sites, after a 0 for a site with itself. If large data were sampled,
-            the attribute ``sample`` says how.
+            ``semivariance`` over ``(component, lag, distance)``, and ``n_pairs`` over
+            ``(lag, distance)``. An axis that the data lack is left out. ``distance``
+            is the mean distance in each bin that has pairs of sites; if there are
+            lags, it starts with a 0 for each site paired with itself. If large data
+            were sampled, the attribute ``sample`` says how.
 
         Examples
         --------
@@ -271,9 +286,10 @@ class Model:
         Parameters
         ----------
         at : xarray.Dataset, xarray.DataArray or dict
-            The coordinates, under the data's names and in their units. Plain lists span
-            a grid, and coordinates along one dimension are a list of points. Without
-            times, those of the data are taken; and without places, their sites.
+            The coordinates to predict at, under the data's names and in their units.
+            Plain lists span a grid, and coordinates that share one dimension are a
+            list of points. If the times or the places are left out, the data's own
+            are used.
 
         Returns
         -------
@@ -296,8 +312,8 @@ class Model:
         """Fill the gaps in the data, from their neighbours and the other variables.
 
         Observed values come back exactly, with a ``std`` of 0. A site at which no
-        variable ever has a value, such as land, stays missing; finding those takes one
-        pass. The rest is lazy if the data are.
+        variable ever has a value, such as land, stays missing. Finding those sites
+        takes one pass over the data; the result is otherwise lazy if the data are.
 
         Parameters
         ----------
@@ -326,7 +342,7 @@ class Model:
     def with_data(
         self, ds: xr.Dataset | xr.DataArray, *, weights: xr.DataArray | None = None
     ) -> Model:
-        """Return the same model with its data attached again.
+        """Return a copy of the model with its data attached, as needed after loading.
 
         Parameters
         ----------
@@ -334,7 +350,7 @@ class Model:
             The data that the model was fitted to. For other data use
             :meth:`transform`.
         weights : xarray.DataArray, optional
-            Its weights, if they vary in time: those are not saved.
+            The fit's weights, if they vary in time, since such weights are not saved.
         """
         result, ds = self._result, self._as_dataset(ds)
         result.features.read(tidied(ds))  # Refuses other variables, or other units.
@@ -373,17 +389,21 @@ class Model:
         Parameters
         ----------
         q : int
-            From 0 to one less than the number of components.
+            The number of signals under the null hypothesis, from 0 to one less than
+            the number of components.
         method : {"asymptotic", "parametric", "permute"}
-            The limiting distribution, which works at any size; or resamples in
-            which the noise is drawn from the normal distribution or from its own
-            values. Those hold up to 25 million latent values in memory. The usual
-            asymptotic test reads no data, and so works on a loaded model.
+            "asymptotic" uses the statistic's limiting distribution, and works on data
+            of any size. It usually reads no data, and then works on a loaded model.
+            The other two resample the white noise: "parametric" from the normal
+            distribution, and "permute" from the noise's own values. They hold the
+            latent fields in memory, up to 25 million values.
         block : int or dict, optional
             Also resample the signals, in blocks of this size, as for
             :meth:`bootstrap`.
         n_resamples : int
+            The number of resamples, for the methods that resample.
         rng : int or numpy.random.Generator, optional
+            The seed or generator for the resamples.
 
         Returns
         -------
@@ -416,16 +436,18 @@ class Model:
         Parameters
         ----------
         alpha : float
-            The level of each test: about the chance of counting too many.
+            The significance level of each test, which is about the chance of counting
+            too many signals.
         method, block, n_resamples, rng
             As for :meth:`test_n_signals`.
         search : {"bisect", "forward", "backward", "threshold"}
-            Divide and conquer; up from 0 to the first test that passes; down to
-            the first that fails; or up to the first statistic that is at most
-            ``threshold``, which needs no ``alpha``.
+            The order in which numbers of signals are tested. "bisect" halves the range
+            each time. "forward" counts up from 0 until a test does not reject, and
+            "backward" counts down until one rejects. "threshold" counts up until the
+            statistic is at most ``threshold``, and ignores ``alpha``.
         threshold : float, optional
-            For ``search="threshold"``. By default, log n times the statistic's
-            mean on pure noise.
+            The bound for ``search="threshold"``. By default, the statistic's mean on
+            pure white noise times the logarithm of the number of samples.
 
         Returns
         -------
@@ -457,7 +479,8 @@ class Model:
         """Find standard errors and confidence intervals, by a block bootstrap.
 
         It makes one pass over the data, whatever ``n_resamples`` is. The intervals
-        of components that cannot be told apart, such as two of noise, mean little.
+        mean little for components that cannot be told apart, such as two that are both
+        white noise.
 
         Parameters
         ----------
@@ -467,8 +490,11 @@ class Model:
             cut. For scattered sites, ``{"space": distance}``. By default it is
             chosen from how far the fields are correlated.
         n_resamples : int
+            The number of resamples.
         confidence_level : float
+            The nominal coverage of the intervals, between 0 and 1.
         rng : int or numpy.random.Generator, optional
+            The seed or generator for the resamples.
 
         Returns
         -------
@@ -491,14 +517,14 @@ class Model:
     def diagnose(self, *, block: BlockSize | None = None) -> Diagnosis:
         """Check the model against its data, and say which components hold up.
 
-        It makes one pass over the data, in bounded memory. From that it fits each half
-        of each axis, and tests that the mixture is the same in both and that the
-        components are uncorrelated under every kernel.
+        It makes one pass over the data, in bounded memory. From the sums of that pass
+        it refits each half of each axis. It then tests that both halves have the same
+        mixture, and that the components are uncorrelated under every kernel.
 
         Parameters
         ----------
         block : int or dict, optional
-            The size of the blocks that the tests take for independent, as for
+            The size of the blocks that the tests treat as independent, given as for
             :meth:`bootstrap`.
 
         Returns
@@ -521,21 +547,22 @@ class Model:
         )
 
     def compare(self, other: Model) -> xr.Dataset:
-        """Find each component's match in another model. It needs no data.
+        """Match each component to a component of another model. No data are needed.
 
         Parameters
         ----------
         other : Model
-            Of another period, region, method or source. It must have the same
+            A model of another period, region, method or source. It must have the same
             variables in the same units, in any order, and may have another rank.
 
         Returns
         -------
         xarray.Dataset
-            Over this model's ``component``: ``match``, the other model's label; and
-            ``correlation``, from 0 to 1, which the two would have on this model's
-            data. The coordinate ``sign`` is -1 where the match is upside down. The
-            matches are distinct, as far as the other model's components suffice.
+            Two variables over this model's ``component``. ``match`` is the label of the
+            matching component in the other model. ``correlation`` is the absolute
+            correlation that the two would have on this model's data. The coordinate
+            ``sign`` is -1 where the match has the opposite sign. No match is used
+            twice, unless the other model has too few components.
 
         Examples
         --------
@@ -566,6 +593,7 @@ class Model:
         return SignalTests(self._inputs)
 
     def _as_dataset(self, data: xr.Dataset | xr.DataArray) -> xr.Dataset:
+        """Return data as a Dataset. A model of one stacked variable takes a DataArray too."""
         originals = self._result.features.originals
         if isinstance(data, xr.DataArray) and len(originals) == 1:
             return data.to_dataset(name=originals[0].name)
@@ -594,5 +622,5 @@ def load(path: str | os.PathLike[str] | xr.Dataset) -> Model:
 
 
 def result_of(model: Model) -> FitResult:
-    """Return what a model's fit found, for the package's own use."""
+    """Return a model's ``FitResult``, for use inside the package."""
     return model._result

@@ -1,4 +1,4 @@
-"""The commands."""
+"""The subcommands of ``xsbss``: fit, transform, fill, predict, info and demo."""
 
 import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
@@ -92,9 +92,9 @@ def fit(
 ) -> None:
     """Fit a model to FILES and print it.
 
-    The files may differ by variable or by time. Space and time are detected, and
-    what is printed shows how. On raw climate data, the usual options are
-    --anomalies month --weights area.
+    The files may hold different variables or different times. Space and time are
+    detected, and the printed summary shows what was found. On raw climate data, the
+    usual options are --anomalies month --weights area.
     """
     parts = map(arguments.pop, ("anomalies", "harmonics", "detrend", "period"))
     arguments["anomalies"] = recipe(*parts)
@@ -128,7 +128,7 @@ def transform(
     scheduler: str | None,
     overwrite: bool,
 ) -> None:
-    """Write the latent fields of FILES under a saved MODEL."""
+    """Apply a saved MODEL to FILES, and write their latent fields."""
     paths = find_files(files)
     check_outputs([output], [saved, *paths], overwrite=overwrite)
     result = _load(saved)
@@ -144,7 +144,7 @@ def transform(
 @progress_option
 @job_options
 def fill(**arguments: Any) -> None:
-    """Fill the gaps in FILES under a saved MODEL, and give each value a standard error."""
+    """Fill the gaps in FILES with a saved MODEL, and give each value a standard error."""
     _krige(at=None, **arguments)
 
 
@@ -162,7 +162,7 @@ def fill(**arguments: Any) -> None:
 @progress_option
 @job_options
 def predict(**arguments: Any) -> None:
-    """Predict the variables of FILES at other places or times, under a saved MODEL."""
+    """Predict the variables of FILES at other places or times, with a saved MODEL."""
     _krige(**arguments)
 
 
@@ -176,6 +176,7 @@ def _krige(
     scheduler: str | None,
     overwrite: bool,
 ) -> None:
+    """Predict at the coordinates in the file ``at`` or, if it is None, fill the gaps."""
     paths, targets = find_files(files), [] if at is None else find_files([str(at)])
     check_outputs([output], [saved, *paths, *targets], overwrite=overwrite)
     result = _load(saved)
@@ -207,7 +208,7 @@ def info(saved: Path) -> None:
 def demo() -> None:
     """Fit the tutorial data and explain the result."""
     show(_BEFORE_DEMO)
-    with warnings.catch_warnings():  # The summary says the same.
+    with warnings.catch_warnings():  # The summary repeats this warning.
         warnings.filterwarnings("ignore", "The kernels cannot tell apart")
         _show(xsbss.tutorial.coads().sbss.fit(anomalies="mean", weights="area"))
     show(_AFTER_DEMO)
@@ -220,6 +221,11 @@ def _job(
     scheduler: str | None,
     time: Hashable | None,
 ) -> Iterator[xr.Dataset]:
+    """Yield the files as one Dataset, for the length of a command's work.
+
+    Meanwhile work runs on the chosen scheduler, warnings are held back, errors name the
+    files, and SIGTERM cleans up.
+    """
     with (
         cleaning_up_if_terminated(),
         warnings_last(),
@@ -231,7 +237,10 @@ def _job(
 
 
 def _block_to_diagnose(arguments: dict[str, Any]) -> BlockSize | None:
-    """Take ``--block`` from the fit's arguments; refuse a method before it is run."""
+    """Move ``--block`` out of the fit's arguments, and return it for ``--diagnose``.
+
+    A method that cannot be diagnosed is refused here, before the fit is run.
+    """
     block: BlockSize | None = arguments["block"]
     arguments["block"] = None
     chosen = {x.name: arguments[x.name] for x in fields(MethodOptions)}
@@ -240,7 +249,11 @@ def _block_to_diagnose(arguments: dict[str, Any]) -> BlockSize | None:
 
 
 def _weights(ds: xr.Dataset, name: str | None) -> tuple[xr.Dataset, object]:
-    """Return ``weights=`` for a name, and data in which that variable is no field."""
+    """Return the data, and the value of ``weights=`` that ``--weights`` names.
+
+    A variable of weights is made a coordinate, so that it is not separated with the
+    others.
+    """
     if name in (None, "area"):
         return ds, name
     if name not in ds.variables:
@@ -251,6 +264,7 @@ def _weights(ds: xr.Dataset, name: str | None) -> tuple[xr.Dataset, object]:
 
 
 def _load(path: Path) -> FitResult:
+    """Read a model file; any error names the file."""
     with concerning(path):
         try:
             return model_file.read(path, from_dataset)
@@ -261,4 +275,5 @@ def _load(path: Path) -> FitResult:
 
 
 def _show(model: xsbss.Model) -> None:
+    """Print a model's summary, with its advice written as command-line options."""
     show(as_text(result_of(model), as_option))

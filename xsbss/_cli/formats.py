@@ -1,4 +1,4 @@
-"""Opening one file, with whichever of xarray's engines reads it."""
+"""Open one file lazily, with the xarray engine that suits its format."""
 
 import shlex
 from collections.abc import Mapping
@@ -12,21 +12,23 @@ from xsbss._cf.values.decoding import in_chunks
 from xsbss._cli.messages import concerning, failure
 from xsbss._files import is_zarr, require_zarr
 
-#: How files begin, and the engine for them. Others are left to xarray to guess.
+#: The first four bytes of each known format, and the engine that reads it. For other
+#: files, xarray guesses the engine.
 _SIGNATURES = {
     (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"): "netcdf4",
     (b"GRIB",): "cfgrib",
     (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): "rasterio",
 }
+#: For each optional engine, the name of its format and the package to install.
 _PACKAGES = {"cfgrib": ("GRIB", "cfgrib"), "rasterio": ("GeoTIFF", "rioxarray")}
 
-#: The NetCDF library's number for a file of another format.
+#: The NetCDF library's error code for a file of an unknown format.
 _NOT_NETCDF = -51
 
-#: Other files may hold further variables.
+#: Chunks are sized for at least this many variables, since other files may add more.
 _FEWEST_VARIABLES = 4
 
-#: How pandas reads each kind of table.
+#: The pandas call that reads each kind of table, for the advice on converting one.
 _TABLES = {
     ".csv": "read_csv({!r})",
     ".tsv": "read_table({!r})",
@@ -40,13 +42,17 @@ _TABLES = {
 def open_file(
     path: Path, chunks: Mapping[str, int] | None, one_of_many: bool
 ) -> list[xr.Dataset]:
-    """Return a file as a lazy Dataset; a GRIB file as one for each kind of level."""
+    """Open a file as a list of lazy Datasets: one, or for GRIB one per kind of level.
+
+    ``one_of_many`` says that other files are opened too. A raster of a single band then
+    becomes a variable that is named after its file.
+    """
     with concerning(path):
         engine = _engine(path)
         try:
             parts = _opened(path, engine, chunks, decode_times=True)
         except (ValueError, OverflowError):
-            # The fit reads such times itself.
+            # xarray may have failed to decode the times, which the fit can read itself.
             parts = _opened(path, engine, chunks, decode_times=False)
         except OSError as error:
             if error.errno != _NOT_NETCDF:
@@ -56,7 +62,7 @@ def open_file(
             )
             raise failure([path], f"{error.strerror}. {told}") from error
     if engine == "rasterio" and one_of_many and "band_data" in parts[0]:
-        if parts[0].sizes["band"] == 1:  # Scenes come as a file for each band.
+        if parts[0].sizes["band"] == 1:  # Satellite scenes have a file for each band.
             band = parts[0].squeeze("band", drop=True).rename(band_data=path.stem)
             band.set_close(parts[0].close)
             return [band]
@@ -64,6 +70,7 @@ def open_file(
 
 
 def _engine(path: Path) -> str:
+    """Return the name of the xarray engine for a path, or say why it cannot be read."""
     if path.is_dir():
         if not is_zarr(path):
             raise failure(
@@ -92,27 +99,28 @@ def _engine(path: Path) -> str:
             f"the place and any time, and convert it: python -c {_shell_word(code)}"
         )
     guessed = (name for name, x in engines.items() if x.guess_can_open(str(path)))
-    # The NetCDF library also reads some formats that it does not lay claim to.
+    # The netcdf4 engine also reads some files that its ``guess_can_open`` rejects.
     return next(guessed, "netcdf4")
 
 
 def _shell_word(text: str) -> str:
-    """Quote text for any shell; in double quotes, which are easier to read, if that is safe."""
+    """Quote text for a shell, in double quotes where that is safe: they read better."""
     return shlex.quote(text) if set(text) & set('"$`\\!%') else f'"{text}"'
 
 
 def _opened(
     path: Path, engine: str, chunks: Mapping[str, int] | None, *, decode_times: bool
 ) -> list[xr.Dataset]:
-    # A cluster's workers may run in another folder.
+    """Open a file with an engine, in ``chunks`` or else in chunks of a bounded size."""
+    # Use an absolute path, since a cluster's workers may run in another folder.
     source = path.resolve()
     options: dict[str, Any] = {"decode_times": decode_times}
     options["chunks"] = dict(chunks) if chunks else None
     if engine == "cfgrib":
         import cfgrib
 
-        # As one Dataset, it would skip the variables on other levels. And it would leave
-        # an index beside the file.
+        # Opening a single Dataset would skip the variables on other kinds of level. An
+        # empty indexpath keeps cfgrib from leaving an index file beside the data.
         no_index = {"indexpath": ""}
         parts = cfgrib.open_datasets(
             str(source), no_index, decode_timedelta=True, **options
@@ -125,7 +133,7 @@ def _opened(
 
 
 def _lazy(ds: xr.Dataset) -> xr.Dataset:
-    """Chunk a file so that a chunk of all its largest variables stays small."""
+    """Chunk a Dataset so that one chunk of all its variables together stays small."""
     sizes = [x.size for x in ds.data_vars.values()]
     count = max(sum(sizes) // max([*sizes, 1]), _FEWEST_VARIABLES)
     lazy = ds.assign(

@@ -1,4 +1,8 @@
-"""The library's messages, with their remedies written as options."""
+"""Print the library's errors and warnings for the command line.
+
+A remedy that names an argument of ``fit``, such as ``pool='member'``, is rewritten as
+the option ``--pool member``.
+"""
 
 import shlex
 import sys
@@ -12,7 +16,8 @@ import click
 from xsbss._anomalies.anomalies import Anomalies
 from xsbss._messages import Argument, DatasetName, Message, pieces_of, spelled
 
-# Others are bugs, or come from deep inside, and say little without their type.
+# The errors whose text stands alone. Any other is a bug or comes from deep inside a
+# library, and is printed with the name of its type.
 _EXPECTED = (ValueError, TypeError, OSError)
 
 
@@ -37,6 +42,7 @@ def as_option(argument: Argument) -> str:
 
 
 def _recipe_options(recipe: Anomalies) -> str:
+    """Write an ``Anomalies`` as the options that would make it."""
     options = ["--anomalies", recipe.by]
     options += ["--harmonics", str(recipe.harmonics)] * bool(recipe.harmonics)
     options += ["--detrend"] * recipe.trend
@@ -47,7 +53,10 @@ def _recipe_options(recipe: Anomalies) -> str:
 
 
 def for_shell(message: str) -> str:
-    """Return a message of the library as one line, and say where any Python in it belongs."""
+    """Return a library message as one line, with its arguments written as options.
+
+    If the remedy is Python code on ``ds``, add a sentence that says what ``ds`` is.
+    """
     if any(isinstance(piece, DatasetName) for piece in pieces_of(message)):
         message += (
             " Here ds is the data in xarray: change them there, and save a new file."
@@ -56,13 +65,13 @@ def for_shell(message: str) -> str:
 
 
 def message_of(error: BaseException | str) -> str:
-    """Return the text of an error or a warning, with its arguments still as data."""
+    """Return the text of an error or a warning, as a ``Message`` if it holds one."""
     first = next(iter(getattr(error, "args", ())), None)
     return first if isinstance(first, Message) else str(error)
 
 
 def show(text: str) -> None:
-    """Print some text, in such characters as the console has."""
+    """Print text, replacing any character that the console cannot encode."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     for sign, plain in ("×", "x"), ("°", " degree"):
         text = text if sign.encode(encoding, "ignore") else text.replace(sign, plain)
@@ -70,6 +79,7 @@ def show(text: str) -> None:
 
 
 def _line(paths: Sequence[Path], message: str) -> str:
+    """Prefix a message with the names of the first three files."""
     names = ", ".join(map(str, paths[:3]))
     more = f" and {len(paths) - 3} more" if len(paths) > 3 else ""
     return f"{names}{more}: {for_shell(message)}"
@@ -82,7 +92,7 @@ def failure(paths: Sequence[Path], cause: str) -> click.ClickException:
 
 @contextmanager
 def concerning(*paths: Path) -> Iterator[None]:
-    """Turn any error into a failure that names these files."""
+    """Turn any error in the ``with`` block into a one-line failure that names the files."""
     try:
         yield
     except click.ClickException:
@@ -98,9 +108,9 @@ def concerning(*paths: Path) -> Iterator[None]:
 def warnings_last() -> Iterator[None]:
     """Hold warnings back until the work succeeds, so that a failure is one line."""
     with warnings.catch_warnings(record=True) as caught:
-        # Only plain ones are for the user: the readers' own kinds are for programmers.
         warnings.simplefilter("always")
         yield
+    # Show only plain UserWarnings: the file readers' own kinds are for programmers.
     texts = (message_of(w.message) for w in caught if w.category is UserWarning)
     for text in dict.fromkeys(texts):
         click.echo(f"Warning: {for_shell(text)}", err=True)

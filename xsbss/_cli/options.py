@@ -19,6 +19,7 @@ PATH = click.Path(path_type=Path)
 
 
 def _names(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> object:
+    """Parse repeated or comma-separated names: "none" gives ``()``, and no names None."""
     names = [name.strip() for text in texts for name in text.split(",")]
     return () if names == ["none"] else names or None
 
@@ -37,7 +38,7 @@ def _kernels(
 
 
 def _sizes(_: click.Context, option: click.Parameter, text: str | None) -> object:
-    """Read ``time=12,lat=5``; for a block, also one number."""
+    """Parse ``time=12,lat=5`` as a dict of sizes. ``--block`` also takes one number."""
     if text is None:
         return None
     try:
@@ -57,6 +58,7 @@ def _number(text: str) -> float:
 
 
 def _list(*flags: str, help: str) -> Callable[[Command], Command]:
+    """Make an option that takes a list of names."""
     return click.option(
         *flags, multiple=True, callback=_names, metavar="A,B", help=help
     )
@@ -65,11 +67,14 @@ def _list(*flags: str, help: str) -> Callable[[Command], Command]:
 def _choice(
     flag: str, choices: object, **settings: Any
 ) -> Callable[[Command], Command]:
+    """Make an option that takes one of ``choices``, a tuple or a ``Literal`` type."""
     kind = click.Choice(choices if isinstance(choices, tuple) else get_args(choices))
     return click.option(flag, type=kind, show_default=True, **settings)
 
 
 def _together(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:
+    """Combine option decorators into one; ``--help`` lists them in the given order."""
+
     def decorate(command: Command) -> Command:
         for option in reversed(options):
             command = option(command)
@@ -81,7 +86,7 @@ def _together(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:
 def recipe(
     by: Any, harmonics: int | None, detrend: bool, period: str | None
 ) -> Anomalies | None:
-    """Return ``anomalies=`` for the four options that make it up."""
+    """Build ``anomalies=`` from --anomalies, --harmonics, --detrend and --period."""
     if by is None and not harmonics and not detrend and period is None:
         return None
     ends = [
@@ -106,8 +111,8 @@ progress_option = click.option(
     help="Show a progress bar. By default, for long work in a terminal.",
 )
 
-#: One for each argument of ``ds.sbss.fit``, under that argument's name, and those for
-#: :func:`recipe`.
+#: An option for each argument of ``ds.sbss.fit``, passed under that argument's name;
+#: and three more that :func:`recipe` combines with ``--anomalies``.
 fit_options = _together(
     _list("-v", "--variables", help="Variables to separate. By default, all fields."),
     click.option(
@@ -164,6 +169,7 @@ fit_options = _together(
     progress_option,
 )
 
+#: The options of every command that reads data and writes results.
 job_options = _together(
     click.option(
         "--chunks",

@@ -1,4 +1,4 @@
-"""Opening files that differ by variable or by time as one Dataset."""
+"""Open files that hold different variables or different times as one Dataset."""
 
 import glob
 from collections import defaultdict
@@ -24,7 +24,7 @@ from xsbss._messages import Message
 
 
 def find_files(patterns: Sequence[str]) -> list[Path]:
-    """Expand the patterns that the shell did not, and refuse what is missing."""
+    """Return the distinct paths that match glob patterns; refuse a pattern with no match."""
     paths: list[Path] = []
     for pattern in patterns:
         found = [pattern] if Path(pattern).exists() else sorted(glob.glob(pattern))
@@ -62,16 +62,18 @@ def opened(
 
 
 def _compare_units(parts: Sequence[tuple[Path, xr.Dataset]]) -> None:
+    """Refuse a variable whose units differ between files."""
     first: dict[Hashable, tuple[str, str]] = {}
     for path, part in parts:
         for name, variable in part.variables.items():
-            # Dates have been decoded, and each file may count from its own.
+            # Skip times, since each file may count them from its own reference date.
             if not (holds_dates(variable) or " since " in attribute(variable, "units")):
                 found = attribute(variable, "units"), str(path)
                 require_same_units(name, found, first.setdefault(name, found))
 
 
 def _combined(parts: list[xr.Dataset], time: Hashable | None) -> xr.Dataset:
+    """Join Datasets of the same variables along time, then merge the results."""
     if len(parts) == 1:
         return parts[0]
     if not set.intersection(*(set(part.dims) for part in parts)):
@@ -88,7 +90,7 @@ def _combined(parts: list[xr.Dataset], time: Hashable | None) -> xr.Dataset:
 
 
 def _without_differing_scalars(parts: list[xr.Dataset]) -> list[xr.Dataset]:
-    """Drop such notes as the height, which is 2 m in one file and 10 m in the next."""
+    """Drop scalars that differ between files, such as a height of 2 m or 10 m."""
     first: dict[Hashable, xr.Variable] = {}
     differing = {
         name
@@ -96,7 +98,7 @@ def _without_differing_scalars(parts: list[xr.Dataset]) -> list[xr.Dataset]:
         for name, variable in part.variables.items()
         if not variable.ndim and not first.setdefault(name, variable).equals(variable)
     }
-    # A time or a place that differs is no mere note.
+    # Keep scalar times and places, whose differences matter.
     differing -= {entry.name for part in parts for entry in _coordinates(part)}
     return [part.drop_vars(differing, errors="ignore") for part in parts]
 
@@ -115,7 +117,8 @@ def _along_time(parts: list[xr.Dataset], time: Hashable | None) -> xr.Dataset:
             raise ValueError(
                 f"{times!r} cannot be decoded, and has units {quoted(units)}."
             )
-        # Where those stand still, as NEMO's counter does, other times decide.
+        # Other dates break ties, for files whose main time is the same in each, as
+        # NEMO's time counter can be.
         along = [
             x.name
             for x in inventory.coordinates
@@ -136,7 +139,8 @@ def _along_time(parts: list[xr.Dataset], time: Hashable | None) -> xr.Dataset:
         join="exact",
         combine_attrs="drop_conflicts",
     )
-    # They were found to be the same, but another spelling has dropped them.
+    # ``concat`` drops units that the files spell differently. They were found to be
+    # equivalent, so restore the first file's.
     for name, variable in first.variables.items():
         if "units" in variable.attrs:
             joined.variables[name].attrs.setdefault("units", variable.attrs["units"])
@@ -144,7 +148,10 @@ def _along_time(parts: list[xr.Dataset], time: Hashable | None) -> xr.Dataset:
 
 
 def _each_masked(parts: list[xr.Dataset], dim: Hashable) -> list[xr.Dataset]:
-    """Mask what each file declares, since joining keeps only the first one's packing."""
+    """Mask each file's invalid values before the files are joined along ``dim``.
+
+    Joining keeps only the first file's packing, on which the masks depend.
+    """
     parts = [part.copy() for part in parts]
     for name, first in parts[0].data_vars.variables.items():
         if dim not in first.dims or first.dtype.kind not in "iuf":
@@ -162,7 +169,7 @@ def _each_masked(parts: list[xr.Dataset], dim: Hashable) -> list[xr.Dataset]:
 
 
 def _with_time_dimension(ds: xr.Dataset) -> xr.Dataset:
-    """Give a file of one time, which it holds as a scalar, a dimension for it."""
+    """Turn a file's scalar time into a dimension of length 1, for concatenation."""
     times = [entry for entry in _coordinates(ds) if entry.role == "time"]
     if not times or any(entry.dims for entry in times):
         return ds
@@ -172,9 +179,11 @@ def _with_time_dimension(ds: xr.Dataset) -> xr.Dataset:
 
 
 def _coordinates(ds: xr.Dataset) -> list[Entry]:
+    """Return the variables that are recognised as times or places."""
     return Inventory(ds, DataOptions()).coordinates
 
 
 def _start(times: xr.Variable) -> Any:
+    """Return the earliest time, as a date if the times can be read as dates."""
     dates = as_dates(times)
     return (times.values if dates is None else dates).min()

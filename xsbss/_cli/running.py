@@ -1,4 +1,4 @@
-"""Where and how a command runs: its scheduler, its signals and its history."""
+"""The setting in which a command runs: its scheduler, SIGTERM, and its history line."""
 
 import datetime
 import shlex
@@ -10,11 +10,12 @@ from contextlib import contextmanager
 
 import click
 
+#: The key under which click's context keeps the command line.
 _COMMAND_LINE = "xsbss.command_line"
 
 
 class Commands(click.Group):
-    """A group of commands that remembers how it was called."""
+    """A click group that records its command line, for :func:`history`."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         ctx.meta[_COMMAND_LINE] = shlex.join(["xsbss", *args])
@@ -46,7 +47,10 @@ def computing_on(address: str | None) -> Iterator[None]:
 
 @contextmanager
 def cleaning_up_if_terminated() -> Iterator[None]:
-    """Unwind on SIGTERM, which batch systems send, so that temporary files go."""
+    """Turn SIGTERM into SystemExit, so that temporary files are still removed.
+
+    Batch systems send SIGTERM to end a job. Only the main thread can set a handler.
+    """
     if threading.current_thread() is not threading.main_thread():
         yield
         return

@@ -1,4 +1,7 @@
-"""Writing results so that a failure leaves nothing, and harms nothing."""
+"""Write results as CF files.
+
+A failure leaves no partial output, and leaves any existing file as it was.
+"""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -57,7 +60,7 @@ def _overlap(a: Path, b: Path) -> bool:
 def latent_dataset(
     latent: xr.DataArray, source: xr.Dataset, history: str
 ) -> xr.Dataset:
-    """Return latent fields as a CF file, with their source's bounds and history."""
+    """Return latent fields as a CF Dataset, with the bounds and history of ``source``."""
     ds = latent.assign_attrs(units="1").to_dataset().copy()
     ds["component"].attrs["long_name"] = "component, strongest first"
     return _as_cf(ds, source, "Latent fields", history)
@@ -66,7 +69,10 @@ def latent_dataset(
 def prediction_dataset(
     prediction: Prediction, source: xr.Dataset, title: str, history: str
 ) -> xr.Dataset:
-    """Return the variables as a CF file, each linked to its standard error (section 3.4)."""
+    """Return a prediction as a CF Dataset.
+
+    Each variable names its standard error in ``ancillary_variables`` (CF section 3.4).
+    """
     ds = prediction.mean.copy()
     for name, error in prediction.std.data_vars.variables.items():
         other = f"{name}_standard_error"
@@ -77,7 +83,10 @@ def prediction_dataset(
 
 
 def _as_cf(ds: xr.Dataset, source: xr.Dataset, title: str, history: str) -> xr.Dataset:
-    """Complete some fields; ``source`` is what gave them their coordinates."""
+    """Add CF's grid mapping, bounds and global attributes to a Dataset of results.
+
+    ``source`` is the Dataset from which the results took their coordinates.
+    """
     fields = list(ds.data_vars)
     for name in fields:
         if mapping := attribute(variable := ds.variables[name], "grid_mapping"):
@@ -108,7 +117,11 @@ def _as_cf(ds: xr.Dataset, source: xr.Dataset, title: str, history: str) -> xr.D
 
 
 def _feature_type(ds: xr.Dataset, source: xr.Dataset) -> dict[str, str]:
-    """Keep CF's ``featureType`` with its ``cf_role``s, or neither."""
+    """Return the ``featureType`` attribute for ``ds``, if any, and mend its ``cf_role``.
+
+    CF wants the two together. So ``ds`` is changed in place: it gets the source's
+    ``cf_role`` variables, or loses those attributes if its type is "point" or absent.
+    """
     roles = [x for x in ds.variables.values() if "cf_role" in x.attrs]
     links = {"sample_dimension", "instance_dimension"}
     # A ragged array has become a list, in which each observation stands alone.
@@ -127,14 +140,17 @@ def _feature_type(ds: xr.Dataset, source: xr.Dataset) -> dict[str, str]:
 
 
 def _encoding(coordinate: xr.Variable) -> dict[str, object]:
-    """Keep how dates were written, but not the input's chunks and compression."""
+    """Return a coordinate's encoding for the output file.
+
+    It keeps how dates were stored, but not the input's chunks and compression.
+    """
     kept = ("units", "calendar", "dtype") if holds_dates(coordinate) else ()
     encoding = {key: value for key, value in coordinate.encoding.items() if key in kept}
     return encoding if coordinate.isnull().any() else encoding | {"_FillValue": None}
 
 
 def write_all(results: Mapping[Path, xr.Dataset]) -> None:
-    """Write each result under another name, and rename them once all are written."""
+    """Write each result under a temporary name, and rename them once all are written."""
     with ExitStack() as renames:
         for path, ds in results.items():
             try:
@@ -144,16 +160,17 @@ def write_all(results: Mapping[Path, xr.Dataset]) -> None:
 
 
 def _write(ds: xr.Dataset, path: Path, as_zarr: bool) -> None:
-    # With threads of our own, no task can outlive a failure and go on writing.
+    """Compute and write one Dataset, on local threads unless a cluster is in use."""
+    # Leaving our own pool waits for its tasks, so none goes on writing after a failure.
     threads = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
-    # Other processes could not share the lock of a NetCDF file.
+    # Use threads, since other processes could not share the lock of a NetCDF file.
     local = (
         cluster_client() is None
         and dask.base.get_scheduler() is not dask.local.get_sync
     )
     scheduler = {"scheduler": "threads"} if local else {}
     with ThreadPoolExecutor(threads) as pool, dask.config.set(scheduler, pool=pool):
-        if as_zarr:  # Its chunks must be of one size.
+        if as_zarr:  # Zarr needs chunks of equal size along each dimension.
             even = {dim: max(sizes) for dim, sizes in ds.chunks.items()}
             ds = ds.assign(
                 {n: x.variable.chunk(even) for n, x in ds.items() if x.chunks}

@@ -1,4 +1,7 @@
-"""Figures, panels, colours and text: what all the plots share."""
+"""Helpers that all the plots share: panels, colour scales and text.
+
+A *panel* is one matplotlib ``Axes`` of a figure.
+"""
 
 from __future__ import annotations
 
@@ -19,19 +22,22 @@ if TYPE_CHECKING:
     from matplotlib.colors import Colormap
     from matplotlib.figure import Figure
 
+#: The type of a plot's ``ax=`` argument.
 Target: TypeAlias = "Axes | Iterable[Axes]"
 
-#: Behind colours, so that a gap differs from the near white of zero.
+#: The grey background of coloured panels, so that a gap differs from the near white of
+#: zero.
 NO_DATA = "0.78"
+#: The label for values of a latent field, which has variance 1.
 LATENT_UNITS = "standard deviations"
-#: The ends of the usual colour scale.
+#: The red and the blue of the default colour map, for positive and negative values.
 POSITIVE, NEGATIVE = "#d6604d", "#4393c3"
 #: The greatest length of a colour bar, in inches.
 _BAR = 2.4
 
 
 def require_matplotlib() -> None:
-    """Say how to install matplotlib, if it is absent."""
+    """Raise an ImportError that says how to install matplotlib, if it is absent."""
     _pyplot()
 
 
@@ -46,12 +52,12 @@ def _pyplot() -> ModuleType:
 
 
 def plain(text: object) -> str:
-    """Keep matplotlib from reading what lies between dollar signs as a formula."""
+    """Escape dollar signs, so that matplotlib does not read the text as a formula."""
     return str(text).replace("$", r"\$")
 
 
 def given(ax: Target) -> list[Axes]:
-    """Return the user's axes as a flat list."""
+    """Check ``ax=``, and return its axes as a flat list."""
     axes = np.ravel(np.array(ax, dtype=object)).tolist()
     if not axes or not all(isinstance(one, _pyplot().Axes) for one in axes):
         raise TypeError(f"ax= takes matplotlib Axes, or a list of them; not {ax!r}.")
@@ -60,10 +66,10 @@ def given(ax: Target) -> list[Axes]:
 
 @dataclass(frozen=True)
 class Panels:
-    """The axes to draw on, row by row."""
+    """The axes of one plot, listed row by row."""
 
     axes: list[Axes]
-    #: False if the figure is the user's, whose title is then not ours to set.
+    #: Whether we made the figure. If the user did, we leave its title alone.
     ours: bool
 
     @classmethod
@@ -76,13 +82,15 @@ class Panels:
         size: tuple[float, float],
         fixed: bool = False,
     ) -> Panels:
-        """Check the user's axes, or make new ones, each ``size`` inches.
+        """Take ``count`` axes from ``ax``, or else make them in a new figure.
 
-        ``fixed`` is for panels that will keep their aspect.
+        ``columns`` is the preferred number of columns, which is adjusted to even out
+        the rows. ``size`` is one panel's width and height in inches. Pass ``fixed`` if
+        the panels will have a fixed aspect ratio, to close up the space between them.
         """
         if ax is not None:
             return cls._given(ax, count)
-        if (count, columns) == (3, 2):  # Two above one would leave a hole.
+        if (count, columns) == (3, 2):  # A 2 × 2 grid would have an empty corner.
             columns = 3 if size[0] < 4.5 else 1
         rows = math.ceil(count / columns)
         columns = math.ceil(count / rows)
@@ -90,7 +98,8 @@ class Panels:
         short = -count % columns
         layout = "compressed" if fixed and not short else "constrained"
         figure = _pyplot().figure(figsize=inches, layout=layout)
-        # A last row that is short is centred, on a grid of half panels.
+        # An incomplete last row is centred, on a grid whose cells are half a panel
+        # wide.
         width = 2 if short else 1
         grid, axes = figure.add_gridspec(rows, width * columns), []
         for row, column in (divmod(i, columns) for i in range(count)):
@@ -102,7 +111,11 @@ class Panels:
     def in_rows(
         cls, ax: Target | None, rows: int, widths: list[float], height: float
     ) -> Panels:
-        """Do as :meth:`of`, for columns that are so many inches wide without their labels."""
+        """Take axes from ``ax``, or else make a grid whose columns differ in width.
+
+        ``widths`` holds each column's width without its labels, and ``height`` is the
+        height of a row. Both are in inches.
+        """
         if ax is not None:
             return cls._given(ax, rows * len(widths))
         inches = sum(widths) + 0.55 * len(widths) + 0.9, rows * height + 0.3
@@ -127,7 +140,10 @@ class Panels:
     def add_colorbar(
         self, drawn: ScalarMappable, beside: list[Axes] | None = None, **style: Any
     ) -> None:
-        """Add one scale for all the panels, or for some; by default, that of latent fields."""
+        """Add one colour bar for the panels ``beside``, or by default for all panels.
+
+        ``style`` overrides the bar's default settings, which suit latent fields.
+        """
         beside = beside or self.axes
         parent = beside[0].figure
         corners = np.vstack(
@@ -142,7 +158,11 @@ class Panels:
     def titled(
         self, components: Sequence[int], captions: Sequence[Sequence[str]]
     ) -> Figure:
-        """Name each panel's component and slice. What all the slices share is said once."""
+        """Title each panel with its component and caption, and return the figure.
+
+        ``captions`` holds a list of phrases for each panel. If we made the figure, the
+        phrases that all panels share go in the figure's title instead.
+        """
         shared = [x for x in captions[0] if self.ours and all(x in y for y in captions)]
         for axes, component, words in zip(self.axes, components, captions, strict=True):
             own = plain(", ".join(x for x in words if x not in shared))
@@ -161,7 +181,7 @@ class Colours:
 
     @classmethod
     def checked(cls, cmap: str | Colormap | None, vmax: float | None) -> Colours:
-        """Read ``cmap=`` and ``vmax=``."""
+        """Check ``cmap=`` and ``vmax=``, and look up the colour map."""
         if vmax is not None and real_number("vmax", vmax) <= 0:
             raise ValueError(
                 f"vmax must be above 0, not {vmax}: the colours run from -vmax to vmax."
@@ -169,7 +189,11 @@ class Colours:
         return cls(_pyplot().get_cmap("RdBu_r" if cmap is None else cmap), vmax)
 
     def of(self, values: Floats) -> dict[str, Any]:
-        """Return matplotlib's arguments; by default, such that outliers wash nothing out."""
+        """Return matplotlib's ``cmap`` and ``norm`` arguments for drawing ``values``.
+
+        Without ``vmax``, the scale ends at the 99th percentile of the absolute values,
+        so that outliers do not wash out the rest.
+        """
         limit = self.vmax or float(np.nanquantile(np.abs(values), 0.99)) or 1.0
         return {"cmap": self.cmap, "norm": _pyplot().Normalize(-limit, limit)}
 
@@ -177,11 +201,16 @@ class Colours:
 def dots(
     axes: Axes, x: Floats, y: Floats, field: Floats, style: dict[str, Any]
 ) -> ScalarMappable:
-    """Draw sites so that they fill a panel without hiding each other."""
+    """Draw sites as coloured dots, sized to fill a panel without hiding each other.
+
+    ``x``, ``y`` and ``field`` have one value for each site, in the same shape.
+    ``style`` is as :meth:`Colours.of` returns it.
+    """
     # The dots cover about a quarter of the panel.
     area = 72**2 * length(axes.xaxis) * length(axes.yaxis)
     size = float(np.clip(0.3 * area / field.size, 1, 60))
-    # Large dots have an outline; small ones need a background, or zeros would vanish.
+    # Zero is nearly white, so large dots get an outline and small ones a grey
+    # background.
     outlined = size > 6
     axes.set_facecolor("white" if outlined else NO_DATA)
     style = style | {"cmap": style["cmap"].with_extremes(bad=NO_DATA), "s": size}
@@ -191,7 +220,7 @@ def dots(
 
 
 def length(axis: Any) -> float:
-    """Return the inches that an axis has, before the figure is laid out."""
+    """Return the length of an x or y axis in inches, before the figure is laid out."""
     axes = axis.axes
     return float(axes.bbox.size[int(axis is axes.yaxis)] / axes.figure.dpi)
 

@@ -1,4 +1,4 @@
-"""Which kind of map suits some sites."""
+"""Choose how to draw the selected sites on a map: as which kind of cell, or as dots."""
 
 from collections.abc import Hashable
 
@@ -17,7 +17,11 @@ from xsbss._typing import Floats
 
 
 def map_layout_of(selection: Selection) -> tuple[Selection, MapLayout | None]:
-    """Return the selection in the order of drawing, and its layout unless it is a line."""
+    """Return the selection, reordered for drawing, and the layout of its map.
+
+    The layout is None for a grid with several entries along at most one dimension,
+    which is drawn as a curve instead.
+    """
     dims = [dim for dim in selection.open_space if len(selection.index[dim]) > 1][1::-1]
     straight = isinstance(selection.geometry, RectilinearGrid)
     if not selection.field.space.grid:
@@ -32,6 +36,12 @@ def map_layout_of(selection: Selection) -> tuple[Selection, MapLayout | None]:
 
 
 def _by_coordinates(selection: Selection, dims: list[Hashable]) -> MapLayout:
+    """Lay out a curvilinear grid, a mesh or stations by their first two coordinates.
+
+    The first that applies is taken: polygons if the data give the cells' corners;
+    quadrangles on a 2-D grid whose coordinates are all finite; nearest-site cells for
+    many sites that form a grid or an even mesh; and otherwise dots.
+    """
     across, up = selection.locations[:2]
     if Scale.of(selection, across).vertical:
         across, up = up, across
@@ -52,7 +62,10 @@ def _by_coordinates(selection: Selection, dims: list[Hashable]) -> MapLayout:
 
 
 def _joined(selection: Selection, longitudes: Floats, dims: list[Hashable]) -> Floats:
-    """Move the seam away from the sites, or from those in any box."""
+    """Shift longitudes by whole turns, so that the map's seam misses the sites.
+
+    If ``at=`` chose a box on a curvilinear grid, the seam is put opposite the box.
+    """
     if selection.inside is None:
         return in_one_piece(longitudes)
     inside = in_one_piece(
@@ -63,7 +76,7 @@ def _joined(selection: Selection, longitudes: Floats, dims: list[Hashable]) -> F
 
 
 def _spanned(selection: Selection, dims: list[Hashable]) -> bool:
-    """Whether the first two coordinates tell apart the sites along some dimensions."""
+    """Whether there are two coordinates, and the first two vary along all of ``dims``."""
     along = {dim for x in selection.locations[:2] for dim in x.variable.dims}
     return len(selection.locations) > 1 and set(dims) <= along
 
@@ -71,6 +84,10 @@ def _spanned(selection: Selection, dims: list[Hashable]) -> bool:
 def _rectangles(
     selection: Selection, dims: list[Hashable]
 ) -> tuple[Selection, MapLayout]:
+    """Lay out two dimensions of a grid as rows and columns.
+
+    Returns the selection, with both dimensions in the order of drawing, and the layout.
+    """
     rows, columns = (space_axis(selection, dim) for dim in dims)
     if columns.scale.vertical:
         dims, rows, columns = dims[::-1], columns, rows
@@ -96,4 +113,5 @@ def _along_a_line(selection: Selection, dims: list[Hashable]) -> MapLayout:
 
 
 def _geographic(across: Location, up: Location) -> bool:
+    """Whether a map's x and y are longitude and latitude."""
     return across.is_longitude and up.role == "lat"

@@ -1,4 +1,4 @@
-"""The residuals and the agreement of a diagnosis, as two tables of colours."""
+"""The figure of a diagnosis: its residuals and its agreement, as two heat maps."""
 
 from __future__ import annotations
 
@@ -15,16 +15,22 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-#: More numbers than this do not fit across a panel.
+#: The most columns for which the values are also written in the cells; more would not
+#: fit.
 _MOST_WRITTEN = 10
-#: The scales reach at least so far, so that a good fit looks pale.
+#: The colour scales reach at least up to this residual and down to this agreement, so
+#: that a good fit looks pale.
 _RESIDUAL, _AGREEMENT = 0.2, 0.7
 
 
 def diagnosis(
     residual: xr.DataArray, agreement: xr.DataArray, ax: Target | None
 ) -> Figure:
-    """Draw each pair's largest residual, and each component's agreement with each half."""
+    """Draw each pair's largest residual, and each component's agreement with each half.
+
+    ``residual`` is ``(kernel, component, component_other)``, and ``agreement`` is
+    ``(split, component)``.
+    """
     panels = Panels.of(ax, 2, columns=2, size=(5.2, 3.4))
     left, right = panels.axes
     values = residual.values
@@ -48,6 +54,7 @@ def diagnosis(
 
 
 def _table(axes: Axes, values: Floats, label: str, **colours: Any) -> None:
+    """Draw ``values``, ``(row, component)``, as a heat map with a colour bar."""
     rows, columns = values.shape
     extent = 0.5, columns + 0.5, rows + 0.5, 0.5
     image = axes.imshow(values, extent=extent, aspect="auto", **colours)

@@ -1,4 +1,8 @@
-"""Each variable's correlation with each component: as bars, a spectrum or a profile."""
+"""Plots of the loadings: each variable's correlation with each component.
+
+They are drawn as bars or, over many numbered bands or levels, as a spectrum or a
+vertical profile.
+"""
 
 from __future__ import annotations
 
@@ -22,14 +26,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-#: More variables than this are sorted, and so many rows of text fill a page.
+#: Bars are sorted if there are more than ``_FEW``. At most ``_MOST_BARS`` are drawn, since
+#: their labels then fill a page.
 _FEW, _MOST_BARS = 12, 40
-#: So many levels make a curve; and matplotlib has colours for so many curves.
+#: Curves replace bars if there are at least ``_LEAST_LEVELS`` levels, and at most
+#: ``_MOST_CURVES`` variables: the number of matplotlib's default colours.
 _LEAST_LEVELS, _MOST_CURVES = 10, 10
 
 
 def loadings(found: Loadings, components: Sequence[int], ax: Target | None) -> Figure:
-    """Draw a panel for each component."""
+    """Draw the loadings, with a panel for each component."""
     size = found.inches(_MOST_BARS)
     columns = 2 if found.scale and not found.scale.vertical else 4
     panels = Panels.of(ax, len(components), columns, size=size)
@@ -40,16 +46,17 @@ def loadings(found: Loadings, components: Sequence[int], ax: Target | None) -> F
 
 @dataclass(frozen=True, eq=False)
 class Loadings:
-    """A model's correlations, ready to draw."""
+    """A model's loadings and any confidence intervals, ready to draw."""
 
     result: FitResult
-    #: ``(2, variable, component)``: the ends of any intervals, and what they are.
+    #: The lower and upper ends of any intervals, ``(2, variable, component)``.
     ends: Floats | None
+    #: Describes the intervals, for the title; empty if there are none.
     caption: str
 
     @classmethod
     def of(cls, result: FitResult, intervals: BootstrapResult | None) -> Loadings:
-        """Check that any intervals are this model's."""
+        """Collect a fit's loadings, and check that any intervals belong to that fit."""
         if intervals is None:
             return cls(result, None, "")
         ends = _ends(result, intervals)
@@ -59,7 +66,10 @@ class Loadings:
 
     @cached_property
     def scale(self) -> Scale | None:
-        """That of the stacked dimension, if its levels are many numbers."""
+        """The scale of the stacked dimension, or None if the loadings are drawn as bars.
+
+        Curves need a single stacked dimension with many numeric levels.
+        """
         features = self.result.features
         if len(features.levels) != 1 or len(features.originals) > _MOST_CURVES:
             return None
@@ -74,14 +84,14 @@ class Loadings:
         return Scale(with_units(name, attribute(levels, "units")), "", up or down, down)
 
     def inches(self, most_bars: int) -> tuple[float, float]:
-        """Return the size of a panel, with its labels."""
+        """Return a panel's width and height in inches, with its labels."""
         if self.scale:
             return (2.7, 3.4) if self.scale.vertical else (3.8, 2.3)
         labels = self.result.features.labels
         return 2 + 0.08 * max(map(len, labels)), 1 + 0.17 * min(len(labels), most_bars)
 
     def draw(self, axes: Axes, component: int, most_bars: int, legend: bool) -> None:
-        """Draw one component."""
+        """Draw the loadings of one component, which is counted from 1."""
         values = self.result.solution.correlation[:, component - 1]
         ends = None if self.ends is None else self.ends[..., component - 1]
         if self.scale is None:
@@ -89,13 +99,18 @@ class Loadings:
             return
         self._curves(axes, self.scale, values, ends)
         if legend and len(names := self.result.features.originals) > 1:
-            # Passed outright, a name may start with an underscore.
+            # Explicit labels, since matplotlib hides a line's own label if it starts
+            # with an underscore.
             labels = [canvas.plain(x.name) for x in names]
             axes.legend(
                 axes.lines[: len(names)], labels, fontsize="x-small", framealpha=0.6
             )
 
     def _bars(self, axes: Axes, values: Floats, ends: Floats | None, most: int) -> None:
+        """Draw a bar for each feature, or for the ``most`` with the largest loadings.
+
+        ``values`` is ``(feature,)``, and ``ends`` is ``(2, feature)``.
+        """
         shown = np.arange(len(values))
         if len(values) > _FEW:
             shown = np.argsort(-np.abs(values), kind="stable")[:most]
@@ -116,7 +131,11 @@ class Loadings:
     def _curves(
         self, axes: Axes, scale: Scale, values: Floats, ends: Floats | None
     ) -> None:
-        """Draw a curve for each variable. One without levels is a dashed, straight line."""
+        """Draw each variable's loadings as a curve over the levels.
+
+        ``values`` is ``(feature,)``, and ``ends`` is ``(2, feature)``. A variable
+        without levels is drawn as a straight, dashed line.
+        """
         features = self.result.features
         ((dim, levels),) = features.levels.items()
         order = np.argsort(levels.values)
@@ -143,7 +162,10 @@ class Loadings:
 
 
 def _ends(result: FitResult, intervals: BootstrapResult) -> Floats:
-    """Return the correlations' intervals, ``(2, variable, component)``."""
+    """Return the ends of the loadings' intervals, ``(2, variable, component)``.
+
+    Intervals that do not contain the fit's own loadings are refused as another model's.
+    """
     if not isinstance(intervals, BootstrapResult):
         raise TypeError(
             "intervals= takes the result of model.bootstrap(), not "

@@ -1,4 +1,7 @@
-"""Two coordinates of the sites, laid over a panel as cells or as dots."""
+"""Map layouts, which draw one value for each site as a cell or a dot.
+
+The layouts for unstructured meshes are in ``meshes.py``.
+"""
 
 from __future__ import annotations
 
@@ -24,12 +27,15 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class MapLayout(ABC):
-    """The sites of a map."""
+    """Where the sites lie on a map, and how to draw a field over them."""
 
-    #: The dimensions that a field to draw has.
+    #: The dimensions of the fields to be drawn, in order.
     dims: list[Hashable]
+    #: The sites' coordinates, each shaped like a field. For ``Rectangles`` they are the
+    #: centres of the columns and of the rows.
     x: Floats
     y: Floats
+    #: The scales and the units of x and of y.
     scales: tuple[Scale, Scale]
     units: tuple[str, str]
     #: Whether x and y are longitude and latitude.
@@ -37,7 +43,7 @@ class MapLayout(ABC):
 
     @property
     def extent(self) -> Floats:
-        """The least and the greatest x, then y."""
+        """The range of the sites' coordinates, ``[[x_min, x_max], [y_min, y_max]]``."""
         return np.array([(np.nanmin(z), np.nanmax(z)) for z in (self.x, self.y)])
 
     @property
@@ -46,16 +52,22 @@ class MapLayout(ABC):
         return self.scales[1] == Scale("")
 
     def sites(self) -> list[Floats]:
-        """Return x and y, each laid out as a field is."""
+        """Return the x and the y of every site, each shaped like a field."""
         return [self.x, self.y]
 
     @abstractmethod
     def limits(self, shown: Bools) -> Floats:
-        """Do as :attr:`extent`, for the whole cells of some sites."""
+        """Return ``[[x_min, x_max], [y_min, y_max]]`` around the cells or dots shown.
+
+        ``shown`` is a mask that is shaped like a field.
+        """
 
     @abstractmethod
     def draw(self, axes: Axes, field: Floats, style: dict[str, Any]) -> ScalarMappable:
-        """Draw one field."""
+        """Draw a field over ``dims``, and return the artist for a colour bar.
+
+        ``style`` holds matplotlib's ``cmap``, ``norm`` and any ``transform``.
+        """
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,9 +98,11 @@ class Quadrangles(MapLayout):
 
     @cached_property
     def _corners(self) -> tuple[Floats, Floats]:
+        """The x and the y of the cells' corners, each ``(row + 1, column + 1)``."""
         if not self.geographic:
             return _between(self.x), _between(self.y)
-        # Averaged in three dimensions, where there is no seam and no pole.
+        # Average the centres as 3-D vectors, for which the seam and the poles are not
+        # special.
         vectors = np.moveaxis(GreatCircle().embed([self.x, self.y]), -1, 0)
         x, y, z = map(_between, vectors)
         west, east = self.extent[0]
@@ -110,7 +124,7 @@ class Quadrangles(MapLayout):
 
 
 class Dots(MapLayout):
-    """Scattered sites."""
+    """Scattered sites, each drawn as a dot."""
 
     def limits(self, shown: Bools) -> Floats:
         ends = np.array([(z[shown].min(), z[shown].max()) for z in (self.x, self.y)])
@@ -122,6 +136,10 @@ class Dots(MapLayout):
 
 
 def _between(centres: Floats) -> Floats:
-    """Return the corners of cells, each the mean of the four centres around it."""
+    """Turn centres ``(row, column)`` into corners ``(row + 1, column + 1)``.
+
+    Each corner is the mean of the four centres around it. At the border, the centres
+    are extrapolated linearly.
+    """
     padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")
     return (padded[1:, 1:] + padded[1:, :-1] + padded[:-1, 1:] + padded[:-1, :-1]) / 4

@@ -1,4 +1,4 @@
-"""Latent fields over space, at some times."""
+"""Maps of the latent fields, at one or more times."""
 
 from __future__ import annotations
 
@@ -27,7 +27,10 @@ if TYPE_CHECKING:
 
 
 def maps(times: Sequence[Selection], colours: Colours, ax: Target | None) -> Figure:
-    """Draw each component as cells, dots or a curve, as the sites allow."""
+    """Draw a panel for each component and time: as cells, dots or a curve.
+
+    ``times`` holds one selection for each time to show.
+    """
     found, components = Maps.of(times, colours), times[0].components
     columns = len(times) if len(times) > 1 else found.columns
     panels = Panels.of(
@@ -43,18 +46,20 @@ def maps(times: Sequence[Selection], colours: Colours, ax: Target | None) -> Fig
 
 @dataclass(frozen=True, eq=False)
 class Maps:
-    """Some components at some times, ready to draw."""
+    """The values of the chosen components at the chosen times, ready to draw."""
 
-    #: A map, or the line on which the sites lie.
+    #: The map's layout or, if the sites form a single grid line, that line's axis.
     layout: MapLayout | PlotAxis
+    #: The selection that is shown at each time.
     times: list[Selection]
-    #: ``(component, time, *the layout's dimensions)``.
+    #: The latent values, ``(component, time, *the layout's dimensions)``.
     values: Floats
+    #: matplotlib's ``cmap`` and ``norm``, which all panels share.
     colours: dict[str, Any]
 
     @classmethod
     def of(cls, times: Sequence[Selection], colours: Colours) -> Maps:
-        """Compute the slices, which differ only in their times."""
+        """Compute the latent values of selections that differ only in their times."""
         first = times[0]
         first.require_sites("maps")
         if not first.locations:
@@ -82,27 +87,31 @@ class Maps:
 
     @property
     def columns(self) -> int:
-        """How many panels sit well side by side."""
+        """The number of panels that fit well side by side."""
         if isinstance(self.layout, PlotAxis):
             return 4 if self.layout.scale.vertical else 1
         return 4 if self.inches[0] < 3 else 2
 
     @cached_property
     def _limits(self) -> Floats:
-        """The least and the greatest x, then y, that show any data."""
+        """``[[x_min, x_max], [y_min, y_max]]`` around the sites that have any value."""
         assert isinstance(self.layout, MapLayout)
         return self.layout.limits(np.asarray(np.isfinite(self.values).any(axis=(0, 1))))
 
     @cached_property
     def _aspect(self) -> float | None:
-        """The aspect that keeps shapes true, unless that would leave a sliver."""
+        """The aspect ratio that keeps shapes true, or None to fill the panel.
+
+        It is None if x and y differ in units, or if the map would be a thin strip.
+        """
         assert isinstance(self.layout, MapLayout)
         (west, east), (south, north) = self._limits
         if len(set(self.layout.units)) > 1 or self.layout.is_a_line:
             return None
         aspect = 1.0
         if self.layout.geographic and east - west < 180:
-            # A degree of longitude is shorter by the cosine; the cap spares polar maps.
+            # A degree of longitude shrinks with the cosine of latitude. The floor of
+            # 0.2 keeps a polar map from being stretched without bound.
             aspect = 1 / max(np.cos(np.radians((south + north) / 2)), 0.2)
         return (
             aspect if 1 / 5 < aspect * (north - south) / (east - west) < 2.5 else None
@@ -110,7 +119,7 @@ class Maps:
 
     @property
     def inches(self) -> tuple[float, float]:
-        """The size of a panel, with its labels."""
+        """A panel's width and height in inches, with its labels."""
         if isinstance(self.layout, PlotAxis):
             return (2.4, 3.6) if self.layout.scale.vertical else (7, 1.9)
         width, height = np.ptp(self._limits, axis=1)
@@ -120,7 +129,10 @@ class Maps:
         return max(inner, 1.5) + 0.6 + labels, inner * ratio + 0.6 + labels
 
     def draw(self, axes: Axes, component: int, time: int) -> ScalarMappable | None:
-        """Draw one panel, by its places in ``values``."""
+        """Draw ``values[component, time]``, and return the artist for a colour bar.
+
+        A curve has no colours, so for a curve it returns None.
+        """
         field, layout = self.values[component, time], self.layout
         if isinstance(layout, PlotAxis):
             curve(axes, layout, field)
@@ -137,7 +149,11 @@ class Maps:
         return drawn
 
     def projection(self, axes: Axes) -> dict[str, Any]:
-        """Tell cartopy's axes of true longitudes; other coordinates are taken as theirs."""
+        """Return the ``transform`` argument for true longitudes on cartopy's axes.
+
+        In any other case the dict is empty. Cartopy then takes the coordinates to be in
+        the axes' own projection.
+        """
         assert isinstance(self.layout, MapLayout)
         true = self.layout.geographic and not self.times[0].is_rotated
         if not true or not hasattr(axes, "projection"):

@@ -1,4 +1,4 @@
-"""The cells of a mesh: from their corners, or else as what lies nearest to each site."""
+"""Map layouts for unstructured meshes, with or without the corners of their cells."""
 
 from __future__ import annotations
 
@@ -19,13 +19,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
 
-#: Pixels along the longer side: 200 to the inch, on a panel of the usual size.
+#: The pixels along a map's longer side: 200 to the inch, on a panel of the usual size.
 _PIXELS = 840
-#: No point of a triangle, square or hexagon lies further from its centre than this
-#: times the distance to the fourth-nearest centre.
+#: A site's cell reaches this multiple of the distance to the fourth-nearest other site.
+#: That covers the whole cell in a regular mesh of triangles, squares or hexagons.
 _REACH = 0.75
-#: In a mesh a site's three nearest are about equally far; among random sites, the median
-#: ratio of the first distance to the third is 0.54.
+#: Sites form an even mesh if, for most of them, the distance to the nearest other site
+#: exceeds ``_EVEN`` times the distance to the third nearest. Among random sites the
+#: median ratio is 0.54. Fewer than ``_LEAST_SITES`` sites are drawn as dots.
 _EVEN, _LEAST_SITES = 0.8, 100
 
 
@@ -33,12 +34,15 @@ _EVEN, _LEAST_SITES = 0.8, 100
 class Polygons(MapLayout):
     """Cells with known corners."""
 
-    #: ``(cell, corner, 2)``.
+    #: The x and the y of each corner, ``(cell, corner, 2)``.
     corners: Floats
 
     @cached_property
     def _outlines(self) -> tuple[list[Floats], Ints]:
-        """The polygons, and the cell of each. One on the seam is drawn on both sides."""
+        """The polygons, each ``(vertex, 2)``, and the flat index of each one's cell.
+
+        A cell that crosses the map's seam appears twice, once at each edge of the map.
+        """
         corners, x = self.corners.copy(), self.x.ravel()
         cells = np.flatnonzero(np.isfinite(corners).all(axis=(1, 2)) & np.isfinite(x))
         if not self.geographic:
@@ -78,7 +82,10 @@ class Polygons(MapLayout):
 
 
 def _near_a_pole(outline: Floats) -> Floats:
-    """Extend a cell to the edge of the map, if it holds a pole or has a corner there."""
+    """Extend a cell to the map's top or bottom edge, if it holds or touches a pole.
+
+    ``outline`` and the result are ``(vertex, 2)``, in longitude and latitude.
+    """
     x, y = outline.T
     pole = np.copysign(90, y.mean())
     if (at_pole := np.abs(y - pole) < 1e-6).any():
@@ -99,6 +106,7 @@ class NearestSites(MapLayout):
     """Cells without known corners: each pixel shows the nearest site, if one is near."""
 
     def _embedded(self, x: Floats, y: Floats) -> Floats:
+        """Return points as Cartesian ``(point, 2)`` or, on the globe, ``(point, 3)``."""
         points = [x.ravel(), y.ravel()]
         return (
             GreatCircle().embed(points) if self.geographic else np.column_stack(points)
@@ -110,19 +118,22 @@ class NearestSites(MapLayout):
 
     @property
     def are_many(self) -> bool:
-        """Whether the sites are enough for a pattern of cells."""
+        """Whether there are enough sites to draw them as cells."""
         return len(self._search) >= _LEAST_SITES
 
     @property
     def are_even(self) -> bool:
-        """Whether they are spaced as a mesh's are, and not as stations."""
+        """Whether the sites are evenly spaced, like a mesh and unlike stations."""
         places = self._embedded(self.x, self.y)[spread_over(self.x.size, 1000)]
         _, apart = self._search(places[np.isfinite(places).all(axis=1)], 4)
         return bool((apart[:, 1] > _EVEN * apart[:, 3]).mean() > 0.5)
 
     @cached_property
     def _pixels(self) -> tuple[Floats, Floats, Ints]:
-        """The pixels' edges, and the site that each shows, or -1."""
+        """The pixels' edges in x, their edges in y, and the site that each pixel shows.
+
+        The sites are flat indices, ``(row, column)``, and -1 where no site is near.
+        """
         reach = _REACH * self._search(self._embedded(self.x, self.y), 5)[1][:, -1]
         known = reach[np.isfinite(reach)]
         margin = np.median(known)
@@ -147,7 +158,7 @@ class NearestSites(MapLayout):
     def limits(self, shown: Bools) -> Floats:
         x, y, sites = self._pixels
         rows, columns = np.nonzero(np.append(shown, False)[sites])
-        if not len(rows):  # They are all smaller than a pixel.
+        if not len(rows):  # Every cell that is shown is smaller than a pixel.
             return np.array([x[[0, -1]], y[[0, -1]]])
         return np.array(
             [z[[i.min(), i.max() + 1]] for z, i in ((x, columns), (y, rows))]

@@ -1,4 +1,4 @@
-"""One dimension of the data, laid along one axis of a panel."""
+"""Place the entries of one space or time dimension along the x or y axis of a panel."""
 
 from __future__ import annotations
 
@@ -19,27 +19,35 @@ from xsbss._typing import Array, Bools, Floats, Ints
 if TYPE_CHECKING:
     from matplotlib.axis import Axis
 
-#: Dates are long labels, and more would touch.
+#: The most ticks on an axis of cftime dates. Their labels are long, and more would
+#: touch.
 _MOST_TICKS = 6
 
 
 @dataclass(frozen=True, eq=False)
 class PlotAxis:
-    """Where the entries of a dimension are drawn."""
+    """Where the entries of one dimension are drawn along an axis.
 
-    #: Positions in the data, in the order of drawing.
+    Each entry has a cell. A *gap*, where the data skip some steps of the grid or of
+    time, has one empty cell of its own.
+    """
+
+    #: The entries' indices in the data, in the order of drawing, ``(entry,)``.
     entries: Ints
+    #: Each entry's coordinate on the axis, ``(entry,)``.
     centres: Floats
-    #: Steps from each entry to the next: more than 1 across a gap.
+    #: The steps from each entry to the next, ``(entry - 1,)``: more than 1 across a gap.
     steps: Ints
     scale: Scale
-    #: Labels at given places, where matplotlib cannot work them out.
+    #: Tick labels by coordinate, for stations and cftime dates, which matplotlib cannot
+    #: label.
     ticks: Mapping[float, str] = field(default_factory=dict)
+    #: Whether ``centres`` are matplotlib's date numbers.
     dates: bool = False
 
     @property
     def _slots(self) -> Ints:
-        """The cell of each entry, when each gap has a cell too."""
+        """The index of each entry's cell, counting the cells of the gaps too."""
         return np.concatenate([[0], np.cumsum(1 + (self.steps > 1))])
 
     @property
@@ -53,16 +61,19 @@ class PlotAxis:
         return edges
 
     def around(self, shown: Bools, axis: int) -> Floats:
-        """Return the outer edges of the cells shown, if this is that axis of them."""
+        """Return the two outer edges of the cells in which anything is shown.
+
+        ``shown`` is a mask, whose axis number ``axis`` runs over the entries.
+        """
         slots = self._slots[np.nonzero(shown)[axis]]
         return self.edges[[slots.min(), slots.max() + 1]]
 
     def spread(self, values: Floats, axis: int = -1) -> Floats:
-        """Put NaN in each gap, so that no line or cell reaches across it."""
+        """Insert NaN along ``axis`` at each gap, so that no line or cell crosses it."""
         return np.insert(values, np.flatnonzero(self.steps > 1) + 1, np.nan, axis)
 
     def mark(self, axis: Axis) -> None:
-        """Label an axis."""
+        """Set the label and the ticks of a matplotlib axis."""
         self.scale.mark(axis)
         if self.dates:
             from matplotlib import dates
@@ -82,7 +93,7 @@ class PlotAxis:
 
 
 def space_axis(selection: Selection, dim: Hashable) -> PlotAxis:
-    """Lay out an axis of a grid by its coordinate, or stations side by side."""
+    """Lay out a space dimension: a grid's axis by its coordinate, or stations evenly."""
     entries, grid = selection.index[dim], selection.field.space.grid.get(dim)
     ones = np.ones(len(entries) - 1, dtype=np.int64)
     if grid is None:
@@ -98,7 +109,8 @@ def space_axis(selection: Selection, dim: Hashable) -> PlotAxis:
     entries, centres = entries[order], centres[order]
     positions = np.zeros(own.variable.size, dtype=np.int64)
     positions[grid.order] = grid.axis.positions[: len(grid.order)]
-    # Neighbours across a seam are far apart in position, but not on the page.
+    # Cells on either side of the data's seam are far apart in grid position, but may
+    # adjoin in the plot. So the spacing of the centres caps the steps.
     spacing = np.diff(centres)
     most = np.rint(spacing / spacing.min(initial=np.inf)).astype(np.int64)
     steps = np.minimum(np.abs(np.diff(positions[entries])), most)
@@ -106,7 +118,10 @@ def space_axis(selection: Selection, dim: Hashable) -> PlotAxis:
 
 
 def _side_by_side(selection: Selection, dim: Hashable) -> PlotAxis:
-    """Order stations by the coordinate in which they spread most, if they have any."""
+    """Space stations evenly, sorted by the coordinate in which they spread most.
+
+    Stations without coordinates keep their order. At most 24 get a tick label.
+    """
     entries, label = selection.index[dim], str(dim)
     if located := selection.locations[:2]:
         places = [selection.place(x, [dim]) for x in located]
@@ -124,7 +139,7 @@ def _side_by_side(selection: Selection, dim: Hashable) -> PlotAxis:
 
 
 def time_axis_of(selection: Selection) -> PlotAxis:
-    """Lay out the times, in any calendar."""
+    """Lay out the selected times, which may be dates, durations or plain numbers."""
     layout = selection.layout
     entries = selection.index[layout.time_runs_along]
     name = layout.time if layout.time_variable is None else layout.time_variable
@@ -149,7 +164,11 @@ def time_axis_of(selection: Selection) -> PlotAxis:
 
 
 def _calendar_ticks(dates: Array, days: Floats) -> dict[float, str]:
-    """Mark the first date of some years; in a short record, of months or days."""
+    """Return tick labels for cftime ``dates``, keyed by their coordinates ``days``.
+
+    The ticks lie at the first date of evenly spaced years. A record that touches fewer
+    than three years uses months, days or times of day instead.
+    """
     for unit in "%Y", "%Y-%m", "%Y-%m-%d", "%Y-%m-%d\n%H:%M":
         firsts: dict[str, float] = {}
         for i in np.argsort(days):

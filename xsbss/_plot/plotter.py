@@ -1,4 +1,4 @@
-"""``model.plot``, which only delegates."""
+"""``model.plot``, which reads each plot's arguments and calls the module that draws it."""
 
 from __future__ import annotations
 
@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from matplotlib.colors import Colormap
     from matplotlib.figure import Figure
 
-#: Two rows of two maps are still legible on a page.
+#: The number of components shown by default: two rows of two maps are legible on a
+#: page.
 _SHOWN_BY_DEFAULT = 4
 
 
@@ -28,25 +29,31 @@ class Plotter:
     """Figures of a model, as ``model.plot``.
 
     Each method works without arguments, computes only the slice that it shows, names
-    that slice on the figure and returns the matplotlib ``Figure``. They share these:
+    that slice on the figure and returns the matplotlib ``Figure``. The methods share
+    these arguments:
 
     components : int or list of int
-        Counted from 1. By default the first four, or as many as ``ax`` holds.
+        The components to show, counted from 1. By default the first four, or as many
+        as ``ax`` has room for.
     at : dict
         Where to look: ``{name: label or slice}``, for any dimension, time or
-        location. The nearest time or place is taken. A slice of what a plot does not
-        show is averaged over, weighted as the fit was.
+        coordinate of the sites. The nearest time or place is taken. A slice along a
+        dimension that the plot does not show is averaged, with the fit's weights.
     cmap : str or matplotlib Colormap
-        For fields in colour. By default from blue to red.
+        The colour map of the latent fields. By default from blue to red.
     vmax : float
         The colours run from ``-vmax`` to ``vmax``. By default it is the 99th
-        percentile of the sizes shown.
+        percentile of the absolute values shown.
     ax : matplotlib Axes, or a list of them
-        One for each panel. By default a new figure is made.
+        The axes to draw on, one for each panel. By default a new figure is made.
     """
 
     def __init__(self, _result: FitResult, _kriging: Callable[[], Kriging]) -> None:
-        """Not for users: write ``model.plot``."""
+        """Wrap a fit's result. Users write ``model.plot`` instead.
+
+        ``_kriging`` returns the model's ``Kriging``, which holds the data. It is called
+        only by plots that need the data, so the others work on a loaded model.
+        """
         self._result = _result
         self._kriging = _kriging
 
@@ -63,11 +70,12 @@ class Plotter:
         vmax: float | None = None,
         ax: Target | None = None,
     ) -> Figure:
-        """Explain a fit: each component's loadings, map, series and crosstalk in a row.
+        """Draw each component's loadings, map, series and crosstalk in one row.
 
-        A column that the data or the method do not allow is left out. In ``at``, times
-        are for the maps, a place is for the series, and slices are for both. A ring on
-        the map marks the series' site. ``intervals`` is as for :meth:`loadings`.
+        A column that the data or the method do not allow is left out. In ``at``, single
+        times apply to the maps, a single place applies to the series, and slices apply
+        to both. A ring on the map marks the series' site. ``intervals`` is as for
+        :meth:`loadings`.
 
         Examples
         --------
@@ -106,11 +114,11 @@ class Plotter:
         vmax: float | None = None,
         ax: Target | None = None,
     ) -> Figure:
-        """Map the latent fields at one time: by default, the first with data.
+        """Map the latent fields at one time: by default, the first found to have data.
 
-        A list of times in ``at`` gives a column for each, and a slice of them their
-        mean. Grids and meshes are drawn as cells, stations as dots, and a line of
-        sites as a curve. The axes may be cartopy's.
+        A list of times in ``at`` gives a column for each time, and a slice of times
+        gives their mean. Grids and meshes are drawn as cells, stations as dots, and a
+        line of sites as a curve. ``ax`` may hold cartopy axes.
 
         Examples
         --------
@@ -134,7 +142,7 @@ class Plotter:
         """Show what each component is made of: its correlation with each variable.
 
         Ten or more numbered bands or levels are drawn as a spectrum or a profile.
-        Other variables have bars, sorted if there are more than twelve. Pass the
+        Otherwise each variable has a bar; more than twelve bars are sorted. Pass the
         result of :meth:`xsbss.Model.bootstrap` as ``intervals`` to add error bars.
 
         Examples
@@ -151,11 +159,11 @@ class Plotter:
     def scree(
         self, *, n_signals: SignalEstimate | int | None = None, ax: Target | None = None
     ) -> Figure:
-        """Plot each component's strength, which levels off where the noise begins.
+        """Plot each component's strength, which levels off where white noise begins.
 
         Pass a number or the result of :meth:`xsbss.Model.estimate_n_signals` as
-        ``n_signals`` to mark that place. With ``scatter="difference"`` the strength is
-        a roughness, and is drawn downwards.
+        ``n_signals`` to mark where the signals end. With ``scatter="difference"`` the
+        strength measures roughness, and its axis points downwards.
 
         Examples
         --------
@@ -175,7 +183,8 @@ class Plotter:
     ) -> Figure:
         """Plot the latent fields over time, at one site or as the mean over a box.
 
-        By default each is shown where it is most active.
+        By default each component is shown at the site where it is most active, which is
+        where its absolute value is typically largest.
 
         Examples
         --------
@@ -199,8 +208,9 @@ class Plotter:
         """Show the latent fields over time, along one grid line or at all stations.
 
         The line runs ``along`` a space dimension: by default x or longitude, unless
-        ``at`` fixes that. Slice the other dimensions for the mean across a band.
-        Otherwise each component has the line on which it is most active.
+        ``at`` fixes that dimension. Slice the other dimensions in ``at`` for the mean
+        across a band. Otherwise each component is shown on the line where it is most
+        active.
 
         Examples
         --------
@@ -225,25 +235,25 @@ class Plotter:
         at: At | None = None,
         ax: Target | None = None,
     ) -> Figure:
-        """Show how far, and for how long, each latent field stays alike.
+        """Plot the variograms: how far, and for how long, each latent field stays alike.
 
-        The semivariance is half the mean squared difference of the pairs at some
-        distance and lag. It is near 0 where the field hardly changes, and reaches
-        the field's variance, 1, where the correlation ends. Large data are cut to
-        their first time steps and a random sample of sites, as the title then says.
-        The curves are those that :meth:`xsbss.Model.predict` uses or, with ``at``,
-        would use on that part of the data.
+        The semivariance is half the mean squared difference between pairs of samples at
+        a given distance and lag. It is near 0 where the field hardly changes, and
+        reaches the field's variance, 1, where the correlation ends. Large data are cut
+        to their first time steps and a random sample of sites, as the title then says.
+        The curves are the fitted models that :meth:`xsbss.Model.predict` uses or, with
+        ``at``, would use on that part of the data.
 
         Parameters
         ----------
         kind : {"surface", "spatial", "temporal"}, optional
             Over distance and lag; over distance at the same time; or over lag at
-            the same site. By default, all that the data allow.
+            the same site. By default, all the kinds that the data allow.
         max_distance : float, optional
-            It is divided into 15 bins. By default, 15 times the spacing of the
-            sites, but at most half the width of the domain.
+            The largest distance, which is divided into 15 bins. By default, 15 times
+            the spacing of the sites, but at most half the width of the domain.
         max_lag : int, optional
-            In time steps. By default 12, but at most half the record.
+            The largest lag, in time steps. By default 12, but at most half the record.
 
         Examples
         --------
@@ -275,12 +285,14 @@ class Plotter:
         return select(replace(self._whole(weighted), components=chosen), at)
 
     def _whole(self, weighted: bool = False) -> Selection:
-        canvas.require_matplotlib()  # Before any data are read.
+        """Return a selection of all the data, with no components chosen yet."""
+        canvas.require_matplotlib()  # Fail before any data are read.
         return Selection.of(self._result, [], self._kriging().ds, weighted=weighted)
 
     def _chosen(
         self, components: Components | None, ax: Target | None, panels_each: int = 1
     ) -> list[int]:
+        """Return the components to show, each of which takes ``panels_each`` panels."""
         count = len(self._result.components)
         if components is None:
             most = _SHOWN_BY_DEFAULT

@@ -1,4 +1,4 @@
-"""How a coordinate is written along an axis: 45°N, km, and depth downwards."""
+"""Labels and ticks for a coordinate's axis, such as 45°N, km, or depth downwards."""
 
 from __future__ import annotations
 
@@ -16,24 +16,26 @@ from xsbss._plot.selection.words import in_degrees, location_label, with_units
 if TYPE_CHECKING:
     from matplotlib.axis import Axis
 
-#: Steps that divide the circle, for maps too large for round numbers.
+#: Tick spacings in degrees, for an axis that spans more than 45°. Each divides 360.
 _DEGREES = 15, 30, 45, 60, 90, 120
 
 
 @dataclass(frozen=True)
 class Scale:
-    """The label and the ticks of one axis."""
+    """How to label and orient the axis of one coordinate."""
 
     label: str
-    #: "lon" or "lat" for degrees, "km" for metres to be written so, or "".
+    #: How ticks are written: "lon" or "lat" as degrees, "km" for metres shown in km, or
+    #: "" as plain numbers.
     kind: str = ""
-    #: Whether it belongs on the y axis, and whether greater values lie lower there.
+    #: Whether the coordinate belongs on the y axis, as a height or a depth does.
     vertical: bool = False
+    #: Whether values grow downwards when the coordinate is on the y axis.
     downwards: bool = False
 
     @classmethod
     def of(cls, selection: Selection, location: Location) -> Scale:
-        """Return that of one of the sites' coordinates."""
+        """Choose the scale for one of the sites' coordinates."""
         down = grows_downwards(location.name, selection.ds[location.name].variable)
         if down or location.role == "z":
             return cls(location_label(location), "", True, down)
@@ -44,7 +46,7 @@ class Scale:
         return cls(location_label(location))
 
     def mark(self, axis: Axis) -> None:
-        """Label an axis, once its limits are set."""
+        """Set the label and ticks of a matplotlib axis, whose limits must be set first."""
         from matplotlib import ticker
 
         # Labels such as 122.48°W are long, and would touch at matplotlib's spacing.

@@ -1,4 +1,4 @@
-"""The components' strengths, in order."""
+"""The scree plot, which shows the components' strengths in order."""
 
 from __future__ import annotations
 
@@ -31,7 +31,8 @@ def scree(
     axes.plot(result.components, strength, "o-")
     axes.set_ylabel("strength")
     if result.settings.method.options.scatter == "difference":
-        # Its strengths grow towards the noise. Upside down, they fall as any others do.
+        # This scatter's strengths grow towards the noise. Invert the axis, so that the
+        # curve falls as usual.
         axes.set_ylim(1.08 * strength.max(), -0.04 * strength.max())
         axes.set_ylabel("roughness (noise is roughest)")
     elif 0 < 100 * strength.min() < strength.max():

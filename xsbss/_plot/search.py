@@ -1,4 +1,4 @@
-"""Choosing the slice to show where the user has not."""
+"""Choose the time or place to show, where ``at=`` leaves it open."""
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
@@ -10,18 +10,20 @@ from xsbss._plot.selection.captions import caption
 from xsbss._plot.selection.selection import Selection
 from xsbss._typing import Floats, Ints
 
-#: So many times are tried before giving up, since each costs reading a map.
+#: The most times to try in search of a map with data. Each try reads one map.
 _MOST_TRIES = 12
-#: A component's activity is taken from as many maps as have this many sites, within limits.
+#: To find where a component is most active, read enough maps to hold about ``_SITES``
+#: samples, but keep their number within the range ``_MAPS``.
 _SITES, _MAPS = 2**20, (6, 48)
 
 
 def slice_with_data(
     selection: Selection, dims: Sequence[Hashable]
 ) -> tuple[Selection, Floats]:
-    """Compute ``(component, *dims)``, by default at the first time that has data.
+    """Compute the latent fields along ``dims``, at an early time that has data.
 
-    Any other dimension is averaged if ``at=`` sliced it, and otherwise pinned.
+    Every other dimension is averaged if ``at=`` sliced it, and otherwise pinned.
+    Returns the selection that was used, and its values, ``(component, *dims)``.
     """
     selection = selection.averaging(selection.sliced - {*dims})
     for moment in _moments(selection, dims):
@@ -36,6 +38,7 @@ def slice_with_data(
 
 
 def _moments(selection: Selection, dims: Sequence[Hashable]) -> Iterator[Selection]:
+    """Yield the selection pinned at each time to try; or as it is, if time is kept."""
     time = selection.layout.time
     if time is None or time in dims or time in selection.averaged:
         yield selection
@@ -44,7 +47,7 @@ def _moments(selection: Selection, dims: Sequence[Hashable]) -> Iterator[Selecti
 
 
 def _spread(entries: Ints) -> Ints:
-    """Take the first few entries, then ever fewer up to the last."""
+    """Pick at most ``_MOST_TRIES`` entries, spaced geometrically from first to last."""
     places = np.geomspace(1, len(entries), _MOST_TRIES).round().astype(int) - 1
     return entries if len(entries) <= _MOST_TRIES else entries[np.unique(places)]
 
@@ -52,10 +55,12 @@ def _spread(entries: Ints) -> Ints:
 def slices_over_time(
     selection: Selection, dims: Sequence[Hashable]
 ) -> tuple[list[Selection], Floats]:
-    """Do as :func:`slice_with_data` for dimensions that include time.
+    """Compute the latent fields along ``dims``, which include time, at a chosen place.
 
-    The sites of any box are averaged. Without one, each component has a place of its
-    own, where it is most active.
+    If ``at=`` sliced a space dimension that is not shown, all such dimensions are
+    averaged. Otherwise, where the place is open, each component is shown where it is
+    most active. Returns each component's selection, and the values,
+    ``(component, *dims)``.
     """
     hidden = [dim for dim in selection.open_space if dim not in dims]
     if selection.sliced & {*hidden}:
@@ -76,7 +81,11 @@ def slices_over_time(
 
 
 def _activity(selection: Selection, hidden: list[Hashable]) -> Floats:
-    """Return ``(component, *hidden)``: the mean size at some times, with gaps as 0."""
+    """Return each component's mean absolute value, ``(component, *hidden)``.
+
+    ``hidden`` lists the space dimensions that the plot does not show. The mean is over
+    a fixed sample of times and the other space dimensions. Gaps count as 0.
+    """
     time = selection.layout.time
     space = hidden + [dim for dim in selection.open_space if dim not in hidden]
     sites = np.prod([len(selection.index[dim]) for dim in space])
@@ -87,7 +96,8 @@ def _activity(selection: Selection, hidden: list[Hashable]) -> Floats:
     if selection.field.space.grid:
         import scipy.ndimage  # Only here, so that importing xsbss does not pay for it.
 
-        # A lone cell that stands out, as at a poorly sampled edge, is not typical.
+        # Cap each cell at its neighbourhood's mean, since a lone cell that stands out,
+        # as at a poorly sampled edge, is not typical.
         around = scipy.ndimage.uniform_filter(
             sizes, (1, *[5] * len(space)), mode="constant"
         )

@@ -1,4 +1,4 @@
-"""One figure that explains a fit: a row for each component."""
+"""The summary figure: a row of loadings, map, series and crosstalk for each component."""
 
 from __future__ import annotations
 
@@ -22,12 +22,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-#: The other components that have a bar, and the variables.
+#: The most bars in a panel of crosstalk, and in a panel of loadings.
 _MOST_SOURCES, _MOST_BARS = 5, 12
 
 
 def columns_of(selection: Selection, n_times: int) -> dict[str, int]:
-    """Count the columns of each kind that the model and its data allow."""
+    """Count the figure's columns of each kind: 0 if the model or data allow none."""
     mappable = bool(selection.locations and selection.open_space)
     timed = len(selection.field.time_axis.steps) > 1
     known = (
@@ -48,7 +48,11 @@ def summary(
     colours: Colours,
     ax: Target | None,
 ) -> Figure:
-    """Draw the loadings, maps, series and crosstalk side by side."""
+    """Draw the loadings, maps, series and crosstalk side by side.
+
+    ``times`` holds a selection for each column of maps, and ``place`` is the selection
+    for the series.
+    """
     columns, crosstalk = columns_of(times[0], len(times)), place.result.crosstalk
     maps = Maps.of(times, colours) if columns["map"] else None
     series = Series.of(place) if columns["series"] else None
@@ -86,6 +90,7 @@ def summary(
 
 
 def _title(axes: Axes, words: Sequence[str]) -> None:
+    """Title a panel with phrases: on one line if they fit, and otherwise one a line."""
     text = ", ".join(words)
     axes.set_title(
         canvas.plain(
@@ -96,13 +101,13 @@ def _title(axes: Axes, words: Sequence[str]) -> None:
 
 
 def _mark_site(axes: Axes, maps: Maps, place: Selection) -> None:
-    """Show on a map where the series was taken, if that is one site."""
+    """Ring the site of the series on a map, unless the series is a mean over sites."""
     layout = maps.layout
     if isinstance(layout, MapLayout) and set(layout.dims) <= place.pinned:
         shown = maps.times[0].index
         at = [np.flatnonzero(shown[dim] == place.index[dim][0]) for dim in layout.dims]
         x, y = layout.sites()
-        for colour, width in ("w", 3), ("k", 1):  # To be seen on any colour.
+        for colour, width in ("w", 3), ("k", 1):  # Visible on any colour.
             ring: dict[str, Any] = {"s": 60, "c": "none", "ec": colour, "lw": width}
             axes.scatter(x[*at], y[*at], clip_on=False, **ring, **maps.projection(axes))
 
@@ -110,7 +115,10 @@ def _mark_site(axes: Axes, maps: Maps, place: Selection) -> None:
 def _crosstalk(
     axes: Axes, crosstalk: Crosstalk, component: int, shown: Sequence[int]
 ) -> None:
-    """Draw the share of a component's variance from each of its main sources."""
+    """Draw the shares of a component's variance that come from its main sources.
+
+    The y axis has the same range for all the components in ``shown``.
+    """
     shares = crosstalk.shares[component - 1]
     others = np.argsort(-shares, kind="stable")
     others = np.sort(others[others != component - 1][:_MOST_SOURCES])

@@ -1,4 +1,8 @@
-"""Latent fields over time: at one site, over a box, or along a line of sites."""
+"""Plots of the latent fields over time: series, and Hovmöller diagrams.
+
+A series shows one site or the mean over a box. A Hovmöller diagram shows a line of
+sites against time.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +29,10 @@ if TYPE_CHECKING:
 
 
 def series(selection: Selection, ax: Target | None) -> Figure:
-    """Draw each component at one site or over a box; of observations, all of them."""
+    """Draw each component over time, at one site or as the mean over a box.
+
+    For a list of observations, whose sites do not repeat, every observation is drawn.
+    """
     found = Series.of(selection)
     panels = Panels.of(ax, len(selection.components), size=(6.5, 1.9))
     for i, axes in enumerate(panels.axes):
@@ -35,22 +42,23 @@ def series(selection: Selection, ax: Target | None) -> Figure:
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Some components over time, ready to draw."""
+    """The time series of the chosen components, ready to draw."""
 
     time: PlotAxis
-    #: Where each was taken, and its values.
+    #: For each component, the selection from which its series was taken.
     places: list[Selection]
+    #: The latent values, ``(component, time)``.
     values: Floats
 
     @classmethod
     def of(cls, selection: Selection) -> Series:
-        """Compute them."""
+        """Compute the series of the selected components."""
         _require_time(selection, "series")
         found = slices_over_time(selection, [selection.layout.time_runs_along])
         return cls(time_axis_of(selection), *found)
 
     def draw(self, axes: Axes, component: int) -> None:
-        """Draw one, by its place in ``values``."""
+        """Draw the series ``values[component]``."""
         if self.places[0].geometry.revisited:
             curve(axes, self.time, self.values[component])
         else:
@@ -60,7 +68,10 @@ class Series:
 
 
 def curve(axes: Axes, along: PlotAxis, field: Floats) -> None:
-    """Draw one latent field along one dimension; a vertical one, up the page."""
+    """Draw ``field``, ``(entry,)``, as a curve along one dimension.
+
+    A vertical dimension, such as depth, goes on the y axis.
+    """
     values = along.spread(field)
     # A value between two gaps has no line, so it needs a dot.
     known = np.pad(np.isfinite(values), 1)
@@ -112,7 +123,7 @@ def hovmoller(
 
 
 def _observations(selection: Selection, colours: Colours, ax: Target | None) -> Figure:
-    """Draw each observation at its own x and time."""
+    """Draw a list of observations as dots, by their first coordinate and their time."""
     selection, values = slice_with_data(selection, selection.layout.space)
     location, time = selection.locations[0], time_axis_of(selection)
     x = selection.place(location, selection.layout.space)
@@ -128,6 +139,7 @@ def _observations(selection: Selection, colours: Colours, ax: Target | None) -> 
 
 
 def _require_time(selection: Selection, plot: str) -> None:
+    """Refuse a plot over time if the data have one time, or ``at=`` pins one."""
     layout = selection.layout
     if len(selection.field.time_axis.steps) == 1:
         raise ValueError(

@@ -1,4 +1,7 @@
-"""Drawing variograms: over distance, over lag, and over both."""
+"""Draw variograms over distance, over lag, and over both.
+
+The semivariances are computed in ``selection/variogram.py``.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.cm import ScalarMappable
     from matplotlib.figure import Figure
 
-#: Enough for a smooth curve.
+#: The number of points on a fitted curve: enough for it to look smooth.
 _POINTS = 100
 
 
@@ -33,7 +36,10 @@ def variogram(
     kriging: Kriging,
     ax: Target | None,
 ) -> Figure:
-    """Draw a row of panels for each component."""
+    """Draw a panel for each component and each kind of variogram.
+
+    ``kriging`` supplies the fitted covariances, which are drawn as curves.
+    """
     found = variogram_of(selection, kinds, max_distance, max_lag)
     curves = [] if kinds == ["surface"] else kriging.curves(selection.components)
     by_distance = with_units("distance", selection.geometry.metric.units)
@@ -73,11 +79,13 @@ def variogram(
 
 
 def _fitted(axes: Axes, x: Floats, semivariances: Floats) -> None:
+    """Add a fitted variogram's curve, and extend the y axis if the curve needs it."""
     axes.plot(x, semivariances, color="C1", label="fitted", scalex=False, scaley=False)
     axes.set_ylim(0, max(axes.get_ylim()[1], 1.05 * semivariances.max()))
 
 
 def _margin(axes: Axes, x: Array, values: Floats, label: str) -> None:
+    """Plot empirical semivariances against distance alone, or against lag alone."""
     known = np.isfinite(values)
     axes.plot(x[known], values[known], "o", markersize=4, label="empirical", zorder=3)
     axes.axhline(1, color="0.6", linestyle=":")
@@ -88,9 +96,11 @@ def _margin(axes: Axes, x: Array, values: Floats, label: str) -> None:
 def _surface(
     axes: Axes, found: EmpiricalVariogram, values: Floats, top: float
 ) -> ScalarMappable:
+    """Draw one component's semivariances, ``(lag, 1 + bin)``, in colours up to ``top``."""
     # The pairs of a site with itself get a narrow column to the left of zero.
     edges = np.array([-0.5, *range(N_BINS + 1)]) * found.max_distance / N_BINS
-    # On a small grid some bins hold no distance at all; the next one widens.
+    # On a small grid some bins hold no pair of sites. The next bin widens to cover
+    # them.
     used = np.concatenate([[True], np.isfinite(found.distances)])
     lags = np.arange(len(values) + 1) - 0.5
     edges = edges[np.append(True, used)]

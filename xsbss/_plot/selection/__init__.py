@@ -1,1 +1,4 @@
-"""Parts of a model's data, as ``at=`` chooses them, and their variograms."""
+"""The part of a model's data that ``at=`` chooses, with its captions and variograms.
+
+Nothing here draws, so ``model.variogram`` works without matplotlib.
+"""

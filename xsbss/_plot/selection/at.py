@@ -1,4 +1,4 @@
-"""Reading ``at=``: from labels to positions."""
+"""Apply ``at=`` to a selection, by turning its labels and slices into indices."""
 
 import numbers
 from collections.abc import Hashable, Mapping
@@ -15,11 +15,15 @@ from xsbss._plot.selection.selection import Selection
 from xsbss._plot.selection.words import in_words
 from xsbss._typing import Array, Bools, Floats
 
+#: The type of ``at=``: a label or a slice for each named dimension or coordinate.
 At: TypeAlias = Mapping[Any, Any]
 
 
 def select_times(selection: Selection, at: At | None) -> list[Selection]:
-    """Do as :func:`select` for each of any list of times."""
+    """Apply ``at``, and return a selection for each time that it lists.
+
+    If ``at`` holds no list of times, there is a single selection.
+    """
     at, layout = _checked(at), selection.layout
     for name in {layout.time, layout.time_variable}.intersection(at):
         times = at[name].values if isinstance(at[name], xr.DataArray) else at[name]
@@ -33,9 +37,13 @@ def select_times(selection: Selection, at: At | None) -> list[Selection]:
 
 
 def split(selection: Selection, at: At | None) -> tuple[At, At]:
-    """Return ``at`` without its single places, for maps; and without its times, for series."""
+    """Split a summary's ``at`` into one dict for its maps and one for its series.
+
+    The first leaves out single places, and the second leaves out single or listed
+    times. Both keep every slice.
+    """
     at, layout = _checked(at), selection.layout
-    # A level of a grid serves both.
+    # A grid's third coordinate, such as a level, applies to both maps and series.
     flat = selection.locations[: 2 if selection.field.space.grid else None]
     places = {name for x in flat for name in (x.name, *x.variable.dims)} or layout.space
     for_maps, for_series = (
@@ -74,11 +82,16 @@ def select(selection: Selection, at: At | None) -> Selection:
 
 
 def _is_axis(selection: Selection, location: Location) -> bool:
+    """Whether a coordinate runs along one axis of a grid, and so can be pinned alone."""
     return location.variable.ndim == 1 and bool(selection.field.space.grid)
 
 
 def _within(selection: Selection, location: Location, label: slice) -> Selection:
-    """Apply a slice of a curvilinear coordinate, and crop to the cells that are left."""
+    """Apply a slice of a curvilinear coordinate.
+
+    The cells in the slice are marked in ``inside``, and the grid is cropped to the rows
+    and columns that hold them.
+    """
     variable, dims = location.variable, location.variable.dims
     try:
         kept = _among_numbers(variable.values, label, True, location.is_longitude)
@@ -126,7 +139,7 @@ def _along(
             f"runs from {in_words(values[0])} to {in_words(values[-1])}."
         )
     entries = selection.index[dim][kept]
-    # Along a list of observations, many share one time.
+    # In a list of observations many share one time, so a single time keeps them all.
     many = name == layout.time_variable and dim != layout.time
     if isinstance(label, slice) or many:
         return replace(
@@ -136,6 +149,12 @@ def _along(
 
 
 def _among_numbers(values: Floats, label: Any, measured: bool, circular: bool) -> Bools:
+    """Return a mask of the numeric ``values`` that a label or a slice selects.
+
+    If they are ``measured``, as places and times are, a label selects the nearest value
+    within the widest spacing. Otherwise it must match exactly. ``circular`` values are
+    longitudes, which wrap at 360.
+    """
     if isinstance(label, slice):
         if label.step is not None:
             raise ValueError
@@ -153,7 +172,11 @@ def _among_numbers(values: Floats, label: Any, measured: bool, circular: bool) -
 
 
 def _among_labels(values: Array, label: Any, is_time: bool) -> Bools:
-    """Let xarray read the label, so that a date may be given in part."""
+    """Return a mask of the dates or other labels that a label or a slice selects.
+
+    xarray does the matching, so a date may be given in part, as "2001-07". A time
+    without a match selects the nearest time within the widest spacing.
+    """
     if np.ndim(label) and not isinstance(label, tuple):
         raise TypeError
     distinct = np.unique(values) if is_time else values
@@ -174,10 +197,12 @@ def _among_labels(values: Array, label: Any, is_time: bool) -> Bools:
 
 
 def _apart(values: Floats, label: float, circular: bool) -> Floats:
+    """Return each value's distance from a label; for longitudes, the shorter way round."""
     return np.abs(east_of(values, label - 180) - 180 if circular else values - label)
 
 
 def _nearest_site(selection: Selection, site: Mapping[Hashable, float]) -> Selection:
+    """Pin the selection at the site nearest to ``site``, a dict of coordinates."""
     locations = [x for x in selection.locations if x.variable.ndim]
     if missing := [x.name for x in locations if x.name not in site]:
         raise ValueError(

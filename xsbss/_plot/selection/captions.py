@@ -1,4 +1,4 @@
-"""Saying where and when a selection lies."""
+"""Captions that say where and when a selection lies."""
 
 from collections.abc import Hashable
 
@@ -11,14 +11,15 @@ from xsbss._typing import Array
 
 
 def caption(selection: Selection) -> str:
-    """Join the :func:`whereabouts`."""
+    """Return the phrases of :func:`whereabouts` as one line."""
     return ", ".join(whereabouts(selection))
 
 
 def whereabouts(selection: Selection, *, brief: bool = False) -> list[str]:
-    """Say where the pinned dimensions are pinned, and over what any mean is taken.
+    """Return a phrase for each pinned coordinate, and for each range that is averaged.
 
-    In ``brief``, dates and degrees go without their names, and stations without places.
+    With ``brief``, dates and degrees are written without their coordinates' names, and
+    stations without their coordinates.
     """
     layout, ds, index = selection.layout, selection.ds, selection.index
     at = {dim: index[dim][0] for dim in layout.dims if dim in selection.pinned}
@@ -40,12 +41,16 @@ def whereabouts(selection: Selection, *, brief: bool = False) -> list[str]:
 
 
 def _name(selection: Selection, dim: Hashable) -> Hashable:
+    """Return the name of the variable that labels a dimension."""
     timed = dim == selection.layout.time and selection.layout.time_variable is not None
     return selection.layout.time_variable if timed else dim
 
 
 def _ranges(selection: Selection) -> dict[Hashable, Array]:
-    """Return the ends of what is averaged, by the sites' coordinates where it has any."""
+    """Return the two ends of each averaged range, by the name of its coordinate.
+
+    A space dimension is described by the sites' coordinates, if any vary along it.
+    """
     averaged = [dim for dim in selection.layout.dims if dim in selection.averaged]
     located = [x for x in selection.locations if {*x.variable.dims} & {*averaged}]
     ranges = {}

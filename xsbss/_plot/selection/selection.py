@@ -1,4 +1,8 @@
-"""A part of a model's data, narrowed by position before anything is computed."""
+"""The part of a model's data that a plot shows.
+
+A selection is narrowed by index first, so that only the latent values that are shown
+need be computed.
+"""
 
 from __future__ import annotations
 
@@ -22,14 +26,14 @@ from xsbss._geometry.geometry import Geometry
 from xsbss._indexing import as_slice
 from xsbss._typing import Floats, Ints
 
-#: The dimension along which single sites are picked out.
+#: The name of the temporary dimension along which pointwise indexing lists sites.
 _PICKED = "__picked__"
 
 Components: TypeAlias = int | Iterable[int]
 
 
 def chosen_components(components: Components, count: int) -> list[int]:
-    """Read ``components=``, for a model that has so many."""
+    """Check ``components=`` for a model with ``count`` components, and return a list."""
     if isinstance(components, xr.DataArray):
         components = components.values.tolist()
     chosen = [whole_number("components", c, least=1) for c in one_or_many(components)]
@@ -43,23 +47,30 @@ def chosen_components(components: Components, count: int) -> list[int]:
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """The components, and the entries of each dimension, that are to be shown."""
+    """The components, and the entries of each dimension, that are to be shown.
+
+    A dimension is *pinned* if it is fixed at one entry, and otherwise *open*. It is
+    *sliced* if ``at=`` cut it to a range, and *averaged* if the plot shows the mean
+    over it. Methods that narrow a selection return a new one.
+    """
 
     result: FitResult
+    #: The components to show, counted from 1.
     components: Sequence[int]
     field: Field
     geometry: Geometry
-    #: The variables and their coordinates; and the Dataset as it was given.
+    #: The model's variables with their coordinates, before any narrowing.
     ds: xr.Dataset
+    #: The Dataset as it was given, which may also hold weights and the cells' corners.
     whole: xr.Dataset
-    #: Positions in the data, in order along each axis.
+    #: For each dimension, the indices in ``ds`` of the selected entries, in the order of
+    #: the grid's axis or of time.
     index: Mapping[Hashable, Ints]
-    #: The dimensions of which one entry was chosen.
+    #: The dimensions that are pinned, sliced and averaged.
     pinned: frozenset[Hashable] = frozenset()
-    #: Those that ``at=`` cut to a range, and those over which a mean is shown.
     sliced: frozenset[Hashable] = frozenset()
     averaged: frozenset[Hashable] = frozenset()
-    #: On a curvilinear grid, which cells lie in a box of longitude and latitude.
+    #: On a curvilinear grid, a mask of the cells in the box that ``at=`` chose, if any.
     inside: xr.Variable | None = None
 
     @classmethod
@@ -71,7 +82,10 @@ class Selection:
         *,
         weighted: bool = False,
     ) -> Selection:
-        """Start from all the data. This reads only coordinates."""
+        """Select all of the data, without computing any latent value.
+
+        The fit's weights are read only if ``weighted`` is true.
+        """
         reader, options = result, result.settings.data
         if weighted and is_unstored(options.weights):
             warn(
@@ -83,7 +97,8 @@ class Selection:
         field = reader.read(ds, mask=False)
         layout, whole, ds = field.layout, ds, field.frame
         if layout.variables[0] not in ds:
-            # A list of observations that was found to be stations over time.
+            # The data were a list of observations, which the reader has rearranged into
+            # stations by times.
             ds = field.features.assemble(field.values, ds.variables)
         named = {*layout.locations, layout.time_variable} - {None}
         timed = layout.time_variable
@@ -97,7 +112,7 @@ class Selection:
 
     @property
     def layout(self) -> Layout:
-        """What each dimension means."""
+        """The role of each dimension: time, space, stacked or pooled."""
         return self.field.layout
 
     @property
@@ -125,7 +140,7 @@ class Selection:
 
     @property
     def longest_space(self) -> Hashable:
-        """The first open space dimension with several entries, if any has them."""
+        """The first open space dimension with several entries, or else the first open one."""
         return max(self.open_space, key=lambda dim: len(self.index[dim]) > 1)
 
     def require_sites(self, plot: str) -> None:
@@ -137,42 +152,43 @@ class Selection:
             raise ValueError(f"{plot} needs several sites, but {why}. Use plot.series.")
 
     def narrowed(self, dim: Hashable, entries: Ints) -> Selection:
-        """Keep these entries of a dimension, in this order."""
+        """Keep only the given indices of a dimension, in the given order."""
         return replace(self, index={**self.index, dim: entries})
 
     def pin(self, entries: Mapping[Hashable, Any]) -> Selection:
-        """Keep one entry of each of some dimensions."""
+        """Pin each dimension in ``entries`` at the index given for it."""
         index = {dim: np.array([entry]) for dim, entry in entries.items()}
         return replace(
             self, index={**self.index, **index}, pinned=self.pinned | {*index}
         )
 
     def pin_all_but(self, dims: Collection[Hashable]) -> Selection:
-        """Keep the first entry of every other dimension, unless it is averaged."""
+        """Pin every dimension at its first entry, except ``dims`` and the averaged ones."""
         kept = self.averaged | {*dims}
         return self.pin({d: at[0] for d, at in self.index.items() if d not in kept})
 
     def averaging(self, dims: Iterable[Hashable]) -> Selection:
-        """Show the mean over some more dimensions, if they have several entries."""
+        """Mark ``dims`` as averaged, except for any with a single entry."""
         return replace(
             self, averaged=self.averaged | {d for d in dims if len(self.index[d]) > 1}
         )
 
     def place(self, location: Location, dims: Sequence[Hashable]) -> Floats:
-        """Return one coordinate of each site, laid out along ``dims``."""
+        """Return one coordinate of the selected sites, as an array over ``dims``."""
         return self.laid_out(location.variable, dims)
 
     def laid_out(self, variable: xr.Variable, dims: Sequence[Hashable]) -> Floats:
-        """Return the selected part of a variable, along ``dims``."""
+        """Return the selected part of a variable, broadcast to an array over ``dims``."""
         variable = variable.isel(self.index, missing_dims="ignore")
         variable = variable.squeeze([d for d in variable.dims if d not in dims])
         sizes = {d: len(at) for d, at in self.index.items()} | dict(variable.sizes)
         return np.asarray(variable.set_dims({d: sizes[d] for d in dims}))
 
     def latent(self, dims: Sequence[Hashable]) -> Floats:
-        """Compute ``(component, *dims)``. Every other dimension must be pinned or averaged.
+        """Compute the selected latent values, ``(component, *dims)``.
 
-        A mean is over the complete samples, weighted as the fit was.
+        Every other dimension must be pinned or averaged. A mean is taken over the
+        complete samples, with the fit's weights.
         """
         keys = {dim: as_slice(entries) for dim, entries in self.index.items()}
         latent = self._latent(keys)
@@ -187,7 +203,10 @@ class Selection:
         return _as_array(latent, dims)
 
     def latent_at(self, dims: Sequence[Hashable], sites: Ints) -> Floats:
-        """Compute ``(component, time, site)`` at some sites, counted flat on ``dims``."""
+        """Compute the latent values at the given sites, ``(component, time, site)``.
+
+        ``sites`` are sorted flat indices into the selected part of ``dims``.
+        """
         keys: dict[Hashable, Any] = {d: as_slice(at) for d, at in self.index.items()}
         shape = [len(self.index[dim]) for dim in dims]
         time = [] if self.layout.time is None else [self.layout.time]
@@ -200,7 +219,11 @@ class Selection:
         return values.reshape(len(self.components), -1, len(sites))
 
     def weights_at(self, dims: Sequence[Hashable], sites: Ints) -> Floats:
-        """Return ``(time, site)`` for the same samples, or 1 if they have no weights."""
+        """Return the weights of the samples that :meth:`latent_at` gives.
+
+        They broadcast to ``(time, site)``, and are a single 1 if the fit had no
+        weights.
+        """
         if (weights := self.field.weights) is None:
             return np.ones(1)
         weights = weights.isel({dim: as_slice(self.index[dim]) for dim in weights.dims})
@@ -222,6 +245,7 @@ class Selection:
         return ds.assign({x: ds[x].where(inside) for x in self.layout.variables})
 
     def _latent(self, keys: Mapping[Hashable, Any]) -> xr.Variable:
+        """Unmix the chosen components at the ``isel`` keys, with NaN outside any box."""
         solution = self.result.solution
         solution = replace(
             solution, unmixing=solution.unmixing[np.add(self.components, -1)]
@@ -239,5 +263,6 @@ class Selection:
 
 
 def _as_array(latent: xr.Variable, dims: Sequence[Hashable]) -> Floats:
+    """Load latent values as ``(component, *dims)``, dropping dimensions of length 1."""
     latent = latent.squeeze([d for d in latent.dims if d not in ("component", *dims)])
     return np.asarray(latent.transpose("component", *dims), dtype=float)

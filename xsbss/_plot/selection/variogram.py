@@ -1,4 +1,8 @@
-"""The variogram of a selection, from a sample whose cost is bounded."""
+"""The empirical variogram of a selection.
+
+To bound the cost, a long record is cut to its first time steps, and a large map to a
+fixed random sample of its sites.
+"""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -21,33 +25,39 @@ from xsbss._results.text import steps_in_words
 from xsbss._typing import Floats, Ints
 
 _KINDS = ("surface", "spatial", "temporal")
-#: A year of monthly data.
+#: The default largest lag: a year of monthly data.
 _USUAL_LAGS = 12
-#: Values of a component, and pairs of sites, that keep a plot to some seconds.
+#: Limits on the values of one component and on the pairs of sites, which keep a plot to
+#: a few seconds.
 _MOST_VALUES = 1_000_000
 _MOST_PAIRS = 1_000_000
-#: A large map still gets several times the usual lags; a small one needs no more steps.
+#: Limits on the time steps that are read. Even a large map gets several times the
+#: default lags, and a small map gains little from more steps.
 _LEAST_STEPS, _MOST_STEPS = 50, 2000
-#: Sites from which the spacing and the count of pairs are estimated, to about 7%.
+#: The number of sites from which the spacing and the count of pairs are estimated, to
+#: about 7%.
 _PROBES = 200
 
 
 @dataclass(frozen=True, eq=False)
 class EmpiricalVariogram:
-    """Semivariances, and what they were found from."""
+    """Semivariances by lag and distance bin, with the pairs that they come from."""
 
-    #: ``(component, lag, 1 + bin)``; the first column is each site with itself.
+    #: The semivariances, ``(component, lag, 1 + bin)``. The first column pairs each site
+    #: with itself.
     values: Floats
-    #: ``(lag, 1 + bin)``: the pairs.
+    #: The number of pairs of complete samples, ``(lag, 1 + bin)``.
     counts: Ints
-    #: The mean distance in each bin, and where the last one ends.
+    #: The mean distance of each bin's pairs of sites, ``(bin,)``; NaN for an empty bin.
     distances: Floats
+    #: The upper edge of the last bin.
     max_distance: float
+    #: Says which part of the data was used, and how it was sampled.
     caption: str
 
 
 def measurable(selection: Selection) -> list[Location]:
-    """Return the coordinates between which distances can be measured."""
+    """Return the coordinates that enter into distances, if any can be measured."""
     geometry = selection.geometry
     if isinstance(geometry.metric, GreatCircle):  # Any vertical axis is left out.
         return [x for x in selection.locations if x.role in ("lon", "lat")]
@@ -62,7 +72,10 @@ def steps_of(selection: Selection) -> Ints:
 
 
 def kinds_of(selection: Selection, kind: str | None) -> list[str]:
-    """Return the variograms that are wanted, or say why the data allow none."""
+    """Return ``[kind]`` or, for None, every kind of variogram that the data allow.
+
+    If that leaves no kind, raise a ValueError that says why.
+    """
     one_of("kind", kind, (*_KINDS, None))
     no_space = no_time = ""
     along = {dim for x in measurable(selection) for dim in x.variable.dims}
@@ -86,6 +99,7 @@ def kinds_of(selection: Selection, kind: str | None) -> list[str]:
 
 
 def _lags(selection: Selection, max_lag: int | None) -> int:
+    """Return the largest lag to use: ``max_lag`` or its default, within the record."""
     span = int(steps_of(selection).max())
     if max_lag is None:
         return min(_USUAL_LAGS, (span + 1) // 2)
@@ -98,7 +112,7 @@ def variogram_of(
     max_distance: float | None,
     max_lag: int | None,
 ) -> EmpiricalVariogram:
-    """Check the arguments, and find as much as these kinds need."""
+    """Check the arguments, and compute the semivariances that ``kinds`` need."""
     if max_distance is not None and real_number("max_distance", max_distance) <= 0:
         raise ValueError(f"max_distance must be above 0, not {max_distance}.")
     max_lag = 0 if kinds == ["spatial"] else _lags(selection, max_lag)
@@ -114,10 +128,11 @@ def variogram_of(
 def labelled_variogram(
     selection: Selection, max_distance: float | None, max_lag: int | None
 ) -> xr.Dataset:
-    """Return all the variograms that the data allow, over the axes that they have."""
+    """Return the Dataset of ``model.variogram``, without any axis that the data lack."""
     kinds = kinds_of(selection, None)
     for kind, given in ("spatial", max_distance), ("temporal", max_lag):
         if given is not None and "surface" not in kinds:
+            # Raises if the argument is for a kind that the data do not allow.
             kinds_of(selection, kind)
     found = variogram_of(selection, kinds, max_distance, max_lag)
     units, step = selection.geometry.metric.units, selection.field.time_axis.label
@@ -161,7 +176,10 @@ def labelled_variogram(
 def _sampled(
     selection: Selection, max_distance: float | None, max_lag: int, *, in_space: bool
 ) -> EmpiricalVariogram:
-    """Sample a selection and find its semivariances."""
+    """Compute the semivariances from a bounded sample of the selection.
+
+    Without ``in_space``, each site is paired only with itself at other times.
+    """
     along = {dim for x in measurable(selection) for dim in x.variable.dims}
     dims = [dim for dim in selection.open_space[::-1] if dim in along or not along]
     selection = selection.pin_all_but([*dims, selection.layout.time])
@@ -175,7 +193,8 @@ def _sampled(
     if in_space:
         search = _pair_search(selection, dims)
         count, probes = len(search.located), _sample(len(search.located), _PROBES)
-        # A list holds all its times side by side, so its sites look closer.
+        # A list of observations holds the sites of all its times, so they look closer
+        # than at any one time. Measure the spacing to a further neighbour.
         rank = len(np.unique(steps)) if listed else 1
         max_distance = max_distance or _usual_range(search, rank, probes)
         share = math.sqrt(2 * _MOST_PAIRS / search.count(max_distance, probes))
@@ -200,7 +219,10 @@ def _sampled(
 def _first_steps(
     selection: Selection, dims: Sequence[Hashable], max_lag: int
 ) -> tuple[Selection, list[str]]:
-    """Cut the record short, and say so. The larger the map, the fewer the steps."""
+    """Cut the record to its first time steps: the larger the map, the fewer the steps.
+
+    Returns the selection, and a list that holds a note for the caption if it was cut.
+    """
     dim, steps = selection.layout.time_runs_along, steps_of(selection)
     sites = math.prod(len(selection.index[d]) for d in dims)
     window = min(max(_MOST_VALUES // sites, _LEAST_STEPS), _MOST_STEPS)
@@ -218,13 +240,18 @@ def _pair_search(selection: Selection, dims: Sequence[Hashable]) -> PairSearch:
 
 
 def _usual_range(search: PairSearch, rank: int, probes: Ints) -> float:
-    """Return a spacing for each bin, but at most half the width of the domain."""
+    """Return the default largest distance: ``N_BINS`` times the sites' spacing.
+
+    It is capped at half the domain's width, but not below one spacing. The spacing is
+    the median distance from the sites ``probes`` to their ``rank``-th nearest
+    neighbour.
+    """
     width, spacing = search.width(probes), search.spacing(rank, probes)
     return min(N_BINS * spacing or width, max(width / 2, spacing))
 
 
 def _sample(count: int, most: int) -> Ints:
-    """Draw at most so many of ``count`` positions, the same ones every time."""
+    """Draw at most ``most`` sorted indices from ``range(count)``, with a fixed seed."""
     if count <= most:
         return np.arange(count)
     return np.sort(np.random.default_rng(0).choice(count, most, replace=False))

@@ -1,4 +1,4 @@
-"""Coordinates as text."""
+"""Format coordinates and their values for labels and captions."""
 
 import re
 from typing import Any
@@ -9,7 +9,7 @@ from xsbss._cf.space.locations import Location
 
 
 def in_words(value: Any) -> str:
-    """Write one label, without digits that say nothing."""
+    """Format one coordinate value, without trailing zeros or a time of midnight."""
     value = np.asarray(value)[()] if isinstance(value, np.ndarray) else value
     if isinstance(value, np.datetime64) or hasattr(value, "isoformat"):
         text = str(value).replace("T", " ")
@@ -22,19 +22,19 @@ def in_words(value: Any) -> str:
 
 
 def with_units(name: object, units: object) -> str:
-    """Label an axis as xarray does."""
+    """Return an axis label in xarray's style: ``name [units]``."""
     return f"{name} [{units}]" if units else str(name)
 
 
 def location_label(location: Location) -> str:
-    """Label an axis with a coordinate of the sites."""
+    """Return the axis label for one of the sites' coordinates."""
     direction = {"lon": "_east", "lat": "_north"}.get(location.role, "")
     units = location.units + direction * (location.units == "degrees")
     return with_units(location.name, units)
 
 
 def in_degrees(value: float, role: str) -> str:
-    """Write a longitude or a latitude.
+    """Format a longitude (``role="lon"``) or a latitude (``"lat"``) with its hemisphere.
 
     Examples
     --------
