@@ -1,4 +1,4 @@
-"""Two models' components, side by side."""
+"""Matching the components of two models, for ``Model.compare``."""
 
 import numpy as np
 import xarray as xr
@@ -11,7 +11,12 @@ from xsbss._methods.matching import matches
 
 
 def compare(ours: FitResult, theirs: FitResult) -> xr.Dataset:
-    """Return each of our components' match among theirs."""
+    """Match each component of ``ours`` with one of ``theirs``.
+
+    The Dataset gives each component's ``match``, their absolute ``correlation`` and its
+    ``sign``. The correlations are taken under the covariance of the data behind
+    ``ours``.
+    """
     unmixing = theirs.solution.unmixing[:, _columns(ours, theirs)]
     fit, dims = ours.solution, ("component",)
     partners, correlations = matches(fit.unmixing, unmixing, fit.covariance)
@@ -32,7 +37,10 @@ def compare(ours: FitResult, theirs: FitResult) -> xr.Dataset:
 
 
 def _columns(ours: FitResult, theirs: FitResult) -> list[int]:
-    """Return where each of our variables is among theirs."""
+    """Return the index in ``theirs`` of each feature of ``ours``.
+
+    Models with different features or units are refused.
+    """
     own, other = ours.features.labels, theirs.features.labels
     if unshared := [x for x in (*own, *other) if x not in own or x not in other]:
         raise ValueError(

@@ -1,4 +1,8 @@
-"""The step of the times that hold data, where the time axis lists others too."""
+"""Finding the time step of the data, where the time axis also lists times without data.
+
+Files of several instruments list the times of all of them, so the chosen variables may
+have a longer step than their axis.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -16,9 +20,10 @@ from xsbss._typing import Bools
 
 
 def with_step_of_data(field: Field, progress: Progress) -> Field | None:
-    """Keep the times that hold complete samples, if they have a longer step of their own.
+    """Drop the times without complete samples, if that reveals the data's own time step.
 
-    Files of several instruments list the times of all of them.
+    This takes one pass. The result is None unless the remaining times are regular, and
+    the whole axis is either irregular or has a shorter step.
     """
     if field.layout.time is None:
         return None
@@ -35,7 +40,11 @@ def with_step_of_data(field: Field, progress: Progress) -> Field | None:
 
 
 def counted_in_other_steps(kernel: Kernel, field: Field, coarser: Field) -> ValueError:
-    """Return the refusal of a lag that the user counted in the steps of a gapless axis."""
+    """Return the error for a kernel whose lags are too short to pair any complete samples.
+
+    The user counted the lags in the steps of ``field``, whose time axis has no gaps.
+    ``coarser`` is the same field at only the times that hold data.
+    """
     names = list(field.layout.variables)
     return ValueError(
         Message(
@@ -53,6 +62,7 @@ def counted_in_other_steps(kernel: Kernel, field: Field, coarser: Field) -> Valu
 
 
 def _complete_at_times(n_times: int, chunk: HaloChunk) -> Bools:
+    """Return ``(time,)``, over the whole record: where this chunk has a complete sample."""
     held, complete = np.zeros(n_times, dtype=bool), chunk.core.complete()
     others = tuple(axis for axis in range(complete.ndim) if axis != TIME)
     held[chunk.core.index[TIME]] = complete.any(axis=others)

@@ -1,4 +1,8 @@
-"""A diagnosis in short, as text and as HTML: first the sizes, then the p-values."""
+"""The summary of a diagnosis, as text and as HTML.
+
+It gives a verdict on each component, then the agreements and residuals behind the
+verdicts, and last the p-values. ``_inference/diagnosis.py`` defines these terms.
+"""
 
 import numpy as np
 
@@ -9,33 +13,37 @@ from xsbss._inference.diagnosis import Checks
 from xsbss._results import html, text
 from xsbss._typing import Floats
 
-#: The least agreement, and the most crosstalk and residual, of a component that holds
-#: up; and of one that does roughly. It then shares 90% or 80% of its variance with each
-#: half's.
+#: The limits (least agreement, most crosstalk, most residual) within which a component
+#: holds up firmly, or roughly. At these agreements, it shares 90% or 80% of its
+#: variance with its match in each half.
 _FIRM, _ROUGH = (0.95, MIXED, 0.1), (0.9, 0.2, 0.2)
 
+#: The significance level of the diagnosis's two tests.
 _LEVEL = 0.05
 
 
 def halves(checks: Checks) -> list[str]:
-    """Name the halves."""
+    """Return a label for each half that was compared, such as "time, first half"."""
     return [f"{axis}, {x} half" for axis in checks.axes for x in ("first", "second")]
 
 
 def _worst_agreement(checks: Checks) -> Floats:
-    """Return each component's; a half that could not be separated counts as none."""
+    """Return each component's least agreement; a half that failed to separate gives 0."""
     return np.asarray(np.nan_to_num(checks.agreement).min(axis=0, initial=np.inf))
 
 
 def _worst_residual(checks: Checks) -> Floats:
+    """Return each component's largest absolute residual, over kernels and components."""
     return np.asarray(np.abs(checks.residual).max(axis=(0, 2)))
 
 
 def _verdicts(result: FitResult, checks: Checks) -> list[tuple[str, bool]]:
+    """Return sentences on which components hold up, each with whether it is a caution."""
     if not checks.axes:
         return [("No axis has data in both halves, so no halves were compared.", True)]
     agreement = _worst_agreement(checks)
-    # Large patterns correlate by chance, and the crosstalk has counted that.
+    # Residuals count only if they are significant. Large patterns correlate by chance,
+    # and the crosstalk already allows for that.
     residual = _worst_residual(checks) * (checks.uncorrelated < _LEVEL)
     crosstalk = result.crosstalk
     totals = np.zeros(len(residual)) if crosstalk is None else crosstalk.totals
@@ -73,7 +81,7 @@ def _verdicts(result: FitResult, checks: Checks) -> list[tuple[str, bool]]:
 
 
 def _rows(result: FitResult, checks: Checks) -> dict[str, list[str]]:
-    """Return each component's worst figures."""
+    """Return the components' worst agreement, crosstalk and worst residual, as text."""
     rows = {}
     if checks.axes:
         rows["agreement"] = [f"{x:.2f}" for x in _worst_agreement(checks)]
@@ -84,6 +92,7 @@ def _rows(result: FitResult, checks: Checks) -> dict[str, list[str]]:
 
 
 def _tests(result: FitResult, checks: Checks) -> dict[str, str]:
+    """Describe the outcome of each of the two tests, keyed by the test's name."""
     same, uncorrelated = "too few blocks to tell", "nothing is left to test"
     if np.isfinite(checks.pvalue_same_mixture):
         same = f"p = {checks.pvalue_same_mixture:.2g}"
@@ -106,6 +115,7 @@ def _tests(result: FitResult, checks: Checks) -> dict[str, str]:
 
 
 def _notes(checks: Checks) -> list[str]:
+    """Return the caveats that follow the tests."""
     notes = [
         f"Nearly all the samples lie in one half of {axis}, so its halves were not compared."
         for axis in checks.lopsided
@@ -150,7 +160,7 @@ def as_text(result: FitResult, checks: Checks) -> str:
 
 
 def as_html(result: FitResult, checks: Checks) -> str:
-    """Show which components hold up, and their agreement with each half."""
+    """Return the HTML summary of a diagnosis, which adds the agreement with each half."""
     rows = [(x, list(map(html.cell, y))) for x, y in _rows(result, checks).items()]
     rows += [
         (half, [html.cell(f"{r:.2f}", min(3 * (1 - np.nan_to_num(r)), 1)) for r in row])

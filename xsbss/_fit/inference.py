@@ -1,4 +1,7 @@
-"""Small result objects, in the manner of ``scipy.stats``."""
+"""The public results of the tests for signals and of the bootstrap.
+
+They are small objects with named attributes, in the manner of ``scipy.stats``.
+"""
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
@@ -15,7 +18,7 @@ from xsbss._typing import Floats
 
 @dataclass(frozen=True, eq=False)
 class SignalTestResult:
-    """The test that only ``q`` components are signal, and the rest white noise.
+    """The result of testing that all but the first ``q`` components are white noise.
 
     Attributes
     ----------
@@ -24,7 +27,7 @@ class SignalTestResult:
     method : str
         ``"asymptotic"``, ``"parametric"`` or ``"permute"``.
     statistic : float
-        How much structure is left in the other components.
+        How much structure is left in the components after the first ``q``.
     pvalue : float
         Small if there are more than ``q`` signals.
     df : int
@@ -63,9 +66,9 @@ class SignalEstimate:
     Attributes
     ----------
     n_signals : int
-        From 0 to the number of components.
+        The estimated number of signals, from 0 to the number of components.
     tests : tuple of SignalTestResult
-        The tests that led there, in the order in which they were made.
+        The tests behind the estimate, in the order in which they were made.
     """
 
     n_signals: int
@@ -88,7 +91,7 @@ class SignalEstimate:
 
 
 def signals_in_words(count: int) -> str:
-    """Write a number of signals."""
+    """Write a number of signals, as "1 signal" or "3 signals"."""
     return f"{count} signal{'s' * (count != 1)}"
 
 
@@ -101,7 +104,7 @@ def _table_of(tests: Iterable[SignalTestResult]) -> str:
 
 
 class ConfidenceInterval(NamedTuple):
-    """The two ends of confidence intervals, each a Dataset."""
+    """The lower and upper ends of confidence intervals, each a Dataset."""
 
     low: xr.Dataset
     high: xr.Dataset
@@ -109,21 +112,24 @@ class ConfidenceInterval(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class BootstrapResult:
-    """How sure a model's estimates are.
+    """Bootstrap standard errors and confidence intervals of a model's estimates.
 
     Each Dataset holds ``unmixing``, ``mixing``, ``correlation`` and ``eigenvalues``.
 
     Attributes
     ----------
     standard_error : xarray.Dataset
+        The standard error of every entry of each estimate.
     confidence_interval : ConfidenceInterval
-        With the Datasets ``low`` and ``high``.
+        The intervals' ends, as the Datasets ``low`` and ``high``.
     confidence_level : float
+        The intervals' nominal coverage, such as 0.95.
     block : dict
         The block size that was used, in the form that ``block=`` takes.
     n_blocks : int
-        The number of equally full blocks that the data are worth.
+        The effective number of blocks: how many equally full ones they are worth.
     n_resamples : int
+        The number of resamples that were drawn.
     """
 
     standard_error: xr.Dataset
@@ -169,13 +175,17 @@ class BootstrapResult:
 
 
 def _interval(low: float, high: float) -> str:
+    """Return an interval's HTML cell, tinted by its midpoint if the interval excludes 0."""
     return html.cell(f"{low:+.2f} to {high:+.2f}", (low + high) / 2 * (low * high > 0))
 
 
 def labelled_uncertainty(
     result: FitResult, found: Uncertainty, level: float, count: int
 ) -> BootstrapResult:
-    """Label standard errors, and put intervals around the fit's estimates."""
+    """Label the standard errors, and put confidence intervals around the fit's estimates.
+
+    ``level`` is the confidence level, and ``count`` is the number of resamples.
+    """
     errors = found.errors
 
     def dataset(values: dict[str, Floats]) -> xr.Dataset:

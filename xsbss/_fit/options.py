@@ -1,4 +1,4 @@
-"""Everything that a user asks of a fit."""
+"""The options of a fit, gathered in one object."""
 
 from dataclasses import dataclass
 
@@ -18,6 +18,6 @@ class FitOptions:
     anomalies: Anomalies | None
     #: How to separate the variables.
     method: MethodOptions
-    #: As the user gave them, for the method to check; None for the default ones.
+    #: The kernels as the user gave them, for the method to check; None for the defaults.
     kernels: Kernels | None
     progress: Progress

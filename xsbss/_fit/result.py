@@ -1,4 +1,4 @@
-"""All that a fit found: a model without its data."""
+"""``FitResult`` and its parts: all that a fit found, which is a model without its data."""
 
 from __future__ import annotations
 
@@ -34,6 +34,7 @@ RESULTS = {
     "explained_variance_ratio": (("component",), "mean share of variance explained"),
 }
 
+#: The dimensions of a result that has a value for each pair of components.
 PAIRS = ("component", "component_other")
 
 
@@ -50,7 +51,7 @@ class Settings:
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """The data that a fit saw."""
+    """Facts about the data that were fitted, which a model keeps without the data."""
 
     #: The number of complete samples.
     n_samples: int
@@ -66,20 +67,26 @@ class Record:
 
 @dataclass(frozen=True, eq=False)
 class SlowShares:
-    """How much of the components' variance ``anomalies=`` could have removed."""
+    """The shares of the components' variance that lie in a mean map or in trends.
 
-    #: The share of component 1 in its time-mean map; None without several times and sites.
+    ``anomalies=`` could remove both, so the summary suggests it where they are large.
+    """
+
+    #: The share of component 1's variance that its time-mean map holds. None unless
+    #: there are several times and sites.
     mean_map: float | None
-    #: ``(component,)``: the share in the sites' linear trends; None on a short record.
+    #: ``(component,)``: the share of the variance that the sites' linear trends hold.
+    #: None on a short record.
     trends: Floats | None
 
 
 @dataclass(frozen=True, eq=False)
 class FitResult:
-    """A solution, what it was found from, and how far it can be trusted."""
+    """A fit's solution, how and from what it was found, and how far it can be trusted."""
 
     solution: Solution
     features: Features
+    #: The fitted baseline, with its labels; None without ``anomalies=``.
     climatology: Climatology | None
     settings: Settings
     record: Record
@@ -94,7 +101,7 @@ class FitResult:
         return None if self.climatology is None else self.climatology.columns.anomalies
 
     def with_weights(self, weights: xr.DataArray | None) -> FitResult:
-        """Return the same result, which reads data with other weights or with none."""
+        """Return a copy of the result that reads data with other weights, or with none."""
         data = replace(self.settings.data, weights=weights)
         return replace(self, settings=replace(self.settings, data=data))
 
@@ -105,11 +112,15 @@ class FitResult:
 
     @property
     def components(self) -> Array:
-        """The components' labels."""
+        """The components' labels, from 1."""
         return np.arange(1, len(self.solution.unmixing) + 1)
 
     def labelled(self, name: str, values: Floats | None = None) -> xr.DataArray:
-        """Return one of the results, or other values laid out like it."""
+        """Return the estimate ``name``, a key of ``RESULTS``, as a DataArray.
+
+        If ``values`` are given, such as its standard errors, they take the estimate's
+        place.
+        """
         dims, long_name = RESULTS[name]
         if values is None and name == "explained_variance_ratio":
             values = (self.solution.correlation**2).mean(axis=0)
@@ -126,7 +137,11 @@ class FitResult:
         values: Array,
         coords: Mapping[Hashable, xr.Variable] = {},
     ) -> xr.DataArray:
-        """Label a copy of some values, whose dimensions are ours or are in ``coords``."""
+        """Wrap a copy of ``values`` as a DataArray.
+
+        The dimensions of components and kernels get their labels here, and ``coords``
+        supplies any others.
+        """
         own = dict.fromkeys(("component", "component_other"), self.components)
         own["kernel"] = np.array(self.settings.matrices)
         labels = dict(coords)
@@ -135,7 +150,7 @@ class FitResult:
         return xr.DataArray(np.array(values), labels, dims, name, attrs)
 
     def labelled_crosstalk(self) -> xr.DataArray:
-        """Return the crosstalk, which the result must have."""
+        """Return the crosstalk as a DataArray. It must not be None."""
         assert self.crosstalk is not None
         long_name = "share of a component's variance from another, by sampling error"
         return self.array("crosstalk", long_name, PAIRS, self.crosstalk.shares)

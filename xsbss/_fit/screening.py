@@ -1,4 +1,8 @@
-"""What the first pass shows of values that are no data, told in the Dataset's own terms."""
+"""Errors and warnings about suspect values that the first pass found.
+
+These are undeclared fill values, constant regions such as unmasked land, and gaps that
+cost most of the samples. The messages use the Dataset's own names.
+"""
 
 from collections.abc import Sequence
 
@@ -12,25 +16,33 @@ from xsbss._engine.probes.values import SampledValues
 from xsbss._messages import Message
 from xsbss._typing import Array, Floats
 
-#: A value that occurs once is a fill value if it lies so many ranges from all the others.
-#: One that recurs need only lie one range away.
+#: How far a suspect value that occurs once must lie from a variable's other values to
+#: count as a fill value, in multiples of their range. One that recurs need only lie one
+#: range away.
 _FAR = 30
 
 
 def doubtful_fills(field: Field) -> list[Floats]:
-    """Return, for each feature, the values that would be suspect at its extremes."""
+    """Return, for each feature, the values that may be undeclared fill values.
+
+    Such a value is suspect only if it is among the feature's extremes.
+    """
     return [validity.undeclared(DOUBTFUL_FILLS) for validity in field.validities]
 
 
 def screen(field: Field, spreads: Sequence[Spread], sample: SampledValues) -> None:
-    """Refuse undeclared fill values, and warn of a constant region and of costly gaps."""
+    """Refuse undeclared fill values, and warn of a constant region and of costly gaps.
+
+    ``spreads`` holds each feature's range and suspect extremes, and ``sample`` is a
+    fixed sample of the values.
+    """
     features = field.features
     for name, validity, spread in zip(
         features.names, field.validities, spreads, strict=True
     ):
         for value, count in spread.suspects.items():
             nearest = min(max(float(value), spread.low), spread.high)
-            # Between other values, or within a factor of two of them, it may be real.
+            # A value among the others, or within a factor of two of them, may be real.
             gap, zero = abs(float(value) - nearest), validity.packing.offset
             apart = gap > (1 if count > 1 else _FAR) * (spread.high - spread.low) > 0
             if apart and gap > abs(float(value) - zero) / 2:
@@ -52,6 +64,11 @@ def screen(field: Field, spreads: Sequence[Spread], sample: SampledValues) -> No
 
 
 def _constant_region(field: Field, region: SampledValues, rest: SampledValues) -> str:
+    """Return the warning about a constant region, with code that would mask it.
+
+    ``region`` holds the sampled values inside the region, and ``rest`` those outside
+    it. The code uses one of the Dataset's own masks if that singles out the region.
+    """
     count, constants = region.values.shape[1], region.values[:, 0]
     share = count / (count + rest.values.shape[1])
     value = f"the value {constants[0]:g}" if np.ptp(constants) == 0 else "one value"
@@ -77,6 +94,7 @@ def _constant_region(field: Field, region: SampledValues, rest: SampledValues) -
 
 
 def _at(array: Array, sample: SampledValues) -> Array:
+    """Read ``(replicate, time, *space)`` at the sample's points; axes of size 1 broadcast."""
     index = tuple(
         x * (size > 1) for x, size in zip(sample.at, array.shape, strict=True)
     )

@@ -1,4 +1,8 @@
-"""From a Dataset to a result: the steps of a fit, in order. And back, for inference."""
+"""The steps of a fit, from a Dataset to a ``FitResult``.
+
+docs/architecture.md, "One fit, step by step", walks through them. This file also
+rebuilds a fit's problem from its result, for inference that needs the data again.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -37,7 +41,8 @@ from xsbss._methods.solution import Solution
 from xsbss._methods.table import method_for
 from xsbss._methods.whitening import with_unit_variance
 
-#: A line through so few times holds much of any slow change, a season's included.
+#: A record of at most this many times gets no shares of trends. A line through so few
+#: times holds much of any slow change, including a seasonal one.
 _SHORT = 12
 
 
@@ -98,6 +103,7 @@ def fit(ds: xr.Dataset, options: FitOptions) -> FitResult:
 
 
 def _slow_shares(first: FirstPass, solution: Solution) -> SlowShares:
+    """Estimate the components' shares in a mean map and in trends, from sampled sites."""
     if (sample := first.site_sums) is None:
         return SlowShares(None, None)
     covariance, _ = first.problem.scatter.matrices(first.sums)
@@ -109,7 +115,7 @@ def _slow_shares(first: FirstPass, solution: Solution) -> SlowShares:
 
 
 def local_covariance(ds: xr.Dataset, options: FitOptions) -> xr.DataArray:
-    """Return the local covariance matrices of a Dataset."""
+    """Return a Dataset's local covariances, as ``(kernel, variable, variable_other)``."""
     method = method_for(options.method)
     field, _, (problem, sums, *_) = _first_passes(ds, options, method)
     coords = field.features.coords()
@@ -128,10 +134,11 @@ def local_covariance(ds: xr.Dataset, options: FitOptions) -> xr.DataArray:
 def inference_input(
     result: FitResult, ds: xr.Dataset | None, progress: Progress
 ) -> InferenceInput:
-    """Hand a result to the statistics, which read the data only if they must."""
+    """Prepare a result for inference, which reads the data ``ds`` only if it must."""
     null_model, record = result.null_model, result.record
     if null_model.factors is None and result.settings.data.pool and ds is not None:
-        # The fit that stored it looked at the first member only.
+        # An older fit checked only the first replicate for a subtracted mean, so its
+        # answer cannot be trusted.
         null_model = replace(null_model, maybe_centred=record.time is not None)
     unknown = None if null_model.maybe_centred else False
     return InferenceInput(
@@ -147,7 +154,7 @@ def inference_input(
 
 
 def required(ds: xr.Dataset | None) -> xr.Dataset:
-    """Return a model's data, or say how to attach them."""
+    """Return a model's data, or raise an error that says how to attach them."""
     if ds is None:
         raise ValueError(
             "This needs the data, which a loaded model does not hold. Attach them "
@@ -159,6 +166,11 @@ def required(ds: xr.Dataset | None) -> xr.Dataset:
 def _attach(
     result: FitResult, ds: xr.Dataset | None, progress: Progress
 ) -> tuple[Problem, list[DesignMatrix]]:
+    """Rebuild a fit's problem on the attached data.
+
+    Returns the problem, and the design matrices of the baselines that the user may have
+    subtracted before the fit.
+    """
     ds = required(ds)
     if is_unstored(result.settings.data.weights):
         raise ValueError(
@@ -177,6 +189,7 @@ def _attach(
 
 
 def _with_baseline(problem: Problem, climatology: Climatology, field: Field) -> Problem:
+    """Return the problem with a source that subtracts the climatology as it is read."""
     baseline = baseline_of(field, climatology)
     return replace(problem, source=replace(problem.source, baseline=baseline))
 
@@ -184,7 +197,12 @@ def _with_baseline(problem: Problem, climatology: Climatology, field: Field) -> 
 def _first_passes(
     ds: xr.Dataset, options: FitOptions, method: Method
 ) -> tuple[Field, Climatology | None, FirstPass]:
-    """Read the data's layout, refuse what can be, fit any baseline, and take the sums."""
+    """Read and check the data's layout, fit any baseline, and take the kernels' sums.
+
+    Returns the field, the fitted climatology if there is one, and the first pass. The
+    field lacks the times without complete samples if the time step was found from the
+    data.
+    """
     kernels, progress = options.kernels, options.progress
     given = None if kernels is None else method.given_kernels(kernels)
     field = whole = read_field(
@@ -208,6 +226,7 @@ def _first_passes(
 
     raw = summed(field, problem)
     unpaired = list(compress(problem.kernels, ~raw.paired))
+    # Lags may have found no pairs because the data have a longer step than their axis.
     if raw.total is not None and field is whole and _needs_step(unpaired):
         if coarser := with_step_of_data(field, progress):
             if given is not None and field.time_axis.is_gapless:
@@ -220,6 +239,7 @@ def _first_passes(
 
 
 def _warn_of_degrees(field: Field, problem: Problem) -> None:
+    """Warn if a kernel's radius counts degrees of longitude and latitude as on a plane."""
     radii = (support_of(x.spatial)[0] for parts in problem.parts for x in parts)
     if field.space.flat_globe and any(radius is not None for radius in radii):
         warn(
@@ -235,7 +255,7 @@ def _warn_of_degrees(field: Field, problem: Problem) -> None:
 def _build_problem(
     field: Field, method: Method, kernels: Sequence[Kernel] | None, progress: Progress
 ) -> Problem:
-    """Put a field and kernels together, by default those that suit it."""
+    """State the numerical problem for a field; ``kernels=None`` takes the default ones."""
     if field.time_axis.irregular and _needs_step(kernels):
         raise ValueError(field.time_axis.irregular)
     if kernels is None:
@@ -268,7 +288,7 @@ def _build_problem(
 
 
 def _needs_step(kernels: Sequence[Kernel] | None) -> bool:
-    """Whether some kernels have lags, as the default ones do."""
+    """Whether any kernel has a lag, and so needs a time step; True for the defaults."""
     parts = (
         part for kernel in kernels or () for part in parts_of(kernel, Timing(1.0, 1))
     )

@@ -1,4 +1,7 @@
-"""A fit's result as a flat, plain Dataset, and back. The manual describes the format."""
+"""Converting a ``FitResult`` to the flat Dataset of a model file, and back.
+
+docs/file-format.md describes the format.
+"""
 
 import itertools
 import json
@@ -33,13 +36,16 @@ from xsbss._results.stored_values import (
 )
 from xsbss._typing import Floats
 
+#: The names of the two attributes that hold JSON.
 _METADATA, _CHECKSUMS = "xsbss_metadata", "xsbss_checksums"
 
-#: Stands in ``DataOptions.weights`` for weights that vary in time, which are not stored.
+#: The name of the placeholder that a loaded model has in ``DataOptions.weights``, if
+#: its weights vary in time and so were not stored.
 _UNSTORED = "xsbss: weights that were not stored"
 
-#: What a solution is read from, and the dimensions of every listed variable.
+#: The stored variables that make up a ``Solution``, in the order of its fields.
 _SOLUTION = "unmixing", "center", "covariance", "diagonalised", "noise_eigenvalues"
+#: The dimensions of each stored variable that has a fixed name.
 _DIMS = {name: dims for name, (dims, _) in RESULTS.items()} | {
     "covariance": ("variable", "variable_other"),
     "diagonalised": ("kernel", "component", "component_other"),
@@ -50,15 +56,16 @@ _DIMS = {name: dims for name, (dims, _) in RESULTS.items()} | {
 
 
 def is_unstored(weights: object) -> bool:
-    """Whether a model's weights were left out of its file."""
+    """Whether ``weights`` is the placeholder for weights that the model file left out."""
     return isinstance(weights, xr.DataArray) and weights.name == _UNSTORED
 
 
 def to_dataset(result: FitResult) -> xr.Dataset:
-    """Lay a fit's result out as a Dataset."""
+    """Convert a fit's result to the Dataset that a model file holds."""
     solution, options = result.solution, result.settings.data
     ds = xr.Dataset({name: result.labelled(name) for name in RESULTS})
-    # The levels are stored apart, so that no name of the user's can clash with ours.
+    # The levels of ``stack=`` are embedded below, so that no user's name clashes with
+    # ours.
     ds = ds.reset_coords(drop=True)
     noise = solution.noise + np.zeros(len(result.settings.matrices))
     added = solution.covariance, solution.diagonalised, noise
@@ -71,7 +78,7 @@ def to_dataset(result: FitResult) -> xr.Dataset:
 
     embedded = {"stack": xr.Dataset(coords=result.features.levels)}
     plain = {f.name: getattr(options, f.name) for f in fields(options)}
-    # The format lists the grouping of any baseline among these, just before the weights.
+    # In the format, the options end with the baseline's grouping and then the weights.
     plain["anomalies"] = None if result.anomalies is None else result.anomalies.by
     plain["weights"], baseline = plain.pop("weights"), None
     if result.climatology is not None:
@@ -121,7 +128,10 @@ def to_dataset(result: FitResult) -> xr.Dataset:
 
 
 def _checksums(ds: xr.Dataset) -> dict[str, int]:
-    """Return one for each variable and each key, so that others can be added freely."""
+    """Return a checksum for each variable and for each key of the metadata.
+
+    They are separate so that a file can gain other variables and keys and remain valid.
+    """
     metadata = json.loads(ds.attrs[_METADATA]) | {
         "n_samples": int(ds.attrs["n_samples"])
     }
@@ -130,7 +140,10 @@ def _checksums(ds: xr.Dataset) -> dict[str, int]:
 
 
 def _listed(ds: xr.Dataset, metadata: dict[str, Any], features: Features) -> xr.Dataset:
-    """Load the variables that the format lists, in its order whatever the file's is."""
+    """Load and decode the variables that the format lists, and leave out any others.
+
+    Dimensions and labels are put in the format's order, whatever order the file has.
+    """
     dims = {name: along for name, along in _DIMS.items() if name in ds.variables}
     for entry in itertools.chain(*metadata["embedded"].values()):
         dims[entry["stored"]] = entry.get("along", ds[entry["stored"]].dims)
@@ -149,7 +162,7 @@ def _listed(ds: xr.Dataset, metadata: dict[str, Any], features: Features) -> xr.
         # Older files do not list the matrices, but most have one for each kernel.
         labels["kernel"] = metadata["kernels"]
     for dim, wanted in labels.items():
-        # Older files label only the first of two like dimensions, and both were in order.
+        # Older files have no labels along "<dim>_other", and keep it in order.
         for name in {dim, f"{dim}_other"} & set(ds.dims):
             found = ds[name].values.tolist() if name in ds.variables else wanted
             if sorted(found) != sorted(wanted) or len(found) != ds.sizes[name]:
@@ -160,10 +173,11 @@ def _listed(ds: xr.Dataset, metadata: dict[str, Any], features: Features) -> xr.
 
 
 def _verify(ds: xr.Dataset) -> None:
+    """Raise if a checksum is wrong, a metadata key is lost, or a matrix is not finite."""
     stored, found = json.loads(ds.attrs.get(_CHECKSUMS, "{}")), {}
     if stored:
         found = _checksums(ds)
-    # Variables that were dropped or added are missed, or ignored, where they are read.
+    # A dropped variable fails later, where it is read, and an added one is ignored.
     if changed := [key for key in found if stored.get(key, found[key]) != found[key]]:
         raise ValueError(f"the checksum of {changed[0]} does not match")
     if lost := [
@@ -179,6 +193,7 @@ def _verify(ds: xr.Dataset) -> None:
 
 
 def _features(ds: xr.Dataset, metadata: dict[str, Any]) -> Features:
+    """Restore the fitted variables' names, attributes and stacked levels."""
     index = metadata["embedded"]["stack"]
     stack = extract(
         xr.decode_cf(ds[[x["stored"] for x in index]], decode_coords=False), index
@@ -190,13 +205,16 @@ def _features(ds: xr.Dataset, metadata: dict[str, Any]) -> Features:
     for x in metadata["variables"]:
         name, dims = as_name(x["name"]), as_name(x["dims"])
         attrs = without_storage(name, xr.Variable((), 0, x["attrs"]))
-        # A model that was fitted before ranges were applied goes on without them.
+        # An older model has no "trust", and goes on ignoring valid ranges as its fit did.
         originals.append(Original(name, dims, attrs, x.get("trust", "none")))
     return Features(tuple(originals), levels)
 
 
 def from_dataset(ds: xr.Dataset) -> FitResult:
-    """Undo :func:`to_dataset`, for any format so far. Damage raises any kind of error."""
+    """Restore a fit's result from a stored Dataset, in this format or an older one.
+
+    A damaged Dataset may raise any kind of error, which ``model_file.read`` reports.
+    """
     if ds.attrs[VERSION] not in range(1, FORMAT_VERSION + 1):
         raise ValueError(f"there is no format {ds.attrs[VERSION]}")
     metadata = decode(json.loads(ds.attrs[_METADATA]))
@@ -262,7 +280,11 @@ def _crosstalk(ds: xr.Dataset, metadata: dict[str, Any]) -> Crosstalk | None:
 def _from_format_1(
     ds: xr.Dataset, metadata: dict[str, Any]
 ) -> tuple[xr.Dataset, dict[str, Any]]:
-    """Add what format 2 has, so that the model keeps its order and reads times as it did."""
+    """Upgrade the Dataset and the metadata of format 1 to format 2.
+
+    The added values keep the model's order of components, and the way that it reads
+    times.
+    """
     by, timing = metadata["options"]["anomalies"], _timing(metadata["detected"]["time"])
     baseline = by and {"by": by, "dim": metadata["time"], "name": metadata["clock"]}
     added = {"baseline": baseline, "timing": timing, "trend_shares": None}
@@ -271,10 +293,14 @@ def _from_format_1(
 
 
 def _timing(words: str) -> Timing | None:
-    """Read the time axis, which format 1 holds only as "time: 9, step 6h, 2 skipped"."""
+    """Parse the timing from a summary line such as "time: 9, step 6h, 2 skipped".
+
+    Format 1 stores it in no other form. The result is None if the step is not exact
+    there.
+    """
     found = re.fullmatch(r"(?s).*: (\d+), step (.+?)(?:, (\d+) skipped)?", words)
     count, step, skipped = found.groups("0") if found else ("1", "", "0")
-    if re.fullmatch(r"0s|\d+\.\d{7,}s", step):  # It was rounded to be written.
+    if re.fullmatch(r"0s|\d+\.\d{7,}s", step):  # The text has a rounded step.
         return None
     fixed = re.fullmatch(r"[\d.]+(D|h|min|s)", step)
     return Timing(seconds_in(step) if fixed else None, int(count) + int(skipped) - 1)

@@ -1,4 +1,4 @@
-"""A model in short, as text and as HTML."""
+"""The summary of a model, as text for its ``repr`` and as HTML for notebooks."""
 
 from collections.abc import Callable
 
@@ -10,17 +10,20 @@ from xsbss._fit.result import FitResult
 from xsbss._messages import Argument, Message, joined
 from xsbss._results import html, text
 
-#: The time-mean map dominates a component of which it holds more than this.
+#: The summary suggests ``anomalies=`` if the time-mean map holds more than this share
+#: of component 1.
 _DOMINANT = 0.5
-#: Trends are pointed out if they hold more than this of one of so many leading components.
-#: They are no stationary field, so they mix the components well before they dominate one.
+#: The summary suggests removing trends if they hold more than the share ``_TRENDING``
+#: of any of the first ``_LEADING`` components. A trend is not a stationary field, so it
+#: mixes the components well before it dominates one.
 _TRENDING, _LEADING = 0.25, 3
-#: Components that correlate less share under 4% of their variance.
+#: The least correlation worth mentioning. Below it, two fields share under 4% of their
+#: variance.
 _CORRELATED = 0.2
 
 
 def _facts(result: FitResult) -> dict[str, str]:
-    """Return what was used and detected, line by line."""
+    """Return the summary's lines on what was used and detected, keyed by their headings."""
     options, chosen = result.settings.data, result.settings.method.options
     method: list[str | Argument] = [chosen.method, f"{chosen.scatter} scatter"]
     method += [
@@ -40,13 +43,13 @@ def _facts(result: FitResult) -> dict[str, str]:
 
 
 def _headline(result: FitResult) -> str:
-    """Return the sizes of the problem."""
+    """Write the numbers of components, variables and samples."""
     rank, p = result.solution.unmixing.shape
     return f"{rank} components of {p} variables, {result.record.n_samples:,} samples"
 
 
 def _main_variables(result: FitResult, component: int, most: int = 3) -> str:
-    """Name the variables that correlate most with the component at this position."""
+    """List up to ``most`` variables that correlate best with a component, counted from 0."""
     correlation = result.solution.correlation[:, component]
     first, *others = np.argsort(-np.abs(correlation), kind="stable")[:most]
     # A variable with a smaller correlation shares under 4% of its variance.
@@ -56,7 +59,7 @@ def _main_variables(result: FitResult, component: int, most: int = 3) -> str:
 
 
 def _shares(result: FitResult) -> dict[str, list[str]]:
-    """Return the variance that each component explains, and any crosstalk."""
+    """Return each component's explained variance and any crosstalk, as percentages."""
     explained = result.labelled("explained_variance_ratio").values
     shares = {"variance": [f"{share:.1%}" for share in explained]}
     if result.crosstalk is not None:
@@ -65,7 +68,7 @@ def _shares(result: FitResult) -> dict[str, list[str]]:
 
 
 def _advice(result: FitResult) -> list[str]:
-    """Return hints on how to do better."""
+    """Return notes on a dominant mean map, on trends, and on correlated components."""
     hints, share, anomalies = [], result.slow_shares.mean_map, result.anomalies
     if share is not None and share > _DOMINANT and anomalies is None:
         hints.append(
@@ -93,7 +96,7 @@ def _advice(result: FitResult) -> list[str]:
 
 
 def _correlated(result: FitResult) -> list[str]:
-    """Say so if the components correlate, as some methods let them."""
+    """Return a note if the components correlate, as some methods allow; else no note."""
     rows, covariance = result.solution.unmixing, result.solution.covariance
     correlations = np.triu(rows @ covariance @ rows.T, 1)
     i, j = np.unravel_index(np.abs(correlations).argmax(), correlations.shape)
@@ -126,7 +129,7 @@ def as_text(result: FitResult, spell: Callable[[Argument], str] = str) -> str:
 
 
 def as_html(result: FitResult) -> str:
-    """Show what was detected, and what each component is made of."""
+    """Return the HTML summary of a model, with every variable's correlations in a table."""
     correlation = result.solution.correlation
     shares = _shares(result)
     rows = [("strength", [html.cell(f"{x:.3g}") for x in result.solution.strength])]

@@ -1,4 +1,4 @@
-"""The limiting distribution of the estimates, labelled."""
+"""The public ``asymptotic_covariance``, which labels the results of the asymptotic theory."""
 
 from collections.abc import Callable, Sequence
 
@@ -42,8 +42,9 @@ def asymptotic_covariance(
         Each latent field's covariance as a function of distance, 1 at distance 0,
         such as :class:`xsbss.simulate.Matern`.
     mixing : array_like, (variable, component), optional
-        By default the identity.
+        The true mixing matrix; by default the identity.
     scatter : {"normalized", "plain"}
+        How the local covariances are scaled, as in a fit.
 
     Returns
     -------
@@ -52,14 +53,17 @@ def asymptotic_covariance(
         √n times the estimates.
 
         ``expected_mdi``
-            The limiting mean of n (p - 1) MDI²; lower is better.
+            The limiting mean of n (p - 1) MDI², for p fields and the minimum distance
+            index MDI. Lower is better.
         ``unmixing_covariance``
+            The covariance between two entries of the unmixing matrix, as
             ``(component, variable, component_other, variable_other)``.
         ``eigenvalues``, ``eigenvalue_covariance``
-            Their limits, and their covariance between kernels.
+            The eigenvalues' limits, and each component's covariance between its
+            eigenvalues under two kernels.
         ``scatter_covariance``
-            Between two of the latent fields' sample matrices, of the entry
-            ``(component, component_other)``. Other entries are uncorrelated.
+            The covariance of the entry ``(component, component_other)`` between two of
+            the latent fields' sample matrices. Different entries are uncorrelated.
 
     Examples
     --------
@@ -120,6 +124,7 @@ def asymptotic_covariance(
 
 
 def _matrix(geometry: Geometry, kernel: Kernel, scatter: str) -> scipy.sparse.csr_array:
+    """Return a spatial kernel's weights ``(site, site)``, scaled as ``scatter`` asks."""
     if not is_spatial(kernel):
         raise ValueError(
             f"{kernel!r} has lags, but the theory is for space alone. Use Ring, Ball, "

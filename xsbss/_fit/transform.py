@@ -28,7 +28,11 @@ from xsbss._typing import Array, Floats
 def to_latent(
     result: FitResult, ds: xr.Dataset, selections: Sequence[Mapping[Hashable, Any]] = ()
 ) -> xr.DataArray:
-    """Return the latent fields of a Dataset, or only of some selections from it in turn."""
+    """Unmix a Dataset into latent fields, with ``component`` as the first dimension.
+
+    ``selections`` are indexers for ``isel``, which are applied one after another before
+    any values are unmixed.
+    """
     ds = with_coordinates(result, tidied(ds))
     whole = result.features.read(ds)
     sizes = result.features.flatten(ds, whole)[0].sizes
@@ -62,7 +66,10 @@ def to_latent(
 
 
 def from_latent(result: FitResult, latent: xr.DataArray) -> xr.Dataset:
-    """Return the part of the data that some components make."""
+    """Mix some or all of the latent fields back into a Dataset of the variables.
+
+    The centre and any baseline are added back.
+    """
     if not isinstance(latent, xr.DataArray):
         raise TypeError(
             f"inverse_transform takes a DataArray such as model.latent, not "
@@ -117,7 +124,7 @@ def from_latent(result: FitResult, latent: xr.DataArray) -> xr.Dataset:
 
 
 def with_coordinates(result: FitResult, ds: xr.Dataset) -> xr.Dataset:
-    """Make coordinates of the places, times and grid mappings among the data variables."""
+    """Turn data variables that hold places, times or grid mappings into coordinates."""
     inventory = Inventory(ds, options := result.settings.data)
     locating = {*inventory.roles, *(options.coords or ()), options.time}
     locating.update(inventory.grid_mappings(result.features.names[0]))
@@ -130,6 +137,7 @@ def _float_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
 
 
 def _unmix(names: Sequence[Hashable], fit: Solution, dtype: Any, chunk: Chunk) -> Array:
+    """Return a chunk's latent fields, ``(component, *chunk.shape)``."""
     refuse_fill_values(names, chunk.values)
     return linear_map(
         chunk.values,
@@ -141,6 +149,7 @@ def _unmix(names: Sequence[Hashable], fit: Solution, dtype: Any, chunk: Chunk) -
 
 
 def _mix(mixing: Floats, center: Floats, dtype: Any, chunk: Chunk) -> Array:
+    """Return the variables, ``(variable, *chunk.shape)``, from a chunk of latent fields."""
     return linear_map(
         chunk.values,
         mixing,
@@ -151,6 +160,9 @@ def _mix(mixing: Floats, center: Floats, dtype: Any, chunk: Chunk) -> Array:
 
 
 def _without_baseline(func: Callable[[Chunk], Array], *values: Array) -> Array:
-    """Call a function of chunks on arrays of any shape; its rows come last."""
+    """Wrap arrays of one shape as a chunk without a baseline, and call ``func`` on it.
+
+    The rows of the result are moved to the last axis, where ``apply_ufunc`` wants them.
+    """
     chunk = Chunk.whole([np.asarray(x)[None, None] for x in values])
     return np.moveaxis(func(chunk)[:, 0, 0], 0, -1)

@@ -1,4 +1,7 @@
-"""What the crosstalk says of the components, in words."""
+"""Sentences on how far the components can be trusted, judged by their crosstalk.
+
+A component's *place* is its index from 0. The sentences number components from 1.
+"""
 
 from collections.abc import Sequence
 
@@ -9,12 +12,13 @@ from xsbss._inference.crosstalk import MIXED, Crosstalk
 from xsbss._messages import Message
 from xsbss._methods.method import CROSSTALK
 
-#: More groups than this would bury the summary.
+#: The most groups, or single mixed components, that are described one by one. More
+#: would bury the summary.
 _MOST_NAMED = 4
 
 
 def components(places: Sequence[int]) -> str:
-    """Name components by their places, counted from 0: "components 1, 3 and 5 to 9"."""
+    """Name the components at some sorted places, as in "components 1, 3 and 5 to 9"."""
     runs = np.split(np.add(places, 1), np.flatnonzero(np.diff(places) != 1) + 1)
     *others, last = (
         name
@@ -26,12 +30,15 @@ def components(places: Sequence[int]) -> str:
 
 
 def these(places: Sequence[int], one: str, many: str) -> str:
-    """Start a sentence on some components, with the words for one or for many."""
+    """Start a sentence with some components and a verb, as in "Components 1 and 2 are".
+
+    ``one`` is the verb's singular form, and ``many`` is its plural.
+    """
     return f"{components(places).capitalize()} {one if len(places) == 1 else many}"
 
 
 def percent(share: float) -> str:
-    """Write a share, to a tenth of a percent where it is small."""
+    """Write a share as a percentage, with one decimal place if it is small."""
     return "<0.1%" if share < 0.001 else f"{share:.{int(share < 0.095)}%}"
 
 
@@ -56,7 +63,7 @@ def why_unknown(result: FitResult) -> str:
 
 
 def warning(crosstalk: Crosstalk, remedy: str) -> str | None:
-    """Return what a fit warns of: components with structure that are mixed together."""
+    """Return a fit's warning that structured components are mixed together, or None."""
     pairs = [
         sorted(x) for x in crosstalk.others().items() if crosstalk.structured[x[1]]
     ]
@@ -71,7 +78,7 @@ def warning(crosstalk: Crosstalk, remedy: str) -> str | None:
 
 
 def findings(result: FitResult) -> list[tuple[str, bool]]:
-    """Return sentences on which components hold up, and whether each is a caution."""
+    """Return the summary's sentences on the crosstalk, each with whether it is a caution."""
     if (crosstalk := result.crosstalk) is None:
         return [
             (why_unknown(result), result.settings.method.obstacle_to(CROSSTALK) is None)
@@ -96,6 +103,10 @@ def findings(result: FitResult) -> list[tuple[str, bool]]:
 
 
 def _of_others(crosstalk: Crosstalk, places: list[int]) -> str:
+    """Describe mixed components that no sentence on a group has covered.
+
+    If they are few, each one's largest source is named.
+    """
     mains = crosstalk.shares[places].argmax(axis=1)
     first, *later = (
         f"component {j + 1}" if crosstalk.structured[j] else "the noise" for j in mains

@@ -1,1 +1,5 @@
-"""How many components are signal, and how sure the estimates are."""
+"""Statistical inference on a fit, in plain arrays.
+
+This folder holds the tests for the number of signals (``signals.py``), the crosstalk,
+the diagnosis, the bootstrap and the asymptotic theory. ``_fit/`` labels the results.
+"""

@@ -1,8 +1,9 @@
-"""The bootstrap's blocks: given by the user, or chosen from the data.
+"""The blocks of the bootstrap and the diagnosis: given, or chosen from the data.
 
-A pass sums over small blocks. Those are then joined into the blocks to resample, and
-into ones of half the side, whose variances together show what blocks of finite size
-miss (docs/methods.md, "The bootstrap").
+A pass sums over *small blocks*. These are then joined into the *blocks* to resample,
+and into *half blocks*, which have half the side along each axis that is cut. The
+variances from the two sizes together show how much dependence the blocks' edges miss
+(docs/methods.md, "The bootstrap").
 """
 
 import math
@@ -19,34 +20,47 @@ from xsbss._inference.inputs import InferenceInput
 from xsbss._methods.problem import Problem
 from xsbss._typing import Floats, Ints
 
-#: Small blocks in a pass: at most 16 along each of three axes, and at least enough to
-#: halve the fewest blocks. In between, their sums may take up 128 MB.
+#: Bounds on the budget of small blocks in a pass. The upper one allows 16 along each of
+#: three axes, and the lower one is enough to halve the fewest blocks along each.
+#: Between the bounds, the small blocks' sums may hold ``_MOST_VALUES`` values: 128 MB.
 _MOST_SMALL, _LEAST_SMALL, _MOST_VALUES = 4096, 128, 2**24
 
-#: The default keeps at least this many blocks, which know a standard error to a fifth.
+#: Default blocks stop growing before fewer than this many remain. That number gives a
+#: standard error to within about a fifth.
 _ENOUGH_BLOCKS = 15
 
-#: It grows until neighbouring half blocks correlate less than this, in their means
-#: and in their sums of products. validation/intervals.py shows the coverage that results.
+#: The tolerated correlations between neighbouring half blocks: of the components'
+#: means, and of their sums of products. Default blocks grow until both are met.
+#: validation/intervals.py shows the coverage that results.
 _MEANS, _PRODUCTS = 0.25, 0.12
 
 
 @dataclass(frozen=True, eq=False)
 class Joined:
-    """The block and the half block of each small block that holds samples."""
+    """How the small blocks that hold samples are joined into blocks and half blocks."""
 
+    #: ``(small block,)``: the label of the block that each small block belongs to.
     blocks: Ints
+    #: ``(small block,)``: the label of the half block that each small block belongs to.
     halves: Ints
+    #: The blocks' size, in the form that ``block=`` takes.
     sizes: dict[Hashable, float]
-    #: An axis along which the largest blocks that are enough are still correlated.
+    #: The name of an axis along which neighbours are still clearly correlated, although
+    #: the blocks can grow no further; None if there is none.
     correlated: Hashable | None = None
 
 
 def _budget(values_each: int) -> int:
+    """Return how many small blocks a pass may keep, given the size of each one's sums."""
     return min(max(_MOST_VALUES // values_each, _LEAST_SMALL), _MOST_SMALL)
 
 
 def _named(axes: list[BlockAxis], sizes: list[float]) -> dict[Hashable, float]:
+    """Turn one size for each axis into a mapping such as ``block=`` takes.
+
+    Axes that share a name, as the coordinates of scattered sites do, get their largest
+    size.
+    """
     named: dict[Hashable, float] = {}
     for axis, size in zip(axes, sizes, strict=True):
         size = min(math.ceil(size) if axis.counts else size, axis.extent)
@@ -55,7 +69,11 @@ def _named(axes: list[BlockAxis], sizes: list[float]) -> dict[Hashable, float]:
 
 
 def _prime_below(limit: int) -> int:
-    """Return a prime, by which to fold numbers that have regular strides."""
+    """Return the largest prime that does not exceed ``limit``.
+
+    Blocks are numbered with regular strides, so a prime modulus merges blocks from all
+    over the domain.
+    """
     return next(
         n
         for n in range(limit, 1, -1)
@@ -64,12 +82,21 @@ def _prime_below(limit: int) -> int:
 
 
 class GivenBlocks:
-    """Blocks of the user's size. Too many are pooled, which loses nothing."""
+    """Blocks of the user's size, whose half blocks serve as the small blocks.
+
+    If they are too many for the memory, blocks whose numbers agree modulo a prime are
+    merged. Sums of independent blocks are still independent, so that adds no bias.
+    """
 
     def __init__(
         self, problem: Problem, block: BlockSize, values_each: int, pieces: int
     ) -> None:
-        """Each block's sums are so many values, and it may be cut into so many pieces."""
+        """Lay out the small blocks.
+
+        ``values_each`` is the number of values in one small block's sums, and
+        ``pieces`` is the number of parts into which the caller may cut each small
+        block.
+        """
         axes, shape = problem.block_axes, problem.source.shape
         sizes = block_sizes(axes, block)
         labels, halves = [(0, np.arange(shape[0]))], []
@@ -87,17 +114,21 @@ class GivenBlocks:
         self.partition = replace(partition, modulus=pooled * self._halves)
 
     def join(self, small: Ints, sums: Sums) -> Joined:
-        """Say which block each small block belongs to."""
+        """Assign the small blocks numbered ``small`` to their blocks and half blocks."""
         return Joined(small // self._halves, small, self._sizes)
 
 
 class ChosenBlocks:
-    """Blocks that double, along one axis at a time, while they are still correlated."""
+    """The default blocks, whose size is chosen from the small blocks' sums.
+
+    The blocks double along one axis at a time, while neighbouring half blocks are still
+    correlated and enough blocks would remain.
+    """
 
     def __init__(self, inputs: InferenceInput, values_each: int) -> None:
         self._inputs = inputs
         axes, shape = inputs.problem.block_axes, inputs.problem.source.shape
-        # A few samples each, or there would be nothing to correlate.
+        # Each small block needs a few samples, or there would be nothing to correlate.
         budget = min(_budget(values_each), max(inputs.n_samples // 4, 1))
         replicates = np.arange(shape[0]) % budget
         self._small = _finest(axes, budget // (int(replicates.max()) + 1))
@@ -107,16 +138,21 @@ class ChosenBlocks:
         self.partition = Partition.of(shape, labels)
 
     def join(self, small: Ints, sums: Sums) -> Joined:
-        """Grow the blocks, and say which block each small block belongs to."""
+        """Grow the blocks, and assign the small blocks to them and to their halves.
+
+        ``small`` numbers the small blocks that hold samples, and ``sums`` holds their
+        sums in the same order.
+        """
         axes, weights = self._inputs.problem.block_axes, sums.weight
         places = np.array(np.unravel_index(small, self._shape))
         features = self._features(sums)
-        # How many small blocks make a half one.
+        # A half block's side in small blocks, along the replicates and then each axis.
         factors = np.ones(len(self._shape), dtype=np.int64)
 
         cuttable = range(1, len(self._shape))
 
         def labels(factors: Ints, per: int) -> Ints:
+            """Label the small blocks by their half block (``per=1``) or block (``per=2``)."""
             uncut = 2 * factors >= self._shape
             steps = np.where(uncut, self._shape, per * factors)
             steps[0] = 1
@@ -137,18 +173,24 @@ class ChosenBlocks:
                     break
             else:
                 break
-        # Somewhat over the tolerance is often chance, with so few blocks left.
+        # With few blocks left, a correlation somewhat over the tolerance is often chance.
         correlated = axes[np.argmax(excess)].name if max(excess) > 2.5 else None
         sizes = (2 * factors[1:] * self._small).tolist()
         return Joined(labels(factors, 2), halves, _named(axes, sizes), correlated)
 
     def _features(self, sums: Sums) -> Floats:
-        """Return ``(small block, 1 + operators, component)``: sums that have mean 0."""
+        """Return the centred sums whose correlation between neighbours sets the size.
+
+        The result is ``(small block, 2 + kernels, component)``. Along the second axis
+        come the sum of each component, then the sums of its products with one other
+        component: at the same sample, and under each kernel.
+        """
         unmixing = self._inputs.solution.unmixing
         products = sums.about(self._inputs.solution.center).products
         means = products[:, 0, -1, :-1] @ unmixing.T
         cross = unmixing @ products[:, :, :-1, :-1] @ unmixing.T
-        # Products of each component with the next, about their overall rate.
+        # Pair each component with the one before it, cyclically, and subtract what the
+        # block's weight would lead one to expect.
         cross = np.einsum("ckii->cki", np.roll(cross, 1, axis=-1))
         weights = sums.weight[:, None, None]
         cross = cross - weights * cross.sum(axis=0) / weights.sum()
@@ -156,11 +198,16 @@ class ChosenBlocks:
 
 
 def _finest(axes: list[BlockAxis], budget: int) -> list[float]:
-    """Halve the axes in turn, for at most ``budget`` blocks of a few samples each."""
+    """Return the small blocks' size along each axis.
+
+    The axes are halved in turn, as long as that leaves at most ``budget`` blocks, each
+    with at least two steps, cells or (on average) scattered sites.
+    """
     longest = _named(axes, [axis.extent for axis in axes])
 
     def sizes(cuts: dict[Hashable, int]) -> list[float]:
-        # Not rounded: a short block at the end would have more edge than the others.
+        # The sizes are not rounded, since that would leave a short block at the end,
+        # with more edge for its size than the others.
         return [longest[axis.name] / cuts[axis.name] for axis in axes]
 
     def fits(cuts: dict[Hashable, int]) -> bool:
@@ -184,7 +231,12 @@ def _finest(axes: list[BlockAxis], budget: int) -> list[float]:
 
 
 def _excess(features: Floats, labels: Ints, shape: tuple[int, ...], axis: int) -> float:
-    """Return the correlation of neighbours along an axis, over what is tolerated."""
+    """Return the correlation of neighbouring half blocks, as a multiple of its tolerance.
+
+    ``features`` is from :meth:`ChosenBlocks._features`. ``labels``, ``(small block,)``,
+    gives each small block's half block as a flat index into ``shape``, and neighbours
+    are taken along ``axis`` of that shape. A result above 1 calls for larger blocks.
+    """
     present, index = np.unique(labels, return_inverse=True)
     totals = np.zeros((len(present), *features.shape[1:]))
     np.add.at(totals, index, features)

@@ -1,4 +1,4 @@
-"""The pass for the sums of small blocks, from which the bootstrap and the diagnosis start."""
+"""The pass that sums small blocks, from which the bootstrap and the diagnosis start."""
 
 from __future__ import annotations
 
@@ -29,36 +29,45 @@ from xsbss._typing import Array, Bools, Ints
 #: With fewer blocks than this, a standard error is itself uncertain by a quarter.
 _FEW_BLOCKS = 10
 
+#: What each kind of inference produces, as the warning of too few blocks names it.
 _PURPOSES = {BOOTSTRAP: "intervals", DIAGNOSE: "p-values"}
 
 
 @dataclass(frozen=True, eq=False)
 class Refitter:
-    """The sums of some blocks, and all else that it takes to separate any choice of them."""
+    """The sums of some blocks, from which any choice of the blocks can be separated."""
 
     method: Method
     fit: Solution
     scatter: Scatter
+    #: The kernels' sums, with a leading axis of blocks.
     sums: Sums
-    #: What the method's ``BlockNeeds`` asked for.
+    #: Each block's sums of the summand in the method's ``BlockNeeds``, if it has one.
     further: Sums | None
+    #: What the method's ``BlockNeeds`` gathered from all the data; it is not resampled.
     fixed: Any
-    #: ``(block, small block)``: which it holds, for a method that goes by small blocks.
+    #: ``(block, small block)``: how often each block holds each small block. None
+    #: unless the method's ``BlockNeeds`` has ``by_block``.
     members: Array | None
 
     def joined(self, counts: Array) -> Refitter:
-        """Add up the blocks, once for each row of ``counts``."""
+        """Add up the blocks into new ones, as ``counts``, ``(new block, block)``, says."""
         further = self.further and self.further.combined(counts)
         members = None if self.members is None else counts @ self.members
         sums = self.sums.combined(counts)
         return replace(self, sums=sums, further=further, members=members)
 
     def refit(self, counts: Array) -> tuple[Solution, Bools]:
-        """Separate the blocks as each row counts them; say which rows gave a solution."""
+        """Separate the resamples that ``counts``, ``(resample, block)``, makes of the blocks.
+
+        Returns a batch of solutions for the resamples that could be separated, and a
+        mask ``(resample,)`` of those resamples.
+        """
         sound = np.asarray(counts @ self.sums.weight > 0)
         joined = self.joined(counts[sound])
         covariance, local = self.scatter.matrices(joined.sums)
-        # Few blocks may be singular to rounding, and cannot be whitened.
+        # A resample of few blocks may have a singular covariance, which cannot be
+        # whitened.
         whole = deviations(covariance).min(axis=1) > 0
         least = principal_axes(covariance[whole])[0][:, len(self.fit.unmixing) - 1]
         whole[whole] = least > 1e-14
@@ -77,14 +86,17 @@ class Refitter:
 
 @dataclass(frozen=True, eq=False)
 class BlockPass:
-    """The small blocks that hold samples."""
+    """What the pass found, for the small blocks that hold samples."""
 
+    #: The small blocks' sums.
     small: Refitter
+    #: The sums over the whole domain.
     total: Sums
+    #: The block and the half block that each small block belongs to.
     joined: Joined
-    #: How many equally full blocks they make.
+    #: The effective number of blocks: how many equally full ones they are worth.
     n_blocks: float
-    #: ``(cut, small block)``: on which side of each cut that was asked for it lies.
+    #: ``(cut, small block)``: True where the small block lies on side 1 of the cut.
     sides: Bools
 
 
@@ -95,7 +107,12 @@ def block_pass(
     inference: str,
     cuts: Sequence[tuple[int, Ints]] = (),
 ) -> BlockPass:
-    """Make the pass. No small block crosses a cut: a dimension, and 0 or 1 along it."""
+    """Sum small blocks in one pass, and join them into blocks of the size ``block``.
+
+    If ``block`` is None, the size is chosen from the data. ``inference`` is
+    ``BOOTSTRAP`` or ``DIAGNOSE``. No small block crosses any of the ``cuts``, each of
+    which is a dimension of the source and a side, 0 or 1, for every entry along it.
+    """
     problem, fit = inputs.problem, inputs.solution
     needs = method.block_needs(inference, problem, fit, inputs.n_samples)
     summand = needs.summand if needs else None
@@ -152,6 +169,7 @@ def block_pass(
 def _block_sums(
     summation: Summation, needs: BlockNeeds | None, chunk: HaloChunk
 ) -> tuple[BlockSums | None, BlockSums | None, Any]:
+    """Return a chunk's part of a :class:`Refitter`'s ``sums``, ``further`` and ``fixed``."""
     if needs is None:
         return summation(chunk), None, None
     further = needs.summand and replace(summation, summand=needs.summand)(chunk)

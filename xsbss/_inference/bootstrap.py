@@ -1,6 +1,7 @@
-"""Standard errors by resampling the sums of blocks, not the data.
+"""The block bootstrap, which finds standard errors by resampling the blocks' sums.
 
-The formulas are in docs/methods.md, "The bootstrap".
+The data are read only once, for those sums. The formulas are in docs/methods.md, "The
+bootstrap".
 """
 
 from collections.abc import Hashable
@@ -22,14 +23,16 @@ from xsbss._methods.method import BOOTSTRAP, Method
 from xsbss._methods.solution import Solution
 from xsbss._typing import Array, Floats, Ints, Seed
 
+#: The attributes of a ``Solution`` that get standard errors.
 ESTIMATES = ("unmixing", "mixing", "correlation", "eigenvalues")
 
-#: More blocks are pooled before resampling: this many give a standard error to 3%. A
-#: prime pools blocks from all over the domain, whatever its shape.
+#: The most blocks that are resampled; this many give a standard error to 3%. Further
+#: blocks are merged modulo this number, and a prime merges blocks from all over the
+#: domain, whatever its shape.
 _MOST_BLOCKS = 509
 
-#: Resamples in a task, so that the default count makes four; and the values that
-#: their matrices may take up, 32 MB.
+#: The most resamples in one task, so that the default count makes four tasks; and the
+#: most values in the sums of one task's resamples, 32 MB.
 _PER_TASK, _VALUES = 250, 2**22
 
 
@@ -37,12 +40,15 @@ _PER_TASK, _VALUES = 250, 2**22
 class Uncertainty:
     """Standard errors of the estimates, and the blocks behind them."""
 
+    #: The standard errors of each of the ``ESTIMATES``, in that estimate's shape.
     errors: dict[str, Floats]
+    #: The blocks' size, in the form that ``block=`` takes.
     block: dict[Hashable, float]
+    #: The effective number of blocks: how many equally full ones they are worth.
     n_blocks: float
 
     def quantile(self, confidence_level: float) -> float:
-        """Return how many standard errors reach to an interval's end."""
+        """Return a confidence interval's half-width in standard errors, by Student's t."""
         share = (1 + confidence_level) / 2
         return float(scipy.special.stdtrit(self.n_blocks - 1, share))
 
@@ -54,7 +60,7 @@ def bootstrap(
     count: int,
     rng: Seed,
 ) -> Uncertainty:
-    """Make one pass for the sums of small blocks, then resample them."""
+    """Estimate standard errors from ``count`` resamples of blocks, in one pass."""
     problem, solution, seed = inputs.problem, inputs.solution, entropy(rng)
     found = block_pass(inputs, method, block, BOOTSTRAP)
     small, joined = found.small, found.joined
@@ -70,6 +76,11 @@ def bootstrap(
     size = sum(x.products[0].size for x in (small.sums, small.further) if x)
 
     def variance(labels: Ints, level: int) -> Floats:
+        """Return the variances of all the estimates, as one flat array.
+
+        ``labels``, ``(small block,)``, joins the small blocks into the blocks to draw.
+        ``level`` gives blocks and half blocks different random numbers.
+        """
         labels = np.unique(labels, return_inverse=True)[1] % _MOST_BLOCKS
         entries = np.ones(len(labels)), (labels, np.arange(len(labels)))
         refit = _Refit(small.joined(scipy.sparse.csr_array(entries)), (seed, level))
@@ -82,7 +93,8 @@ def bootstrap(
 
     variances = variance(joined.blocks, 0)
     if len(np.unique(joined.halves)) > len(np.unique(joined.blocks)):
-        # Blocks miss the dependence across their edges, and halves twice as much.
+        # Blocks miss the dependence across their edges, and half blocks miss twice as
+        # much, so extrapolate from the two.
         variances = np.maximum(variances, 2 * variances - variance(joined.halves, 1))
     shapes = {name: getattr(solution, name).shape for name in ESTIMATES}
     stops = np.cumsum([np.prod(shape) for shape in shapes.values()])[:-1]
@@ -92,8 +104,14 @@ def bootstrap(
 
 
 def _variance(moments: Floats, count: int) -> Floats:
+    """Return the variance of each estimate, or raise if too many resamples failed.
+
+    ``moments`` is ``(3, estimate)``: the number of resamples that were separated, and
+    the sum and the sum of squares of their errors. ``count`` is the number that were
+    drawn.
+    """
     solved, first, second = moments
-    # Those that fail are the extreme ones, so losing many would narrow the intervals.
+    # The resamples that fail are the extreme ones, so losing many narrows the intervals.
     if solved[0] < 0.9 * count or solved[0] < 2:
         raise ValueError(
             Message(
@@ -108,13 +126,13 @@ def _variance(moments: Floats, count: int) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class _Refit:
-    """Separates a range of resamples."""
+    """A task that draws a range of resamples and separates each of them."""
 
     blocks: Refitter
     seed: tuple[int, int]
 
     def __call__(self, resamples: range) -> Array:
-        """Return ``(1, 3, estimates)``: the count, sum and sum of squares of the errors."""
+        """Return ``(1, 3, estimate)``: the errors' count, sum and sum of squares."""
         rng = np.random.default_rng([*self.seed, resamples.start])
         blocks = len(self.blocks.sums.count)
         counts = rng.multinomial(blocks, np.full(blocks, 1 / blocks), len(resamples))
@@ -123,6 +141,7 @@ class _Refit:
         return np.array([[solved, errors.sum(axis=0), (errors**2).sum(axis=0)]])
 
     def _errors(self, refit: Solution) -> Floats:
+        """Return ``(resample, estimate)``: each resample's estimates minus the fit's."""
         fit = self.blocks.fit
         # Each resample's components take the order and signs of the fit's.
         gains = refit.unmixing @ fit.mixing
@@ -134,6 +153,6 @@ class _Refit:
 
 
 def _flat(solution: Solution) -> Floats:
-    """Return ``(batch, estimates)``."""
+    """Return the entries of all the ``ESTIMATES`` side by side, as ``(batch, estimate)``."""
     estimates = (getattr(solution, name) for name in ESTIMATES)
     return np.hstack([x.reshape(-1, x.shape[-2] * x.shape[-1]) for x in estimates])

@@ -1,4 +1,9 @@
-"""Whether one mixture of uncorrelated fields describes the data.
+"""The diagnosis: whether one mixture of uncorrelated fields describes the data.
+
+The domain is cut into two *halves* along each axis, and each half is separated afresh.
+A component's *agreement* is its absolute correlation with its match in a half's fit. A
+*residual* is the correlation that remains between two components under a kernel. An
+*error* is how much of one true field there is in another component, to first order.
 
 The formulas are in docs/methods.md, "The diagnosis".
 """
@@ -20,7 +25,8 @@ from xsbss._methods.method import DIAGNOSE, Method
 from xsbss._methods.problem import Problem
 from xsbss._typing import Bools, Floats
 
-#: A half with less of the weight than this is mostly gaps, and its fit would mean little.
+#: The least share of the samples' weight that a half must hold to be compared. With
+#: less, it is mostly gaps, and its fit would mean little.
 _LEAST_SHARE = 0.05
 
 
@@ -28,29 +34,35 @@ _LEAST_SHARE = 0.05
 class Checks:
     """What a diagnosis found, as plain arrays."""
 
-    #: The axes that were halved, and those of which a half is all but empty.
+    #: The names of the axes whose halves were compared.
     axes: list[Hashable]
+    #: The names of the axes that were left out, because one half is all but empty.
     lopsided: list[Hashable]
-    #: ``(half, component)``, the two halves of each axis in turn.
+    #: ``(half, component)``: the agreements, with the two halves of each axis in turn.
+    #: NaN for a half that could not be separated.
     agreement: Floats
-    #: ``(kernel, component, component)``.
+    #: ``(kernel, component, component)``: the residuals, with 0 on the diagonals.
     residual: Floats
-    #: For each of the axes; NaN if its halves have too few blocks.
+    #: ``(axis,)``: the p-value of the hypothesis that both halves have the same
+    #: mixture. NaN if a half has too few blocks.
     same_mixture: Floats
+    #: The p-value of the hypothesis that all residuals are 0; NaN if none can be tested.
     uncorrelated: float
+    #: The blocks' size, in the form that ``block=`` takes.
     block: dict[Hashable, float]
+    #: The effective number of blocks: how many equally full ones they are worth.
     n_blocks: float
     #: An axis along which the blocks are still clearly correlated.
     correlated: Hashable | None
 
     @property
     def pvalue_same_mixture(self) -> float:
-        """The bound over all the axes."""
+        """The p-value of the same mixture along every axis, by Bonferroni's bound."""
         return _bonferroni(self.same_mixture)
 
 
 def diagnose(inputs: InferenceInput, method: Method, block: BlockSize | None) -> Checks:
-    """Make one pass for the sums of small blocks, then compare them."""
+    """Sum small blocks in one pass, then compare the halves and test the residuals."""
     axes = _axes(inputs.problem)
     cuts = [(axis.dim, axis.equal_parts(2)) for axis in axes.values()]
     found = block_pass(inputs, method, block, DIAGNOSE, cuts)
@@ -65,6 +77,7 @@ def diagnose(inputs: InferenceInput, method: Method, block: BlockSize | None) ->
         further = in_components(small.further, fit.unmixing, fit.center)
 
     def errors(chosen: Bools | slice) -> Floats:
+        """Return ``(small block, component, component)``: the chosen blocks' errors."""
         return method.errors(shares, further, small.fixed, chosen)
 
     same = [_same_mixture(found, both, list(map(errors, both))) for both in halves]
@@ -82,7 +95,7 @@ def diagnose(inputs: InferenceInput, method: Method, block: BlockSize | None) ->
 
 
 def _axes(problem: Problem) -> dict[Hashable, BlockAxis]:
-    """Name the axes that have two halves."""
+    """Return the axes that can be halved, by name; the replicates are the axis "pool"."""
     letters = iter("xyz")  # The coordinates of scattered sites share a name.
     axes = {x.name if x.counts else next(letters): x for x in problem.block_axes}
     members = np.arange(problem.source.shape[REPLICATE])
@@ -91,12 +104,17 @@ def _axes(problem: Problem) -> dict[Hashable, BlockAxis]:
 
 
 def _agreement(small: Refitter, halves: Bools) -> Floats:
+    """Separate each half afresh, and return the agreements ``(half, component)``.
+
+    ``halves``, ``(half, small block)``, says which small blocks make up each half.
+    """
     fit = small.fit
     agreement = np.full((len(halves), len(fit.unmixing)), np.nan)
     for row, half in zip(agreement, halves, strict=True):
         own, (sound,) = small.refit(half[None].astype(float))
         if sound:
-            # On the half's own samples: a field that it lacks could enter its rows freely.
+            # Correlate on the half's own samples. A field that is absent from the half
+            # could enter its unmixing matrix with any weight.
             row[:] = np.abs(
                 matches(fit.unmixing, own.unmixing[0], own.covariance[0])[1]
             )
@@ -104,13 +122,15 @@ def _agreement(small: Refitter, halves: Bools) -> Floats:
 
 
 def _residual(found: BlockPass) -> Floats:
+    """Return the residuals ``(kernel, component, component)``, from -1 to 1."""
     scatter, total = found.small.scatter, found.total
     sums = found.small.fit.diagonalised * scatter.divisors(total)[:, None, None]
     if scatter.differences:
         sizes = np.sqrt(np.abs(np.einsum("kii->ki", sums)))
         scale = sizes[:, :, None] * sizes[:, None, :]
     else:
-        # Weights of both signs may cancel in Σ f, but no correlation exceeds 1.
+        # A kernel's weights may cancel in Σ f, so keep the divisor large enough that no
+        # correlation exceeds 1.
         pairs = np.abs(total.products[1:, -1, -1])
         scale = np.maximum(pairs, np.abs(sums).max(axis=(1, 2)))[:, None, None]
     others = 1 - np.eye(sums.shape[-1])
@@ -118,7 +138,12 @@ def _residual(found: BlockPass) -> Floats:
 
 
 def _same_mixture(found: BlockPass, halves: Bools, errors: list[Floats]) -> float:
-    """Compare the halves' errors by Welch's test, or by a paired one if blocks span both."""
+    """Return the p-value of the hypothesis that two halves have the same errors.
+
+    ``halves`` is ``(2, small block)``, and ``errors`` holds for each half its small
+    blocks' parts of the errors, ``(small block, component, component)``. The test is
+    Welch's, and becomes a paired one where blocks span both halves.
+    """
     weights, labels = found.small.sums.weight, found.joined.blocks
     counts = [effective_count(labels[half], weights[half]) for half in halves]
     if min(counts) < 1.5:
@@ -137,37 +162,52 @@ def _same_mixture(found: BlockPass, halves: Bools, errors: list[Floats]) -> floa
 
 
 def _uncorrelated(found: BlockPass, shares: Floats, errors: Floats) -> float:
-    """Test what is left off the diagonals, of which the fit has taken some away."""
+    """Return the p-value of the hypothesis that the matrices' off-diagonal entries are 0.
+
+    ``shares``, ``(small block, 1 + kernels, component, component)``, holds each small
+    block's share of the matrices. ``errors``, ``(small block, component, component)``,
+    holds its part of the errors, by which the variances allow for what the fit has
+    already rotated away.
+    """
     i, j = np.triu_indices(shares.shape[-1], 1)
     diagonals, weights = np.einsum("bkii->ki", shares), found.small.sums.weight
     parts = shares[..., i, j] - diagonals[:, j] * errors[:, None, i, j]
     parts -= diagonals[:, i] * errors[:, None, j, i]
     variance = _variance(found, _centred(parts, weights, found.n_blocks))
-    # What the fit sets to 0 is no evidence: the covariance, and a lone kernel's matrix.
+    # Skip the entries that the fit forces to 0, which are no evidence: those of the
+    # covariance, and those of a lone kernel's matrix.
     free = variance > 1e-16 * (shares[..., i, j] ** 2).sum(axis=0)
     left = shares[..., i, j].sum(axis=0)
     return _t_test(left[free], variance[free], found.n_blocks - 1)
 
 
 def _centred(parts: Floats, weights: Floats, count: float) -> Floats:
-    """Take off each part its share of their sum, and make up for the variance lost so."""
+    """Centre ``parts``, ``(small block, ...)``, so that they add up to 0.
+
+    Each part loses a share of the total in proportion to its weight. The result is
+    scaled up for the degree of freedom that this costs among ``count`` blocks.
+    """
     expected = np.multiply.outer(weights / weights.sum(), parts.sum(axis=0))
     return np.asarray((parts - expected) / np.sqrt(1 - 1 / count))
 
 
 def _variance(found: BlockPass, parts: Floats) -> Floats:
-    """Return the variance of the sum of centred parts, raised as the bootstrap's is."""
+    """Estimate the variance of the sum of centred ``parts``, ``(small block, ...)``.
+
+    As in the bootstrap, the half blocks raise it for the dependence across blocks' edges.
+    """
     whole = squared_totals(found.joined.blocks, parts)
     halves = squared_totals(found.joined.halves, parts)
     return np.asarray(np.maximum(whole, 2 * whole - halves))
 
 
 def _t_test(values: Floats, variances: Floats, df: Floats | float) -> float:
+    """Return Bonferroni's p-value for two-sided t-tests that all ``values`` have mean 0."""
     scores = np.abs(values) / np.sqrt(np.where(variances > 0, variances, np.nan))
     return _bonferroni(2 * scipy.special.stdtr(df, -scores))
 
 
 def _bonferroni(pvalues: Floats) -> float:
-    """Bound the chance of the least of some p-values; NaN if none is known."""
+    """Combine the finite p-values by Bonferroni's bound; return NaN if there are none."""
     known = pvalues[np.isfinite(pvalues)]
     return float(min(len(known) * known.min(), 1)) if len(known) else np.nan

@@ -13,18 +13,19 @@ from xsbss._methods.problem import Problem
 from xsbss._methods.solution import Solution
 from xsbss._typing import Floats, Seed
 
-#: The fit's own data give latent means of 0. This allows for a trip through float32.
+#: The largest mean of a latent field that still counts as 0. The fit's own data give
+#: exactly 0, and this allows for their having been stored as float32.
 _MEAN_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class NullModel:
-    """What the tests must know about white noise, had it been sampled as the data were."""
+    """How white noise would behave at the data's samples, as the tests need to know."""
 
     #: ``(kernel,)``: n times the variance of an off-diagonal entry of the kernel's matrix.
     variances: Floats
-    #: ``(number of signals, kernel)``: how much noise whose variance differs between samples
-    #: inflates those variances. None if a stored model lacks them.
+    #: ``(q, kernel)``: the factor by which uneven white noise inflates ``variances``,
+    #: if the first q components are signals. None if a stored model lacks the factors.
     factors: Floats | None
     #: False if the user has certainly not subtracted each site's mean beforehand.
     maybe_centred: bool
@@ -32,22 +33,28 @@ class NullModel:
 
 @dataclass(frozen=True, eq=False)
 class InferenceInput:
-    """A solution, what the fit learnt on the way, and a way to its data."""
+    """A fit's solution, what the fit learnt about the data, and lazy access to them."""
 
     solution: Solution
     n_samples: int
     kernels: tuple[Kernel, ...]
+    #: The length of a step and of the record; None if a stored model lacks them.
     timing: Timing | None
     null_model: NullModel
+    #: Whether data are attached to the model.
     has_data: bool
-    #: Whether the fit subtracted a baseline; None if the data may have come without one.
+    #: True if the fit subtracted a baseline, and False if certainly nobody did. None if
+    #: the user may have subtracted one beforehand.
     has_baseline: bool | None
-    #: Gives the problem, and any baselines that the data might already lack.
+    #: Reads the data's layout, and returns what :attr:`data` holds.
     attach: Callable[[], tuple[Problem, list[DesignMatrix]]]
 
     @cached_property
     def data(self) -> tuple[Problem, list[DesignMatrix]]:
-        """What ``attach`` gives. It raises for a model without data."""
+        """The problem, and the design matrices of baselines that the user may have removed.
+
+        Reading this raises an error for a model without data.
+        """
         return self.attach()
 
     @property
@@ -56,7 +63,11 @@ class InferenceInput:
         return self.data[0]
 
     def check_data(self, count: float, latent_mean: Floats) -> None:
-        """Refuse data that a pass has shown to differ from the fit's."""
+        """Raise if a pass shows that the attached data are not the ones that were fitted.
+
+        ``count`` is the number of complete samples that the pass found, and
+        ``latent_mean``, ``(component,)``, holds the means of its latent fields.
+        """
         largest = np.abs(latent_mean).max()
         if round(count) != self.n_samples or not largest < _MEAN_TOLERANCE:
             raise ValueError(
@@ -67,7 +78,10 @@ class InferenceInput:
             )
 
     def checked_total(self, found: BlockSums | None) -> Sums:
-        """Return the sums of a pass over the variables, if they are the fit's."""
+        """Add up a pass's block sums, and check that they come from the fitted data.
+
+        ``found`` holds sums of the variables, or is None if no sample was complete.
+        """
         if found is None:
             self.check_data(0, np.zeros(1))
         assert found is not None

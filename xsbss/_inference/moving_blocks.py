@@ -1,4 +1,8 @@
-"""Moving-block resampling of the signals (Muehlmann and others, 2024, section 3.5)."""
+"""Moving-block resampling of the signals (Muehlmann and others, 2024, section 3.5).
+
+The domain is cut into blocks, and each is replaced by a block of the same shape that
+may start anywhere. docs/methods.md, "The number of signals", has the details.
+"""
 
 import itertools
 import math
@@ -13,25 +17,34 @@ from xsbss._geometry.axis import TIME, Axis
 from xsbss._messages import Message
 from xsbss._typing import Ints
 
-#: Among scattered sites, a block may start at this many places along its own side,
-#: which is nearly anywhere.
+#: The number of *bins* along a block's side, among scattered sites. A block may start
+#: at the edge of any bin, which is nearly anywhere.
 _STARTS_PER_BLOCK = 10
-#: Each draw fills an array over those places: 160 MB.
+#: The most bins in the domain. Each draw fills an array over them: 160 MB at this size.
 _MOST_BINS = 20_000_000
-#: On an axis emptier than this, a resample would hold next to none of the data.
+#: The least share of an axis's positions that must be occupied. On an emptier axis, a
+#: resample would hold next to none of the data.
 _LEAST_FILLED = 0.02
 
 
 @dataclass(frozen=True, eq=False)
 class _Moving:
-    """Values move and sites stay (Nordman, Lahiri and Fridley, 2007)."""
+    """Block resampling along time and grid axes (Nordman, Lahiri and Fridley, 2007).
 
+    The sites stay where they are, and each block takes the values of another.
+    """
+
+    #: The source's shape, ``(replicate, time, *space)``.
     shape: tuple[int, ...]
     #: For each dimension after the replicates: its axis, and the block's side.
     sides: list[tuple[Axis, int]]
 
     def draw(self, rng: np.random.Generator) -> Ints:
-        """Return the flat index of the sample that moves to each place, or -1."""
+        """Return the flat index of the sample whose values move to each sample.
+
+        The result has the source's shape, and is -1 where the values would come from a
+        position that nothing occupies.
+        """
         blocks = [axis.positions // side for axis, side in self.sides]
         counts = [self.shape[0], *(int(block[-1]) + 1 for block in blocks)]
         block_of = np.ix_(np.arange(self.shape[0]), *blocks)
@@ -48,13 +61,18 @@ class _Moving:
 
 @dataclass(frozen=True, eq=False)
 class _Scattered:
-    """Blocks of sites are drawn, each trimmed to the one it replaces (Lahiri, 2003)."""
+    """Block resampling of scattered sites (Lahiri, 2003).
 
-    #: For each coordinate: the sites' bins, the number of bins, and a block's side.
+    Each drawn block is trimmed to the shape of the one that it replaces. The sites keep
+    their places and values, and count as often as they are drawn.
+    """
+
+    #: For each coordinate: each site's bin, the number of bins, and a block's side in
+    #: bins.
     bins: list[tuple[Ints, int, int]]
 
     def draw(self, rng: np.random.Generator) -> Ints:
-        """Return how often each site is drawn."""
+        """Return ``(site,)``: how often each site is drawn."""
         sides = [np.diff([*range(0, n, side), n]) for _, n, side in self.bins]
         widths = np.meshgrid(*sides, indexing="ij")
         shape = widths[0].shape
@@ -71,16 +89,18 @@ class _Scattered:
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
-    """Moves values along time and grid axes, and redraws scattered sites."""
+    """How a resample rearranges the signals. With neither part, they stay as they are."""
 
+    #: Moves values along time and the axes of a grid.
     moving: _Moving | None = None
+    #: Draws scattered sites with replacement.
     scattered: _Scattered | None = None
 
 
 def scheme_for(
     source: Source, block_axes: Sequence[BlockAxis], sizes: Sequence[float]
 ) -> Scheme:
-    """Return the scheme for blocks of these sizes."""
+    """Return the scheme for moving blocks with one of ``sizes`` along each block axis."""
     axes = (source.time, *source.space)
     sides = [axis.extent for axis in axes]
     listed = {along.dim for along in block_axes if not along.counts}

@@ -1,7 +1,12 @@
-"""What the tests must know of a baseline: the bias and the variances that it causes.
+"""How subtracting a baseline changes the null distribution of the tests for signals.
 
-Variables with gaps of their own were fitted over different samples, so they are
-first projected again, over the complete ones (docs/methods.md, "Anomalies").
+The residuals of white noise are correlated in time, which biases each kernel's sum and
+changes its variance. The bias is summed exactly. The variances are traces of large
+matrices, which are estimated from vectors of random signs (Hutchinson's estimator).
+
+Variables with gaps of their own had their baselines fitted over different samples, so
+the baseline is first fitted again, over the complete samples (docs/methods.md,
+"Anomalies").
 """
 
 from __future__ import annotations
@@ -36,19 +41,22 @@ from xsbss._typing import Floats, Ints
 
 #: Traces are estimated from about this many random signs, to well within 1%.
 _SIGNS = 400_000
-#: The baseline's part in the traces is small, and is taken from as many sites as have
-#: this many coefficients.
+#: The most baseline coefficients at the fixed sample of sites. That sample gives the
+#: baseline's correction to the traces, which is too small to need every site.
 COEFFICIENTS = 2**19
 
 
 @dataclass(frozen=True, eq=False)
 class BaselineEffects:
-    """The sums of the components' residuals, and how those of white noise behave."""
+    """The components' sums after the baseline is refitted, and white noise's moments."""
 
+    #: The sums of the components' residuals from the refitted baseline.
     sums: Sums
-    #: For each kernel, the expected ``Σ f uᵢ uⱼ`` of residual noise of variance 1.
+    #: ``(kernel,)``: the expected ``Σ f uᵢ uⱼ`` for the residuals of white noise,
+    #: scaled to variance 1.
     bias: Floats
-    #: Half the covariance of those sums between kernels, once whitened.
+    #: ``(kernel, kernel)``: the kernels' Gram matrix, which is half the covariance of
+    #: those sums after whitening.
     gram: Floats
 
 
@@ -63,9 +71,11 @@ def noise_effects(
     check: Callable[[float, Floats], None],
     progress: Progress,
 ) -> BaselineEffects:
-    """Make two passes: one to fit the baseline, one to sum the residuals.
+    """Find a baseline's effects in two passes: one refits it, and one sums the residuals.
 
-    In between, ``check`` is given the count of samples and the components' means.
+    ``unmixing``, ``(component, variable)``, and ``center``, ``(variable,)``, are the
+    fit's. Between the passes, ``check`` is given the number of complete samples and the
+    components' means, so that it can refuse the wrong data.
     """
     vectors = min(math.ceil(_SIGNS / n_samples), MOST_VECTORS)
     signs = Signs(source.shape, vectors)
@@ -106,9 +116,15 @@ def _fit_again(
     signs: Signs,
     progress: Progress,
 ) -> tuple[list[Floats], Floats, float]:
-    """Make one pass for coefficients, and the complete samples' mean and count.
+    """Fit the baseline to the variables and the random signs, over the complete samples.
 
-    The coefficients are the variables', the signs', and minus the projection's factors.
+    Returns the coefficients, the variables' mean about ``center``, and the number of
+    complete samples.
+
+    The coefficients are one array ``(replicate, column, *space)`` for each variable,
+    then for each vector of signs, and then for each series of
+    :meth:`Projection.factors`. The last are negated, so that subtracting them as a
+    baseline from zeros gives the series.
     """
     p, size = len(center), design.size
     shape = source.shape[0], design.n_columns, *source.shape[2:]
@@ -121,7 +137,7 @@ def _fit_again(
         part[...] = from_series(beta, part.shape[1:])
         totals += sums
     if source.baseline is not None:
-        # What was subtracted before joins them, so that only one baseline has to travel.
+        # Add the fit's own baseline, so that the tasks need to carry only one.
         for i, beta in enumerate(coefficients[:p]):
             beta[:, :size] += source.baseline.levels[0].arrays[i]
             beta[:, size:] += source.baseline.slopes.arrays[i]
@@ -131,6 +147,11 @@ def _fit_again(
 def _complete_sums(
     design: DesignMatrix, center: Floats, signs: Signs, chunk: Chunk
 ) -> tuple[NormalEquations, Floats]:
+    """Return a chunk's normal equations and its totals, both over the complete samples.
+
+    The equations have a row for each variable and each vector of signs. The totals are
+    each variable's weighted sum about ``center``, the sum of weights, and the count.
+    """
     samples = chunk.mapped(np.eye(len(center)), center)
     complete = np.isfinite(samples[0])
     rows = *samples, *signs.of(chunk, complete)
@@ -146,6 +167,11 @@ def _complete_sums(
 def _solve(
     design: DesignMatrix, sums: tuple[NormalEquations, Floats]
 ) -> tuple[Floats, Floats]:
+    """Solve the merged results of :func:`_complete_sums` for some sites.
+
+    Returns the coefficients ``(row, column, site)``, with the rows that
+    :func:`_fit_again` lists, and the totals unchanged.
+    """
     equations, totals = sums
     moments, projection = equations.completed(design)
     beta = projection.at(equations.patterns).coefficients(moments)
@@ -156,10 +182,15 @@ def _solve(
 
 @dataclass(frozen=True, eq=False)
 class _Sampled:
-    """Of the kernels applied to the residual signs: their sums at the sampled sites."""
+    """Sums at the fixed sample of sites, for the baseline's correction to the traces.
 
+    They are sums of the signs' residuals, and of each kernel applied to those residuals.
+    """
+
+    #: The sum of squares of the signs' residuals, by which the sample is scaled up.
     squares: float
-    #: For each box of sites, by its first: the equations in the period, and those outside it.
+    #: The normal equations over the times inside the period, and over those outside it.
+    #: There is a pair for each chunk's sites, keyed by the first sampled site's number.
     equations: dict[int, tuple[NormalEquations, NormalEquations]]
 
     def __add__(self, other: _Sampled) -> _Sampled:
@@ -168,9 +199,12 @@ class _Sampled:
         return _Sampled(self.squares + other.squares, merged)
 
     def traces(self, design: DesignMatrix, squares: Floats) -> Floats:
-        """Return ``Σ (Rᵀ A R e)ᵀ (Rᵀ B R e)``, given it without Rᵀ = (I - H)ᵀ.
+        """Return ``Σ (Rᵀ A R e)ᵀ (Rᵀ B R e)`` over the vectors of signs e.
 
-        For random signs e that estimates ``tr(R Rᵀ A R Rᵀ B)``, as Hutchinson did.
+        R = I - H takes residuals, and A and B each run over the identity and the
+        kernels. ``squares`` is the same sum without the two leading Rᵀ, over all the
+        sites. It and the result are ``(1 + kernels, 1 + kernels)``. Each vector's term
+        is Hutchinson's estimate of ``tr(R Rᵀ A R Rᵀ B)``.
         """
         change = np.zeros_like(squares)
         for inside, outside in self.equations.values():
@@ -184,14 +218,18 @@ class _Sampled:
 
 @dataclass(frozen=True, eq=False)
 class _ResidualSums:
-    """Sums a chunk whose baseline has all the rows that :func:`_fit_again` gave."""
+    """The second pass's work on one chunk: the sums of the residuals and of the signs.
+
+    The chunk's baseline must have all the rows that :func:`_fit_again` returns.
+    """
 
     summation: Summation
     operators: Sequence[KernelOperator]
     design: DesignMatrix
     signs: Signs
-    #: Some sites, counted flat over the replicates and space.
+    #: The fixed sample of sites, as flat indices into ``(replicate, *space)``.
     sample: Ints
+    #: Whether every sample of the source is complete.
     gapless: bool
 
     @property
@@ -201,6 +239,15 @@ class _ResidualSums:
     def __call__(
         self, chunk: HaloChunk
     ) -> tuple[BlockSums | None, Floats, Floats, _Sampled]:
+        """Sum one chunk.
+
+        Returns four items:
+
+        - the sums of the variables' residuals;
+        - ``(1 + kernels,)``: what the baseline adds to the sums of white noise;
+        - the chunk's part of the ``squares`` that :meth:`_Sampled.traces` takes;
+        - the sums at the chunk's sampled sites.
+        """
         core, size = chunk.core, len(self.operators) + 1
         replicates, times, *box = core.index
         sites = np.intersect1d(
@@ -226,7 +273,10 @@ class _ResidualSums:
         return self.summation(chunk), bias, squares, sampled
 
     def _applied(self, piece: Tile, scratch: Scratch) -> Floats:
-        """Return the signs' residuals, then each kernel applied to them; 0 at gaps."""
+        """Return the signs' residuals, then each kernel applied to them, with 0 at gaps.
+
+        The shape is ``(1 + kernels, vector, time, *space)``.
+        """
         signs, present = piece.with_rows(piece.u[: self.signs.vectors]), piece.own[-1]
         applied = scratch((1 + len(self.operators), *signs.own.shape))
         np.multiply(signs.own, present, out=applied[0])
@@ -235,7 +285,11 @@ class _ResidualSums:
         return applied
 
     def _noise(self, chunk: Chunk) -> Chunk:
-        """Return the signs' residuals, then the factors, on the complete samples."""
+        """Replace a chunk's variables by the random signs and by rows of zeros.
+
+        Once the baseline is subtracted, these become the signs' residuals and the
+        series of :meth:`Projection.factors`. The signs are NaN at incomplete samples.
+        """
         assert chunk.baseline is not None
         signs = self.signs.of(
             chunk, np.ones(1, bool) if self.gapless else chunk.complete()
@@ -246,12 +300,20 @@ class _ResidualSums:
         return replace(chunk, values=[*signs, *zeros], baseline=baseline)
 
     def _flat(self, *index: Ints) -> Ints:
-        """Return the numbers of a box's sites, as the sample has them; an empty slot is -1."""
+        """Return the numbers of the sites in an outer product of ``(replicate, *space)``.
+
+        The numbers are flat indices, like those in ``sample``. An empty slot gets -1.
+        """
         shape, grid = (self.signs.shape[0], *self.signs.shape[2:]), np.ix_(*index)
         empty = np.any(np.broadcast_arrays(*(i < 0 for i in grid)), axis=0)
         return np.where(empty, -1, np.ravel_multi_index(grid, shape, "clip")).ravel()
 
     def _sampled(self, core: Chunk, sites: Ints, picked: Floats) -> _Sampled:
+        """Sum the normal equations at a chunk's sampled sites.
+
+        ``picked`` holds the rows of :meth:`_applied` at ``sites``, as
+        ``((1 + kernels) * vectors, time, site)``. Gaps are marked in it in place.
+        """
         if not len(sites):
             return _Sampled(0.0, {})
         shape = self.signs.shape[0], *self.signs.shape[2:]

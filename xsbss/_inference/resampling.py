@@ -1,4 +1,8 @@
-"""The statistic's distribution under fresh noise.
+"""The null distribution of the test statistic, by resampling the latent fields.
+
+A resample keeps the first q components, which blocks may rearrange, and replaces the
+others by fresh white noise. A *row* is one component's values at all the samples. A
+*sweep* sums the products of some rows over the whole domain.
 
 This is Algorithm 1 of Muehlmann and others (2024), but blocks are resampled before the
 noise is drawn. The other way round, a block drawn twice would repeat its noise, and
@@ -37,16 +41,17 @@ from xsbss._typing import Bools, Floats, Ints
 #: The most latent values, complete or not, that are held in memory: 200 MB.
 MOST_VALUES = 25_000_000
 
-#: Resamples share a sweep over the domain, whose fixed cost rules on small data. The
-#: products grow as the square of the rows, so up to so many; and up to 64 MB.
+#: The most rows in one sweep. Resamples share a sweep because its fixed cost dominates
+#: on small data, but the products grow as the square of the rows.
 _ROWS = 32
+#: The most values in the rows of one sweep: 64 MB.
 _VALUES = 2**23
-#: Small data make this many tasks: enough for a laptop's cores.
+#: The resamples of small data are split into about this many tasks: enough for a laptop.
 _TASKS = 8
 
 
 def refuse_too_large(inputs: InferenceInput) -> None:
-    """Raise if the latent fields would not fit within the limit."""
+    """Raise if the latent fields have too many values to be held in memory."""
     size = inputs.problem.rank * math.prod(inputs.problem.source.shape)
     if size > MOST_VALUES:
         raise ValueError(
@@ -63,7 +68,12 @@ def refuse_too_large(inputs: InferenceInput) -> None:
 def load_latent(
     inputs: InferenceInput, change: Floats, design: DesignMatrix | None
 ) -> Latent:
-    """Make one pass for ``change`` times the fit's components."""
+    """Load the latent fields into memory in one pass, and centre them.
+
+    ``change``, ``(component, component)``, maps the fit's components to the ones that
+    are tested. ``design`` is the design matrix of the baseline that was subtracted, if
+    any.
+    """
     problem, source = inputs.problem, inputs.problem.source
     job = Job(_keep, transform=inputs.solution.to_latent)
     values, weights = np.empty((problem.rank, *source.shape)), np.empty(source.shape)
@@ -85,7 +95,10 @@ def load_latent(
 
 
 def null_distribution(work: Resampler, count: int, problem: Problem) -> Floats:
-    """Return the statistic of ``count`` resamples. Each has a generator of its own."""
+    """Return the statistics of ``count`` resamples, computed in parallel tasks.
+
+    Each resample has a random generator of its own, so the tasks do not affect the draws.
+    """
     small = work.fields.values.size <= _VALUES / _ROWS
     per_task = work.batch * (math.ceil(count / _TASKS / work.batch) if small else 1)
     items = in_batches(count, per_task)
@@ -99,13 +112,18 @@ def _keep(chunk: HaloChunk) -> list[Chunk]:
 
 @dataclass(frozen=True, eq=False)
 class Latent:
-    """The latent fields in memory, in the order of testing; 0 where incomplete."""
+    """The latent fields in memory, with all that is needed to centre and sum rows."""
 
+    #: ``(component, replicate, time, *space)``, in the order of testing, and 0 at
+    #: incomplete samples.
     values: Floats
+    #: ``(replicate, time, *space)``: which samples are complete.
     valid: Bools
+    #: ``(replicate, time, *space)``: the samples' weights; None if the fit had none.
     weights: Floats | None
     time: Axis
     space: tuple[Axis, ...]
+    #: The design matrix of the baseline that was subtracted from the data, if any.
     design: DesignMatrix | None
     operators: Sequence[KernelOperator]
     scatter: Scatter
@@ -117,12 +135,18 @@ class Latent:
 
     @cached_property
     def _projection(self) -> Projection:
+        """The baseline's least-squares projection at each site, over complete samples."""
         assert self.design is not None
         present = as_series(self.valid, self.valid.ndim)
         return Projection.of(self.design, self.design.gram(present))
 
     def centred(self, rows: Floats, sites: Ints | slice = slice(None)) -> Floats:
-        """Centre rows, which lie on these entries of the last axis, as the data were."""
+        """Subtract from each row its own baseline, if the data had one, and its mean.
+
+        ``rows`` and the result are ``(row, replicate, time, *space)``. ``sites`` says
+        which entries of the last axis of space the rows hold, and may repeat some.
+        Incomplete samples come out as 0.
+        """
         valid, mass = self.valid[..., sites], self.mass[..., sites]
         rows = rows * valid
         if self.design is not None:
@@ -134,12 +158,12 @@ class Latent:
         return np.asarray((rows - mean.reshape(-1, *[1] * mass.ndim)) * valid)
 
     def chunk(self, rows: Floats) -> HaloChunk:
-        """Return rows on the samples as one chunk."""
+        """Wrap rows ``(row, replicate, time, *space)`` as one chunk with the data's gaps."""
         values = [np.where(self.valid, rows[0], np.nan), *rows[1:]]
         return HaloChunk(Chunk.whole(values, self.weights), (), self.time, self.space)
 
     def sums(self, operators: Sequence[KernelOperator], rows: Floats) -> Sums:
-        """Return the sums of rows about 0."""
+        """Sum the products of ``(row, replicate, time, *space)`` in one sweep, about 0."""
         summand = self.scatter.summand(self.space, operators, fold=True)
         found = Summation(summand)(self.chunk(rows))
         assert found is not None
@@ -147,7 +171,12 @@ class Latent:
 
     @cached_property
     def bias(self) -> Floats:
-        """``(1 + kernels, last axis)``: what centring adds to the sums of unit noise."""
+        """What subtracting the baseline adds to the sums of white noise of variance 1.
+
+        The shape is ``(1 + kernels, last axis of space)``, and the first row is for the
+        sum over i = j. The last axis is kept because a resample may repeat scattered
+        sites.
+        """
         shape = (1 + len(self.operators), self.valid.shape[-1])
         if self.design is None:
             return np.zeros(shape)
@@ -158,19 +187,23 @@ class Latent:
 
 @dataclass(frozen=True, eq=False)
 class Resampler:
-    """Computes the statistics of a range of resamples."""
+    """A task that draws a range of resamples and returns their test statistics."""
 
     fields: Latent
+    #: The number of signals under the null hypothesis.
     q: int
+    #: ``"parametric"`` draws Gaussian noise, and ``"permute"`` draws with replacement
+    #: from the values of the components after the first ``q``.
     method: str
     scheme: Scheme
     seed: int
-    #: The noise is drawn evenly. Real noise has so many times the variance in each matrix.
+    #: ``(kernel,)``: how far uneven white noise inflates the variance of each kernel's
+    #: matrix. The drawn noise is even, so its matrices are scaled up to match.
     factors: Floats
 
     @property
     def _fixed(self) -> int:
-        """How many leading rows are the same in every resample."""
+        """The number of leading rows that all resamples share: the signals, unless moved."""
         return 0 if self.scheme.moving or self.scheme.scattered else self.q
 
     @property
@@ -195,7 +228,12 @@ class Resampler:
         return statistics(widened, count, self.q)
 
     def _sums(self, resamples: range) -> tuple[Floats, Floats, Floats, Ints]:
-        """Stack the resamples' rows, sum them in one sweep, and pick the sums apart."""
+        """Draw some resamples, stack their rows, and sum them all in one sweep.
+
+        Returns the ``products``, ``norms`` and ``count`` of a :class:`Sums` with a
+        leading axis of resamples, and then ``(resample, last axis of space)``: how
+        often each site was drawn.
+        """
         fields, fixed, p = self.fields, self._fixed, len(self.fields.values)
         rows, own, copies = zip(*map(self._draw, resamples), strict=True)
         stacked = np.concatenate([fields.values[:fixed], *rows])
@@ -206,7 +244,8 @@ class Resampler:
         norms = np.tile(sums.norms, (len(rows), 1))
         count = np.full(len(rows), sums.count)
         if self.scheme.scattered:
-            # A site's copies were added into one row; they count apart in n and Σ f².
+            # The copies of a site were added together for the sweep, but they count as
+            # separate samples in the covariance, in n and in Σ f².
             products[:, 0] = own
             products[:, 1:, -1] = products[:, 1:, :, -1] = 0
             drawn = np.array([fields.valid * times for times in copies])
@@ -217,13 +256,21 @@ class Resampler:
         return products, norms, count, np.array(copies)
 
     def _draw(self, resample: int) -> tuple[Floats, Floats | None, Ints]:
-        """Return a resample's rows, any sums over i = j, and each site's copies."""
+        """Draw one resample.
+
+        Returns three items:
+
+        - its centred rows ``(row, replicate, time, *space)``, without the rows that all
+          resamples share, and with the copies of a site added together;
+        - its sums over i = j, ``(p + 1, p + 1)``, if scattered sites were drawn, or None;
+        - how often each entry of the last axis of space was drawn.
+        """
         fields, q = self.fields, self.q
         rng = np.random.default_rng([self.seed, q, resample])
         signal = fields.values[self._fixed : q]
         if self.scheme.moving:
             source = self.scheme.moving.draw(rng)
-            # Where the block has a gap, the site keeps its own value.
+            # Where the incoming block has a gap, the site keeps its own value.
             arrives = (source >= 0) & fields.valid.ravel()[source]
             moved = signal.reshape(q, fields.valid.size)[:, source]
             signal = np.where(arrives, moved, signal)
@@ -248,6 +295,7 @@ class Resampler:
         return added, own, copies
 
     def _noise(self, rng: np.random.Generator, length: int) -> Floats:
+        """Draw the rows of white noise, with ``length`` entries along the last axis."""
         fields = self.fields
         shape = (len(fields.values) - self.q, *fields.valid.shape[:-1], length)
         if self.method == "parametric":
@@ -256,4 +304,5 @@ class Resampler:
 
     @cached_property
     def _noise_values(self) -> Floats:
+        """The complete values of the components after the first q, as one flat array."""
         return self.fields.values[self.q :, self.fields.valid].ravel()

@@ -1,4 +1,7 @@
-"""Estimating the number of signals by a series of tests."""
+"""Estimating the number of signals by a series of tests.
+
+Each search takes a test and the number of components p, and returns a count from 0 to p.
+"""
 
 import math
 from collections.abc import Callable
@@ -6,7 +9,7 @@ from collections.abc import Callable
 from xsbss._checks import real_number
 from xsbss._inference.signals import Outcome, SignalTests
 
-#: Says whether there are more than q signals.
+#: A test, which takes q and says whether there are more than q signals.
 _Exceeds = Callable[[int], bool]
 
 
@@ -20,13 +23,17 @@ def _bisect(exceeds: _Exceeds, p: int) -> int:
 
 
 def _forward(exceeds: _Exceeds, p: int) -> int:
+    """Test upwards from q = 0, and stop at the first q that is not rejected."""
     return next((q for q in range(p) if not exceeds(q)), p)
 
 
 def _backward(exceeds: _Exceeds, p: int) -> int:
+    """Test downwards from q = p - 1, and return one more than the first q rejected."""
     return next((q + 1 for q in reversed(range(p)) if exceeds(q)), 0)
 
 
+#: The choices of ``search=``. "threshold" judges a test by its statistic, not its
+#: p-value.
 SEARCHES = {
     "bisect": _bisect,
     "forward": _forward,
@@ -42,7 +49,11 @@ def estimate(
     alpha: float,
     threshold: float | None,
 ) -> tuple[int, list[Outcome]]:
-    """Return the number of signals, and the tests made on the way."""
+    """Return the estimated number of signals, and the tests made on the way.
+
+    ``run`` makes the test for one q. That q is rejected if the p-value is below
+    ``alpha`` or, with ``search="threshold"``, if the statistic is above ``threshold``.
+    """
     if threshold is not None:
         threshold = real_number("threshold", threshold, least=0)
         if search != "threshold":
@@ -50,8 +61,9 @@ def estimate(
                 "threshold= serves only search='threshold'. Add that, or drop it."
             )
     elif search == "threshold":
-        # Proposition 4 of Muehlmann and others (2024) asks for a bound that grows, but
-        # more slowly than n. The factor makes it hold noise of any kernels and size.
+        # Proposition 4 of Muehlmann and others (2024) asks for a threshold that grows
+        # with n, but more slowly. Scaling by the statistic's mean on white noise suits
+        # it to any kernels and any number of components.
         threshold = math.log(tests.inputs.n_samples) * tests.null_mean(0)
     made: list[Outcome] = []
 

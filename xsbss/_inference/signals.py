@@ -1,4 +1,8 @@
-"""Tests of how many components are signal (Muehlmann and others, 2024)."""
+"""Tests of how many components are signals (Muehlmann and others, 2024).
+
+The null hypothesis is that only the first q components are signals, and that the others
+are white noise. The formulas are in docs/methods.md, "The number of signals".
+"""
 
 import itertools
 from collections.abc import Callable
@@ -28,12 +32,13 @@ from xsbss._messages import Message
 from xsbss._methods.solution import Solution
 from xsbss._typing import Floats, Seed
 
-#: The statistic is so many times too large if all the noise lies in a third of the domain.
+#: The factor by which very uneven white noise inflates the statistic: here, noise that
+#: lies wholly in a third of the domain.
 _VERY_UNEVEN = 3
 
 
 class Outcome(NamedTuple):
-    """The result of one test."""
+    """The result of one test, with the fields of the public ``SignalTestResult``."""
 
     q: int
     method: str
@@ -44,7 +49,10 @@ class Outcome(NamedTuple):
 
 
 class SignalTests:
-    """The tests of one model. What they share is worked out once, when first needed."""
+    """The tests for signals of one model, for any q and any method of testing.
+
+    Whatever the tests share is computed once, when it is first needed.
+    """
 
     def __init__(self, inputs: InferenceInput) -> None:
         timing = inputs.timing or inputs.problem.timing
@@ -67,7 +75,10 @@ class SignalTests:
         rng: Seed,
         alpha: float = 1.0,
     ) -> Callable[[int], Outcome]:
-        """Check the arguments, and return the test as a function of q."""
+        """Check the arguments, and return the test as a function of q.
+
+        ``alpha`` is the significance level that the resamples must be enough to reach.
+        """
         one_of("method", method, ("asymptotic", "parametric", "permute"))
         count = whole_number("n_resamples", n_resamples, least=1)
         if method == "asymptotic":
@@ -93,10 +104,11 @@ class SignalTests:
         return partial(self._resampled, method, scheme, count, entropy(rng))
 
     def null_mean(self, q: int) -> float:
-        """Return the statistic's mean if the last components are noise."""
+        """Return the statistic's mean if all but the first q components are white noise."""
         return float(self._null_weights(q).sum() * self._df(q))
 
     def _df(self, q: int) -> int:
+        """Return the degrees of freedom of one χ²: the distinct entries tested per kernel."""
         return (self.rank - q) * (self.rank - q + 1) // 2
 
     def _statistic(self, q: int) -> float:
@@ -135,7 +147,7 @@ class SignalTests:
 
     @cached_property
     def _design(self) -> DesignMatrix | None:
-        """What was subtracted from the data, by the fit or before it."""
+        """The design matrix of the baseline that the fit or the user subtracted, if any."""
         if self.inputs.has_baseline is False:
             return None
         problem, designs = self.inputs.data
@@ -147,6 +159,7 @@ class SignalTests:
 
     @cached_property
     def _noise(self) -> BaselineEffects | None:
+        """The baseline's effects on white noise, from two passes; None without a baseline."""
         if self._design is None:
             return None
         inputs, problem = self.inputs, self.inputs.problem
@@ -164,7 +177,11 @@ class SignalTests:
 
     @cached_property
     def _ordered(self) -> Solution:
-        """The solution whose last components are tested, in terms of the fit's."""
+        """The solution whose last components are tested.
+
+        Its variables are the fit's components. With a baseline, they are separated and
+        ordered again without its bias; otherwise the unmixing matrix is the identity.
+        """
         if self._noise is None:
             identity = np.eye(self.rank)
             diagonalised = self.inputs.solution.diagonalised
@@ -178,13 +195,20 @@ class SignalTests:
         return resampling.load_latent(self.inputs, self._ordered.unmixing, self._design)
 
     def _null_weights(self, q: int) -> Floats:
-        """Return the weights of the limiting χ² (Muehlmann and others, 2024, Proposition 2)."""
+        """Return ``(kernel,)``: the weights of the χ² variables in the statistic's limit.
+
+        This is Proposition 2 of Muehlmann and others (2024).
+        """
         scale = np.sqrt(self._factors[q])
         return np.linalg.eigvalsh(scale * self._gram * scale[:, None])
 
     @cached_property
     def _gram(self) -> Floats:
-        """N times the covariance between the kernels' matrices, on even noise."""
+        """``(kernel, kernel)``: the kernels' Gram matrix, scaled as their matrices are.
+
+        On even white noise, it is n times the covariance of an off-diagonal entry
+        between the matrices of two kernels.
+        """
         if self._noise is None:
             scale = np.sqrt(self.inputs.null_model.variances)
             return np.asarray(scale * self._overlaps() * scale[:, None])
@@ -193,11 +217,12 @@ class SignalTests:
 
     @property
     def _unchecked(self) -> bool:
+        """Whether the model has neither the factors for uneven noise nor data to find them."""
         return self.inputs.null_model.factors is None and not self.inputs.has_data
 
     @cached_property
     def _factors(self) -> Floats:
-        """``(q, kernel)``: how far uneven noise raises the variances."""
+        """``(q, kernel)``: the factors by which uneven white noise inflates the variances."""
         inputs = self.inputs
         if inputs.null_model.factors is not None:
             return inputs.null_model.factors
@@ -209,14 +234,18 @@ class SignalTests:
         return variance_factors(plan.sample(picked), inputs.solution)
 
     def _overlaps(self) -> Floats:
-        """Return the kernels' Gram matrix ``Σ fₖ fₗ wᵢ wⱼ``, scaled to a unit diagonal."""
+        """Return the kernels' Gram matrix ``Σ fₖ fₗ wᵢ wⱼ``, scaled to a unit diagonal.
+
+        This takes a pass over the data, unless the kernels are known not to overlap.
+        """
         gram = np.eye(len(self._parts))
         pairs = itertools.combinations_with_replacement(range(len(gram)), 2)
         overlaps = {(k, m): overlap(self._parts[k], self._parts[m]) for k, m in pairs}
         shared = {pair: parts for pair, parts in overlaps.items() if parts}
         if all(k == m for k, m in shared):
             return gram
-        # Each product of two kernels is summed as the square of a kernel would be.
+        # A pass sums each kernel's square into its norm, so hand over each product of
+        # two kernels as if it were a square.
         problem = self.inputs.problem
         terms = map(problem.geometry.terms, shared.values())
         squares = [KernelOperator((), squared) for squared in terms]

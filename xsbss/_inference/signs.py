@@ -1,4 +1,7 @@
-"""Random signs that are the same in any chunking: a hash of each sample's place."""
+"""Vectors of random signs, for estimating traces.
+
+Each sign comes from a hash of its sample's flat index, so the chunks do not affect it.
+"""
 
 from dataclasses import dataclass
 
@@ -8,30 +11,33 @@ from xsbss._engine.source import Chunk
 from xsbss._indexing import slabs
 from xsbss._typing import Array, Bools
 
-#: Each vector of signs is one bit of a sample's hash.
+#: The most vectors of signs, since each takes one bit of a sample's 64-bit hash.
 MOST_VECTORS = 64
 
-#: The increment of the generator SplitMix64, and the shifts and factors of its mixing.
+#: The increment of the random generator SplitMix64.
 _INCREMENT = 0x9E3779B97F4A7C15
+#: The shift and the multiplier of each round of SplitMix64's mixing function.
 _MIXING = (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)
-#: Samples hashed at a time, so that they stay in a core's second cache.
+#: The number of samples hashed at a time, so that they stay in a core's L2 cache.
 _SLAB = 2**14
 
 
 @dataclass(frozen=True, eq=False)
 class Signs:
-    """Vectors of random signs on the samples of a source."""
+    """Vectors of random signs, each with a +1 or a -1 at every sample of a source."""
 
+    #: The source's shape, ``(replicate, time, *space)``.
     shape: tuple[int, ...]
+    #: The number of vectors.
     vectors: int
 
     def of(self, chunk: Chunk, complete: Bools) -> Array:
-        """Return ``(vector, *the chunk's shape)``, with NaN at incomplete samples."""
+        """Return a chunk's signs, ``(vector, *chunk.shape)``; NaN where not ``complete``."""
         strides = np.cumprod((1, *self.shape[:0:-1]))[::-1]
         *across, along = np.ix_(
             *(i * n for i, n in zip(chunk.index, strides, strict=True))
         )
-        # The generator's state is (place + 1) times the increment, modulo 2⁶⁴.
+        # The generator's state is (flat index + 1) times the increment, modulo 2⁶⁴.
         lines = np.ravel(1 + sum(across)).astype(np.uint64)[:, None] * _INCREMENT
         along = along.ravel().astype(np.uint64) * _INCREMENT
         signs = np.empty((self.vectors, len(lines), len(along)), dtype=np.float32)

@@ -1,8 +1,9 @@
-"""The estimator's limiting distribution (Bachoc and others, 2020, Propositions 3, 4 and 7).
+"""The limiting distribution of the estimates, for Gaussian fields of known covariance.
 
-The latent fields are independent, so the entry (a, b) of one sample matrix is
+This follows Propositions 3, 4 and 7 of Bachoc and others (2020), with n sites and p
+latent fields. The fields are independent, so the entry (a, b) of one sample matrix is
 correlated only with that same entry of the others. That leaves one small matrix for
-each pair of fields in place of the paper's matrices of side np.
+each pair of fields, in place of the paper's matrices of side np.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,28 +16,32 @@ from scipy.spatial.distance import cdist
 
 from xsbss._typing import Floats
 
-#: Each field's n × n covariance matrix takes 200 MB at this size.
+#: The most sites. Each field's n × n covariance matrix takes 200 MB at this size.
 MOST_SITES = 5000
 
-#: Rows at a time, so that the temporary arrays stay far smaller than those matrices.
+#: The rows of an n × n matrix that are handled at a time, to keep temporary arrays small.
 _ROWS = 256
 
 
 class Limits(NamedTuple):
-    """Limits for the latent fields themselves, as if the mixing were the identity."""
+    """The limiting means and covariances, as if the mixing matrix were the identity.
 
-    #: ``(kernel, a)``.
+    The indices a, b, c and d run over the latent fields, and W is the unmixing matrix.
+    """
+
+    #: ``(kernel, a)``: the limits of the eigenvalues.
     eigenvalues: Floats
-    #: ``(a, b, 1 + kernel, 1 + kernel)``: n Cov of the entry (a, b) of two matrices.
+    #: ``(a, b, 1 + kernels, 1 + kernels)``: n times the covariance of the entry (a, b)
+    #: between two sample matrices. The first matrix is the ordinary covariance.
     entries: Floats
     #: ``(a, b, c, d)``: n Cov(W[a, b], W[c, d]).
     unmixing: Floats
-    #: ``(kernel, a, kernel)``: n Cov of field a's eigenvalues.
+    #: ``(kernel, a, kernel)``: n times the covariance of field a's eigenvalues.
     eigenvalue_covariance: Floats
 
 
 def covariance_matrix(func: Callable[[Floats], ArrayLike], sites: Floats) -> Floats:
-    """Evaluate a covariance function on all pairs of sites, each pair once."""
+    """Return ``(n, n)``: a covariance function of distance on all pairs of sites ``(n, d)``."""
     matrix = np.empty((len(sites), len(sites)))
     for start in range(0, len(sites), _ROWS):
         rows = slice(start, start + _ROWS)
@@ -48,7 +53,11 @@ def covariance_matrix(func: Callable[[Floats], ArrayLike], sites: Floats) -> Flo
 def limits(
     kernels: Sequence[scipy.sparse.csr_array], covariances: Sequence[Floats]
 ) -> Limits:
-    """Work out the limits for sample matrices ``zᵀ F z / n``, one for each kernel F."""
+    """Work out the limits for the sample matrices ``zᵀ F z / n`` of the latent fields z.
+
+    ``kernels`` holds each kernel's weights F, and ``covariances`` each field's
+    covariance matrix K. All of them are ``(n, n)``.
+    """
     n, p = len(covariances[0]), len(covariances)
     operators = [scipy.sparse.eye_array(n, format="csr"), *kernels]
     k = len(operators)
@@ -64,7 +73,7 @@ def limits(
 
     gaps = values.T[:, None] - values.T
     spread = (gaps**2).sum(axis=-1) + np.diag(np.full(p, np.inf))
-    # Gaps of 1e-10 of the eigenvalues are the rounding of sums over n² pairs.
+    # Eigenvalues within 1e-10 of their size differ only by rounding in sums of n² pairs.
     if spread.min() <= 1e-20 * (values**2).sum():
         a, b = np.unravel_index(spread.argmin(), spread.shape)
         raise ValueError(

@@ -7,17 +7,17 @@ from xsbss._typing import Floats
 
 
 def upper_tail(x: float, weights: Floats, df: int) -> float:
-    """Return ``P(Σ λ χ²(df) > x)``, for independent χ² and weights λ.
+    """Return ``P(Σ λ χ²(df) > x)``, with an independent χ² for each λ in ``weights``.
 
-    The moment generating function is inverted along a contour through its saddle
-    point, which keeps the relative accuracy far out in the tail (docs/methods.md,
-    "The number of signals").
+    The moment generating function is inverted along a contour through its saddle point,
+    which keeps the relative accuracy far out in the tail (docs/methods.md, "The number
+    of signals").
     """
     from scipy.integrate import quad  # Slow to import, and seldom needed.
     from scipy.optimize import brentq
 
     largest = weights.max()
-    # Weights that differ from 0, or from each other, only by rounding do not differ.
+    # Drop weights that are 0 but for rounding. If the rest are equal, the sum is a χ².
     x, weights = x / largest, weights[weights > 1e-12 * largest] / largest
     if np.ptp(weights) < 1e-12:
         return float(scipy.special.chdtrc(df * len(weights), x))
@@ -25,6 +25,7 @@ def upper_tail(x: float, weights: Floats, df: int) -> float:
         return 1.0
 
     def slope(s: float) -> float:
+        """Return the derivative of the integrand's logarithm, which is 0 at the saddle."""
         return float(df * (weights / (1 - 2 * s * weights)).sum() - x - 1 / s)
 
     # Left of the pole at 0, the same integral gives the lower tail, negated.
@@ -40,8 +41,9 @@ def upper_tail(x: float, weights: Floats, df: int) -> float:
     peak = exponent(saddle).real
 
     def integrand(t: float) -> float:
-        # A hyperbola that bends to the right, where exp(-s x) damps the waves. It
-        # runs straight for three widths, which hold nearly all of the peak.
+        # The contour is a hyperbola that bends to the right, where exp(-s x) damps the
+        # oscillations. It runs nearly straight for three widths, which hold almost all
+        # of the peak.
         root = np.hypot(t, 3.0)
         s = saddle + width * ((root - 3.0) / 2 + 1j * t)
         return float((np.exp(exponent(s) - peak) / s * (t / root / 2 + 1j)).imag)

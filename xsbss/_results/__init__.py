@@ -1,1 +1,1 @@
-"""What every kind of result shares: labels, storage, text and HTML."""
+"""What every kind of result shares: its labels, model files, and text and HTML summaries."""

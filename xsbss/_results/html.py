@@ -1,13 +1,15 @@
-"""The pieces of HTML summaries, for notebooks.
+"""The building blocks of HTML summaries, for notebooks.
 
 Text takes the page's own colour and every tint is translucent, so that one set of
-styles suits light and dark themes. They are inline, since notebooks may strip others.
+styles suits light and dark themes. The styles are inline, since notebooks may strip
+style sheets.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 
-#: What fits a notebook's width, and about a screen.
+#: The most components (columns) and variables (rows) in a table: what fits a notebook's
+#: width, and about one screen's height.
 MOST_COMPONENTS = 12
 MOST_VARIABLES = 40
 
@@ -20,21 +22,24 @@ _TABLE = (
 
 
 def left_out(variables: int, components: int, where: str) -> str:
-    """Say where to find what a table leaves out, if it does."""
+    """Return a sentence that points to ``where`` if a table is cut short, or else ""."""
     if variables <= MOST_VARIABLES and components <= MOST_COMPONENTS:
         return ""
     return f" For all {variables} variables and {components} components, see {where}."
 
 
 def by_component(rows: Sequence[tuple[str, Sequence[str]]], count: int) -> str:
-    """Return a table of named rows of cells, with a column for each component."""
+    """Return a table with a column for each of ``count`` components, as far as they fit.
+
+    Each of the ``rows`` is a name, and a list of cells from :func:`cell`.
+    """
     count = min(count, MOST_COMPONENTS)
     top = header(["component", *map(str, range(1, count + 1))])
     return table([top, *([_name(name), *cells[:count]] for name, cells in rows)])
 
 
 def facts(lines: Mapping[str, str]) -> str:
-    """Return a table of names and texts."""
+    """Return a table of two columns, with each heading beside its text."""
     return table(
         [_name(name), f'<td style="{_CELL};text-align:left">{_text(text)}</td>']
         for name, text in lines.items()
@@ -42,12 +47,12 @@ def facts(lines: Mapping[str, str]) -> str:
 
 
 def _text(text: str) -> str:
-    """Escape text. Alone in an element, a dollar sign starts no formula in MathJax."""
+    """Escape text, and wrap each dollar sign in a span so that MathJax starts no formula."""
     return escape(text).replace("$", "<span>$</span>")
 
 
 def cell(text: str, tint: float = 0.0) -> str:
-    """Return a number's cell, tinted by a value from -1 to 1."""
+    """Return a right-aligned cell, tinted from blue (``tint=-1``) to red (``tint=1``)."""
     colour = "214,96,77" if tint > 0 else "67,147,195"
     background = f";background:rgba({colour},{0.7 * abs(tint):.2f})" if tint else ""
     style = f"{_CELL};text-align:right;white-space:nowrap{background}"
@@ -55,11 +60,12 @@ def cell(text: str, tint: float = 0.0) -> str:
 
 
 def _name(text: str) -> str:
+    """Return the cell that heads a row."""
     return f'<th scope="row" style="{_CELL};text-align:right">{_text(text)}</th>'
 
 
 def header(texts: Iterable[str]) -> list[str]:
-    """Return the cells of a header."""
+    """Return the cells of a table's header row."""
     style = f"{_CELL};text-align:right;border-bottom:{_RULE}"
     return [f'<th scope="col" style="{style}">{_text(text)}</th>' for text in texts]
 
@@ -71,7 +77,7 @@ def table(rows: Iterable[Iterable[str]]) -> str:
 
 
 def note(text: str, *, stressed: bool = False) -> str:
-    """Return a remark below a table."""
+    """Return a paragraph of remarks: faint, or with an amber bar if ``stressed``."""
     style = (
         "border-left:3px solid #e0a030;padding-left:8px" if stressed else "opacity:.8"
     )
@@ -79,7 +85,7 @@ def note(text: str, *, stressed: bool = False) -> str:
 
 
 def box(title: str, headline: str, *parts: str) -> str:
-    """Return a whole summary."""
+    """Return a whole summary: a title and a headline, above ``parts`` that are HTML."""
     return (
         '<div class="tex2jax_ignore mathjax_ignore" '
         'style="font-size:13px;line-height:1.4;overflow-x:auto;margin-bottom:8px">'

@@ -17,7 +17,11 @@ from xsbss._cf.values.validity import Packing
 def coords_on(
     ds: xr.Dataset, dims: Collection[Hashable], omit: Collection[Hashable] = ()
 ) -> dict[Hashable, Any]:
-    """Return the coordinates on some dimensions, in a form that NetCDF can hold."""
+    """Return the coordinates of ``ds`` that lie on ``dims``, in a form that NetCDF can hold.
+
+    A MultiIndex is split into its levels. ``component`` and the names in ``omit`` are
+    left out.
+    """
     stacked = [d for d in dims if d in ds.indexes and ds.indexes[d].nlevels > 1]
     coords = {
         name: as_written(name, plain(variable))
@@ -32,7 +36,10 @@ def labelled_latent(
     coords: Mapping[Hashable, Any],
     like: xr.Variable,
 ) -> xr.DataArray:
-    """Name and number latent fields, and give them the grid mapping of ``like``."""
+    """Wrap latent fields as a DataArray, with the grid mapping of the variable ``like``.
+
+    The components are numbered from 1.
+    """
     numbers = np.arange(1, latent.sizes["component"] + 1)
     coords = {**coords, "component": xr.Variable("component", numbers)}
     latent.attrs = {"long_name": "latent field"}
@@ -43,9 +50,10 @@ def labelled_latent(
 
 
 def as_written(name: Hashable, coordinate: xr.Variable) -> xr.Variable:
-    """Return a coordinate that will be written whole, whatever file it was joined from.
+    """Return a coordinate without any encoding that could corrupt it when it is written.
 
-    Joined files keep the first one's encoding, in which later values may not fit.
+    Data joined from several files keep the first file's encoding, in which later values
+    may not fit. So times and scaled values lose their packing and their stored dtype.
     """
     coordinate, packing = coordinate.copy(deep=False), Packing.of(coordinate)
     timed = holds_dates(coordinate) or coordinate.dtype.kind == "m"
@@ -63,7 +71,10 @@ def as_written(name: Hashable, coordinate: xr.Variable) -> xr.Variable:
 def with_grid_mapping(
     variable: xr.Variable, like: xr.Variable, coords: Mapping[Hashable, xr.Variable]
 ) -> xr.Variable:
-    """Name the grid mapping among some coordinates, as another variable does."""
+    """Return a copy of ``variable`` that names its CF grid mapping, if ``coords`` has one.
+
+    The mapping is the one that ``like`` names, or else the only one among ``coords``.
+    """
     variable, named = variable.copy(deep=False), named_in(like, "grid_mapping")
     if named and set(named) <= set(coords):
         mapping = attribute(like, "grid_mapping")
@@ -72,7 +83,8 @@ def with_grid_mapping(
     else:
         return variable
     variable.attrs = {k: v for k, v in variable.attrs.items() if k != "grid_mapping"}
-    # Attributes outlive arithmetic, but rioxarray holds this one in the encoding.
+    # Put it where `like` has it: attributes survive arithmetic, but rioxarray keeps
+    # this one in the encoding.
     (variable.attrs if "grid_mapping" in like.attrs else variable.encoding).update(
         grid_mapping=mapping
     )

@@ -1,4 +1,7 @@
-"""Writing a model's Dataset to NetCDF or Zarr, and opening either by its content."""
+"""Writing a model's Dataset as NetCDF or Zarr, and opening a file of either kind.
+
+A file's name decides how it is written, and its content decides how it is read.
+"""
 
 import numbers
 import os
@@ -14,14 +17,15 @@ from xsbss._files import check_name, is_zarr, replacing, require_zarr, wants_zar
 
 Result = TypeVar("Result")
 
-#: The attribute that marks a model file, and the newest format that it may name.
+#: The name of the attribute that marks a model file and holds its format version; and
+#: the version that is written, which is also the newest that can be read.
 VERSION, FORMAT_VERSION = "xsbss_format_version", 2
 
 _REMEDY = "Pass a file written by Model.save; open data with xarray.open_dataset."
 
 
 class NotAModelError(ValueError):
-    """A file is something else than a stored model."""
+    """A file or a Dataset is not a stored model."""
 
 
 def save(ds: xr.Dataset, path: str | os.PathLike[str]) -> None:
@@ -41,13 +45,14 @@ def save(ds: xr.Dataset, path: str | os.PathLike[str]) -> None:
 
 
 def write(ds: xr.Dataset, path: Path, *, as_zarr: bool) -> None:
-    """Write a Dataset in one of the two formats."""
+    """Write a Dataset straight to ``path``, as Zarr or as NetCDF."""
     if not as_zarr:
         ds.to_netcdf(path, engine="netcdf4")
         return
     require_zarr()
     with warnings.catch_warnings():
-        # That text and consolidated metadata are not yet in Zarr's third specification.
+        # Zarr warns that its version 3 does not yet specify text or consolidated
+        # metadata.
         warnings.filterwarnings("ignore", ".*Zarr (V3|format 3) specification")
         ds.to_zarr(path)
 
@@ -55,7 +60,10 @@ def write(ds: xr.Dataset, path: Path, *, as_zarr: bool) -> None:
 def read(
     source: str | os.PathLike[str] | xr.Dataset, restore: Callable[[xr.Dataset], Result]
 ) -> Result:
-    """Open a stored model and pass its Dataset to ``restore``, or say why it is no model."""
+    """Open a stored model, and return what ``restore`` makes of its undecoded Dataset.
+
+    A source that is no model, is damaged or has a newer format raises a ValueError.
+    """
     if isinstance(source, xr.Dataset):
         return _checked(source, "The Dataset", restore)
     name = os.path.expanduser(source)
@@ -79,6 +87,7 @@ def read(
 def _checked(
     ds: xr.Dataset, called: str, restore: Callable[[xr.Dataset], Result]
 ) -> Result:
+    """Check the format version and call ``restore``; errors name the source as ``called``."""
     version = ds.attrs.get(VERSION)
     if not isinstance(version, numbers.Real):
         raise NotAModelError(f"{called} is not an xsbss model. {_REMEDY}")

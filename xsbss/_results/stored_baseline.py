@@ -1,6 +1,7 @@
-"""A baseline as the parts of a model file.
+"""Converting a fitted ``Climatology`` to the parts of a model file, and back.
 
-The fields of ``Columns``, ``DateReading`` and ``Rounding`` are keys of the format.
+The field names of ``Columns``, ``DateReading`` and ``Rounding`` are keys in the file,
+so renaming one changes the format.
 """
 
 from collections.abc import Hashable, Mapping
@@ -24,7 +25,12 @@ from xsbss._results.stored_values import as_name
 def laid_out(
     climatology: Climatology, features: Features
 ) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
-    """Return the Datasets of its coefficients, and the rest as plain values."""
+    """Split a climatology into Datasets and metadata, for storing.
+
+    Returns the Datasets of coefficients by name ("climatology" for the levels, and
+    "slopes" if there are smooth terms), and the plain values from which its ``Columns``
+    are rebuilt.
+    """
     columns, parts = climatology.columns, {"climatology": climatology.means(features)}
     if climatology.slopes[0].sizes[TERM]:
         parts["slopes"] = features.assemble(climatology.slopes, {}).transpose(TERM, ...)
@@ -37,7 +43,10 @@ def laid_out(
 def restored(
     parts: Mapping[str, xr.Dataset], entries: dict[str, Any], features: Features
 ) -> Climatology:
-    """Undo :func:`laid_out`. Entries that are absent take their defaults."""
+    """Rebuild a climatology from the Datasets and metadata that :func:`laid_out` gave.
+
+    Entries that a file lacks take their defaults.
+    """
     entries, means = dict(entries), parts["climatology"]
     entries |= {key: as_name(entries[key]) for key in ("dim", "name")}
     recipe = {

@@ -1,4 +1,4 @@
-"""Any names, attributes and coordinates in a form that a model file can hold, and back."""
+"""Converting arbitrary names, attributes and arrays to what a model file holds, and back."""
 
 import json
 import zlib
@@ -13,12 +13,18 @@ from xsbss._cf.values.text_columns import of_fixed_width
 from xsbss._indexing import slabs
 from xsbss._typing import Array
 
-#: Values that are converted at a time, so that a large baseline is not copied whole.
+#: The number of values that a checksum converts at a time, so that a large baseline is
+#: not copied whole.
 _SLAB = 2**20
 
 
 def embed(ds: xr.Dataset, prefix: str, part: xr.Dataset) -> list[dict[str, Any]]:
-    """Add a Dataset's variables under numbered names; return what restores it."""
+    """Add the variables of ``part`` to ``ds`` in place, named by ``prefix`` and a number.
+
+    The dimensions are renamed likewise, so that no user's name can clash with another.
+    Returns the index that :func:`extract` needs: each variable's stored name, and its
+    original name, dimensions, dtype and attributes.
+    """
     dims = {dim: f"{prefix}_dim{i}" for i, dim in enumerate(part.dims)}
     index = []
     for i, (name, variable) in enumerate(part.variables.items()):
@@ -42,7 +48,7 @@ def embed(ds: xr.Dataset, prefix: str, part: xr.Dataset) -> list[dict[str, Any]]
 
 
 def extract(ds: xr.Dataset, index: list[dict[str, Any]]) -> xr.Dataset:
-    """Undo :func:`embed`."""
+    """Rebuild the Dataset that :func:`embed` added to ``ds``, given the index it returned."""
     parts: dict[bool, dict[Hashable, xr.Variable]] = {True: {}, False: {}}
     for entry in index:
         values = _as_type(ds.variables[entry["stored"]], entry["dtype"])
@@ -52,8 +58,9 @@ def extract(ds: xr.Dataset, index: list[dict[str, Any]]) -> xr.Dataset:
 
 
 def _as_type(stored: xr.Variable, dtype: str) -> Array:
+    """Return a stored variable's values in the dtype that they had before storing."""
     values = stored.values
-    # NumPy's text of any length was once noted in a form that it cannot read.
+    # Older files name NumPy's variable-length strings in a form that NumPy cannot parse.
     if dtype.startswith(("|T", "StringDType")):
         return np.array(values.tolist(), dtype=str)
     if dtype == "|O" and values.dtype.kind == "M":  # These were cftime's dates.
@@ -66,12 +73,17 @@ def _as_type(stored: xr.Variable, dtype: str) -> Array:
 
 
 def as_name(value: Any) -> Any:
-    """Return a name, or several, with the tuples that JSON made lists."""
+    """Turn JSON's lists back into tuples, at any depth, so that names are hashable again."""
     return tuple(map(as_name, value)) if isinstance(value, list) else value
 
 
 def encode(value: Any) -> Any:
-    """Turn a value into JSON's types, keeping NumPy's types and keys that are not text."""
+    """Convert a value to JSON's types.
+
+    Numeric NumPy values are tagged "$array" with their dtype. A mapping whose keys JSON
+    cannot hold, or could be taken for tags, is tagged "$items". Unknown types become
+    text.
+    """
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuf":
         return {"$array": value.tolist(), "dtype": value.dtype.name}
     if isinstance(value, Mapping):
@@ -85,7 +97,7 @@ def encode(value: Any) -> Any:
 
 
 def decode(value: Any) -> Any:
-    """Undo :func:`encode`."""
+    """Restore the NumPy values and the mappings that :func:`encode` tagged."""
     if isinstance(value, list):
         return [decode(item) for item in value]
     if not isinstance(value, dict):
@@ -98,7 +110,7 @@ def decode(value: Any) -> Any:
 
 
 def checksum(value: Any) -> int:
-    """Return the CRC-32 of an array's values, however they are stored, or of some JSON."""
+    """Return the CRC-32 of an array's values, whatever their dtype, or of a JSON value."""
     if not isinstance(value, np.ndarray):
         return zlib.crc32(json.dumps(value, sort_keys=True).encode())
     if value.dtype.kind not in "biuf":
@@ -106,12 +118,13 @@ def checksum(value: Any) -> int:
     total, flat = 0, value.reshape(-1)
     for key in slabs(flat.shape, _SLAB):
         part: Array = flat[key].astype("<f8")
-        part[np.isnan(part)] = np.nan  # There are many NaNs, and readers swap them.
+        part[np.isnan(part)] = np.nan  # Readers may change a NaN's bit pattern.
         total = zlib.crc32(part.data, total)
     return total
 
 
 def _text(item: Any) -> str:
+    """Write an array's item as text that does not depend on which reader decoded it."""
     if isinstance(item, np.datetime64):
         return str(np.datetime_as_string(item, unit="s"))
     if hasattr(item, "isoformat"):  # A reader may return either kind of date.

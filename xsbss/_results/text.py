@@ -1,4 +1,4 @@
-"""The pieces of summaries for a terminal."""
+"""The building blocks of plain-text summaries, for a terminal."""
 
 import re
 import textwrap
@@ -6,13 +6,17 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 
 from xsbss._messages import Argument, spelled
 
-#: A terminal's usual width; and with the facts above them, about its height.
+#: The width of a line, which is a terminal's usual one.
 _WIDTH = 80
+#: The most components in a table. With the facts above it, that about fills a terminal.
 _MOST_ROWS = 12
 
 
 def wrapped(start: str, text: str, spell: Callable[[Argument], str] = str) -> list[str]:
-    """Return the lines of a paragraph that hangs from its start."""
+    """Wrap ``text`` into lines, with ``start`` before the first and a hanging indent.
+
+    ``spell`` writes each argument of ``fit`` that the text names, if it is a ``Message``.
+    """
     # Spaces in an argument or a kernel are hidden, so that no line ends inside one.
     text = spelled(text, lambda argument: spell(argument).replace(" ", "\0"))
     text = re.sub(r"\(.*?\)| \* ", lambda part: part[0].replace(" ", "\0"), text)
@@ -29,7 +33,11 @@ def wrapped(start: str, text: str, spell: Callable[[Argument], str] = str) -> li
 def by_component(
     columns: Mapping[str, Sequence[str]], *, last_is_text: bool = True
 ) -> list[str]:
-    """Return a table with a row for each component. Numbers are set flush right."""
+    """Return the lines of a table with a row for each component, as far as they fit.
+
+    ``columns`` maps each heading to one text for each component. Columns are aligned to
+    the right, except for the last if ``last_is_text``.
+    """
     count = len(next(iter(columns.values())))
     columns = {"component": [str(i + 1) for i in range(count)], **columns}
     widths = [len(name) for name in columns]
@@ -42,10 +50,10 @@ def by_component(
 
 
 def sizes(block: Mapping[Hashable, float]) -> str:
-    """Write a block's size."""
+    """Write a block's size along each dimension, as in "time: 12, lat: 5"."""
     return ", ".join(f"{dim}: {size:g}" for dim, size in block.items())
 
 
 def steps_in_words(step: str) -> str:
-    """Write the unit of a lag, given the step in words."""
+    """Write the unit of a lag from the time step's label, as "steps of 6h" or "steps"."""
     return "steps" if step == "1" else f"steps of {step}"
