@@ -1,4 +1,11 @@
-"""Axes of the sample array, and windows on them."""
+"""The axes of an array of samples, and windows on them.
+
+An *entry* is an index along an axis of the array. Its *position* is its place on the
+axis's regular lattice, which may have gaps. A *window* is a working copy of a part of
+the array, whose indices are called *slots*. It holds a *core*, the sites to sum around,
+and a halo of the neighbours that the operators read. A *margin* is a halo of fixed
+width on both sides of the core.
+"""
 
 from __future__ import annotations
 
@@ -16,19 +23,20 @@ REPLICATE, TIME = 0, 1
 #: Indices along each space axis; the sites are their outer product.
 Box: TypeAlias = tuple[Ints, ...]
 
-#: What an operator reads along one axis: a margin in cells, or a set of indices.
+#: What an operator reads along one axis: the width of a margin, or an array of entries.
 Need: TypeAlias = int | Ints
 
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """Where the entries along one dimension lie on a lattice.
+    """The positions of one dimension's entries on a regular lattice.
 
-    Positions increase from 0 and skip what was left out, so an offset in
-    positions never jumps a gap.
+    Positions increase from 0 and skip whatever the data leave out, so an offset between
+    two positions counts the missing cells too.
     """
 
     positions: Ints
+    #: The number of cells in one turn, if the axis wraps round.
     period: int | None = None
     #: False for a list of sites, whose order means nothing.
     ordered: bool = True
@@ -43,7 +51,7 @@ class Axis:
 
     @property
     def extent(self) -> int:
-        """Cells from the first entry to the last, inclusive."""
+        """The number of lattice cells from the first entry to the last, inclusive."""
         return int(self.positions[-1]) + 1
 
     @property
@@ -54,14 +62,14 @@ class Axis:
         return min(self.extent - 1, self.period // 2)
 
     def shortest(self, offset: Ints) -> Ints:
-        """Return offsets the short way round; half a turn counts as positive."""
+        """Wrap offsets to the short way round the axis. Half a turn counts as positive."""
         if self.period is None:
             return offset
         below = (self.period - 1) // 2
         return (offset + below) % self.period - below
 
     def find(self, positions: Ints) -> Ints:
-        """Return the index at each position, or -1 where there is none."""
+        """Return the entry at each lattice position, or -1 where there is none."""
         if self.period is not None:
             positions = positions % self.period
         if self.extent == len(self):
@@ -70,7 +78,11 @@ class Axis:
         return np.where(self.positions[index] == positions, index, -1)
 
     def reach(self, core: Ints, needs: Sequence[Need]) -> Ints:
-        """Return the entries that :meth:`span` lays out, whatever gaps lie between them."""
+        """Return the sorted entries of ``core`` and of the halo that ``needs`` ask for.
+
+        These are the entries that :meth:`span` lays out, but no slots are made for the
+        gaps.
+        """
         wanted = np.zeros(len(self), dtype=bool)
         wanted[core] = True
         if self.ordered:
@@ -85,7 +97,7 @@ class Axis:
         return np.flatnonzero(wanted)
 
     def span(self, core: Ints, needs: Iterable[Need]) -> Span:
-        """Lay out the entries ``core`` with all that operators read around them."""
+        """Lay out the entries ``core`` in slots, with the halo that ``needs`` ask for."""
         needs = list(needs)
         margin = max((need for need in needs if isinstance(need, int)), default=0)
         index = core
@@ -104,11 +116,17 @@ class Axis:
 
 @dataclass(frozen=True, eq=False)
 class Span:
-    """The slots of a window along one axis: a core, its margins, then any others."""
+    """A window's slots along one axis.
+
+    The core comes first, between its two margins. Any further entries that the
+    operators listed follow.
+    """
 
     #: The entry in each slot, or -1 for an empty one.
     index: Ints
+    #: The slots that hold the core.
     core: slice
+    #: The number of entries on the whole axis.
     axis_size: int
 
     @property
@@ -117,12 +135,13 @@ class Span:
         return self.index[self.core]
 
     def slots(self, entries: Ints) -> Ints:
-        """Return a slot that holds each of the entries."""
+        """Return the slot of each entry. An entry that the span lacks gets slot 0."""
         lookup = np.zeros(self.axis_size + 1, dtype=np.int64)
         lookup[self.index] = np.arange(len(self.index))
         return lookup[entries]
 
 
+#: The layout of a window: one span for each space axis.
 Window: TypeAlias = Sequence[Span]
 
 

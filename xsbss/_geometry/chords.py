@@ -1,8 +1,8 @@
 """A metric of straight lines, under which any Matérn covariance is valid.
 
-Kriging needs one, since a covariance of great-circle distance, or of distance round an axis
-that wraps, need not be positive definite. So the globe is measured by its chords, and an axis
-that wraps is bent into a circle.
+Kriging needs such a metric, because a covariance of great-circle distance, or of
+distance round an axis that wraps, need not be positive definite. So the globe is
+measured by its chords, and an axis that wraps is bent into a circle.
 """
 
 from __future__ import annotations
@@ -18,17 +18,18 @@ from xsbss._typing import Floats
 
 @dataclass(frozen=True)
 class Subspace:
-    """Some of the coordinates that are measured together, such as longitude and latitude."""
+    """A group of coordinates that are measured together, such as longitude and latitude."""
 
-    #: Their places among all the coordinates.
+    #: The indices of these coordinates among all the coordinates.
     columns: tuple[int, ...]
     metric: Metric
-    #: The length after which an axis wraps, and the distance that counts as 1.
+    #: The length after which the coordinate wraps round, if it does.
     period: float | None = None
+    #: The distance that counts as 1.
     unit: float = 1.0
 
     def embed(self, points: Points) -> Floats:
-        """Return Cartesian ``(site, coordinate)``, given all the coordinates of some sites."""
+        """Return Cartesian ``(site, coordinate)`` for this group, given all the coordinates."""
         own = Geometry.of_sites([points[i] for i in self.columns], self.metric)
         places = own.embedded()
         if self.period:
@@ -38,7 +39,7 @@ class Subspace:
         return places / self.unit
 
     def in_spacings(self, own: Points) -> Subspace:
-        """Take the spacing of some sites as the unit; ``own`` holds only these columns."""
+        """Return a copy whose unit is the sites' spacing, given this group's coordinates."""
         return replace(self, unit=Geometry.of_sites(own, self.metric).spacing() or 1.0)
 
 
@@ -61,7 +62,7 @@ class Chords(Metric):
         return np.asarray(np.linalg.norm(self.heading(a, b), axis=0))
 
     def chord(self, distance: float) -> float:
-        """Convert a distance on the map, as kernels measure it, to one of this metric."""
+        """Convert a distance as the kernels measure it to a chord in the first subspace."""
         return self.subspaces[0].metric.chord(distance) / self.subspaces[0].unit
 
     def measures_like(self, other: Chords) -> bool:

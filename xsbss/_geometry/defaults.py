@@ -1,4 +1,4 @@
-"""The kernels used when none are given, and why a kernel may find no pairs."""
+"""Choosing the default kernels, and explaining why a kernel finds no pairs."""
 
 import math
 
@@ -10,16 +10,17 @@ from xsbss._kernels.spatial import Ring, Shift
 from xsbss._kernels.temporal import Lag
 from xsbss._messages import Message
 
-#: The first ring holds about this many neighbours, as Shift(1) does on a map.
+#: The number of neighbours that the first default ring should hold, like Shift(1) on a
+#: map.
 _NEIGHBOURS = 4
 
 
 def default_kernels(geometry: Geometry, timing: Timing) -> list[Kernel]:
-    """Return kernels that suit the data, share no pair and omit the self pair."""
+    """Return kernels that suit the data, share no pair, and pair no sample with itself."""
     spatial = _spatial_kernels(geometry, timing)
-    # Several rings are safer than one (Bachoc and others, 2020, section 5.4), and
-    # three rings and three lags are as in Muehlmann and others (2023), section 4.2. A
-    # lone series has only lags to go by, and gets a year's worth of months.
+    # Several rings are safer than one (Bachoc and others, 2020, section 5.4). Three
+    # rings and three lags follow Muehlmann and others (2023), section 4.2. A single
+    # series has no spatial kernels, so it gets 12 lags: a year of monthly data.
     lags = [Lag(k) for k in range(1, min(3 if spatial else 12, timing.span) + 1)]
     if not geometry.revisited:
         return [*spatial, *(near * lag for near in spatial[:1] for lag in lags)]
@@ -27,6 +28,7 @@ def default_kernels(geometry: Geometry, timing: Timing) -> list[Kernel]:
 
 
 def _spatial_kernels(geometry: Geometry, timing: Timing) -> list[SpatialKernel]:
+    """Return shifts on a grid, three rings at scattered sites, and none in one place."""
     if max(geometry.shape) == 1:
         return []
     if geometry.has_cells:
@@ -40,7 +42,8 @@ def _spatial_kernels(geometry: Geometry, timing: Timing) -> list[SpatialKernel]:
     spacing = geometry.spacing(_NEIGHBOURS)
     if spacing == 0:
         return []
-    # Rounded up to two digits, to be easy to read and to type.
+    # The rings' width is rounded up to two significant digits, to be easy to read and
+    # type.
     digits = 1 - math.floor(math.log10(spacing))
     width = math.ceil(spacing * 10.0**digits - 1e-6) / 10.0**digits
     radii = [round(i * width, digits) for i in range(4)]
@@ -48,11 +51,12 @@ def _spatial_kernels(geometry: Geometry, timing: Timing) -> list[SpatialKernel]:
 
 
 def _refuse_unstacked_sites(geometry: Geometry) -> None:
-    """Refuse the "grid" of all x by all y that unstacking scattered sites makes."""
+    """Refuse a false grid: scattered sites that were unstacked into every x by every y."""
     lines = [c.values.ravel() for c in geometry.coordinates if c.axis is not None]
     changes = [np.diff(np.log(np.abs(np.diff(x)))) for x in lines if len(x) > 8]
-    # A real grid's spacing changes little from most cells to the next. Between random
-    # points it typically changes threefold; fewer than nine cannot tell the two apart.
+    # A real grid's spacing changes little from most cells to the next, whereas between
+    # random points it typically changes threefold. An axis of fewer than nine points is
+    # too short to tell.
     if sum(np.median(np.abs(change)) > math.log(1.5) for change in changes) > 1:
         raise ValueError(
             Message(
@@ -67,7 +71,7 @@ def _refuse_unstacked_sites(geometry: Geometry) -> None:
 def why_no_pairs(
     kernel: Kernel, parts: list[Part], geometry: Geometry, timing: Timing
 ) -> str:
-    """Explain that a kernel pairs no two complete samples."""
+    """Word the error for a kernel that pairs no two complete samples, with a remedy."""
     start = f"The kernel {kernel!r} finds no pair of complete samples"
     if not any(lags for _, lags in parts):
         if timing.span == 0:

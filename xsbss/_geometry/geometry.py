@@ -1,4 +1,4 @@
-"""Where the sites lie, and which operator serves a kernel there."""
+"""Where the sites lie, and how a kernel becomes an operator on those sites."""
 
 from __future__ import annotations
 
@@ -20,7 +20,8 @@ from xsbss._kernels.base import Overlap, Part, SameSite, SpatialKernel
 from xsbss._messages import Message
 from xsbss._typing import Array, Floats, Ints
 
-#: Cells of a stencil's window, with its margins: 0.5 GB for each variable.
+#: The most cells in a stencil's window, margins included. They take 0.5 GB for each
+#: variable.
 MOST_CELLS = 2**26
 
 
@@ -28,26 +29,30 @@ MOST_CELLS = 2**26
 class Coordinate:
     """One coordinate of the sites."""
 
-    #: Broadcasts against the space axes.
+    #: The coordinate's values, which broadcast against the space axes.
     values: Floats
-    #: The only axis along which it changes, if there is one.
+    #: The only axis along which the coordinate changes, if there is one.
     axis: int | None = None
-    #: Its change from one cell to the next, if that is constant.
+    #: The coordinate's change from one cell to the next, if that is constant.
     step: float | None = None
 
 
 @dataclass(eq=False)
 class Geometry:
-    """The space axes of a field, and the locations of its sites, which may lie anyhow."""
+    """The space axes of a field, and the locations of its sites.
 
-    #: In words: "point", "sites", "transect", "grid", "curvilinear grid", …
+    This base class assumes nothing about the locations, so it lists the pairs of any
+    kernel of distance.
+    """
+
+    #: The layout in words: "point", "sites", "transect", "grid", "curvilinear grid", …
     kind: str
     axes: tuple[Axis, ...]
     coordinates: Sequence[Coordinate] = ()
     metric: Metric = field(default_factory=Euclidean)
     #: Why distances cannot be measured, and the remedy; empty if they can.
     no_distance: str = ""
-    #: Whether the axes are a grid's, so that near neighbours are found by counting.
+    #: Whether the axes form a grid, so that near neighbours are found by counting cells.
     has_cells: bool = False
     _operators: dict[tuple[SpatialKernel, int], Operator] = field(default_factory=dict)
 
@@ -56,14 +61,12 @@ class Geometry:
 
     def __post_init__(self) -> None:
         if isinstance(self.metric, GreatCircle) and len(self.coordinates) == 1:
-            self.coordinates = [
-                Coordinate(np.zeros(1)),
-                *self.coordinates,
-            ]  # A meridian.
+            # With only a latitude, the sites lie on a meridian: add a longitude of 0.
+            self.coordinates = [Coordinate(np.zeros(1)), *self.coordinates]
 
     @classmethod
     def of_sites(cls, points: Points, metric: Metric) -> Geometry:
-        """Return scattered sites, given an array ``(site,)`` for each coordinate."""
+        """Build a geometry of scattered sites from an array ``(site,)`` per coordinate."""
         axis = Axis.counting(len(points[0]), ordered=False)
         return cls("sites", (axis,), list(map(Coordinate, points)), metric)
 
@@ -83,15 +86,18 @@ class Geometry:
 
     @property
     def points(self) -> Points:
-        """The coordinates of every site, flat."""
+        """The sites' coordinates, as one flat array ``(site,)`` for each coordinate."""
         return [np.broadcast_to(c.values, self.shape).ravel() for c in self.coordinates]
 
     def times(self, time: Axis) -> tuple[int, Ints]:
-        """Return the dimension of the samples along which time runs, and its steps."""
+        """Return the axis along which time runs, and the time step of each of its entries.
+
+        The axis is an index into ``(replicate, time, *space)``.
+        """
         return TIME, time.positions
 
     def embedded(self) -> Floats:
-        """Return ``(site, coordinate)``, in which near samples lie a short way apart."""
+        """Return Cartesian coordinates ``(site, coordinate)``, for finding near samples."""
         return self.metric.embed(self.points)
 
     def spacing(self, rank: int = 1) -> float:
@@ -100,17 +106,20 @@ class Geometry:
         return PairSearch(distinct, self.metric).spacing(rank)
 
     def kernel_operator(self, parts: list[Part]) -> KernelOperator:
-        """Lay a kernel, given by its parts, on the sites."""
+        """Turn a kernel's parts into the terms of the kernel and of its square."""
         binary = kernels.is_binary(parts)
         squared = None if binary else self.terms(kernels.overlap(parts, parts))
         return KernelOperator(self.terms(parts), squared)
 
     def terms(self, parts: list[Part]) -> Terms:
-        """Turn parts of a kernel into operators and signed lags."""
+        """Turn each part of a kernel into a term: a spatial operator with signed lags."""
         return tuple(Term(self.operator(s), _signed(lags)) for s, lags in parts if lags)
 
     def operator(self, spatial: SpatialKernel, lag: int = 0) -> Operator:
-        """Return the operator of a kernel; ``lag`` is for sites with times of their own."""
+        """Return a spatial kernel's operator, which is built once and cached.
+
+        Only ``Observations`` pass a ``lag``, since their sites have times of their own.
+        """
         if (spatial, lag) not in self._operators:
             self._operators[spatial, lag] = self._build(spatial, lag)
         return self._operators[spatial, lag]
@@ -144,8 +153,13 @@ class Geometry:
     def stencil(
         self, spatial: SpatialKernel, moves: Sequence[Sequence[int]]
     ) -> Stencil:
-        """Weigh every offset that is made of these moves along each axis, in order."""
-        # A tile is up to four margins long, and has one more on each side.
+        """Build a kernel's stencil, by weighing every combination of the ``moves``.
+
+        ``moves`` holds the candidate offsets along each axis, in cells and in
+        increasing order.
+        """
+        # The largest move is the margin. A tile's core is up to four margins long, and
+        # has one more margin on each side.
         sides = (
             min(a.extent, 4 * x[-1] + 1) + 2 * x[-1]
             for a, x in zip(self.axes, moves, strict=True)
@@ -167,7 +181,7 @@ class Geometry:
         return Stencil(self.axes, offsets, weights[kept][first].astype(float))
 
     def by_distance(self, spatial: SpatialKernel, radius: float, lag: int) -> Operator:
-        """List the pairs within ``radius``, and weigh them."""
+        """Build a distance kernel's operator, by listing the pairs within ``radius``."""
         if isinstance(spatial, Overlap) and spatial.first == spatial.second:
             if isinstance(root := self.operator(spatial.first, lag), SparseOperator):
                 return root.squared()
@@ -183,7 +197,10 @@ class Geometry:
         return SparseOperator(matrix, self.shape)
 
     def close_pairs(self, name: str, radius: float, lag: int) -> Ints:
-        """Return ``(n, 2)``, each pair of distinct sites within ``radius`` once."""
+        """Return ``(pair, 2)``: each pair of distinct sites within ``radius``, once.
+
+        ``name`` stands for the kernel in the error that too many pairs raise.
+        """
         search = PairSearch(self.points, self.metric)
         pairs = search.pairs(name, radius)
         return (
@@ -193,7 +210,10 @@ class Geometry:
         )
 
     def offset(self, i: Ints, j: Ints) -> tuple[Ints, ...]:
-        """Return the cells between sites along each axis: all 0 for one and the same."""
+        """Return the offset in cells from sites i to sites j: ``(pair,)`` for each axis.
+
+        The sites are flat indices. All the offsets are 0 only for a site and itself.
+        """
         ends = (np.unravel_index(sites, self.shape) for sites in (i, j))
         return tuple(
             axis.shortest(axis.positions[b] - axis.positions[a])
@@ -202,5 +222,6 @@ class Geometry:
 
 
 def _signed(lags: dict[int, float]) -> tuple[tuple[int, float], ...]:
+    """Turn the weights of ``|lag|`` into sorted (lag, weight) pairs of both signs."""
     both = {sign * lag: weight for lag, weight in lags.items() for sign in (-1, 1)}
     return tuple(sorted(both.items()))

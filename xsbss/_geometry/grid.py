@@ -1,4 +1,4 @@
-"""Grids with straight rows and columns, where pairs need not be listed."""
+"""Grids with straight rows and columns, on which stencils replace lists of pairs."""
 
 import math
 
@@ -9,15 +9,22 @@ from xsbss._geometry.rows import RowStencils
 from xsbss._kernels.base import SpatialKernel
 from xsbss._messages import Message
 
-#: With so many offsets for each site, listing the pairs is cheaper. A full grid has at
-#: most 8.
+#: The most offsets in a stencil, or lattice columns, for each real site or column.
+#: Beyond this the lattice is mostly empty, and listing the pairs is cheaper. A grid
+#: without gaps has at most 8 offsets for each site.
 _EMPTY = 1000
 
 
 class RectilinearGrid(Geometry):
-    """Sites whose coordinates each change along one axis."""
+    """A geometry in which each coordinate changes along one axis only."""
 
     def by_distance(self, spatial: SpatialKernel, radius: float, lag: int) -> Operator:
+        """Return the cheapest operator that this grid allows for a kernel of distance.
+
+        An evenly spaced plane grid gets a ``Stencil``. A map that is evenly spaced
+        along x only, or that lies on the sphere, gets ``RowStencils``. Any other grid
+        lists its pairs.
+        """
         flat = isinstance(self.metric, Euclidean)
         steps = {c.axis: abs(c.step or 0) for c in self.coordinates}
         sizes = [steps.get(axis, 0) for axis in range(len(self.axes))]

@@ -14,16 +14,17 @@ from xsbss._typing import Bools, Floats, Ints
 #: The Earth's mean radius, in km.
 EARTH_RADIUS = 6371.0
 
-#: One array for each coordinate, x or longitude first.
+#: The locations of points, as one array for each coordinate, with x or longitude first.
 Points: TypeAlias = Sequence[Floats]
 
-#: Far above what float64 loses in a distance or angle, and below any real difference.
+#: A relative tolerance for distances and angles. It is far above float64's rounding
+#: error, and below any real difference.
 _ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
 class Metric(ABC):
-    """A way to measure between points."""
+    """A way to measure distances and directions between points."""
 
     #: How far rounding of the coordinates may have moved a distance.
     slack: float = 0.0
@@ -39,27 +40,27 @@ class Metric(ABC):
 
     @abstractmethod
     def embed(self, points: Points) -> Floats:
-        """Return Cartesian coordinates ``(n, d)`` in which to search for pairs."""
+        """Return Cartesian coordinates ``(point, coordinate)``, for a KD-tree to search."""
 
     @abstractmethod
     def chord(self, distance: float) -> float:
-        """Convert a distance to one between embedded points."""
+        """Convert a distance to the straight-line distance between the embedded points."""
 
     @abstractmethod
     def flatten(self, points: Points) -> Points:
-        """Return coordinates, in units of distance, in which to draw blocks."""
+        """Project points to flat coordinates, in units of distance, for cutting blocks."""
 
     def reach(self, radius: float) -> float:
-        """Return how far to search among embedded points, to miss no pair within ``radius``."""
+        """Return the radius among embedded points that misses no pair within ``radius``."""
         return self.chord(self.padded(radius)) * (1 + _ROUNDING)
 
     def padded(self, radius: float) -> float:
-        """Return the largest computed distance that still lies on ``radius``."""
+        """Return ``radius`` plus the most that rounding may have added to a distance."""
         return radius * (1 + _ROUNDING) + self.slack
 
 
 class Euclidean(Metric):
-    """Straight lines, in the coordinates' own units."""
+    """Straight-line distances, in the coordinates' own units."""
 
     def distance(self, a: Points, b: Points) -> Floats:
         return np.asarray(np.sqrt(sum(step**2 for step in self.heading(a, b))))
@@ -78,7 +79,7 @@ class Euclidean(Metric):
 
 
 class GreatCircle(Metric):
-    """Km over the Earth, between longitudes and latitudes in degrees."""
+    """Distances in km over the Earth's surface, from longitudes and latitudes in degrees."""
 
     def distance(self, a: Points, b: Points) -> Floats:
         # The haversine formula, which stays accurate for near points.
@@ -88,8 +89,8 @@ class GreatCircle(Metric):
         return np.asarray(2 * EARTH_RADIUS * np.arcsin(np.sqrt(haversine)))
 
     def heading(self, a: Points, b: Points) -> Points:
-        # The chord's parts east and north at the arc's midpoint, where they are the
-        # same from either end (docs/methods.md, "Distances and directions").
+        # Take the chord's east and north components at the arc's midpoint, so that both
+        # ends agree on the direction (docs/methods.md, "Distances and directions").
         turn, lat_a, lat_b = np.radians(b[0] - a[0]), np.radians(a[1]), np.radians(b[1])
         east = np.cos(lat_a) * np.cos(lat_b) * np.sin(turn)
         half_arc = self.distance(a, b) / (2 * EARTH_RADIUS)
@@ -107,7 +108,7 @@ class GreatCircle(Metric):
         return float(2 * EARTH_RADIUS * np.sin(half_arc))
 
     def flatten(self, points: Points) -> Points:
-        # The sinusoidal projection, which keeps areas, about the mean longitude.
+        # The sinusoidal projection, which preserves areas, centred on the mean longitude.
         lon, lat = np.radians(points[0]), np.radians(points[1])
         east = np.angle(np.exp(1j * (lon - np.angle(np.exp(1j * lon).mean()))))
         return [EARTH_RADIUS * east * np.cos(lat), EARTH_RADIUS * lat]
@@ -115,7 +116,10 @@ class GreatCircle(Metric):
 
 @dataclass(eq=False)
 class Pairs:
-    """Pairs of sites, as a kernel sees them. Each property is computed on demand."""
+    """Pairs of sites, from ``a`` to ``b``, for a kernel to weigh.
+
+    Each property is computed only if the kernel asks for it.
+    """
 
     metric: Metric
     a: Points
@@ -124,12 +128,12 @@ class Pairs:
 
     @cached_property
     def offset(self) -> tuple[Ints, ...]:
-        """Cells between them along each axis."""
+        """Each pair's offset in cells, as one array for each axis."""
         return self.find_offset()
 
     @cached_property
     def distance(self) -> Floats:
-        """Distance between them."""
+        """The distance between the two sites of each pair."""
         return self.metric.distance(self.a, self.b)
 
     def within(self, radius: float) -> Bools:
@@ -137,7 +141,11 @@ class Pairs:
         return self.distance <= self.metric.padded(radius)
 
     def along(self, direction: float, tolerance: float) -> Bools:
-        """Whether they lie within ``tolerance`` degrees of an axis."""
+        """Whether each pair points within ``tolerance`` of ``direction``, or its opposite.
+
+        Both are in degrees, and the direction turns from x towards y. A pair at
+        distance 0 lies along every direction.
+        """
         if len(self.a) < 2:
             raise ValueError(
                 "direction= needs at least two space coordinates; leave it out."
@@ -151,7 +159,7 @@ class Pairs:
 
 
 def self_weight(parts: list[Part]) -> float:
-    """Return the weight that a kernel gives to a sample with itself, anywhere."""
+    """Return the weight that a kernel gives to a sample with itself, on any geometry."""
     origin = [np.zeros(1)] * 2
     itself = Pairs(Euclidean(), origin, origin, lambda: (np.zeros(1, dtype=np.int64),))
     return sum(lags[0] * weights_of(s, itself).item() for s, lags in parts if 0 in lags)

@@ -1,4 +1,4 @@
-"""A list of observations, each with a place and a time of its own."""
+"""The geometry of a list of observations, each with a place and a time of its own."""
 
 from dataclasses import dataclass
 
@@ -14,9 +14,12 @@ from xsbss._typing import Floats, Ints
 
 @dataclass(eq=False, kw_only=True)
 class Observations(Geometry):
-    """All the samples lie along one space axis, so its operators do the lags too."""
+    """A geometry in which each site is one observation, and there is no time axis.
 
-    #: The time step of each.
+    All the samples lie along one space axis, so the spatial operators apply the lags too.
+    """
+
+    #: ``(site,)``: the time step of each observation.
     steps: Ints
     revisited = False
 
@@ -24,11 +27,11 @@ class Observations(Geometry):
         return TIME + 1, self.steps
 
     def spacing(self, rank: int = 1) -> float:
-        # Of the near locations, only one in so many belongs to the same step.
+        # With n distinct steps, only about one in n nearby locations is at the same step.
         return super().spacing(rank * len(np.unique(self.steps)))
 
     def embedded(self) -> Floats:
-        # A step counts as far as the nearest other observation of the same step.
+        # Time is one more coordinate, in which a step counts as one spacing.
         return np.column_stack([super().embedded(), self.steps * (self.spacing() or 1)])
 
     def terms(self, parts: list[Part]) -> Terms:
@@ -42,4 +45,5 @@ class Observations(Geometry):
         return PairSearch(self.points, self.metric).pairs(name, radius, self.steps, lag)
 
     def offset(self, i: Ints, j: Ints) -> tuple[Ints, ...]:
+        """Return, for each coordinate, 1 where observations i and j differ, and else 0."""
         return tuple((x[i] != x[j]).astype(np.int64) for x in self.points)

@@ -1,4 +1,7 @@
-"""The interface of spatial operators, and kernels written in terms of them."""
+"""The interface of spatial operators, and kernels written in terms of them.
+
+``axis.py`` defines *window*, *core* and *margin*.
+"""
 
 from __future__ import annotations
 
@@ -10,8 +13,8 @@ from typing import TypeAlias
 from xsbss._geometry.axis import Box, Need, Window
 from xsbss._typing import Floats, Ints
 
-#: Maps values ``(row, time, *window)`` to neighbour sums ``(row, time, *core)``.
-#: The result may be a view of the argument.
+#: A function from values ``(row, time, *window)`` to neighbour sums
+#: ``(row, time, *core)``. The result may be a view of the argument.
 Summer: TypeAlias = Callable[[Floats], Floats]
 
 
@@ -20,29 +23,32 @@ class Operator(ABC):
 
     #: The weight of a site with itself.
     diagonal: float
-    #: True if it is known to pair no sites.
+    #: True if the operator is known to pair no sites.
     is_empty = False
-    #: How much larger than the cache's worth a window should be.
+    #: The factor by which this operator's windows should exceed the size that fits the
+    #: cache.
     window_scale = 1
 
     @abstractmethod
     def needs(self, core: Box) -> tuple[Need, ...]:
-        """Say, axis by axis, what must be at hand to sum around ``core``."""
+        """Return, for each space axis, the halo that the sums around ``core`` read."""
 
     @abstractmethod
     def bind(self, window: Window, reuse: bool) -> Summer:
-        """Prepare to sum in a window that holds what :meth:`needs` asked for.
+        """Return a function that sums in a window, which must hold what :meth:`needs` asks.
 
-        With ``reuse``, each result may overwrite the last. That matters on dask's
-        workers, whose allocator returns freed memory to the system at once.
+        With ``reuse``, each result may overwrite the previous one. That saves time on
+        dask's workers, whose allocator returns freed memory to the system at once.
         """
 
     @abstractmethod
     def partners(self, sites: Ints, draws: Floats) -> tuple[Ints, Floats]:
-        """Pick a neighbour of each site ``(axis, site)``, by a number from 0 to 1.
+        """Pick a random neighbour of each site, for estimating sums from sampled pairs.
 
-        Return the neighbours, with -1 for none, and each one's weight times the number
-        that it was picked from.
+        ``sites`` holds indices ``(axis, site)``, and ``draws``, ``(site,)``, are
+        uniform on [0, 1). Return the neighbours ``(axis, site)``, with a -1 where there
+        is none, and ``(site,)``: each pair's weight times the number of candidates that
+        it was picked from.
         """
 
     def half(self) -> Operator | None:
@@ -52,7 +58,7 @@ class Operator(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """``scale`` times an operator applied to a weighted sum of shifted times."""
+    """One summand of a kernel: ``scale`` times an operator, on a weighted sum of lags."""
 
     operator: Operator
     #: Pairs of a signed lag and its weight.
@@ -60,7 +66,11 @@ class Term:
     scale: float = 1.0
 
     def folded(self) -> Term:
-        """Return a term that visits each pair once and has the same symmetric part."""
+        """Return a term that visits each pair in one direction only, at twice the weight.
+
+        Its sums equal this term's once they are symmetrised. A term that cannot be made
+        cheaper is returned as it is.
+        """
         if any(lag for lag, _ in self.lags):
             past = tuple((k, w if k else w / 2) for k, w in self.lags if k <= 0)
             return Term(self.operator, past, 2 * self.scale)
@@ -74,18 +84,18 @@ Terms: TypeAlias = tuple[Term, ...]
 
 @dataclass(frozen=True, eq=False)
 class KernelOperator:
-    """A kernel f laid on a geometry."""
+    """A kernel f on a particular geometry, as the terms of f and of f²."""
 
     terms: Terms
-    #: The terms of f², or None where that is f again.
+    #: The terms of f², or None if all the weights are 0 or 1, so that f² is f.
     squared: Terms | None = None
 
     def folded(self) -> KernelOperator:
-        """Return the cheaper form that serves for symmetrised sums over all pairs."""
+        """Fold every term. The result is cheaper, but only right for symmetrised sums."""
         squared = self.squared and tuple(term.folded() for term in self.squared)
         return KernelOperator(tuple(term.folded() for term in self.terms), squared)
 
 
 def terms_of(operators: Iterable[KernelOperator]) -> Terms:
-    """Return all that some kernels, and their squares, sum over."""
+    """Return all the terms of the given kernels and of their squares."""
     return tuple(term for f in operators for term in f.terms + (f.squared or ()))

@@ -1,4 +1,4 @@
-"""The search for sites that lie close together. No other module holds a KD-tree."""
+"""Searches for sites that lie close together. No other module holds a KD-tree."""
 
 import math
 from functools import cached_property
@@ -10,18 +10,24 @@ from scipy.spatial import KDTree
 from xsbss._geometry.metric import Metric, Points
 from xsbss._typing import Bools, Floats, Ints
 
-#: Ordered pairs that one kernel may have: 1.2 GB to keep, some 4 GB to find.
+#: The most ordered pairs that one kernel may have. They take 1.2 GB to keep, and about
+#: 4 GB to find.
 MOST_PAIRS = 100_000_000
 
-#: Sites from which a mean or median is taken: enough to know it within a few percent.
+#: The most sites from which a mean or median is estimated: enough to know it within a
+#: few percent.
 _PROBES = 1000
 
 
 class PairSearch:
-    """Finds pairs among the sites that have a location, and numbers only those."""
+    """Finds pairs among the sites whose coordinates are finite.
+
+    Its methods take and return indices among these *located* sites only. Their
+    ``probes`` are the indices of a few sites from which an estimate is made.
+    """
 
     def __init__(self, points: Points, metric: Metric) -> None:
-        #: Where each of them is among all the sites.
+        #: The index of each located site among all the sites.
         self.located = np.flatnonzero(np.isfinite(points).all(axis=0))
         self.points, self.metric = [x[self.located] for x in points], metric
         self._embedded = metric.embed(self.points)
@@ -32,17 +38,17 @@ class PairSearch:
         return KDTree(self._embedded)
 
     def distance(self, i: Ints, j: Ints) -> Floats:
-        """Return the distances between sites."""
+        """Return the distances from sites i to sites j, whose indices broadcast together."""
         return self.metric.distance(*([x[end] for x in self.points] for end in (i, j)))
 
     def spacing(self, rank: int = 1, probes: Ints | None = None) -> float:
-        """Return the median distance from some sites to their ``rank``-th nearest."""
+        """Return the median distance from a probe to its ``rank``-th nearest other site."""
         own = self._probes if probes is None else probes
         other = self._tree.query(self._embedded[own], [min(rank + 1, self._tree.n)])[1]
         return float(np.median(self.distance(own, other[:, 0])))
 
     def width(self, probes: Ints) -> float:
-        """Return about the largest distance: from the outermost sites to some others."""
+        """Estimate the largest distance between sites, from the outermost and the probes."""
         outer = np.append(self._embedded.argmin(axis=0), self._embedded.argmax(axis=0))
         return float(self.distance(outer[:, None], np.append(outer, probes)).max())
 
@@ -53,15 +59,19 @@ class PairSearch:
     def pairs(
         self, name: str, radius: float, steps: Ints | None = None, lag: int = 0
     ) -> Ints:
-        """Return ``(n, 2)``, each pair of distinct sites within ``radius`` once.
+        """Return ``(pair, 2)``: each pair of distinct sites within ``radius``, once.
 
-        Where each site has a time step of its own, the two lie ``lag`` steps apart.
+        If ``steps`` gives a time step for every site, located or not, only sites that
+        lie ``lag`` steps apart are paired. ``name`` starts the error that too many
+        pairs raise.
         """
         reach = self.metric.reach(radius)
         if steps is None:
             tree, moved = self._tree, self._embedded
         else:
-            # As a further coordinate, time sets the steps out of each other's reach.
+            # Time becomes one more coordinate, scaled so that different steps are out
+            # of each other's reach. A copy that is moved by the lag then meets the
+            # right step.
             apart = 2.0 ** math.ceil(math.log2(2 * reach + 1))
             times = apart * steps[self.located]
             tree = KDTree(np.column_stack([self._embedded, times]))
@@ -81,26 +91,31 @@ class PairSearch:
 
 
 def _count(tree: KDTree, probes: Floats, reach: float) -> float:
+    """Estimate the ordered pairs within ``reach``, from places ``(probe, coordinate)``."""
     found = tree.query_ball_point(probes, reach, return_length=True)
     return float(found.mean() * tree.n)
 
 
 class Nearest:
-    """Finds the two nearest of some points, by the largest difference in a coordinate."""
+    """Finds the two nearest of the points ``(point, coordinate)``, in the maximum norm."""
 
     def __init__(self, points: Floats) -> None:
         self._tree = KDTree(points)
 
     def __call__(self, places: Floats) -> tuple[Ints, Floats, Floats]:
-        """Return the point nearest to each place, its distance, and the next one's."""
+        """Return each place's nearest point, its distance, and the second nearest's distance.
+
+        ``places`` is ``(place, coordinate)``, and each result is ``(place,)``.
+        """
         distances, points = self._tree.query(places, 2, p=np.inf)
         return points[:, 0], distances[:, 0], distances[:, 1]
 
 
 def compact_order(places: Floats) -> Ints:
-    """Order sites ``(n, d)`` so that each run is a small region, however they were listed.
+    """Return an order of the sites in which consecutive sites form small regions.
 
-    Those without a location come last.
+    ``places`` is ``(site, coordinate)``. The regions do not depend on how the sites
+    were listed. Sites without a location come last.
     """
     order = np.lexsort(places.T)
     located = np.isfinite(places[order]).all(axis=1)
@@ -109,7 +124,11 @@ def compact_order(places: Floats) -> Ints:
 
 
 def mutual_neighbours(places: Floats, count: int) -> scipy.sparse.csr_array:
-    """Link each site to so many nearest others, and those to it."""
+    """Link each site with its ``count`` nearest others, in a symmetric matrix.
+
+    ``places`` is ``(site, coordinate)``. The result is ``(site, site)``, and not 0
+    where either site is among the nearest of the other.
+    """
     located = np.flatnonzero(np.isfinite(places).all(axis=1))
     ranks = np.arange(1, min(count + 1, len(located)) + 1)
     links = scipy.sparse.csr_array((len(places),) * 2)
@@ -122,12 +141,17 @@ def mutual_neighbours(places: Floats, count: int) -> scipy.sparse.csr_array:
 
 
 class NearSites:
-    """Finds the sites nearest to any place, among those that have a location."""
+    """Finds the sites nearest to any place.
+
+    ``places`` is ``(site, coordinate)``. Only sites with finite coordinates are
+    searched, and ``among``, a mask ``(site,)``, may narrow them further.
+    """
 
     def __init__(self, places: Floats, among: Bools | None = None) -> None:
         usable = np.isfinite(places).all(axis=1) & (places.shape[1] > 0)
         self._sites = np.flatnonzero(usable if among is None else usable & among)
-        if len(self):  # Such a tree is built in half the time, and searched as fast.
+        if len(self):
+            # An unbalanced tree is built in half the time, and searched as fast.
             self._tree = KDTree(places[self._sites], balanced_tree=False)
 
     def __len__(self) -> int:
@@ -136,7 +160,11 @@ class NearSites:
     def __call__(
         self, places: Floats, count: int, within: float = np.inf
     ) -> tuple[Ints, Floats]:
-        """Return ``(place, count)``: sites, nearest first or else -1; and their distances."""
+        """Return the nearest sites and their distances, each ``(place, count)``.
+
+        The nearest site comes first. If too few lie ``within`` the given distance, the
+        rows are padded with -1 and infinity.
+        """
         sites = np.full((len(places), count), -1)
         distances = np.full(sites.shape, np.inf)
         if most := min(count, len(self)):

@@ -1,4 +1,4 @@
-"""Neighbour sums where distances change from row to row, as on a globe."""
+"""Neighbour sums on grids whose distances change from row to row, as on a globe."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -14,24 +14,29 @@ from xsbss._kernels.base import SpatialKernel, weights_of
 from xsbss._scratch import Scratch
 from xsbss._typing import Array, Floats, Ints, Key
 
-#: With more runs of neighbours than this around a cell, the FFT is faster.
+#: The most runs around one cell for which running sums are used. With more, the FFT is
+#: faster.
 MOST_RUNS = 10
 
 
 class _Run(NamedTuple):
-    """Neighbours of weight 1, as slots counted from a cell's own."""
+    """Consecutive neighbours in one row, all of weight 1, located relative to a cell."""
 
+    #: The window slot of the neighbours' row, less the index of the cell's row in the
+    #: core.
     down: int
+    #: The neighbours' offsets in columns, as a half-open range.
     start: int
     stop: int
 
 
 @dataclass(eq=False)
 class RowStencils(Operator):
-    """One stencil along x for each pair of rows.
+    """An operator with one stencil along x for each pair of rows.
 
-    Each is a convolution, done by running sums or by FFT, so the cost grows with the
-    rows that a kernel spans and not with its area, even at the poles.
+    Each stencil is a convolution, done by running sums or by FFT. So the cost grows
+    with the number of rows that a kernel spans and not with its area, even at the
+    poles.
     """
 
     spatial: SpatialKernel
@@ -39,8 +44,9 @@ class RowStencils(Operator):
     metric: Metric
     rows: Axis
     columns: Axis
-    #: The coordinate of each row, and the step from one column to the next.
+    #: ``(row,)``: the coordinate of each row.
     y: Floats
+    #: The change in x from one column to the next.
     dx: float
     diagonal: float = field(init=False)
 
@@ -51,6 +57,11 @@ class RowStencils(Operator):
         self._margins = np.array([self._margin(row) for row in range(len(self.rows))])
 
     def _pairs(self, own: Ints, other: Ints, cells: Ints) -> Pairs:
+        """Pair a cell in row ``own`` with the cell ``cells`` columns on in row ``other``.
+
+        The three arguments broadcast together.
+        """
+
         def offset() -> tuple[Ints, Ints]:
             rows = self.rows.positions[other] - self.rows.positions[own]
             return rows, cells
@@ -59,23 +70,26 @@ class RowStencils(Operator):
         return Pairs(self.metric, a, b, offset)
 
     def _weights(self, own: Ints, other: Ints, cells: Ints) -> Floats:
+        """Return the kernel's weights for the ``_pairs``, with ``cells`` as the last axis."""
         weights = weights_of(self.spatial, self._pairs(own, other, cells)).astype(float)
         if 2 * np.abs(cells).max() == self.columns.period:
-            # Half a turn east and half a turn west reach the same cell.
+            # Half a turn east and half a turn west reach the same cell, which must
+            # count once.
             weights[..., -1] = np.where(weights[..., -1], *weights[..., [-1, 0]].T)
             weights[..., 0] = 0
         return weights
 
     def _rows_near(self, row: int) -> Ints:
+        """Return the rows that come within the kernel's radius of the given row."""
         others = np.arange(len(self.rows))
         pairs = self._pairs(np.array([row]), others, np.zeros(1, dtype=np.int64))
         return others[pairs.within(self.radius)]
 
     def _margin(self, row: int) -> int:
-        """Return the most columns that lie between a cell and a neighbour."""
+        """Return the largest offset in columns from a cell of this row to a neighbour."""
         own, near = np.array([row]), self._near[row]
         low, high = 0, self.columns.furthest
-        # Distance falls again past half a turn, so the far end comes first.
+        # Distance falls again past half a turn, so test the far end before bisecting.
         if self._pairs(own, near, np.array([high])).within(self.radius).any():
             return high
         while high - low > 1:
@@ -91,7 +105,8 @@ class RowStencils(Operator):
         return near, int(self._margins[core[0]].max())
 
     def partners(self, sites: Ints, draws: Floats) -> tuple[Ints, Floats]:
-        # From the rectangle around each site, in part of which the kernel is 0.
+        # Pick from the rectangle of near rows and columns around each site. The kernel
+        # may be 0 in a part of it.
         rows, columns = sites
         heights = np.array([len(near) for near in self._near])
         widths = 2 * self._margins[rows] + 1
@@ -108,7 +123,11 @@ class RowStencils(Operator):
         return self._by_fft(window) if runs is None else _by_runs(window, runs, reuse)
 
     def _runs(self, rows: Span) -> dict[_Run, list[int]] | None:
-        """Return each run with the core's rows that have it, if the kernel is a few runs."""
+        """Split the stencils into runs, and map each run to the core rows that have it.
+
+        Return None if a weight is neither 0 nor 1, or if a row has over ``MOST_RUNS``
+        runs.
+        """
         found = defaultdict(list)
         for i, row in enumerate(rows.own):
             if row < 0:
@@ -123,6 +142,7 @@ class RowStencils(Operator):
         return found
 
     def _by_fft(self, window: Window) -> Summer:
+        """Return a function that convolves along x by FFT, and sums over the near rows."""
         rows, columns = window
         near, _ = self.needs((rows.own[rows.own >= 0],))
         assert not isinstance(near, int)
@@ -143,11 +163,12 @@ class RowStencils(Operator):
         return add_up
 
     def _stencils(self, row: int) -> tuple[Ints, Floats]:
-        """Return the offsets along x, and their weights in each near row."""
+        """Return a row's offsets in columns, and their weights ``(near row, offset)``."""
         cells = np.arange(-self._margins[row], self._margins[row] + 1)
         return cells, self._weights(np.array([row]), self._near[row][:, None], cells)
 
     def _spectra(self, row: int, length: int) -> Array:
+        """Return the zero-padded FFTs of a row's stencils, ``(near row, frequency)``."""
         cells, stencils = self._stencils(row)
         weights = np.zeros((len(stencils), length))
         weights[:, -cells] = stencils
@@ -155,7 +176,10 @@ class RowStencils(Operator):
 
 
 def _by_runs(window: Window, runs: dict[_Run, list[int]], reuse: bool) -> Summer:
-    """Sum each run as a difference of running sums, for adjacent rows at once."""
+    """Return a function that sums each run as the difference of two running sums.
+
+    Adjacent rows that have the same run are handled in one step.
+    """
     height, width = core_shape(window)
     steps: list[tuple[slice, Key, Key]] = []
     for (down, start, stop), rows in runs.items():
@@ -169,7 +193,7 @@ def _by_runs(window: Window, runs: dict[_Run, list[int]], reuse: bool) -> Summer
     running, scratch = Scratch(), Scratch()
 
     def add_up(values: Floats) -> Floats:
-        # With the window's rows first, each step sweeps one stretch of memory.
+        # With the grid's rows as the first axis, each step sweeps contiguous memory.
         values = values.transpose(2, 0, 1, 3)
         before = running((*values.shape[:-1], values.shape[-1] + 1))
         before[..., 0] = 0

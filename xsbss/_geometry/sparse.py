@@ -1,4 +1,4 @@
-"""Neighbour sums at any sites, by a sparse matrix."""
+"""Neighbour sums by a sparse matrix, which works for any layout of the sites."""
 
 from __future__ import annotations
 
@@ -13,20 +13,20 @@ from xsbss._geometry.axis import Box, Need, Window, core_shape, window_shape
 from xsbss._geometry.operator import Operator, Summer
 from xsbss._typing import Array, Floats, Ints
 
-#: Pairs weighed at a time, which keeps the temporary arrays to some tens of MB.
+#: The number of pairs weighed at once, which keeps temporary arrays to some tens of MB.
 _BATCH = 1 << 20
 
 
 @dataclass(eq=False)
 class SparseOperator(Operator):
-    """An explicit list of each site's neighbours."""
+    """An operator that stores the weight of every pair, in a matrix ``(site, site)``."""
 
     matrix: scipy.sparse.csr_array
     #: The lengths of the space axes; sites are numbered in C order.
     shape: tuple[int, ...]
     diagonal: float = field(init=False)
-    # Neighbours may lie anywhere in the array, so small windows gain nothing.
-    # This makes one time step of a window as large as a whole tile.
+    # Neighbours may lie anywhere in the array, so small windows gain nothing. This
+    # scale makes one time step of a window as large as a whole tile.
     window_scale = 16
 
     def __post_init__(self) -> None:
@@ -42,6 +42,7 @@ class SparseOperator(Operator):
         )
 
     def _rows(self, box: Box) -> scipy.sparse.csr_array:
+        """Return the matrix's rows for the sites of a box, in C order."""
         sites = np.ravel_multi_index(np.ix_(*box), self.shape, mode="clip").ravel()
         whole = np.array_equal(sites, np.arange(self.matrix.shape[0]))
         return self.matrix if whole else self.matrix[sites]
@@ -91,13 +92,17 @@ def symmetric_matrix(
     *,
     diagonal: bool,
 ) -> scipy.sparse.csr_array:
-    """Build a matrix from unordered pairs; with ``diagonal``, of each site with itself too.
+    """Build the symmetric matrix ``(size, size)`` of the weights of pairs of sites.
 
-    It finds the pairs itself, so that it can free each array as soon as it is done with.
+    ``find_pairs()`` returns ``(pair, 2)``, with each unordered pair once, and
+    ``weigh(i, j)`` returns the pairs' weights. With ``diagonal``, each site is also
+    paired with itself. The pairs come from a function so that no caller holds on to
+    them, and each large array can be freed as soon as it has been used.
     """
     everyone = np.arange(size if diagonal else 0)
     i, j = (np.concatenate([x, everyone], dtype=np.int32) for x in find_pairs().T)
-    # Doubled off the diagonal, weights of 0 and 1 add up in bytes.
+    # ``half + half.T`` doubles the diagonal, so the other weights are doubled too, and
+    # all are halved at the end. Until then, weights of 0 and 1 fit in single bytes.
     first = i[:1].astype(np.int64), j[:1].astype(np.int64)
     binary = len(i) > 0 and weigh(*first).dtype == bool
     doubled = np.empty(len(i), dtype=np.int8 if binary else float)

@@ -14,17 +14,19 @@ from xsbss._geometry.operator import Operator, Summer
 from xsbss._scratch import Scratch
 from xsbss._typing import Floats, Ints
 
-#: Shifting costs a sweep for each offset, and an FFT about this many whatever it sums.
+#: The most offsets that are summed by shifting. Each costs one sweep over the window,
+#: and an FFT costs about this many sweeps, whatever the stencil.
 MOST_SHIFTS = 200
 
 
 @dataclass(eq=False)
 class Stencil(Operator):
-    """The same weights at the same offsets from every cell."""
+    """An operator with the same weights at the same offsets from every cell."""
 
     axes: Sequence[Axis]
-    #: ``(n, number of axes)``, the short way round a periodic axis.
+    #: ``(offset, axis)``: the offsets in cells, the short way round a periodic axis.
     offsets: Ints
+    #: ``(offset,)``: the weight of each offset.
     weights: Floats
     diagonal: float = field(init=False)
 
@@ -39,7 +41,7 @@ class Stencil(Operator):
 
     @property
     def is_identity(self) -> bool:
-        """Whether it leaves values as they are."""
+        """Whether the stencil only pairs each site with itself, with weight 1."""
         return len(self.weights) == 1 and self.diagonal == 1
 
     def needs(self, core: Box) -> tuple[Need, ...]:
@@ -54,7 +56,8 @@ class Stencil(Operator):
     def half(self) -> Stencil | None:
         if self.is_identity:
             return None
-        # Of an offset and its mirror image keep the greater. Some are their own.
+        # Of an offset and its mirror image, keep the lexicographically greater. An
+        # offset that is its own mirror image, such as 0, keeps half its weight.
         order = np.zeros(len(self.offsets), dtype=np.int64)
         for axis, offset in zip(self.axes, self.offsets.T, strict=True):
             order = np.where(order, order, np.sign(offset - axis.shortest(-offset)))
@@ -62,7 +65,7 @@ class Stencil(Operator):
         return Stencil(self.axes, self.offsets[order >= 0], weights[order >= 0])
 
     def taps(self, window: Window) -> list[tuple[int, float]]:
-        """Return each offset within a flattened window, with its weight."""
+        """Return (offset, weight) pairs, with the offsets as strides in a flattened window."""
         shape = window_shape(window)
         strides = [math.prod(shape[i + 1 :]) for i in range(len(shape))]
         return list(zip((self.offsets @ strides).tolist(), self.weights, strict=True))
@@ -78,8 +81,9 @@ class Stencil(Operator):
         return lambda values: add_up(values)[core]
 
     def _shift(self, window: Window, reuse: bool) -> Summer:
-        # In a flattened window a shift is one contiguous slice. The margins
-        # collect nonsense, and are cut away afterwards.
+        """Return a function that adds up shifted slices, over the whole window."""
+        # In a flattened window, a shift is one contiguous slice. The margins then
+        # receive meaningless sums, which ``bind`` cuts away.
         shape = window_shape(window)
         first = int(np.ravel_multi_index([s.core.start for s in window], shape))
         last = int(np.ravel_multi_index([s.core.stop - 1 for s in window], shape))
@@ -105,6 +109,7 @@ class Stencil(Operator):
         return add_up
 
     def _convolve(self, window: Window) -> Summer:
+        """Return a function that convolves by FFT, over the whole window."""
         shape = [scipy.fft.next_fast_len(n, real=True) for n in window_shape(window)]
         weights = np.zeros(shape)
         weights[tuple(-self.offsets.T)] = self.weights
@@ -115,6 +120,7 @@ class Stencil(Operator):
 
 
 def _sum_into(out: Floats, arrays: list[Floats], weight: float) -> None:
+    """Write ``weight`` times the sum of the arrays into ``out``, without temporaries."""
     if len(arrays) == 1:
         np.multiply(arrays[0], weight, out=out)
         return

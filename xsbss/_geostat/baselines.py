@@ -1,4 +1,8 @@
-"""The baseline of anomalies at any place: a site's own, or else kriged from the others'."""
+"""Kriging the baseline at places that have none, from the sites that have one.
+
+At each time the baseline is a map. Each distinct map is standardised, and kriged in
+space alone. One covariance serves all the maps of a variable.
+"""
 
 import numpy as np
 
@@ -13,12 +17,16 @@ from xsbss._geostat.neighbours import Search
 from xsbss._geostat.nested import NestedCovariance
 from xsbss._typing import Floats
 
-#: A covariance is fitted to so many of the maps, and so many of their samples.
+#: The most maps to which a covariance is fitted, and the samples held out from them in
+#: all.
 _MAPS, SAMPLES = 12, 600
 
 
 def map_covariance(baseline: Baseline, variable: int, domain: Domain) -> FittedField:
-    """Fit the spatial covariance of a variable's baseline maps, once standardised."""
+    """Fit the spatial covariance of a variable's standardised baseline maps.
+
+    The maps come from the replicate that has the most finite levels.
+    """
     rows, _ = baseline.design.distinct()
     rows = rows.at(slice(None, None, -(-len(rows.groups) // _MAPS)))
     fullest = np.isfinite(baseline.levels[0].arrays[variable]).sum(axis=(1, 2)).argmax()
@@ -38,10 +46,10 @@ def kriged_baseline(
     domain: Domain,
     points: Points,
 ) -> tuple[Floats, Floats]:
-    """Krige a variable's baseline, and return its mean and variance at each point.
+    """Krige a variable's baseline; return its mean and its variance, each ``(point,)``.
 
-    The baseline's design matrix has a row for each point. Far from all sites, the results
-    tend to the mean and the variance of the whole map.
+    The baseline's design matrix must have a row for each point. Far from all sites, the
+    results tend to the mean and the variance of the whole map.
     """
     rows, entries = baseline.design.distinct()
     maps, means, scales = _standardised(baseline.on(rows).maps(variable, replicate))
@@ -53,7 +61,11 @@ def kriged_baseline(
 
 
 def _standardised(maps: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return maps with mean 0 and variance 1, and those; NaN if two sites lack."""
+    """Return the maps ``(map, site)`` standardised, their means, and their deviations.
+
+    The means and standard deviations are ``(map,)``. All three are NaN for a map with
+    fewer than two finite values.
+    """
     known = np.isfinite(maps)
     counts = np.where(known.sum(axis=1) > 1, known.sum(axis=1), np.nan)
     means = maps.sum(axis=1, where=known) / counts
@@ -63,5 +75,6 @@ def _standardised(maps: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 def _search(domain: Domain, maps: Floats) -> Search:
+    """Return a search for neighbours within each of the maps ``(map, site)``."""
     design = Design(min(len(domain.search), NEIGHBOURS), 0, 0)
     return Search(domain.with_maps(len(maps)), design, np.isfinite(maps), 0, 0)

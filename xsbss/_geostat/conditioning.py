@@ -1,4 +1,8 @@
-"""From kriged components to the variables, given those that were observed."""
+"""Mixing the kriged components into variables, and conditioning on observed values.
+
+At an incomplete sample, some variables were observed. The errors of all the variables
+are correlated, so the observed ones improve the prediction of the others.
+"""
 
 from __future__ import annotations
 
@@ -14,30 +18,36 @@ from xsbss._methods.solution import Solution
 from xsbss._methods.whitening import deviations
 from xsbss._typing import Floats, Ints
 
-#: Entries of the matrices that are held at once: 2 MB.
+#: The number of entries in a batch of the points' covariance matrices, which takes 2 MB.
 _ENTRIES = 2**18
-#: Of a variable's variance. Variables that add up to 0 have a singular covariance.
+#: A tiny variance, relative to a variable's own, that is added to diagonals and used as
+#: a floor. Without it, variables that add up to 0 would have a singular covariance.
 _JITTER = 1e-12
 
 
 class Normal(NamedTuple):
-    """Means and variances."""
+    """Normal distributions, given by arrays of means and variances of the same shape."""
 
     mean: Floats
     variance: Floats
 
     def some(self, row: int, points: Ints) -> Normal:
-        """Return one row at some points."""
+        """Select one variable at the given points, from arrays ``(variable, point)``."""
         return Normal(self.mean[row, points], self.variance[row, points])
 
 
 def combined(before: Normal, after: Normal, alone: Normal, ratio: Floats) -> Normal:
-    """Add what a variable's own neighbours tell to what conditioning told.
+    """Combine two refinements of a variable's prediction. All arrays are ``(point,)``.
 
-    Both refine ``before``, so their gains in precision add up, as in Tresp's (2000)
-    committee. ``ratio`` is the variance of ``alone`` over that of ``before``, by the
-    places only: by the local variances, a calm neighbourhood would beat a near one. The
-    neighbours count in full at a half; at 1, the two means differ by chance alone.
+    ``before`` is mixed from the kriged components, ``after`` is also conditioned on the
+    observed variables, and ``alone`` is kriged from the variable's own values. The last
+    two both refine ``before``, so their gains in precision add up, as in Tresp's (2000)
+    committee machine.
+
+    ``ratio`` is the plain kriging variance of ``alone`` over that of ``before``. With
+    local variances, a calm neighbourhood would beat a near one. ``alone`` counts in
+    full up to a ratio of 1/2, and not at all from 1, where the two means differ by
+    chance alone.
     """
     share = np.clip(2 * (1 - ratio), 0, 1)
     rougher = (alone.variance / (ratio * before.variance)) ** share
@@ -49,16 +59,17 @@ def combined(before: Normal, after: Normal, alone: Normal, ratio: Floats) -> Nor
 
 
 class Components(NamedTuple):
-    """The kriged components, ``(point, component)``."""
+    """The kriged components' means and error variances, each ``(point, component)``."""
 
     mean: Floats
     variance: Floats
-    #: ``(point,)``: their total variance that kriging accounts for.
+    #: ``(point,)``: the variance that kriging explains, summed over the components. It
+    #: falls to 0 far from the data.
     explained: Floats
 
     @classmethod
     def of(cls, fitted: Sequence[FittedField], found: Sequence[Kriged]) -> Components:
-        """Put each one's results together."""
+        """Stack the components' kriging results, applying each one's local variance."""
         variances = [a.variance(b) for a, b in zip(fitted, found, strict=True)]
         explained = np.sum([1 - x.variance for x in found], axis=0)
         return cls(
@@ -68,23 +79,36 @@ class Components(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """``x = A z + e``, where e is what ``rank=`` left out, in units of each x's deviation."""
+    """The model ``x = A z + e``, which turns kriged components z into variables x.
 
+    A is the mixing matrix, and e is what ``rank=`` left out. Each variable is centred,
+    and measured in its own standard deviations.
+    """
+
+    #: ``(variable,)``: the variables' standard deviations.
     scales: Floats
+    #: ``(variable, component)``: the matrix A.
     mixing: Floats
+    #: ``(variable, variable)``: the covariance of e.
     left_out: Floats
-    #: The correlations of the components' errors near the data, and far from any.
+    #: ``(component, component)``: the correlations of the components' kriging errors
+    #: near the data, and far from any data.
     near: Floats
     far: Floats
-    #: What kriging explains near the data.
+    #: The mean of ``Components.explained`` at the held-out samples, which defines "near".
     explained: float
-    #: ``(2, variable)``: the logs of factors for the variance near the data, where no
-    #: other variable was observed and where all were.
+    #: ``(2, variable)``: the logs of factors that calibrate the variance near the data.
+    #: Row 0 applies where no other variable was observed, and row 1 where all others
+    #: were.
     corrections: Floats
 
     @classmethod
     def of(cls, solution: Solution, held: Components, truth: Floats) -> Mixture:
-        """Return that of a fit, given held-out components ``(component, point)``."""
+        """Build a solution's mixture, without corrections, from held-out samples.
+
+        ``held`` are the components as kriged there, and ``truth``,
+        ``(component, point)``, are their true values.
+        """
         scales = deviations(solution.covariance)
         mixing = solution.mixing / scales[:, None]
         rest = np.eye(len(scales)) - mixing @ (solution.unmixing * scales)
@@ -98,10 +122,11 @@ class Mixture:
         return cls(scales, mixing, left_out, near, far, explained, none)
 
     def calibrated(self, held: Components, truth: Floats) -> Mixture:
-        """Make 95% of the intervals hold the standardised ``truth``, ``(variable, point)``.
+        """Set the corrections so that 95% of the held-out samples lie in their intervals.
 
-        Local variances are noisy. Their noise shrinks the variance that conditioning
-        leaves, and fattens the tails of the errors.
+        ``truth``, ``(variable, point)``, holds the standardised variables. Corrections
+        are needed because local variances have sampling error, which shrinks the
+        variance that conditioning leaves, and fattens the tails of the errors.
         """
         errors, scores = truth.T - held.mean @ self.mixing.T, []
         for part, across in self._across(held):
@@ -120,9 +145,11 @@ class Mixture:
     def __call__(
         self, kriged: Components, observed: Floats
     ) -> tuple[Normal, Normal, Floats]:
-        """Return the variables before and after conditioning, and the components' means.
+        """Return the variables before and after conditioning, and the components after it.
 
-        Those are ``(row, point)``, as is ``observed``: centred, and NaN where unknown.
+        The variables are ``(variable, point)``, centred and in their own units. So is
+        ``observed``, which is NaN where a value is unknown. Of the components, only the
+        means are returned, as ``(component, point)``.
         """
         observed, x = observed.T / self.scales, kriged.mean @ self.mixing.T
         seen, latent = np.isfinite(observed), kriged.mean.copy()
@@ -137,6 +164,7 @@ class Mixture:
         nearness = self._nearness(kriged)[:, None]
 
         def in_units(mean: Floats, variance: Floats, others: Floats | float) -> Normal:
+            """Calibrate and unscale; ``others`` is the share of other variables observed."""
             alone, given = self.corrections
             logs = (alone + others * (given - alone)) * nearness
             variance = np.maximum(variance, _JITTER) * np.exp(logs) * self.scales**2
@@ -150,7 +178,7 @@ class Mixture:
         )
 
     def variances(self, kriged: Components) -> Floats:
-        """Return ``(variable, point)``, before conditioning and without corrections."""
+        """Return the error variances ``(variable, point)``, unconditioned and uncorrected."""
         parts = [
             np.einsum("vc,pcv->pv", self.mixing, x) for _, x in self._across(kriged)
         ]
@@ -159,10 +187,15 @@ class Mixture:
         )
 
     def _nearness(self, kriged: Components) -> Floats:
+        """Return each point's nearness to the data, from 0 (far) to 1 (as if held out)."""
         return np.asarray(np.clip(kriged.explained / self.explained, 0, 1))
 
     def _across(self, kriged: Components) -> Iterator[tuple[slice, Floats]]:
-        """Yield ``(point, component, variable)``: the errors' covariances, in batches."""
+        """Yield the covariances of the components' errors with the variables' errors.
+
+        Each batch is a slice of the points, and an array
+        ``(point, component, variable)``.
+        """
         step, nearness = (
             max(_ENTRIES // len(self.scales) ** 2, 1),
             self._nearness(kriged),
@@ -175,7 +208,13 @@ class Mixture:
             yield part, errors @ self.mixing.T
 
     def _given(self, across: Floats, surprise: Floats) -> tuple[Floats, Floats, Floats]:
-        """Condition a normal distribution on the entries whose ``surprise`` is finite."""
+        """Condition each point's errors on the variables that were observed there.
+
+        ``across`` is from :meth:`_across`. ``surprise``, ``(point, variable)``, is the
+        observed value less the predicted one, or NaN. Return the change in the
+        variables' means and the drop in their variances, both ``(point, variable)``,
+        and the change in the components' means, ``(point, component)``.
+        """
         covariance, seen = self.mixing @ across + self.left_out, np.isfinite(surprise)
         rows = covariance * seen[:, :, None]
         square = rows * seen[:, None] + np.eye(len(self.scales)) * (
@@ -192,9 +231,10 @@ class Mixture:
 
 
 def _correlation(errors: Floats) -> Floats:
-    """Return the correlations of ``(sample, field)``, shrunk as far as they are noise.
+    """Return the correlation matrix of errors ``(point, component)``, shrunk towards I.
 
-    The share is that of Schäfer and Strimmer (2005), for their target D.
+    The errors are taken to have mean 0. The shrinkage grows with the correlations'
+    sampling error, as in Schäfer and Strimmer (2005), for their target D.
     """
     count, unit = len(errors), np.eye(errors.shape[1])
     scales = np.sqrt((errors**2).mean(axis=0))

@@ -1,4 +1,4 @@
-"""Covariance functions of distance."""
+"""The public covariance functions of distance, for simulations and asymptotic theory."""
 
 from dataclasses import dataclass
 
@@ -45,7 +45,7 @@ class Matern:
             )
 
     def __call__(self, distance: ArrayLike) -> Floats:
-        """Return the covariance at some distances."""
+        """Return the covariance at each distance, in an array of the same shape."""
         nu, h = self.smoothness, np.asarray(distance, dtype=float) / self.scale
         with np.errstate(invalid="ignore", over="ignore"):
             value = h**nu * scipy.special.kv(nu, h) * 2 ** (1 - nu)
@@ -59,5 +59,5 @@ class WhiteNoise:
     """The covariance of white noise: 1 at distance 0, and 0 elsewhere."""
 
     def __call__(self, distance: ArrayLike) -> Floats:
-        """Return the covariance at some distances."""
+        """Return the covariance at each distance, in an array of the same shape."""
         return np.where(np.equal(distance, 0), 1.0, 0.0)

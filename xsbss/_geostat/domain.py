@@ -1,4 +1,4 @@
-"""Where and when the samples lie, and the points at which they are wanted."""
+"""The places and times of the data's samples, and of the points to be predicted."""
 
 from __future__ import annotations
 
@@ -12,68 +12,77 @@ import numpy as np
 from xsbss._geometry.pairs import NearSites
 from xsbss._typing import Array, Floats, Ints
 
-#: Sites from which the spacing is taken.
+#: The most sites from which the spacing is estimated.
 _PROBES = 1000
-#: Sites whose neighbours are kept, in 100 MB.
+#: The most sites for which the nearest sites are cached. The cache then takes 100 MB.
 _MOST_REMEMBERED = 2**20
-#: Places are one within rounding to float32, if the next site is far beyond that.
+#: A place is at a site if they agree within float32's rounding, and the second nearest
+#: site is over ``_CLEARLY`` times as far away.
 _ROUNDING, _CLEARLY = float(np.finfo(np.float32).eps), 100
 
 
 class Points(NamedTuple):
-    """Places and times, which broadcast together."""
+    """The places and times of points. In a flat list, every array starts with ``point``."""
 
-    #: Cartesian, along a last axis.
+    #: ``(..., coordinate)``: Cartesian coordinates.
     places: Floats
     times: Floats
-    #: The data's site at each place, or -1.
+    #: The index of the data's site at each place, or -1 for a new place.
     sites: Ints
 
     def some(self, which: Array | slice) -> Points:
-        """Return some of a list of points."""
+        """Select points from a flat list."""
         return Points(self.places[which], self.times[which], self.sites[which])
 
 
 @dataclass(frozen=True, eq=False)
 class Domain:
-    """The sites and times of samples ``(time, site)``."""
+    """The sites and times of data ``(time, site)``, with a search for the nearest sites.
 
-    #: ``(site, coordinate)``, Cartesian. Without coordinates, each site stands alone.
+    In a *list of observations*, each site has one sample, at a time of its own, and the
+    time axis has length 1.
+    """
+
+    #: ``(site, coordinate)``, Cartesian. With no coordinates, no site has any neighbour.
     places: Floats
-    #: In steps, increasing.
+    #: ``(time,)``: the time of each entry, in steps and in increasing order.
     times: Floats
-    #: In a list of observations, each site's own; ``times`` is then a single 0.
+    #: ``(site,)``: each site's time in a list of observations, whose ``times`` is
+    #: ``[0]``.
     own_times: Floats | None = None
+    #: The cache of :meth:`near_sites`. For each count, it holds the nearest sites
+    #: ``(site, count)`` and a mask of the rows that have been filled.
     _near: dict[int, tuple[Array, Array]] = field(default_factory=dict)
 
     @property
     def in_space(self) -> bool:
-        """Whether the samples show how a field changes with distance."""
+        """Whether the sites lie in more than one place."""
         return self.width > 0
 
     @property
     def in_time(self) -> bool:
-        """Whether they show how it changes with the lag."""
+        """Whether the samples lie at more than one time."""
         return self.duration > 0
 
     @cached_property
     def width(self) -> float:
-        """The diagonal of the box that holds the sites."""
+        """The length of the diagonal of the sites' bounding box."""
         located = self.places[np.isfinite(self.places).all(axis=1)]
         return float(np.linalg.norm(np.ptp(located, axis=0))) if located.size else 0.0
 
     @property
     def duration(self) -> float:
-        """The steps from the first time to the last."""
+        """The number of steps from the first time to the last."""
         return float(np.ptp(self.times if self.own_times is None else self.own_times))
 
     @cached_property
     def spacing(self) -> float:
-        """The usual distance to the nearest other place with a sample at the same time."""
+        """The median distance to the nearest other place that has a sample at the same time."""
         if not self.in_space:
             return 1.0
         search = self.search if self.own_times is None else NearSites(self.places)
-        # A list holds all its times side by side, so its sites look closer.
+        # A list of observations mixes the sites of all its times, so they look closer
+        # than they are. Skipping one neighbour for each time makes up for that.
         rank = 1 if self.own_times is None else min(int(self.duration) + 1, 1000)
         probes = self.places[:: len(self.places) // _PROBES + 1]
         apart = search(probes, rank + 8)[1][:, rank:]
@@ -84,16 +93,19 @@ class Domain:
 
     @cached_property
     def searched(self) -> Floats:
-        """The coordinates in which the sites' neighbours are found."""
+        """The sites' coordinates in the neighbour search, ``(site, coordinate)``."""
         return self.for_search(self.places, self.own_times)
 
     @cached_property
     def search(self) -> NearSites:
-        """The search among all the sites."""
+        """The nearest-neighbour search among all the sites."""
         return NearSites(self.searched)
 
     def near_sites(self, points: Points, count: int) -> Ints:
-        """Return ``(point, count)``, the nearest sites; remembered, if sites recur in time."""
+        """Return the ``count`` sites nearest to each point, ``(point, count)``.
+
+        The answers for the data's own sites are cached, since they recur at every time.
+        """
         where, sites = self.for_search(points.places, points.times), points.sites
         if (
             len(self.times) == 1
@@ -111,31 +123,44 @@ class Domain:
         return near[sites].astype(np.int64)
 
     def with_maps(self, count: int) -> Domain:
-        """Return the same sites, and their search, under so many unrelated maps."""
+        """Return a domain of the same sites, with ``count`` unrelated maps as its times.
+
+        The copy shares what has been cached, such as the search tree.
+        """
         other = copy.copy(self)
         object.__setattr__(other, "times", np.arange(float(count)))
         return other
 
     def for_search(self, places: Floats, times: Floats | None) -> Floats:
-        """Add time as a coordinate, in a list of observations."""
+        """Return the coordinates in which to search for the neighbours of ``places``.
+
+        For a list of observations, time becomes a last coordinate, in which a step
+        counts as one spacing. Otherwise the places are returned as they are.
+        """
         if self.own_times is None or times is None:
             return places
         return np.column_stack([places, times * self.spacing])
 
     def samples(self, entries: Ints, sites: Ints) -> Points:
-        """Return the points of some samples."""
+        """Return the places and times of the samples at the indices ``(entries, sites)``."""
         own = self.times[entries] if self.own_times is None else self.own_times[sites]
         return Points(self.places[sites], own, sites)
 
     def sites_at(self, places: Floats, times: Floats | None = None) -> Ints:
-        """Return the one site at each place, or -1. A list's sites need the times too."""
+        """Return the site at each of the ``places``, ``(point, coordinate)``.
+
+        The result is -1 where there is no site, or more than one. A list of
+        observations needs the ``times`` too.
+        """
         if not self.places.shape[1]:
             return np.zeros(len(places), dtype=np.int64)
         wanted = self.for_search(places, times)
         if np.array_equal(wanted, self.searched, equal_nan=True):
-            return np.arange(len(wanted))  # Even those that share a place.
+            # The data's own list of places: even sites that coincide match themselves.
+            return np.arange(len(wanted))
         sites, distances = self.search(wanted, 2)
-        # On the globe, longitudes run to 2π radii.
+        # The factor 2π is for the globe, where a longitude was rounded as a number of
+        # up to 2π radii.
         slack = _ROUNDING * 2 * np.pi * np.nanmax(np.abs(self.places))
         nearest, second = distances.T
         same = (nearest <= slack) & (second > _CLEARLY * nearest)
@@ -147,5 +172,8 @@ class Domain:
 
 
 def nearest_in(known: Floats, wanted: Floats) -> Ints:
-    """Return the place of the nearest among increasing numbers; of two, the first."""
+    """Return the index of the nearest ``known`` number to each ``wanted`` one.
+
+    ``known`` must increase. A tie goes to the lower index.
+    """
     return np.searchsorted((known[1:] + known[:-1]) / 2, wanted)

@@ -1,4 +1,8 @@
-"""Exact draws of Gaussian fields, on grids and at scattered sites."""
+"""Exact draws of Gaussian fields, on grids and at scattered sites.
+
+Grids use circulant embedding: the grid is padded to a torus, on which the FFT
+diagonalises the covariance. Scattered sites use a square root of the covariance matrix.
+"""
 
 import math
 from collections.abc import Callable
@@ -15,28 +19,31 @@ from xsbss._geostat.covariances import Matern, WhiteNoise
 from xsbss._inference.theory import covariance_matrix
 from xsbss._typing import Floats
 
+#: A covariance as a function of distance.
 Covariance: TypeAlias = Callable[[Floats], ArrayLike]
 
-#: A covariance of distance and lag.
+#: A covariance as a function of distance and lag.
 JointCovariance: TypeAlias = Callable[[Floats, Floats], Floats]
 
-#: The covariance matrix of so many sites takes 800 MB.
+#: The most scattered sites to simulate. Their covariance matrix takes 800 MB.
 MOST_SITES = 10_000
-#: Fewer where one such matrix is factored for every frequency in time.
+#: The most sites for a joint covariance, which factors a matrix for every frequency in
+#: time.
 MOST_JOINT_SITES = 1000
 
-#: An embedding of so many cells takes 512 MB.
+#: The size at which a circulant embedding stops growing, where it takes 512 MB.
 _MOST_CELLS = 2**26
 
-#: The share of the variance that an embedding may lose to negative eigenvalues: far below
-#: any sampling error, or at the size limit still below that of a usual simulation.
+#: The share of the variance that an embedding may lose to negative eigenvalues. The
+#: first limit is far below any sampling error. The second applies once the embedding
+#: can grow no more, and is still below the sampling error of a usual simulation.
 _NEGLIGIBLE, _TOLERABLE = 1e-6, 2e-3
 
 
 def draw(
     geometry: Geometry, covariance: Covariance, count: int, rng: np.random.Generator
 ) -> Floats:
-    """Return independent fields, ``(count, *shape)``."""
+    """Draw ``count`` independent fields with a spatial covariance: ``(count, *space)``."""
     if isinstance(covariance, WhiteNoise):
         return rng.standard_normal((count, *geometry.shape))
     if not geometry.has_cells:
@@ -57,15 +64,15 @@ def draw_joint(
     n_times: int,
     rng: np.random.Generator,
 ) -> Floats:
-    """Return a field ``(time, *shape)`` whose covariance is not separable."""
+    """Draw one field ``(time, *space)`` whose space-time covariance is not separable."""
     sites = geometry.embedded()
     if len(sites) > MOST_JOINT_SITES:
         raise ValueError(
             f"A covariance that is not separable takes a matrix over all sites, so "
             f"it can have at most {MOST_JOINT_SITES:,}, not {len(sites):,}."
         )
-    # On a circle of times, each frequency is a spatial field of its own. The circle
-    # is long enough for the covariance to have faded halfway round.
+    # If time is periodic, each frequency is an independent spatial field. The period is
+    # long enough for the covariance to have faded halfway round.
     half = max(n_times, 128)
     distances, index = np.unique(cdist(sites, sites), return_inverse=True)
     table = covariance(distances[:, None], np.arange(half + 1.0))
@@ -85,7 +92,8 @@ def _root(covariance: Floats) -> Floats:
         return np.linalg.cholesky(covariance + 1e-12 * np.diag(np.diag(covariance)))
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(covariance)
-    # One frequency of a cut-off covariance may lose more than the whole does.
+    # The limit is looser here: when a covariance is cut off in time, one frequency may
+    # lose a larger share to negative eigenvalues than the whole field does.
     if not values.sum() > 0 or _lost(values) > 10 * _TOLERABLE:
         raise ValueError(
             "The covariance function is not positive definite on these sites."
@@ -94,13 +102,18 @@ def _root(covariance: Floats) -> Floats:
 
 
 def _lost(spectrum: Floats) -> float:
+    """Return the negative eigenvalues' share of the sum of all absolute eigenvalues."""
     return float(-spectrum[spectrum < 0].sum() / np.abs(spectrum).sum())
 
 
 def _embedding(
     covariance: Covariance, shape: tuple[int, ...]
 ) -> tuple[list[int], Floats]:
-    """Wrap a grid into a torus large enough for the covariance to hold on it."""
+    """Embed a grid in a torus large enough for the covariance to be valid on it.
+
+    Return the torus's shape, and the square root of the covariance's spectrum, laid out
+    as by ``rfftn``.
+    """
     least = 1
     while True:
         padded = [2 * scipy.fft.next_fast_len(max(n, least), real=True) for n in shape]

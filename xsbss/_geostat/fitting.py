@@ -1,4 +1,8 @@
-"""The covariances of all the latent fields, from a fixed sample of a record."""
+"""Fitting the covariances of all components and variables to one fixed sample.
+
+The fixed sample is drawn from a few stretches of the record, and ``holes.py`` says how
+its samples are held out.
+"""
 
 from __future__ import annotations
 
@@ -21,22 +25,25 @@ from xsbss._methods.solution import Solution
 from xsbss._methods.whitening import deviations
 from xsbss._typing import Bools
 
-#: Samples that are held out: enough to know an error's variance within some 5%.
+#: The number of samples to hold out: enough to know an error variance within about 5%.
 SAMPLES = 2000
-#: They come from so many stretches, spread over the record and its replicates.
+#: The number of stretches to sample, spread over the record and its replicates.
 _STRETCHES = 4
+#: With fewer held-out samples than this, no covariance is fitted.
 _TOO_FEW = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Covariances:
-    """Those of the components and the variables, each fitted when it is first needed."""
+    """The covariances of the components and variables, each fitted when first needed."""
 
     solution: Solution
     family: Family
-    #: The components, then the variables with mean 0 and variance 1.
+    #: The held-out samples. Their fields are the components, followed by the variables,
+    #: which are standardised to mean 0 and variance 1.
     held: HeldOut
-    #: Which variables were seen in incomplete samples too.
+    #: ``(variable,)``: whether the variable has a value in any incomplete sample of the
+    #: stretches that were read.
     scattered: Bools
     progress: Progress
     _fitted: dict[int, FittedField] = field(default_factory=dict)
@@ -45,7 +52,10 @@ class Covariances:
     def of(
         cls, unmixer: Unmixer, source: Source, progress: Progress
     ) -> Covariances | None:
-        """Draw the sample; None if too few are complete. Those of weight 0 are left out."""
+        """Draw the held-out samples from a source; return None if too few are complete.
+
+        Samples of weight 0 are never held out, but may serve as neighbours.
+        """
         samples = _sampled(unmixer.stretches(source), progress.of("Sampling"))
         parts = [part for x in samples for part in x.parts]
         if sum(x.truth.shape[1] for x in parts) < _TOO_FEW:
@@ -65,17 +75,18 @@ class Covariances:
         return len(self.held.truth) - len(self.scattered)
 
     def of_components(self, which: Sequence[int] | None = None) -> list[FittedField]:
-        """Return those of some components, counted from 0; by default, of all."""
+        """Return the fitted covariances of the given components (from 0), or of all."""
         return self._of(range(self._rank) if which is None else which)
 
     def of_variables(self, which: Bools) -> dict[int, FittedField]:
-        """Return those of some variables."""
+        """Return the fitted covariances of the variables in a mask, by their index."""
         chosen = np.flatnonzero(which).tolist()
         return dict(
             zip(chosen, self._of([self._rank + i for i in chosen]), strict=True)
         )
 
     def _of(self, fields: Sequence[int]) -> list[FittedField]:
+        """Return the covariances of the given rows of ``held``, fitting any that are new."""
         if new := [i for i in fields if i not in self._fitted]:
             with one_blas_thread(), self.progress.bar(len(new)) as bar:
                 for i in new:
@@ -85,7 +96,7 @@ class Covariances:
 
     @cached_property
     def mixture(self) -> Mixture:
-        """The way from the components to the variables, as the held-out samples show it."""
+        """The map from kriged components to variables, fitted to the held-out errors."""
         held, fitted = self.held, self.of_components()
         found = [
             kriged(x.covariance, held.around, held.values[i])
@@ -101,12 +112,14 @@ class Covariances:
 
 @dataclass(frozen=True, eq=False)
 class _Sample:
+    """One window's held-out samples, and which variables it has in incomplete samples."""
+
     parts: list[HeldOut]
     scattered: list[bool]
 
 
 def _sampled(data: Stretches[Window], progress: Progress) -> list[_Sample]:
-    """Read a few stretches; and further ones, only as far as those were empty."""
+    """Hold out samples from a few evenly spread stretches, replacing any that are empty."""
     left, samples = data.positions, list[_Sample]()
     count = min(len(left), _STRETCHES)
     while lacking := min(count - sum(bool(x.parts) for x in samples), len(left)):
@@ -120,6 +133,7 @@ def _sampled(data: Stretches[Window], progress: Progress) -> list[_Sample]:
 
 
 def _sample(count: int, window: Window) -> _Sample:
+    """Hold out about ``count`` of a window's complete samples that have any weight."""
     fields, search = [*window.latent, *window.anomalies], window.search
     parts = hold_out(fields, search, search.complete & window.counted, count)
     return _Sample(parts, [x is not None for x in window.searches])

@@ -1,7 +1,10 @@
-"""Samples that are held out in holes of many sizes, to fit covariances to.
+"""Holding out samples, to which the covariances are then fitted.
 
-Leaving out one at a time would show only how a field changes over one spacing, and the
-errors within a long outage or a large patch would then be guesses.
+A held-out sample is predicted from its neighbours, after a *hole* of samples around it
+has been hidden. Leaving out one at a time would show only how a field changes over one
+spacing, and the errors within a long outage or a large gap would then be guesses. So
+the holes have many sizes. *Thinning* goes further, and hides all but a few sites or
+times. Each *round* hides one set of samples, and predicts a few of them.
 """
 
 from __future__ import annotations
@@ -20,34 +23,38 @@ from xsbss._geostat.neighbourhoods import Design, Neighbourhoods
 from xsbss._geostat.neighbours import Search
 from xsbss._typing import Bools, Floats, Ints
 
-#: The sites and the times of each hole. One that is too large takes all there are.
+#: The shapes of the holes, as (sites, times), for data in space, in time or in both. A
+#: size is cut to what the data have, so ``_ALL`` takes a whole axis.
 _ALL = 2**40
 _IN_SPACE = (8, 1), (64, 1), (512, 1)
 _IN_TIME = (1, 4), (1, 16), (1, 64)
 _IN_BOTH = (1, 8), (1, _ALL), (16, 1), (16, _ALL), (128, 1), (_ALL, 1), (_ALL, 6)
-#: The share of the samples that is held out at once, and the most rounds for one size.
+#: The share of the samples that one round hides, and the most rounds for one shape of
+#: hole.
 _HELD_OUT, _MOST_ROUNDS = 0.05, 20
-#: Rounds of thinning along each axis. They show the long ranges, which holes cannot.
+#: The number of rounds of thinning along each axis. They show the covariance at long
+#: range, which holes cannot.
 _THINNINGS = 12
 
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
-    """Samples of some fields, each with the neighbours that were left to it."""
+    """Held-out samples of several fields, each with the neighbours that were not hidden."""
 
     around: Neighbourhoods
-    #: ``(field, member, point)`` and ``(field, point)``.
+    #: ``(field, member, point)``: the neighbours' values.
     values: Floats
+    #: ``(field, point)``: the held-out values.
     truth: Floats
 
     @cached_property
     def batches(self) -> list[tuple[slice, Neighbourhoods]]:
-        """The neighbourhoods in batches, which keep their lists of pairs."""
+        """The neighbourhoods in batches, cached so that all fits share their distinct pairs."""
         return batches(self.around)
 
     @classmethod
     def joined(cls, parts: Sequence[HeldOut]) -> HeldOut:
-        """Put several together."""
+        """Concatenate sets of held-out samples along the points."""
         return cls(
             Neighbourhoods.joined([x.around for x in parts]),
             np.concatenate([x.values for x in parts], axis=-1),
@@ -58,9 +65,10 @@ class HeldOut:
 def hold_out(
     fields: Sequence[Floats], search: Search, usable: Bools, count: int
 ) -> list[HeldOut]:
-    """Hold out about ``count`` of the ``usable`` samples.
+    """Hold out about ``count`` of the ``usable`` samples; return a part for each round.
 
-    A half lie alone, three tenths in holes, and a fifth between thinned sites or times.
+    ``usable`` and each field are ``(time, site)``. Half of the samples are hidden
+    singly, three tenths in holes, and a fifth by thinning.
     """
     if not len(samples := np.flatnonzero(usable)):
         return []
@@ -89,9 +97,13 @@ def _with_holes(
     count: int,
     rng: np.random.Generator,
 ) -> Iterator[tuple[Bools, int]]:
-    """Yield, round by round, the samples to remove and how many of them to predict."""
+    """Yield each round's mask ``(time, site)`` of holes, and how many samples to predict.
+
+    The holes have ``shape`` (sites, times), and their centres are drawn from the flat
+    indices ``samples``. All the rounds together predict about ``count`` samples.
+    """
     count, size = min(max(count, 1), len(samples)), math.prod(shape)
-    # Only two samples from each hole, so that no one place sets the fit.
+    # Aim at only two samples from each hole, so that no one place dominates the fit.
     needed = math.ceil(count / min(size, 2))
     holes = min(math.ceil(_HELD_OUT * len(samples) / size), needed)
     rounds = min(math.ceil(needed / holes), _MOST_ROUNDS)
@@ -103,11 +115,11 @@ def _with_holes(
 def _thinned(
     design: Design, usable: Bools, count: int, rng: np.random.Generator
 ) -> Iterator[tuple[Bools, int]]:
-    """Do the same by keeping ever fewer of the sites, or of the times."""
+    """Yield rounds like :func:`_with_holes`, which keep ever fewer times or sites."""
     ways = []
     for axis, used in enumerate([design.times, design.near]):
         held = np.flatnonzero(usable.any(axis=1 - axis))
-        # From a quarter down to one, on a log scale.
+        # The number kept falls from a quarter of all to one, on a log scale.
         sizes = (
             np.geomspace(len(held) / 4, 1, _THINNINGS) if used and len(held) > 4 else ()
         )
@@ -119,7 +131,10 @@ def _thinned(
 
 
 def _shapes(domain: Domain, design: Design, length: int) -> list[tuple[int, int]]:
-    """Return the sizes of holes that leave most of the samples."""
+    """Return the shapes of holes that hide more than one sample, and at most a third.
+
+    ``length`` is the number of times in the window.
+    """
     sites = len(domain.places)
     if design.near and design.times:
         wanted: Sequence[tuple[int, int]] = _IN_BOTH
@@ -133,7 +148,11 @@ def _shapes(domain: Domain, design: Design, length: int) -> list[tuple[int, int]
 def _holes(
     domain: Domain, whole: tuple[int, ...], centres: Ints, shape: tuple[int, int]
 ) -> Bools:
-    """Return which samples lie in holes of this shape around some others."""
+    """Return a mask of shape ``whole``, (time, site), of the holes around ``centres``.
+
+    The centres are flat indices. A hole covers the ``shape[0]`` nearest sites, over
+    ``shape[1]`` consecutive times.
+    """
     removed = np.zeros(whole, dtype=bool)
     entries, sites = np.divmod(centres, whole[1])
     first = np.clip(entries - shape[1] // 2, 0, whole[0] - shape[1])
@@ -150,13 +169,15 @@ def _holes(
 def _kriged_without(
     fields: Sequence[Floats], search: Search, removed: Bools, chosen: Ints
 ) -> HeldOut:
+    """Gather the ``chosen`` samples (flat indices) and their neighbours not ``removed``."""
     entries, sites = np.divmod(chosen, removed.shape[1])
     points = search.domain.samples(search.first + entries, sites)
     thinned = search.among(search.complete & ~removed)
     around = thinned(points, None if search.design.times else entries)
     values = np.array([around.values(x) for x in fields], dtype=float)
     truth = np.array([x[entries, sites] for x in fields], dtype=float)
-    # A copy, such as a cell of a pole or a repeated meridian, would pass for no error.
+    # Drop a sample that has an exact copy among its neighbours, as at a pole or on a
+    # repeated meridian. It would seem to be predicted without error.
     copied = ((values == truth[:, None]).all(axis=0) & around.present).any(axis=0)
     kept = ~copied if len(fields) > 1 and not copied.all() else slice(None)
     return HeldOut(around.some(kept), values[..., kept], truth[:, kept])

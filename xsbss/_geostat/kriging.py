@@ -1,7 +1,9 @@
 """Simple kriging of many points at once, each from its own few neighbours.
 
-The points lie along the last axis of every array. LAPACK would take the small systems
-one by one, at several times the cost.
+K is the covariance matrix of a point's members, k their covariances with the point, and
+z their values. The points lie along the last axis of every array, so that each step of
+the Cholesky factorisation serves them all. LAPACK would take the small systems one by
+one, at several times the cost.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,19 +17,21 @@ from xsbss._geostat.neighbours import Search
 from xsbss._geostat.nested import NestedCovariance, Structure
 from xsbss._typing import Floats, Ints
 
-#: Points that are solved together: enough to pay for NumPy's calls, and a 4 MB factor.
+#: The number of points that are solved together: enough to outweigh the overhead of
+#: NumPy's calls, while their Cholesky factors take only 4 MB.
 BATCH = 768
-#: Points whose neighbours are found together.
+#: The number of points whose neighbours are found together.
 _SEARCHED = 4 * BATCH
 
 
 class Kriged(NamedTuple):
-    """What kriging a field of mean 0 and variance 1 gives at some points."""
+    """The result of kriging a field of mean 0 and variance 1. Each array is ``(point,)``."""
 
     mean: Floats
     variance: Floats
-    #: ``zᵀ K⁻¹ z`` of the neighbours, and their number, which is its expectation.
+    #: ``zᵀ K⁻¹ z``, which is large where the field is rougher than its covariance says.
     misfit: Floats
+    #: The number of members present, which is the expected value of ``misfit``.
     members: Floats
 
 
@@ -38,7 +42,10 @@ def krige(
     points: Points,
     entries: Ints | None = None,
 ) -> list[Kriged]:
-    """Krige each of some fields ``(field, time, site)``."""
+    """Krige each of the fields ``(field, time, site)`` at a flat list of points.
+
+    Each field has its own covariance. ``entries`` is as for calling a :class:`Search`.
+    """
     found = np.empty((len(fields), len(Kriged._fields), len(points.times)))
     for some, around in searched(search, points, entries):
         for i, covariance in enumerate(covariances):
@@ -49,7 +56,7 @@ def krige(
 def searched(
     search: Search, points: Points, entries: Ints | None = None
 ) -> Iterator[tuple[slice, Neighbourhoods]]:
-    """Yield the neighbourhoods of some points, batch by batch."""
+    """Yield each batch of the points, as a slice, together with its neighbourhoods."""
     for start in range(0, len(points.times), _SEARCHED):
         some = slice(start, start + _SEARCHED)
         found = search(points.some(some), None if entries is None else entries[some])
@@ -60,7 +67,7 @@ def searched(
 def kriged(
     covariance: NestedCovariance, around: Neighbourhoods, values: Floats
 ) -> Kriged:
-    """Krige a batch, given its members' values."""
+    """Krige one field in known neighbourhoods, from their ``values``, ``(member, point)``."""
     terms = (term(structure, around.pairs) for structure in covariance.structures)
     lower = factor(sum(terms, np.zeros(len(around.pairs.lag))), around, values)
     misfit = np.einsum("kp,kp->p", lower[-1], lower[-1])
@@ -68,14 +75,14 @@ def kriged(
 
 
 def batches(found: Neighbourhoods) -> list[tuple[slice, Neighbourhoods]]:
-    """Cut neighbourhoods into batches, each contiguous in memory."""
+    """Cut neighbourhoods into contiguous batches; return each with its slice of the points."""
     count = found.present.shape[1]
     parts = (slice(i, min(i + BATCH, count)) for i in range(0, count, BATCH))
     return [(part, found.some(part)) for part in parts]
 
 
 def term(structure: Structure, pairs: DistinctPairs) -> Floats:
-    """Return one structure's part of the covariance of each distinct pair."""
+    """Return one structure's term of the covariance, for each distinct pair: ``(pair,)``."""
     share, space, time = structure
     product = np.full(len(pairs.lag), share)
     if space:
@@ -86,10 +93,11 @@ def term(structure: Structure, pairs: DistinctPairs) -> Floats:
 
 
 def factor(covariances: Floats, around: Neighbourhoods, values: Floats) -> Floats:
-    """Return the Cholesky factor L of the members' covariance K, and two more rows.
+    """Return the Cholesky factor L of K with two more rows: ``(member + 2, member, point)``.
 
-    Those are ``L⁻¹ k``, for the covariances k with the point, and ``L⁻¹`` of the values.
-    An absent member's column is 0.
+    ``covariances`` is ``(pair,)``, for the distinct pairs, and ``values`` is
+    ``(member, point)``. The extra rows are ``L⁻¹ k`` and ``L⁻¹ z``. An absent member's
+    column is 0, and the entries above the diagonal are left uninitialised.
     """
     kind, size = pairing(around.design).kind, len(values)
     covariances = covariances.take(around.pairs.entries)
@@ -105,6 +113,6 @@ def factor(covariances: Floats, around: Neighbourhoods, values: Floats) -> Float
 
 
 def moments(lower: Floats) -> tuple[Floats, Floats]:
-    """Return ``kᵀ K⁻¹ z`` and ``1 - kᵀ K⁻¹ k``, given the :func:`factor`."""
+    """Return the mean ``kᵀ K⁻¹ z`` and variance ``1 - kᵀ K⁻¹ k``, from the :func:`factor`."""
     explained, mean = np.einsum("kp,ikp->ip", lower[-2], lower[-2:])
     return mean, 1 - explained

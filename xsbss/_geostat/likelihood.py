@@ -1,6 +1,6 @@
 """Fitting a covariance, by the likelihood of held-out samples given their neighbours.
 
-It is the pseudo-likelihood of Rasmussen and Williams (2006), section 5.4.2.
+This is the pseudo-likelihood of Rasmussen and Williams (2006), section 5.4.2.
 """
 
 from __future__ import annotations
@@ -21,31 +21,39 @@ from xsbss._geostat.neighbourhoods import Design, Neighbourhoods, pairing
 from xsbss._geostat.nested import Decay, NestedCovariance, Structure
 from xsbss._typing import Floats
 
-#: Each structure's smoothness and first scale: in space, in spacings, then in time.
-#: The first in space-time is for what a site keeps to itself.
+#: The three structures from which a fit starts, for data in space, in time or in both.
+#: A structure is (decay in space, decay in time), and a decay is (smoothness, scale) or
+#: None. Scales are in site spacings and in time steps. The first structure of
+#: ``_BOTH``, short in space and long in time, is for a site's own persistent offset
+#: from its neighbours.
 _SPACE = ((0.5, 2.0), None), ((2.5, 1.5), None), ((1.5, 8.0), None)
 _TIME = (None, (0.5, 2.0)), (None, (2.5, 1.5)), (None, (1.5, 8.0))
 _BOTH = ((0.5, 1.0), (0.5, 20.0)), ((0.5, 5.0), (0.5, 1.0)), ((1.5, 5.0), (1.5, 1.0))
-#: Keeps the matrices well conditioned, even where sites coincide.
+#: The least ratio of the nugget to a structure's share, and the other way round. A
+#: nugget keeps the matrices well conditioned, even where sites coincide.
 _LEAST_NUGGET = 1e-8
-#: The standard deviation of a prior on the logs, which settles what the data leave open.
+#: The standard deviation of a normal prior on the parameters, about their starting
+#: values. It settles the parameters that the data leave open.
 _PRIOR = 3.0
 
 
 @dataclass(frozen=True)
 class Family:
-    """The covariances that may be fitted, as a function of some parameters.
+    """The covariances that a fit may choose from, as a function of a parameter vector.
 
-    Those are the logs of each share over the nugget's, then those of the scales.
+    The parameters are the log of each structure's share over the nugget's share,
+    followed by the log of each decay's scale.
     """
 
+    #: The covariance from which a fit starts. It fixes the structures and their
+    #: smoothness.
     start: NestedCovariance
     #: The least and the greatest scale of each decay.
     limits: tuple[tuple[float, float], ...]
 
     @classmethod
     def of(cls, domain: Domain, *, in_time: bool = True) -> Family:
-        """Return the family for the axes that a domain has."""
+        """Return the family that suits a domain; with ``in_time=False``, in space only."""
         in_time = in_time and domain.in_time
         kinds = (_BOTH if in_time else _SPACE) if domain.in_space else _TIME * in_time
         # No scale goes far beyond the domain, so that distant points forget the data.
@@ -73,11 +81,12 @@ class Family:
 
     @property
     def bounds(self) -> Floats:
-        """``(parameter, 2)``."""
+        """The lower and upper bound of each parameter, ``(parameter, 2)``."""
         odds = [(_LEAST_NUGGET, 1 / _LEAST_NUGGET)] * len(self.start.structures)
         return np.log([*odds, *self.limits])
 
     def __call__(self, parameters: Floats) -> NestedCovariance:
+        """Return the covariance that has the given parameters."""
         count = len(self.start.structures)
         shares = scipy.special.softmax([*parameters[:count], 0])[:count].tolist()
         scales = iter(np.exp(parameters[count:]).tolist())
@@ -94,7 +103,10 @@ class Family:
 
 
 def fit_covariance(family: Family, held: HeldOut, field: int) -> FittedField:
-    """Return the covariance under which a field's held-out samples are most likely."""
+    """Fit the covariance, and then the local variance, of row ``field`` of ``held``.
+
+    The covariance maximises the likelihood of the held-out samples, times a weak prior.
+    """
     parts = [
         (around, held.values[field][:, part].copy(), held.truth[field, part])
         for part, around in held.batches
@@ -120,7 +132,8 @@ def fit_covariance(family: Family, held: HeldOut, field: int) -> FittedField:
         bounds=family.bounds,
         options=options,
     )
-    # Rounded, so that the last digits of a model, which its chunks move, move nothing.
+    # The data's chunks affect the last digits of a model. Rounding keeps the optimiser
+    # from carrying such differences into the covariance.
     covariance = family(np.round(found.x, 2))
     left = kriged(covariance, held.around, held.values[field])
     return FittedField(covariance, LocalVariance.of(left, held.truth[field]))
@@ -129,10 +142,14 @@ def fit_covariance(family: Family, held: HeldOut, field: int) -> FittedField:
 def misfit(
     covariance: NestedCovariance, around: Neighbourhoods, values: Floats, truth: Floats
 ) -> tuple[float, Floats]:
-    """Return minus the log likelihood, and its gradient by a :class:`Family`'s parameters.
+    """Return minus the log likelihood, and its gradient in a :class:`Family`'s parameters.
 
-    With a the point's indicator less the kriging weights, and b = K⁻¹ z, the variance
-    changes by ``aᵀ dK a`` and the mean by ``aᵀ dK b``.
+    ``values``, ``(member, point)``, are the neighbours' values z, and ``truth``,
+    ``(point,)``, are the held-out values. Constant terms are left out.
+
+    Let a be minus the kriging weights, with a last entry 1 for the point, and b = K⁻¹
+    z, with a last entry 0. A change dC in the joint covariance of the members and the
+    point changes the kriging variance by ``aᵀ dC a``, and the mean by ``aᵀ dC b``.
     """
     terms = [term(x, around.pairs) for x in covariance.structures]
     lower = factor(sum(terms[1:], terms[0]), around, values)
@@ -160,7 +177,7 @@ def misfit(
 
 
 def _solved(lower: Floats) -> Floats:
-    """Return ``K⁻¹ k`` and ``K⁻¹ z``, by back substitution."""
+    """Return ``K⁻¹ k`` and ``K⁻¹ z`` as ``(2, member, point)``, from the :func:`factor`."""
     solved, size = lower[-2:].copy(), lower.shape[1]
     for j in reversed(range(size)):
         solved[:, j] -= np.einsum(
@@ -172,7 +189,10 @@ def _solved(lower: Floats) -> Floats:
 
 @cache
 def _by_kind(design: Design) -> scipy.sparse.csr_array:
-    """Return the matrix that adds up the pairs of different members by their kind."""
+    """Return the matrix ``(kind, member²)`` that sums off-diagonal entries by kind of pair.
+
+    The point counts as a member, as in :func:`pairing`.
+    """
     kind = pairing(design).kind
     different = 1 - np.eye(len(kind)).ravel()
     return scipy.sparse.csr_array((different, (kind.ravel(), np.arange(kind.size))))

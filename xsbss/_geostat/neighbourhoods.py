@@ -1,9 +1,14 @@
-"""The complete samples from which each point is kriged.
+"""The neighbourhood of a point: the complete samples from which it is kriged.
 
-They are the nearest sites at the nearest time; the point's own site at the times
-around; and a few of those nearest sites at these times too, which show how far the
-site usually stands from them. A ball in space-time would miss the last two in any long
-outage.
+These samples, its *members*, are of three kinds. First come the nearest sites at the
+nearest time. Second, the *followed site* is taken at other times, before and after; it
+is the point's own site, or else the nearest with data. Third, a few of the nearest
+sites, the *companions*, are taken at those other times too, which shows how the
+followed site usually differs from them. A ball in space-time would miss the last two
+kinds in any long outage.
+
+The members share a few sites and a few times. Each of these has a numbered *slot*, so
+distances and lags are measured between slots and not between all members.
 """
 
 from __future__ import annotations
@@ -18,25 +23,28 @@ import numpy as np
 from xsbss._geostat.domain import Domain
 from xsbss._typing import Array, Bools, Floats, Ints
 
-#: Samples in a neighbourhood. The cost grows as their square, and more gain under 1%.
+#: The most members in a neighbourhood. The cost grows as the square of this number, and
+#: more members gain under 1%.
 NEIGHBOURS = 24
-#: Of the nearest sites, so many are also taken at other times.
+#: The number of nearest sites that are also taken at the other times.
 COMPANIONS = 2
 
 
 class Design(NamedTuple):
     """How many samples of each kind a neighbourhood has."""
 
-    #: Sites at the nearest time, other times, and the sites that are taken at both.
+    #: The number of sites that are taken at the nearest time.
     near: int
+    #: The number of other times, at which the followed site is taken.
     times: int
+    #: The number of near sites that are taken at the other times too.
     companions: int
-    #: Whether each site has a time of its own.
+    #: Whether the data are a list of observations, in which each site has its own time.
     listed: bool = False
 
     @classmethod
     def of(cls, domain: Domain) -> Design:
-        """Share the neighbours out between space and time."""
+        """Divide the ``NEIGHBOURS`` members between space and time, to suit a domain."""
         sites, listed = len(domain.search), domain.own_times is not None
         if len(domain.times) == 1:
             return cls(min(sites, NEIGHBOURS), 0, 0, listed)
@@ -47,29 +55,37 @@ class Design(NamedTuple):
 
 
 class Pairing(NamedTuple):
-    """Which distance and lag each two members of a neighbourhood have; the point is last.
+    """Where to look up the distance and the lag between any two members.
 
-    Members share their sites and times, so there are far fewer of those than pairs.
+    The point itself counts as a last member here. Pairs of members are of one *kind* if
+    they join the same two site slots and the same two time slots; there are far fewer
+    kinds than pairs.
     """
 
-    #: The slot of each member's site and time.
+    #: ``(member,)``: each member's site slot and time slot.
     site: Ints
     time: Ints
-    #: ``(member, member)``: the kind of each pair. Each kind's distance and lag.
+    #: ``(member, member)``: the kind of each pair.
     kind: Ints
+    #: ``(kind,)``: each kind's row in a ``Neighbourhoods``' distances, and in its lags.
     distance: Ints
     lag: Ints
 
 
 @cache
 def pairing(design: Design) -> Pairing:
-    """Lay out a design. Slot 0 is the point's own, and site 1 the one followed in time."""
+    """Assign a design's members to slots, and sort their pairs into kinds.
+
+    Slot 0 holds the point's own place and time. Slot 1 holds the followed site and the
+    nearest time. The later slots hold the near sites and the other times.
+    """
     near, others = range(2, 2 + design.near), range(2, 2 + design.times)
     members = [(site, site if design.listed else 1) for site in near]
     members += [(site, t) for t in others for site in range(1, 2 + design.companions)]
     site, time = np.array([*members, (0, 0)]).T
 
     def pairs(slots: Ints) -> Ints:
+        """Return each pair's row among the distances or lags; 0 if it shares a slot."""
         low, high = np.minimum.outer(slots, slots), np.maximum.outer(slots, slots)
         return np.where(low == high, 0, high * (high - 1) // 2 + low + 1).ravel()
 
@@ -78,26 +94,33 @@ def pairing(design: Design) -> Pairing:
 
 
 class DistinctPairs(NamedTuple):
-    """Pairs of samples, listed so that a covariance is evaluated once for equal ones."""
+    """The distinct combinations of distance and lag in a batch of neighbourhoods.
 
+    A covariance is evaluated once for each combination, and then looked up. A few
+    repeats may remain; see :func:`_distinct`.
+    """
+
+    #: The distinct distances and the distinct lags, each flat.
     distances: Floats
     lags: Floats
-    #: Each distinct pair's place among those.
+    #: ``(pair,)``: each distinct pair's index into ``distances`` and into ``lags``.
     distance: Ints
     lag: Ints
-    #: ``(kind, point)``: the place among the distinct pairs.
+    #: ``(kind, point)``: the index of the distinct pair, for each kind of pair.
     entries: Ints
 
 
 @dataclass(frozen=True, eq=False)
 class Neighbourhoods:
-    """Those of some points, which lie along the last axis of every array."""
+    """The neighbourhoods of many points, which lie along the last axis of every array."""
 
     design: Design
-    #: Between each two slots, after a first row of zeros.
+    #: ``(1 + pair of slots, point)``: a row of zeros, then the distance between each
+    #: two site slots, or the lag between each two time slots.
     distances: Floats
     lags: Floats
-    #: ``(member, point)``: whether there is such a sample, and its flat index.
+    #: ``(member, point)``: whether the member was found, and its flat index into the
+    #: window's ``(time, site)``.
     present: Bools
     samples: Ints
 
@@ -107,18 +130,18 @@ class Neighbourhoods:
 
     @classmethod
     def joined(cls, parts: Sequence[Neighbourhoods]) -> Neighbourhoods:
-        """Put several together."""
+        """Concatenate neighbourhoods of one design along the points."""
         arrays = zip(*(x._arrays for x in parts), strict=True)
         return cls(parts[0].design, *map(np.hstack, arrays))
 
     def some(self, which: Array | slice) -> Neighbourhoods:
-        """Copy those of some of the points."""
+        """Copy the neighbourhoods of the selected points into contiguous arrays."""
         arrays = (np.ascontiguousarray(x[:, which]) for x in self._arrays)
         return Neighbourhoods(self.design, *arrays)
 
     @cached_property
     def pairs(self) -> DistinctPairs:
-        """The distinct pairs. Near points share most, on a grid and at sites alike."""
+        """The distinct (distance, lag) pairs. Nearby points share most, even off a grid."""
         layout = pairing(self.design)
         (distances, by_distance), (lags, by_lag) = map(_rounded, self._arrays[:2])
         keys = (by_distance * len(lags))[layout.distance] + by_lag[layout.lag]
@@ -126,21 +149,28 @@ class Neighbourhoods:
         return DistinctPairs(distances, lags, *np.divmod(distinct, len(lags)), index)
 
     def values(self, field: Array) -> Floats:
-        """Return ``(..., member, point)`` of a field ``(..., time, site)``; 0 if absent."""
+        """Gather the members' values from a field ``(..., time, site)``.
+
+        The result is ``(..., member, point)``, with 0 for an absent member.
+        """
         flat = field.reshape(*field.shape[:-2], -1)
         return np.where(self.present, flat.take(self.samples, axis=-1), 0.0)
 
 
 def _rounded(values: Floats) -> tuple[Floats, Ints]:
-    """Do as :func:`_distinct`, to 12 digits: rounding makes a grid's equal distances differ."""
+    """Deduplicate floats with :func:`_distinct`, after rounding them to about 12 digits.
+
+    Otherwise rounding errors would make the equal distances of a grid differ.
+    """
     distinct, index = _distinct((values.view(np.int64) + 2**10) >> 11)
     return (distinct << 11).view(float), index
 
 
 def _distinct(keys: Ints) -> tuple[Ints, Ints]:
-    """Return the keys with few repeats, and the place of each among them.
+    """Return the nearly distinct keys, flat, and each key's index among them.
 
-    A hash table takes a fifth of the time of sorting. Keys that collide stay as they are.
+    A hash table takes a fifth of the time of sorting. A key that loses its place in the
+    table to another is not deduplicated, so a few repeats remain.
     """
     bits = max(keys.size.bit_length() - 1, 1)
     # Knuth's multiplicative hash, by 2⁶⁴ over the golden ratio.

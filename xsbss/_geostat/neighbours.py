@@ -1,4 +1,8 @@
-"""The search for the samples from which each point is kriged."""
+"""The search for the samples from which each point is kriged.
+
+``neighbourhoods.py`` describes which samples are wanted, and defines *followed site*,
+*companion* and *slot*.
+"""
 
 from __future__ import annotations
 
@@ -13,10 +17,12 @@ from xsbss._typing import Bools, Floats, Ints
 
 
 class Search:
-    """Finds neighbours among the complete samples of a stretch of time.
+    """Finds each point's neighbours among the complete samples of a window of time.
 
-    It looks ``reach`` entries before and after each point, and no further, so that the
-    result does not depend on where the stretch was cut.
+    ``complete`` is ``(time, site)`` over the window, which starts at entry ``first`` of
+    the domain's time axis. All other entries here count from the start of the window.
+    The search looks ``reach`` entries before and after each point, and no further, so
+    that the result does not depend on where the window was cut.
     """
 
     def __init__(
@@ -28,19 +34,25 @@ class Search:
         self._searches: dict[int, NearSites] = {}
 
     def among(self, samples: Bools) -> Search:
-        """Return the same search among other samples."""
+        """Return a copy that searches among the mask ``samples``, ``(time, site)``."""
         return Search(self.domain, self.design, samples, self.first, self.reach)
 
     @cached_property
     def _by_site(self) -> Ints:
+        """The complete samples as ``site * n_times + entry``, in increasing order."""
         return np.flatnonzero(self.complete.T)
 
     @cached_property
     def _filled(self) -> Ints:
+        """The entries at which at least one sample is complete."""
         return np.flatnonzero(self.complete.any(axis=1))
 
     def __call__(self, points: Points, entries: Ints | None = None) -> Neighbourhoods:
-        """Return the neighbourhoods of some points; of unrelated maps, at given entries."""
+        """Find the neighbourhoods of a flat list of points.
+
+        ``entries``, ``(point,)``, ties each point to one map, in place of the nearest
+        time that has data. It is for maps that are not neighbours in time.
+        """
         domain, design = self.domain, self.design
         if entries is None:
             entries = domain.nearest_entries(points.times) - self.first
@@ -56,28 +68,35 @@ class Search:
         if design.times:
             followed = self._followed(points.sites, candidates, entries)
             others = self._other_times(followed, points.times, entries, now)
-            # The site that is followed cannot be its own companion.
+            # The first near sites become companions. The followed site must not be one
+            # of them, so it moves to the end.
             last = np.argsort(near == followed[:, None], axis=1, kind="stable")
             near = np.take_along_axis(near, last, axis=1)
         sites = np.vstack([points.sites, followed, near.T])
         return self._assembled(points, sites, np.vstack([entries, now, others.T]))
 
     def _now(self, times: Floats, entries: Ints) -> Ints:
-        """Return the nearest entry that has any complete sample, or -1."""
+        """Return each point's nearest entry with a complete sample; -1 if out of reach."""
         if not (len(self._filled) and self.design.near):
             return np.full(len(times), -1)
         now = self._filled[nearest_in(self._times[self._filled], times)]
         return np.where(np.abs(now - entries) <= self.reach, now, -1)
 
     def _near(self, where: Floats, candidates: Ints, now: Ints) -> Ints:
-        """Return ``(point, site)``, the nearest that are complete now, or else -1."""
+        """Return ``(point, near)``: the nearest sites that are complete at entry ``now``.
+
+        ``where`` is ``(point, coordinate)``. ``candidates``, ``(point, candidate)``,
+        are the nearest sites, complete or not, which are tried first. Rows are padded
+        with -1.
+        """
         count = self.design.near
         usable = self.complete[now[:, None], candidates] & (candidates >= 0)
         usable &= now[:, None] >= 0
         first = np.argsort(~usable, axis=1, kind="stable")[:, :count]
         near = np.take_along_axis(np.where(usable, candidates, -1), first, axis=1)
         if count and candidates.shape[1] < len(self.domain.search):
-            # In a hole, only a search among the complete sites is quick.
+            # Inside a large gap too few candidates are complete. A tree of only the
+            # complete sites is then quicker than trying ever more candidates.
             short = np.flatnonzero((near[:, -1] < 0) & (now >= 0))
             for entry in np.unique(now[short]).tolist():
                 if entry not in self._searches:
@@ -88,7 +107,7 @@ class Search:
         return near
 
     def _span(self, sites: Ints, entries: Ints) -> tuple[Ints, Ints]:
-        """Return where each site's complete samples within reach start and stop."""
+        """Return the start and stop in ``_by_site`` of each site's samples within reach."""
         count = len(self.complete)
         start, stop = (
             np.searchsorted(self._by_site, sites * count + np.clip(end, 0, count))
@@ -97,7 +116,11 @@ class Search:
         return start, stop
 
     def _followed(self, own: Ints, candidates: Ints, entries: Ints) -> Ints:
-        """Return the point's own site if it has samples within reach, or the next that has."""
+        """Choose each point's followed site, ``(point,)``, or -1 if there is none.
+
+        This is the point's own site if that has a complete sample within reach, and
+        otherwise the nearest candidate that has one.
+        """
         followed, left = np.full(len(own), -1), np.arange(len(own))
         for sites in own, *candidates.T:
             start, stop = self._span(sites[left], entries[left])
@@ -109,7 +132,11 @@ class Search:
     def _other_times(
         self, sites: Ints, times: Floats, entries: Ints, now: Ints
     ) -> Ints:
-        """Return ``(point, time)``: a site's next samples on both sides, but not now."""
+        """Return ``(point, time)``: the entries of each site's nearest complete samples.
+
+        Half lie before the point and half after it. The entry ``now`` is skipped,
+        because the near sites already cover it. Rows are padded with -1.
+        """
         count, length = self.design.times, len(self.complete)
         if not len(self._by_site):
             return np.full((len(sites), count), -1)
@@ -120,7 +147,7 @@ class Search:
         )
         skips = self.complete[now, sites] & (now >= 0) & (sites >= 0)
         stop, after = stop - skips, after - (skips & (skipped < after))
-        # Where one side has too few, the other makes up for it.
+        # If one side has too few samples, the other side makes up the number.
         first = np.maximum(np.minimum(after - count // 2, stop - count), start)
         chosen = first[:, None] + np.arange(count)
         held = chosen < stop[:, None]
@@ -128,7 +155,10 @@ class Search:
         return np.where(held, self._by_site.take(chosen, mode="clip") % length, -1)
 
     def _assembled(self, points: Points, sites: Ints, entries: Ints) -> Neighbourhoods:
-        """Measure between the slots, which are ``(slot, point)`` with -1 for none."""
+        """Build the neighbourhoods, measuring the distances and lags between their slots.
+
+        ``sites`` and ``entries`` are each ``(slot, point)``, with -1 for an empty slot.
+        """
         domain, layout = self.domain, pairing(self.design)
         places = domain.places[sites]
         places[0] = points.places
@@ -146,7 +176,10 @@ class Search:
 
 
 def _between(coordinates: Floats) -> Floats:
-    """Turn ``(coordinate, slot, point)`` into distances, in the order of :func:`pairing`."""
+    """Turn ``(coordinate, slot, point)`` into distances ``(1 + pair of slots, point)``.
+
+    The first row is 0, and the others are in the order that :func:`pairing` expects.
+    """
     _, slots, count = coordinates.shape
     squares = np.zeros((slots * (slots - 1) // 2 + 1, count))
     for slot in range(1, slots):

@@ -1,4 +1,4 @@
-"""The covariance of a latent field: a nugget, and nested structures in space and time."""
+"""The covariance model of kriging: a nugget, plus nested structures in space and time."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,15 +11,18 @@ from xsbss._typing import Floats
 class Decay(NamedTuple):
     """A Matérn correlation of smoothness 1/2, 3/2 or 5/2, which needs no Bessel function.
 
-    Rasmussen and Williams (2006), section 4.2.1, but with the scale of ``Matern``.
+    The formulas are from Rasmussen and Williams (2006), section 4.2.1, but the scale is
+    defined as in ``Matern``.
     """
 
     smoothness: float
     scale: float
 
     def __call__(self, distance: Floats) -> Floats:
+        """Return the correlation at each distance or lag."""
         r = distance * (-1 / self.scale)
-        # Denormal numbers are slow, and the products of two decays must avoid them too.
+        # Denormal numbers are slow. With this floor, even a product of two decays is
+        # normal.
         value = np.exp(np.maximum(r, -100))
         if self.smoothness == 1.5:
             value *= 1 - r
@@ -28,7 +31,7 @@ class Decay(NamedTuple):
         return np.asarray(value)
 
     def log_slope(self, distance: Floats) -> Floats:
-        """Return the derivative of the log of the correlation by the log of the scale."""
+        """Return d log(correlation) / d log(scale) at each distance or lag."""
         r = distance / self.scale
         if self.smoothness == 0.5:
             return r
@@ -47,7 +50,10 @@ class Structure(NamedTuple):
 
 @dataclass(frozen=True)
 class NestedCovariance:
-    """A sum of structures, each a product. With the nugget, their shares add up to 1."""
+    """A covariance of distance and lag, with variance 1: a nugget plus a few structures.
+
+    Each structure adds its share, times its decay in space, times its decay in time.
+    """
 
     structures: tuple[Structure, ...]
 
@@ -57,7 +63,7 @@ class NestedCovariance:
         return 1 - sum(x.share for x in self.structures)
 
     def __call__(self, distance: Floats, lag: Floats) -> Floats:
-        """Return the covariance of two different samples."""
+        """Return the covariance of two different samples; the arguments broadcast."""
         total = np.zeros(np.broadcast_shapes(np.shape(distance), np.shape(lag)))
         for share, space, time in self.structures:
             total += (

@@ -1,4 +1,4 @@
-"""The variables at a list of points, from the window that holds their neighbours."""
+"""Predicting the variables at a list of points, from the window around them."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,22 +17,28 @@ from xsbss._typing import Bools, Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """All that a prediction needs but the data."""
+    """Everything fitted that a prediction needs. The data come later, as a window."""
 
     unmixer: Unmixer
     components: Sequence[FittedField]
     mixture: Mixture
-    #: Of the variables that incomplete samples hold, and of those baselines' maps that
-    #: some point lacks.
+    #: By variable: the covariance of each one that has values in incomplete samples.
     of_variables: Mapping[int, FittedField]
+    #: By variable: the spatial covariance of each baseline that is unknown at some point.
     of_baselines: Mapping[int, FittedField]
-    #: The mean weight of a value in the baseline of its own site.
+    #: The mean leverage h: the weight of a value in the fitted baseline at its own
+    #: sample.
     leverage: float
 
     def __call__(
         self, window: Window, points: Points, design: DesignMatrix | None
     ) -> tuple[Floats, Floats, Floats]:
-        """Return ``(row, point)``: the means, the deviations and the latent fields."""
+        """Return the variables' means, their standard errors, and the latent fields.
+
+        The first two are ``(variable, point)``, and the last is ``(component, point)``.
+        An observed value is returned as it is, with an error of 0. ``design`` is the
+        baseline's design matrix, with a row for each point.
+        """
         domain, search = self.unmixer.domain, window.search
         entries = domain.nearest_entries(points.times)
         on_sample = points.sites >= 0
@@ -56,6 +62,12 @@ class Predictor:
     def _estimate(
         self, window: Window, points: Points, design: DesignMatrix | None, known: Floats
     ) -> tuple[Floats, Floats, Floats]:
+        """Return the means, error variances and latent fields where no sample is complete.
+
+        ``known``, ``(variable, point)``, holds the values observed at the points, and
+        NaN elsewhere. The centre and the baseline are subtracted for the kriging, and
+        added back.
+        """
         center, baseline = self.unmixer.solution.center[:, None], self.unmixer.baseline
         if baseline is None or design is None:
             mean, variance, latent = self._anomalies(window, points, known - center)
@@ -66,8 +78,8 @@ class Predictor:
         mean, variance, latent = self._anomalies(
             window, points, known - levels - center
         )
-        # The neighbours had a part in their own baselines, and a missing value had none.
-        # So it lies further from its site's, by 1 / (1 - h) as any left-out residual does.
+        # The neighbours helped to fit their own baselines, but a missing value did not.
+        # Like any leave-one-out residual, its anomaly is thus larger by 1 / (1 - h).
         h = self.leverage * np.isfinite(levels)
         variance = (variance + (h * mean) ** 2) / (1 - h) ** 2
         for i, covariance in self.of_baselines.items():
@@ -82,7 +94,11 @@ class Predictor:
     def _anomalies(
         self, window: Window, points: Points, known: Floats
     ) -> tuple[Floats, Floats, Floats]:
-        """Predict the variables less their centres and baselines."""
+        """Predict the variables less their centres and baselines, as ``known`` is given.
+
+        Return the means and variances ``(variable, point)``, and the latent fields
+        ``(component, point)``.
+        """
         covariances = [x.covariance for x in self.components]
         found = krige(covariances, window.latent, window.search, points)
         components = Components.of(self.components, found)
@@ -103,9 +119,11 @@ class Predictor:
     def _alone(
         self, variable: int, window: Window, points: Points, missing: Bools
     ) -> Iterator[tuple[Ints, Normal, Floats]]:
-        """Krige a variable from its own values, where some lie in incomplete samples.
+        """Krige one variable from its own values, at the points where it is ``missing``.
 
-        Yield the points, the result, and its variance by the places only.
+        Only points with a neighbour in an incomplete sample gain from this, so the
+        others are skipped. Each batch yields the points' indices, the prediction, and
+        the plain kriging variance, which is not rescaled for local roughness.
         """
         if (search := window.searches[variable]) is None:
             return

@@ -1,4 +1,4 @@
-"""Prediction at many points, as a graph: lazy if the data are, and else run at once."""
+"""Splitting a prediction into tasks, which run at once unless the data are lazy."""
 
 import itertools
 import math
@@ -19,28 +19,31 @@ from xsbss._geostat.predictor import Predictor
 from xsbss._geostat.windows import Window
 from xsbss._typing import Array, Bools
 
-#: Values that a task predicts: in memory some seconds' work, so that the bar moves; and
-#: for lazy results, a chunk that is worth dask's while.
+#: The number of values that one task predicts. In memory, this is a few seconds' work,
+#: so that the progress bar moves. For a lazy result, it is a chunk that outweighs
+#: dask's overhead.
 TASK_VALUES, LAZY_TASK_VALUES = 2**18, 2**21
 
 
 @dataclass(frozen=True, eq=False)
 class Targets:
-    """Points ``(time, *space)``, in order of time.
+    """All the points of a prediction, laid out as ``(time, *space)`` and sorted by time.
 
-    The places and sites have length 1 in time, unless they are a list, with one place
-    for each time. The times have only that axis.
+    Usually every time has the same places. Then ``points.sites`` is ``(1, *space)``,
+    and ``points.places`` is ``(1, *space, coordinate)``. If each time has a place of
+    its own, they are ``(time, 1)`` and ``(time, 1, coordinate)``. ``points.times`` is
+    ``(time,)``.
     """
 
     points: Points
-    #: The baseline's columns at the times, if the model has a baseline.
+    #: The baseline's design matrix, with a row for each time; None without a baseline.
     design: DesignMatrix | None
-    #: ``(replicate, *the sites' shape)``: False where nothing is to be predicted.
+    #: ``(replicate, *points.sites.shape)``: False where the result is to be left NaN.
     wanted: Bools | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The number of times, and the shape of the sites."""
+        """The shape ``(time, *space)`` of one predicted field."""
         return len(self.points.times), *self.points.sites.shape[1:]
 
 
@@ -51,7 +54,11 @@ def predict(
     dtype: np.dtype[Any],
     progress: Progress,
 ) -> AnyArray:
-    """Return ``(row, replicate, time, *space)``: means, deviations, then latent fields."""
+    """Predict at all the targets, giving ``(row, replicate, time, *space)``.
+
+    The rows are the variables' means, then their standard errors, then the latent
+    fields. The result is a dask array if the source is lazy.
+    """
     unmixer, p = predictor.unmixer, len(source.values)
     replicates, rows = source.shape[0], 2 * p + len(predictor.components)
     stretches = unmixer.domain.nearest_entries(targets.points.times) // unmixer.length
@@ -77,7 +84,12 @@ def predict(
 def _cuts(
     stretches: Array, space: tuple[int, ...], most: int
 ) -> tuple[list[slice], list[slice]]:
-    """Cut the times, within each stretch, and the first axis of space."""
+    """Cut the targets into tasks of about ``most`` points; return the runs and the strips.
+
+    A run is a slice of the times, and a strip is a slice of the first space axis.
+    ``stretches``, ``(time,)``, says which stretch each time lies in, and no run spans
+    two.
+    """
     row = math.prod(space[1:])
     rows = min(max(most // row, 1), space[0])
     length = max(most // (rows * row), 1)
@@ -92,6 +104,8 @@ def _cuts(
 
 @dataclass(frozen=True, eq=False)
 class _Request:
+    """What all the tasks of one prediction share."""
+
     predictor: Predictor
     targets: Targets
     dtype: np.dtype[Any]
@@ -100,7 +114,10 @@ class _Request:
 def _work(
     run: slice, strip: slice, out: Array | None, shared: _Request, window: Window
 ) -> Array | None:
-    """Predict a part of the targets; into ``out``, if that is given."""
+    """Predict one run and strip of the targets, as ``(row, 1, time, *space)``.
+
+    The result is written into ``out`` if that is given, and otherwise returned.
+    """
     targets = shared.targets
     places, times, sites = targets.points
     own = (run if len(sites) > 1 else slice(None)), strip
@@ -123,15 +140,17 @@ def _work(
 
 
 def survey(source: Source, progress: Progress) -> tuple[Bools, Bools]:
-    """Make one pass; say which sites have any value, and which variables lie scattered.
+    """Find, in one pass, the sites with any value and the variables in incomplete samples.
 
-    The first is ``(replicate, *space)``. The second are those in any incomplete sample.
+    Return two masks: ``(replicate, *space)`` for the sites, and ``(variable,)`` for the
+    variables that are finite in at least one incomplete sample.
     """
     job = Job(partial(_survey, (source.shape[0], *source.shape[2:])))
     return reduce(source, job, progress)
 
 
 def _survey(shape: tuple[int, ...], chunk: HaloChunk) -> tuple[Bools, Bools]:
+    """Return one chunk's part of the :func:`survey`; ``shape`` is (replicate, *space)."""
     replicates, _, *box = chunk.core.index
     known: Array = np.array([np.isfinite(x) for x in chunk.core.values])
     seen, scattered = np.zeros(shape, dtype=bool), known > known.all(axis=0)

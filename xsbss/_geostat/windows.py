@@ -1,4 +1,8 @@
-"""The data in stretches of whole maps, which are cut alike whatever the chunks."""
+"""Unmixing the data for kriging, one window of time after another.
+
+A *stretch* is a run of whole maps of one replicate. Its *window* adds the times within
+reach before and after it. Stretches are cut alike whatever the data's chunks.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,24 +22,27 @@ from xsbss._geostat.neighbours import Search
 from xsbss._methods.solution import Solution
 from xsbss._typing import Array, Bools, Floats
 
-#: Values in a stretch, over all variables: 64 MB of latent fields, and as much around.
+#: The number of values in a stretch, over all variables. Its latent fields take 64 MB,
+#: and the rest of its window up to as much again.
 STRETCH_VALUES = 2**23
-#: Entries of the time axis within which neighbours are sought, on each side.
+#: Limits on the reach: the entries on each side of a point that may hold its neighbours.
 _LEAST_REACH, _MOST_REACH = 2, 1024
 
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """One replicate's stretch, and the times within reach of it."""
+    """The values and latent fields of one stretch, and of the times within reach of it."""
 
     replicate: int
-    #: ``(time, site)`` for each variable: as they were read, and less any baseline.
+    #: One array ``(time, site)`` for each variable. ``values`` are as they were read,
+    #: and ``anomalies`` have the baseline subtracted, if there is one.
     values: Sequence[Array]
     anomalies: Sequence[Array]
-    #: ``(component, time, site)``.
+    #: ``(component, time, site)``: the latent fields, NaN at incomplete samples.
     latent: Floats
     search: Search
-    #: ``(time, site)``: which samples have any weight; True if there are no weights.
+    #: ``(time, site)``: which samples have a weight above 0; True if there are no
+    #: weights.
     counted: Bools | bool
 
     def __sizeof__(self) -> int:
@@ -44,7 +51,10 @@ class Window:
 
     @cached_property
     def searches(self) -> list[Search | None]:
-        """For each variable, that among its own values, if some are in incomplete samples."""
+        """For each variable, a search among all the samples in which it is finite.
+
+        The item is None if the variable is finite only in complete samples.
+        """
         known = map(np.isfinite, self.anomalies)
         complete = self.search.complete
         return [self.search.among(x) if (x > complete).any() else None for x in known]
@@ -52,32 +62,32 @@ class Window:
 
 @dataclass(frozen=True, eq=False)
 class Unmixer:
-    """Turns values into windows. It holds no data, so one copy serves all tasks."""
+    """Turns chunks into windows. It holds no samples, so one copy serves all tasks."""
 
     names: tuple[str, ...]
     solution: Solution
-    #: With the sites along one axis.
+    #: The fitted baseline, if any, with the sites flattened to one axis.
     baseline: Baseline | None
     domain: Domain
 
     @property
     def length(self) -> int:
-        """The entries of the time axis in a stretch."""
+        """The number of time entries in a stretch."""
         return max(
             STRETCH_VALUES // (len(self.names) * len(self.domain.places)), _LEAST_REACH
         )
 
     @property
     def reach(self) -> int:
-        """The entries before and after a point that may hold its neighbours."""
+        """The number of entries on each side of a point that may hold its neighbours."""
         return min(max(self.length // 2, _LEAST_REACH), _MOST_REACH)
 
     def stretches(self, source: Source) -> Stretches[Window]:
-        """Cut data into stretches, whose windows this object prepares."""
+        """Cut a source into stretches, whose windows :meth:`window` prepares."""
         return Stretches(source, self.length, self.reach, self.window)
 
     def window(self, chunk: Chunk) -> Window:
-        """Unmix a chunk that holds all the sites of one replicate, over some times."""
+        """Unmix a chunk that holds all the sites of one replicate, over a run of times."""
         replicate, times = int(chunk.index[0][0]), chunk.index[TIME]
         anomalies = values = [x.reshape(len(times), -1) for x in chunk.values]
         refuse_fill_values(self.names, values)

@@ -1,4 +1,4 @@
-"""Choosing the coordinates of a field's sites, and the metric, in which to krige."""
+"""Choosing the coordinates and the metric in which a field's sites are kriged."""
 
 import numpy as np
 import xarray as xr
@@ -10,11 +10,11 @@ from xsbss._geometry.metric import Euclidean, GreatCircle
 
 
 def all_locations(field: Field) -> list[Location]:
-    """Return the coordinates of the sites, and one more for any axis that they leave out."""
+    """Return the sites' coordinates, adding one for each grid axis that they do not cover."""
     locations = list(field.space.locations)
     covered = {dim for x in locations for dim in x.variable.dims}
     for dim, axis in field.space.grid.items():
-        if dim not in covered:  # The levels of a curvilinear grid.
+        if dim not in covered:  # Such as the levels of a curvilinear grid.
             counted = xr.Variable([dim], np.argsort(axis.order).astype(float))
             own = field.frame.variables.get(dim, counted)
             own = own.to_base_variable() if own.dtype.kind in "iuf" else counted
@@ -23,7 +23,10 @@ def all_locations(field: Field) -> list[Location]:
 
 
 def chords_for(field: Field, locations: list[Location]) -> Chords:
-    """Return the metric. Coordinates without a common unit count in their own spacings."""
+    """Return the straight-line metric in which to krige, over the given coordinates.
+
+    If the coordinates have no common unit, each is measured in its own site spacing.
+    """
     geometry = field.geometry
     angles = tuple(i for i, x in enumerate(locations) if x.role in ("lon", "lat"))
     angles *= isinstance(geometry.metric, GreatCircle)
@@ -45,6 +48,7 @@ def chords_for(field: Field, locations: list[Location]) -> Chords:
 
 
 def _period(field: Field, location: Location) -> float | None:
+    """Return the period of a coordinate whose axis wraps, in its own units; else None."""
     dims = location.variable.dims
     axis = field.space.grid.get(dims[0]) if len(dims) == 1 else None
     if axis is None or not (axis.axis.period and axis.step):

@@ -1,4 +1,7 @@
-"""A field as kriging takes it: every site as it stands, and the times in order."""
+"""Turning a labelled field, and the points wanted from it, into plain arrays for kriging.
+
+The sites keep the order that they have in the data, and the times are sorted.
+"""
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
@@ -28,11 +31,11 @@ from xsbss._typing import Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Arrangement:
-    """How the rows of a prediction, ``(replicate, time, *space)``, become variables."""
+    """Turns a prediction ``(row, replicate, time, *space)`` into a variable for each row."""
 
-    #: The dimensions that the replicates, the times and the space axes stand for.
+    #: The result's dimensions and their sizes: of the replicates, then times, then space.
     sizes: Mapping[Hashable, int]
-    #: Where each time went when they were put in order.
+    #: ``(time,)``: the position of each wanted time among the sorted times.
     ranks: Ints
 
     def __call__(self, rows: AnyArray) -> list[xr.Variable]:
@@ -42,28 +45,29 @@ class Arrangement:
 
 @dataclass(frozen=True, eq=False)
 class PlacedField:
-    """A field with its places and steps, and with any baseline at its sites."""
+    """A field with Cartesian places, times in steps, and any baseline at its sites."""
 
     field: Field
     climatology: Climatology | None
 
     @cached_property
     def locations(self) -> list[Location]:
-        """The coordinates that tell its sites apart."""
+        """The coordinates that tell the sites apart."""
         return all_locations(self.field)
 
     @cached_property
     def metric(self) -> Chords:
-        """How distances between its sites are measured."""
+        """The metric that measures distances between the sites."""
         return chords_for(self.field, self.locations)
 
     @cached_property
     def timescale(self) -> TimeScale:
-        """How its times are counted."""
+        """The scale that converts any time to the data's steps."""
         return TimeScale.of(self.field.frame, self.field.layout, self.field.time_axis)
 
     @cached_property
     def _order(self) -> Ints:
+        """The indices that sort the time axis; ``[0]`` if there is no such axis."""
         if self.field.layout.time is None:
             return np.zeros(1, dtype=np.int64)
         return np.argsort(self.timescale.own)
@@ -72,13 +76,13 @@ class PlacedField:
         return {dim: self.field.values[0].sizes[dim] for dim in dims}
 
     def array(self, variable: xr.Variable) -> AnyArray:
-        """Return ``(replicate, time, *space)``."""
+        """Return a variable's values as ``(replicate, time, *space)``, sorted by time."""
         layout, sizes = self.field.layout, self.field.values[0].sizes
         return as_array(variable, layout, sizes, {layout.time: self._order})
 
     @cached_property
     def domain(self) -> Domain:
-        """Its sites, flat, and its times."""
+        """The places of the sites, flattened to one axis, and the sorted times."""
         layout, steps = self.field.layout, self.timescale.own
         own = [x.variable for x in self.locations]
         places = self._places(own, self._sizes(layout.space))
@@ -89,6 +93,7 @@ class PlacedField:
     def _places(
         self, coordinates: Sequence[xr.Variable], sizes: dict[Hashable, int]
     ) -> Floats:
+        """Broadcast coordinates to ``sizes``; return Cartesian ``(place, coordinate)``."""
         flat = [x.set_dims(sizes).values.ravel() for x in coordinates]
         return (
             self.metric.embed(flat)
@@ -98,7 +103,7 @@ class PlacedField:
 
     @cached_property
     def baseline(self) -> Baseline | None:
-        """What ``anomalies=`` subtracts, with the sites along one axis."""
+        """The baseline that ``anomalies=`` subtracts, with the sites flattened to one axis."""
         if self.climatology is None:
             return None
         field, sizes = self.field, self.field.values[0].sizes
@@ -113,6 +118,7 @@ class PlacedField:
         replicates, _, *space = self.array(field.values[0]).shape
 
         def flat(dim: str, variable: xr.Variable) -> Floats:
+            """Return coefficients along ``dim`` as ``(replicate, dim, site)``."""
             array = as_array(variable, replace(field.layout, time=dim), sizes, {})
             shape = replicates, array.shape[1]
             return np.broadcast_to(array, (*shape, *space)).reshape(
@@ -124,7 +130,11 @@ class PlacedField:
 
     @property
     def leverage(self) -> float:
-        """The mean weight of a value in its site's baseline: the columns over the times."""
+        """The mean leverage of a value in its site's baseline; 0 without a baseline.
+
+        This is the design matrix's number of columns over the number of times, but at
+        most 1/2.
+        """
         if self.climatology is None or self.baseline is None:
             return 0.0
         columns = self.baseline.design.n_columns
@@ -132,7 +142,7 @@ class PlacedField:
         return columns / max(times, 2 * columns)
 
     def targets(self, wanted: Wanted) -> tuple[Targets, Arrangement]:
-        """Return the points that are wanted, and the way back from them to variables."""
+        """Return the wanted points, and the ``Arrangement`` that reshapes their results."""
         layout, domain = self.field.layout, self.domain
         steps = self._steps(wanted)
         if wanted.places is None:
@@ -142,6 +152,8 @@ class PlacedField:
             space = self._space_of(wanted.places)
             places, sites = self._places(wanted.places, space), None
         timed = dict(steps.sizes)
+        # If the places and times share a dimension, each point has its own place and
+        # time. All the points then lie along the time axis.
         if listed := layout.is_list or bool(set(timed) & set(space)):
             timed |= space
             numbers = xr.Variable(
@@ -176,7 +188,7 @@ class PlacedField:
         return targets, Arrangement(pool | timed | space, np.argsort(order))
 
     def _steps(self, wanted: Wanted) -> xr.Variable:
-        """Return the wanted times as steps: by default the data's own."""
+        """Return the wanted times, in steps. They default to the data's own times."""
         layout, scale = self.field.layout, self.timescale
         if wanted.times is not None:
             if layout.is_list and wanted.places is None:
@@ -194,10 +206,10 @@ class PlacedField:
         return xr.Variable((), 0.0) if dim is None else xr.Variable([dim], scale.own)
 
     def _space_of(self, places: Sequence[xr.Variable]) -> dict[Hashable, int]:
-        """Return the dimensions of some places; a grid's in the order of the data's."""
+        """Return the wanted places' dimensions and sizes, ordered as on the data's grid."""
         space = self.field.layout.space
         along = [[*map(space.index, x.variable.dims)] for x in self.locations]
-        # Where the data are no grid, y comes before x.
+        # If the data are not on a grid, the last key puts y before x.
         ranked = sorted(
             range(len(places)), key=lambda i: (-places[i].ndim, along[i], -i)
         )
@@ -206,10 +218,14 @@ class PlacedField:
     def _design_at(
         self, wanted: Wanted, along: dict[Hashable, int], times: Floats
     ) -> DesignMatrix | None:
-        """Return the baseline's columns at the wanted times, flat over ``along``."""
+        """Return the baseline's design matrix at the wanted times; None without a baseline.
+
+        ``times`` are in steps, and flattened over the dimensions ``along``.
+        """
         if self.climatology is None or self.baseline is None:
             return None
-        # The data's own times may have bounds, which decide their groups.
+        # Reuse the rows of the data's own times, since time bounds may have decided
+        # their groups. Only new times get new rows.
         entries = self.domain.nearest_entries(times)
         design = self.baseline.design.at(entries)
         if (new := self.domain.times[entries] != times).any():

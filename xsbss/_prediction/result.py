@@ -1,4 +1,4 @@
-"""What ``predict`` and ``fill`` return."""
+"""The ``Prediction`` that ``predict`` and ``fill`` return, with its labels and summary."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,26 +13,27 @@ from xsbss._results.labels import coords_on, labelled_latent, with_grid_mapping
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """The variables as kriging gives them, and how sure each value is.
+    """The kriged variables, with the standard error of each value.
 
-    Its summary shows the covariance that was fitted to each component.
+    Printing a prediction shows the covariance that was fitted to each component.
 
     Attributes
     ----------
     mean : xarray.Dataset
-        The variables, in their own units. Observed values are as they were.
+        The variables, in their own units. Observed values are unchanged.
     std : xarray.Dataset
         The standard error of each value: 0 where it was observed. ``mean ± 1.96 * std``
         is a 95% interval for what would have been measured.
     latent : xarray.DataArray
-        The mean of the latent fields.
+        The predicted latent fields.
     """
 
     mean: xr.Dataset
     std: xr.Dataset
     latent: xr.DataArray
+    #: The covariance that was fitted to each component.
     _covariances: Sequence[NestedCovariance] = field(repr=False)
-    #: The units of their scales, in space and in time.
+    #: The units of the covariances' scales, in space and in time.
     _units: tuple[str, str] = field(repr=False)
 
     @property
@@ -47,6 +48,7 @@ class Prediction:
         return f"{count} variables at {shape or 'one point'}"
 
     def _columns(self) -> dict[str, list[str]]:
+        """Return the summary's table by heading: the nugget, then one column per structure."""
         columns = {"nugget": [f"{x.nugget:.3g}" for x in self._covariances]}
         for own in zip(*(x.structures for x in self._covariances), strict=True):
             columns[_kind(own[0], len(columns))] = [_numbers(x) for x in own]
@@ -84,10 +86,12 @@ def _decays(structure: Structure) -> list[Decay]:
 
 
 def _kind(structure: Structure, number: int) -> str:
+    """Format a structure's heading: its number, and the smoothness of its decays."""
     return f"{number}: ν = {', '.join(f'{x.smoothness:g}' for x in _decays(structure))}"
 
 
 def _numbers(structure: Structure) -> str:
+    """Format a structure's cell: its share of the variance, then its scales in brackets."""
     scales = (float(f"{x.scale:.2g}") for x in _decays(structure))
     return f"{structure.share:.2f} ({', '.join(f'{x:g}' for x in scales)})"
 
@@ -98,7 +102,12 @@ def labelled(
     frame: xr.Dataset,
     like: Mapping[Hashable, xr.Variable],
 ) -> tuple[xr.Dataset, xr.Dataset, xr.DataArray]:
-    """Label the means, the deviations and the latent fields; ``like`` are the data."""
+    """Return the labelled means, standard errors and latent fields of a prediction.
+
+    ``rows`` holds each feature's mean, then each feature's standard error, then each
+    component. ``frame`` supplies the coordinates. ``like`` holds the data's variables,
+    whose order of dimensions, float type and grid mapping the results take.
+    """
     features, p = result.features, len(result.features)
     coords = coords_on(frame, rows[0].dims, omit=[*features.levels, *like])
 

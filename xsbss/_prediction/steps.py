@@ -35,12 +35,13 @@ from xsbss._typing import Bools
 
 @dataclass(frozen=True, eq=False)
 class Kriging:
-    """A model and some data. The covariances are fitted when they are first needed."""
+    """Predicts from a model and a dataset, fitting the covariances when first needed."""
 
     result: FitResult
     ds: xr.Dataset
     progress: Progress
-    #: That of the model's own data, if these are others.
+    #: The ``Kriging`` of the model's own data, if ``ds`` is other data. Its covariances
+    #: are reused where they apply.
     trained: Kriging | None = None
     _of_baselines: dict[int, FittedField] = dataclasses.field(default_factory=dict)
 
@@ -50,7 +51,7 @@ class Kriging:
 
     @cached_property
     def placed(self) -> PlacedField:
-        """The data, of which only the coordinates have been read."""
+        """The data's field with its places and times. No values have been loaded for it."""
         field = self.result.with_weights(None).read(self._tidy)
         return PlacedField(field, self.result.climatology)
 
@@ -69,7 +70,7 @@ class Kriging:
 
     @cached_property
     def covariances(self) -> Covariances | None:
-        """Those of the components, or None if too few samples are complete."""
+        """The covariances to krige with, or None if too few samples are complete."""
         if (trained := self._fitted_by) is not self:
             return trained.covariances
         weighted = replace(self._source, weights=self._weights())
@@ -77,7 +78,11 @@ class Kriging:
 
     @property
     def _fitted_by(self) -> Kriging:
-        """The model's own data, if their covariances hold for these; or else these."""
+        """The ``Kriging`` whose data the covariances are fitted to: ``trained``, or this one.
+
+        ``trained`` serves if it measures distance and time as ``ds`` does, as far as
+        ``ds`` extends in space and in time.
+        """
         if self.trained is None:
             return self
         ours, theirs = self.placed, self.trained.placed
@@ -88,20 +93,24 @@ class Kriging:
         return self.trained if fits else self
 
     def _weights(self) -> AnyArray | None:
-        """Return the fit's weights, if these data have any."""
+        """Return the fit's weights for ``ds``, ``(replicate, time, *space)``, if they apply."""
         options = self.result.settings.data
         if options.weights is not None and not is_unstored(options.weights):
-            with contextlib.suppress(ValueError):  # They may lie on other sites.
+            with contextlib.suppress(ValueError):  # The weights may be for other sites.
                 weights = self.result.read(self._tidy, mask=False).weights
                 return None if weights is None else self.placed.array(weights)
         return None
 
     @cached_property
     def _survey(self) -> tuple[Bools, Bools]:
+        """Masks of the sites with any value, and of the variables in incomplete samples."""
         return survey(self._source, self.progress.of("Finding the sites"))
 
     def _baseline_covariances(self, targets: Targets) -> dict[int, FittedField]:
-        """Return those of the variables that lack a baseline at some target."""
+        """Fit a covariance for each variable whose baseline is unknown at some target.
+
+        Return all that have been fitted so far, by the variable's index.
+        """
         if (baseline := self.placed.baseline) is None:
             return {}
         sites, known = targets.points.sites, self._of_baselines
@@ -116,8 +125,11 @@ class Kriging:
         return dict(known)
 
     def curves(self, components: Sequence[int]) -> list[NestedCovariance]:
-        """Return some components' covariances for a plot; none, if they cannot be fitted."""
-        with contextlib.suppress(ValueError):  # A part of the data may be no field.
+        """Return the covariances of the given components, counted from 1, for a plot.
+
+        The list is empty if they cannot be fitted.
+        """
+        with contextlib.suppress(ValueError):  # A selection may not be a valid field.
             if (covariances := self.covariances) is not None:
                 fitted = covariances.of_components([c - 1 for c in components])
                 return [x.covariance for x in fitted]
@@ -132,11 +144,11 @@ class Kriging:
         return self._labelled(rows, frame)
 
     def predict(self, at: object) -> Prediction:
-        """Predict at other places or times."""
+        """Predict at the places and times that ``at`` gives."""
         placed = self.placed
         wanted = read_targets(at, placed.field, placed.locations, placed.timescale)
         rows, layout = self._rows(wanted), placed.field.layout
-        # What at leaves open keeps the data's own coordinates.
+        # The dimensions that ``at`` does not replace keep the data's own coordinates.
         kept = {*layout.pool, *layout.space * (wanted.places is None)}
         kept |= {layout.time} if wanted.times is None else set()
         own = with_coordinates(self.result, placed.field.frame).coords.variables
@@ -148,6 +160,7 @@ class Kriging:
         return self._labelled(rows, xr.Dataset(coords=coords))
 
     def _rows(self, wanted: Wanted) -> list[xr.Variable]:
+        """Krige at the wanted points: the means, the standard errors, then the components."""
         targets, arrange = self.placed.targets(wanted)
         self._refuse_unseen_axes(targets)
         if (covariances := self.covariances) is None:
@@ -176,7 +189,7 @@ class Kriging:
         return arrange(predict(self._source, predictor, targets, dtype, progress))
 
     def _refuse_unseen_axes(self, targets: Targets) -> None:
-        """Refuse to move along an axis on which the data show nothing."""
+        """Refuse other times if the data have only one, and likewise other places."""
         placed, (places, times, sites) = self.placed, targets.points
         domain = placed.domain
         if not domain.in_time and times.any():
@@ -193,6 +206,7 @@ class Kriging:
                 )
 
     def _labelled(self, rows: list[xr.Variable], frame: xr.Dataset) -> Prediction:
+        """Build the ``Prediction`` from the result of ``_rows`` and the frame's coordinates."""
         assert self.covariances is not None
         like, placed = (
             self.result.features.read(self._tidy),

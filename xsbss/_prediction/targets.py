@@ -1,4 +1,4 @@
-"""Reading ``at``: the places and times of a prediction, checked against the data's."""
+"""Reading ``at``, the places and times of a prediction, and checking it against the data."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
@@ -22,19 +22,20 @@ from xsbss._messages import Message
 
 @dataclass(frozen=True, eq=False)
 class Wanted:
-    """What ``at`` gives. None stands for the data's own sites, or their own times."""
+    """The places and times that ``at`` asks for. None stands for the data's own."""
 
+    #: ``at`` as a Dataset, whose coordinates will label the result.
     frame: xr.Dataset
-    #: One for each of the data's locations, in its units.
+    #: One variable for each ``Location`` of the data, in that location's units.
     places: list[xr.Variable] | None
-    #: Of the kind of the data's stamps.
+    #: The times, as dates, durations or numbers, whichever the data have.
     times: xr.Variable | None
 
 
 def read_targets(
     at: object, field: Field, locations: list[Location], timescale: TimeScale
 ) -> Wanted:
-    """Find the data's coordinates in ``at``, by their names or else by their roles."""
+    """Find the data's coordinates in ``at``, by name or else by role, such as latitude."""
     frame, strict = _as_frame(at)
     inventory = Inventory(frame, DataOptions())
     roles = Inventory(field.frame, DataOptions()).roles
@@ -45,7 +46,8 @@ def read_targets(
     used = {x.name for x in found.values() if x is not None}
     unused = [name for name in strict if name not in used]
     located = [x for x in locations if found[x.name] is not None]
-    if not located:  # Places in another system must not pass for the data's own.
+    if not located:
+        # Refuse coordinates of another system, or the data's own sites would be used.
         others = [x for x in inventory.coordinates if x.role not in ("time", "z")]
         unused += [x.name for x in others if x.dims and x.name not in unused]
     lacking = [x.name for x in locations if found[x.name] is None and x.variable.ndim]
@@ -71,7 +73,11 @@ def read_targets(
 
 
 def _as_frame(at: object) -> tuple[xr.Dataset, list[Hashable]]:
-    """Return a Dataset, and the names in it that the user must have meant."""
+    """Return ``at`` as a Dataset, and the names in it that must match a coordinate.
+
+    Every key of a dict must match, whereas an xarray object may hold unrelated
+    coordinates.
+    """
     if isinstance(at, xr.DataArray):
         frame = at.coords.to_dataset()
         bare = {d: np.arange(n) for d, n in at.sizes.items() if d not in frame.dims}
@@ -96,6 +102,7 @@ def _as_frame(at: object) -> tuple[xr.Dataset, list[Hashable]]:
 
 
 def _is_unlabelled(values: Any) -> bool:
+    """Whether the values have several dimensions, but no names for them."""
     return (
         not isinstance(values, tuple | xr.DataArray | xr.Variable)
         and np.ndim(values) > 1
@@ -105,9 +112,15 @@ def _is_unlabelled(values: Any) -> bool:
 def _match(
     name: Hashable, role: str | None, inventory: Inventory, taken: list[Hashable]
 ) -> Entry | None:
+    """Find the entry of ``at`` that stands for the data's coordinate ``name``, if any.
+
+    ``inventory`` lists what ``at`` holds. The names in ``taken`` belong to the data's
+    own coordinates, so they are never matched by role.
+    """
     if name in inventory.entries:
         return inventory[name]
-    if name in inventory.sizes and role is None:  # Cells or steps, which are counted.
+    if name in inventory.sizes and role is None:
+        # A dimension without a coordinate: number its cells or steps from 0.
         counted = xr.Dataset(coords={name: np.arange(inventory.sizes[name])})
         return Inventory(counted, DataOptions())[name]
     alike = [x for x in inventory.coordinates if x.role == role and x.name not in taken]
@@ -122,6 +135,7 @@ def _match(
 def _why_unusable(
     unused: list[Hashable], lacking: list[Hashable], names: list[Hashable], field: Field
 ) -> str:
+    """Word the error for ``at`` with ``unused`` coordinates, or without ``lacking`` ones."""
     known = f"The model's data are located by {quoted(names)}"
     if unused:
         why = Message(" Also, {why}", why=field.geometry.no_distance) * bool(
@@ -140,7 +154,10 @@ def _why_unusable(
 
 
 def _refuse_other_projection(field: Field, frame: xr.Dataset) -> None:
-    """Compare the grid mappings, if both sides have one and the places depend on it."""
+    """Raise if ``at`` and the data each have a grid mapping, and the two disagree.
+
+    Data located by latitude and longitude do not depend on the mapping, and always pass.
+    """
     if "lat" in field.layout.roles:
         return
     names = Inventory(field.frame, DataOptions()).grid_mappings(
@@ -153,7 +170,8 @@ def _refuse_other_projection(field: Field, frame: xr.Dataset) -> None:
     for key in sorted(ours.keys() & theirs.keys()):
         a, b = np.ravel(ours[key]), np.ravel(theirs[key])
         numeric = a.dtype.kind in "iuf" and b.dtype.kind in "iuf" and a.size == b.size
-        # Other texts, such as WKT, have many spellings.
+        # Of the text attributes only the name is compared: WKT and others have many
+        # spellings.
         if not np.allclose(a, b) if numeric else key == "grid_mapping_name" and a != b:
             raise ValueError(
                 f"The grid mapping of at has {key} = {theirs[key]}, but that of the model's "
@@ -162,6 +180,9 @@ def _refuse_other_projection(field: Field, frame: xr.Dataset) -> None:
 
 
 def _relabelled(given: xr.Variable, read: xr.Variable) -> xr.Variable:
-    """Return the times with which a result is labelled: as they came, unless as text."""
+    """Choose the result's time labels: the ``given`` ones, unless reading changed their type.
+
+    For example, dates that were given as text label the result as dates.
+    """
     same_kind = type(given.values.flat[0]) is type(read.values.flat[0])
     return given if same_kind else read
