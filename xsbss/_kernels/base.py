@@ -1,7 +1,7 @@
-"""What all kernels share, and their products.
+"""The base classes of kernels, and products of kernels.
 
-Users hold kernels, so the methods that define one are private. Other modules ask
-through the functions at the end of this one.
+Kernels are public objects, so the methods that define one are private. Other modules
+reach those methods through the functions at the end of this file.
 """
 
 from __future__ import annotations
@@ -16,29 +16,29 @@ from xsbss._typing import Array, Bools, Floats, Ints
 
 
 class Separation(Protocol):
-    """How the two sites of some pairs lie to each other."""
+    """The relative position of the two sites in each of an array of pairs."""
 
     @property
     def offset(self) -> tuple[Ints, ...]:
-        """Cells between them along each axis."""
+        """The number of grid cells between the sites, as one array for each space axis."""
 
     @property
     def distance(self) -> Floats:
-        """Distance between them."""
+        """The distance between the sites."""
 
     def within(self, radius: float) -> Bools:
         """Whether the distance is at most ``radius``, allowing for rounding."""
 
     def along(self, direction: float, tolerance: float) -> Bools:
-        """Whether they lie within ``tolerance`` degrees of an axis."""
+        """Whether the pair lies within ``tolerance`` degrees of the axis ``direction``."""
 
 
 class Timing(NamedTuple):
     """What a lag kernel must know of the time axis."""
 
-    #: Length of a step, if the steps have a known and fixed length.
+    #: The length of a time step in seconds; None unless it is known and fixed.
     seconds: float | None
-    #: Steps from the first time to the last.
+    #: The number of steps from the first time to the last.
     span: int
 
 
@@ -46,6 +46,7 @@ class Part(NamedTuple):
     """A separable piece of a kernel: spatial weights times weights of ``|lag|``."""
 
     spatial: SpatialKernel
+    #: The weight of each ``|lag|``, in steps. Lags that are not listed have weight 0.
     lags: dict[int, float]
 
 
@@ -77,22 +78,22 @@ class SpatialKernel(Kernel):
 
     @abstractmethod
     def _weight(self, separation: Separation) -> Array:
-        """Weigh pairs of sites."""
+        """Return the weight of each pair of sites."""
 
     def _is_spatial(self) -> bool:
-        """Whether it leaves the lags to another kernel."""
+        """Whether the kernel has no lags of its own, so a lag kernel may multiply it."""
         return True
 
     def _radius(self) -> float | None:
-        """Return the distance beyond which weights are 0; None if it counts cells."""
+        """Return the distance beyond which weights are 0; None if the reach is in cells."""
         return None
 
     def _cells(self) -> int:
-        """Return how many cells it reaches, if it has no radius."""
+        """Return the reach in grid cells along an axis, for a kernel without a radius."""
         return 0
 
     def _avoids(self, other: SpatialKernel) -> bool:
-        """Whether it is certain to share no pair with ``other``."""
+        """Whether this kernel is certain to share no pair with ``other``."""
         return False
 
     def _parts(self, timing: Timing) -> list[Part]:
@@ -104,7 +105,7 @@ class LagKernel(Kernel):
 
     @abstractmethod
     def _lags(self, timing: Timing) -> dict[int, float]:
-        """Return the weight of each ``|lag|`` that has one."""
+        """Return the weights by ``|lag|`` in steps, for the lags that the record spans."""
 
     def _parts(self, timing: Timing) -> list[Part]:
         return [Part(SameSite(), self._lags(timing))]
@@ -126,7 +127,7 @@ class Product(Kernel):
 
 @dataclass(frozen=True)
 class SameSite(SpatialKernel):
-    """The spatial half of a lag kernel."""
+    """The spatial kernel that pairs each site only with itself, as a lone lag kernel does."""
 
     def _weight(self, separation: Separation) -> Array:
         return np.asarray(sum(map(np.abs, separation.offset)) == 0)
@@ -134,7 +135,7 @@ class SameSite(SpatialKernel):
 
 @dataclass(frozen=True)
 class Overlap(SpatialKernel):
-    """The pairwise product of two spatial kernels."""
+    """A kernel whose weight for each pair is the product of two spatial kernels' weights."""
 
     first: SpatialKernel
     second: SpatialKernel
@@ -152,7 +153,7 @@ class Overlap(SpatialKernel):
 
 
 def is_spatial(kernel: Kernel) -> TypeGuard[SpatialKernel]:
-    """Whether a kernel leaves the lags to another."""
+    """Whether a kernel is purely spatial, with no lags of its own."""
     return isinstance(kernel, SpatialKernel) and kernel._is_spatial()
 
 
@@ -162,17 +163,20 @@ def parts_of(kernel: Kernel, timing: Timing) -> list[Part]:
 
 
 def weights_of(spatial: SpatialKernel, separation: Separation) -> Array:
-    """Weigh pairs of sites."""
+    """Return the weight that a spatial kernel gives to each pair of sites."""
     return spatial._weight(separation)
 
 
 def support_of(spatial: SpatialKernel) -> tuple[float | None, int]:
-    """Return a kernel's radius; or None, and how many cells it reaches."""
+    """Return a spatial kernel's reach, as ``(radius, cells)``.
+
+    ``cells`` counts grid cells along an axis, and applies only if ``radius`` is None.
+    """
     return spatial._radius(), spatial._cells()
 
 
 def overlap(first: list[Part], second: list[Part]) -> list[Part]:
-    """Return the parts of the pairwise product of two kernels."""
+    """Multiply two kernels' weights pair by pair. Both, and the result, are lists of parts."""
     parts = []
     for a, a_lags in first:
         for b, b_lags in second:
@@ -183,5 +187,5 @@ def overlap(first: list[Part], second: list[Part]) -> list[Part]:
 
 
 def is_binary(parts: list[Part]) -> bool:
-    """Whether every weight of a kernel is 0 or 1."""
+    """Whether every weight is certain to be 0 or 1, for a kernel given by its parts."""
     return all(spatial._binary and set(lags.values()) <= {1} for spatial, lags in parts)

@@ -1,4 +1,4 @@
-"""Read a kernel from the code that makes it, without running that code."""
+"""Parse a kernel from its Python spelling, without evaluating that text as code."""
 
 import ast
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ _KERNELS = {
 
 @dataclass(frozen=True)
 class _Unsaved:
-    """Stands in for the function of a stored custom kernel."""
+    """A placeholder for the function of a stored ``Custom`` kernel. Calling it raises."""
 
     __name__: str
 
@@ -30,7 +30,8 @@ class _Unsaved:
 def parse_kernel(text: str, *, stored: bool = False) -> Kernel:
     """Return the kernel that ``text`` spells, such as ``"Ring(0, 300) * Lag(1)"``.
 
-    ``Custom`` is accepted only in ``stored`` text, and loses its function.
+    ``Custom`` is accepted only if the text is ``stored``, that is, from a model file.
+    Its function is then a placeholder that keeps only the name.
     """
     try:
         return _build(ast.parse(text.strip(), mode="eval").body, stored)
@@ -44,6 +45,7 @@ def parse_kernel(text: str, *, stored: bool = False) -> Kernel:
 
 
 def _build(node: ast.expr, stored: bool) -> Kernel:
+    """Build a kernel from a call or a product; raise SyntaxError for any other node."""
     match node:
         case ast.BinOp(left, ast.Mult(), right):
             return _build(left, stored) * _build(right, stored)
@@ -60,6 +62,7 @@ def _named(keywords: list[ast.keyword]) -> dict[str, Any]:
 
 
 def _value(node: ast.expr) -> Any:
+    """Return the value of a constant or a negative number; else raise SyntaxError."""
     match node:
         case ast.Constant(value):
             return value

@@ -25,7 +25,8 @@ from xsbss._typing import Array, Floats
 
 _Z95 = NormalDist().inv_cdf(0.95)
 
-#: In radii, where a Gaussian weight falls below 1e-8, which float32 data cannot show.
+#: The distance, in radii, beyond which Gaussian weights are dropped. They are below
+#: 1e-8 there, which float32 data cannot resolve.
 GAUSS_CUTOFF = math.sqrt(-2 * math.log(1e-8)) / _Z95
 
 
@@ -86,7 +87,7 @@ class Shift(SpatialKernel):
 
 @dataclass(frozen=True, repr=False)
 class _Directional(SpatialKernel):
-    """A kernel of distance that may be confined to a sector."""
+    """The base of the kernels of distance, which may be confined to a sector of directions."""
 
     _: KW_ONLY
     direction: float | None = None
@@ -109,12 +110,14 @@ class _Directional(SpatialKernel):
         set_fields(self, direction=direction, tolerance=tolerance)
 
     def _code(self, *radii: float) -> str:
+        """Return the kernel's ``repr``, with ``radii`` as its positional arguments."""
         arguments = [repr(radius) for radius in radii]
         if self.direction is not None:
             arguments += [f"direction={self.direction}", f"tolerance={self.tolerance}"]
         return f"{type(self).__name__}({', '.join(arguments)})"
 
     def _in_sector(self, weight: Array, separation: Separation) -> Array:
+        """Zero the weights of the pairs outside the sector, if there is one."""
         if self.direction is not None and self.tolerance is not None:
             weight = weight * separation.along(self.direction, self.tolerance)
         return weight

@@ -1,4 +1,4 @@
-"""Kernels over time."""
+"""Kernels over time, and the parsing of durations such as ``"6h"``."""
 
 import datetime
 import math
@@ -26,14 +26,15 @@ _UNITS = {
 SECONDS_IN = {name: seconds for seconds, names in _UNITS.items() for name in names}
 _AMOUNT = r"\s*(\d+(?:\.\d+)?)\s*([A-Za-z]+)\s*"
 
-#: Forgives the rounding of a duration that is divided by the step.
+#: The rounding error that is tolerated when a duration is divided by the time step.
 _SLACK = 1e-6
 
+#: The most lags in one kernel, since each is summed over all the data.
 MOST_LAGS = 10_000
 
 
 def format_duration(seconds: float) -> str:
-    """Write a duration in the largest unit that divides it."""
+    """Write seconds as whole days, hours or minutes if possible, such as ``"6h"``."""
     for unit, name in (86400, "D"), (3600, "h"), (60, "min"):
         if seconds % unit == 0:
             return f"{seconds / unit:.0f}{name}"
@@ -41,9 +42,9 @@ def format_duration(seconds: float) -> str:
 
 
 def seconds_in(text: str) -> float:
-    """Return the seconds in a text such as ``"6h"``."""
+    """Parse a duration such as ``"6h"`` into seconds."""
     amounts = re.findall(_AMOUNT, text) if re.fullmatch(f"({_AMOUNT})+", text) else []
-    # Letter case matters for one unit only: "MS" is pandas' month start.
+    # Only lower-case "ms" is milliseconds, since "MS" is pandas' month start.
     amounts = [(n, "msec" if unit == "ms" else unit.lower()) for n, unit in amounts]
     if not amounts or any(unit not in SECONDS_IN for _, unit in amounts):
         raise ValueError(
@@ -54,7 +55,7 @@ def seconds_in(text: str) -> float:
 
 
 def _checked(name: str, lag: float | Duration) -> float | str:
-    """Return a lag as a number of steps or as the text of a duration."""
+    """Check a lag, and return it as a number of steps or as the text of a duration."""
     if isinstance(lag, np.timedelta64):
         if np.datetime_data(lag.dtype)[0] in ("Y", "M", "generic"):
             raise ValueError(
@@ -70,6 +71,7 @@ def _checked(name: str, lag: float | Duration) -> float | str:
 
 
 def _steps(kernel: LagKernel, lag: float | Duration, timing: Timing) -> float:
+    """Convert a checked lag to time steps, which need not be whole."""
     if not isinstance(lag, str):
         return real_number("lag", lag)
     if timing.seconds is None:
@@ -81,7 +83,7 @@ def _steps(kernel: LagKernel, lag: float | Duration, timing: Timing) -> float:
 
 
 def _between(kernel: LagKernel, inner: float, outer: float, timing: Timing) -> range:
-    """Return the lags with ``inner < lag <= outer`` that the record has."""
+    """Return the whole lags with ``inner < lag <= outer``, up to the record's span."""
     first, last = (min(math.floor(x + _SLACK), timing.span) for x in (inner, outer))
     if last - first > MOST_LAGS:
         raise ValueError(
@@ -175,6 +177,8 @@ class LagRing(LagKernel):
 
 @dataclass(frozen=True, repr=False)
 class _LagRadius(LagKernel):
+    """The base of the lag kernels whose only argument is a radius."""
+
     radius: float | Duration
 
     def __post_init__(self) -> None:
@@ -206,7 +210,7 @@ class LagBall(_LagRadius):
 
 
 class LagGauss(_LagRadius):
-    """The weights of :class:`Gauss`, over ``|lag|``.
+    """A smooth :class:`LagBall`, with the weights of :class:`Gauss` over ``|lag|``.
 
     Parameters
     ----------

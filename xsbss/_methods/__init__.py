@@ -1,1 +1,5 @@
-"""One class for each method, and beneath them whitening and joint diagonalisation."""
+"""The methods of separation, and the numerics that they share.
+
+A fit states a ``Problem``, sums the data once into a ``FirstPass``, and hands that to a
+``Method``, which returns a ``Solution``. ``table.py`` lists the methods.
+"""

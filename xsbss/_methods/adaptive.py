@@ -1,8 +1,12 @@
-"""Separation in which each component finds its own combination of kernels.
+"""The adaptive method, in which each component gets its own combination of kernels.
 
-Maximum likelihood solves ``zᵢᵀ Kⱼ⁻¹ zⱼ = 0`` for i ≠ j, where Kⱼ is the covariance
-of field j. Each Kⱼ⁻¹ is approximated by a combination of operators. The steps are
-numbered as in docs/methods.md, "The adaptive method".
+Maximum likelihood solves ``zᵢᵀ Kⱼ⁻¹ zⱼ = 0`` for i ≠ j, where Kⱼ is the covariance of
+field j. Each Kⱼ⁻¹ is approximated by a combination of the operators of a ``Basis``. In
+this module, *weights* are the coefficients of those combinations,
+``(component, operator)``, and Qⱼ is the operators' matrices combined with the weights
+of component j.
+
+The steps are numbered as in docs/methods.md, "The adaptive method".
 """
 
 from dataclasses import replace
@@ -35,22 +39,23 @@ from xsbss._methods.sobi import Sobi, sobi
 from xsbss._methods.solution import LEAST_EIGENVALUE, Solution
 from xsbss._typing import Bools, Floats
 
-#: The first round's weights come from SOBI's components, which are still mixed. After
-#: the second, errors in the weights have no effect to first order.
+#: How often the weights are estimated. The first round's come from SOBI's components,
+#: which are still mixed. After the second, their errors have no first-order effect.
 ROUNDS = 2
-#: The largest step at convergence: near rounding for a fit, and for a resample far
-#: below any standard error.
+#: The step size at which to stop: near rounding error for a fit, and far below any
+#: standard error for a resample.
 TOLERANCE, _RESAMPLE_TOLERANCE = 1e-11, 1e-7
-#: Enough to reach the tolerance while each step shrinks the error by a quarter.
+#: The limit on steps. It reaches the tolerance if each shrinks the error by a quarter.
 MOST_STEPS = 100
 
-#: Two components count as alike below a cut-off. A small one keeps more of the gain,
-#: and a large one is more stable, so each is tried until one converges.
+#: Two components count as alike, and are only decorrelated, if the ratio of their 2 by
+#: 2 system's singular values is below a cut-off. A small one separates better and a
+#: large one is more stable, so each is tried in turn until one converges.
 _CUTOFFS = (1e-3, 1e-2, 1e-1)
 
 
 class Adaptive(Method):
-    """Improves on SOBI, or warns that it cannot and falls back on it."""
+    """The adaptive method: refine SOBI's solution, or warn and fall back on it."""
 
     goes_with = frozenset({RANK})
     supports = {BOOTSTRAP: {RANK}, CROSSTALK: {RANK}, DIAGNOSE: {RANK}}  # noqa: RUF012
@@ -111,19 +116,29 @@ class Adaptive(Method):
 def _scores_and_sums(
     basis: Basis, weights: Floats | None, summation: Summation, chunk: HaloChunk
 ) -> tuple[Scores, BlockSums | None]:
+    """Return a chunk's scores and, in the first round only, the operators' block sums.
+
+    The first round is the one without ``weights``. Later rounds transform its sums.
+    """
     return basis.scores(chunk, weights), summation(chunk) if weights is None else None
 
 
 def _latent_scores(basis: Basis, fit: Solution, chunk: HaloChunk) -> Scores:
+    """Unmix a chunk of the variables, and return the scores of its components."""
     return basis.scores(chunk.transformed(fit.to_latent))
 
 
 def _matrices(sums: Sums) -> Floats:
+    """Return each operator's local covariance, ``(..., operator, p, p)``."""
     return sums.centred()[..., :-1, :-1] / sums.weight[..., None, None, None]
 
 
 def _errors(sums: Floats, weights: Floats) -> Floats:
-    """Return each block's part of the errors G: step 3's equations, for its own sums."""
+    """Return each block's part of the errors G, by solving step 3 for the block's sums.
+
+    ``sums`` is ``(block, operator, component, component)``, and the result is
+    ``(block, component, component)``.
+    """
     squares = weights @ np.einsum("blii->li", sums)  # Qᵢ[j, j]
     rows = np.einsum("il,blij->bij", weights, sums)  # Qᵢ[i, j]
     errors = squares.T * rows - np.diag(squares)[:, None] * rows.mT
@@ -131,9 +146,12 @@ def _errors(sums: Floats, weights: Floats) -> Floats:
 
 
 def _slackness(sums: Floats, weights: Floats, scores: Scores) -> Floats:
-    """Return how much further each pair turns because the weights follow it.
+    """Return the factor by which each pair's error grows because the weights are fitted.
 
-    For fields that are alike, the weights have found a difference that is only chance.
+    The weights follow a rotation of the components, and so resist it less than fixed
+    weights would. For fields that are alike, they have found a difference that is only
+    chance. ``sums`` is ``(operator, component, component)``, and the result is
+    ``(component, component)``, from 1 to 1000.
     """
     gram, _, slopes = scores
     assert slopes is not None
@@ -144,20 +162,26 @@ def _slackness(sums: Floats, weights: Floats, scores: Scores) -> Floats:
 
 
 def _determinants(squares: Floats) -> Floats:
-    """Return that of each pair's two equations, which are one for fields that are alike."""
+    """Return the determinant of each pair's two equations, from ``squares[i, j] = Qᵢ[j, j]``.
+
+    The two equations coincide for fields that are alike, so a determinant near 0 is
+    replaced by a small positive number.
+    """
     own = np.outer(np.diag(squares), np.diag(squares))
     determinants, least = squares * squares.T - own, 1e-9 * np.abs(own) + TINY
     return np.where(np.abs(determinants) > least, determinants, least)
 
 
 def combinations(scores: Scores) -> Floats:
-    """Return each component's weights on the operators, by score matching (step 2)."""
+    """Return the weights ``(component, operator)``, by score matching (step 2)."""
     gram, traces, _ = scores
     return _inverse(gram) @ traces
 
 
 def _inverse(gram: Floats) -> Floats:
-    # Operators that are empty, or combinations of others, show only as rounding.
+    """Return pseudo-inverses of the Gram matrices ``(component, operator, operator)``."""
+    # An operator that is empty, or a combination of others, leaves only rounding error
+    # in the Gram matrix. The two thresholds drop it.
     scale = np.sqrt(np.einsum("jll->jl", gram))
     scale = np.where(scale > 1e-9 * scale[:, :1], scale, np.inf)
     scale = scale[:, None] * scale[..., None]
@@ -169,8 +193,9 @@ def solve(
 ) -> tuple[Floats, Bools]:
     """Solve the estimating equations (step 3) for a batch ``(..., operator, p, p)``.
 
-    Return the matrix that turns the given components into the new ones, and
-    whether it is sound. The first operator is the identity.
+    The first operator must be the identity, whose matrix is the covariance. Return the
+    matrices ``(..., p, p)`` that turn the given components into the new ones, and a
+    mask ``(...)`` of the problems that converged to distinct components.
     """
     *batch, count, p, _ = matrices.shape
     matrices = matrices.reshape(-1, count, p, p)
@@ -187,6 +212,11 @@ def solve(
 def _iterate(
     own: Floats, covariance: Floats, cutoff: float, tolerance: float
 ) -> tuple[Floats, Bools]:
+    """Run step 3 with one cut-off, and return the same two results as :func:`solve`.
+
+    ``own`` is ``(problem, j, p, p)``, the matrices Qⱼ. ``covariance`` is
+    ``(problem, p, p)``.
+    """
     p = own.shape[-1]
     i, j = np.triu_indices(p, 1)
     change = np.tile(np.eye(p), (len(own), 1, 1))
@@ -202,7 +232,8 @@ def _iterate(
         rows = np.einsum("bjjk->bjk", half) @ w.mT  # Qⱼ[j, i]
         system = np.stack([squares[:, a, b] for a in (i, j) for b in (j, i)], axis=-1)
         left, singular, right = np.linalg.svd(system.reshape(len(w), -1, 2, 2))
-        # Once alike, always alike: a pair near the cut-off would never settle.
+        # A pair that once counts as alike stays so, or one near the cut-off would never
+        # settle.
         distinct[active] &= singular[..., 1] > cutoff * singular[..., 0]
         singular[..., 1] = np.where(distinct[active], singular[..., 1], np.inf)
         target = np.stack([rows[:, i, j], rows[:, j, i]], axis=-1)[..., None]
@@ -210,8 +241,8 @@ def _iterate(
         error = np.zeros_like(w)
         error[:, i, j], error[:, j, i] = pairs[..., 0, 0], pairs[..., 1, 0]
         largest = np.abs(error).max(axis=(1, 2), initial=0)
-        # Pairs are solved as if alone, so they may overshoot together. The pace drops
-        # fast when the error grows, and recovers slowly.
+        # Each pair is solved as if alone, so together they may overshoot. The damping
+        # factor ``pace`` drops fast when the error grows, and recovers slowly.
         growing = largest > size[active]
         pace[active] = np.clip(pace[active] * np.where(growing, 0.7, 1.1), 0.3, 1)
         size[active] = largest

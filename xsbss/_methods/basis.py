@@ -1,4 +1,9 @@
-"""The operators that the adaptive method combines, and their sums."""
+"""The operators that the adaptive method combines, and the sums taken with them.
+
+An operator F maps a field z to ``(F z)ᵢ = Σⱼ f(i, j) zⱼ``. The method's matrices are
+summed over all the data, but its weights on the operators are chosen from a fixed
+sample of *slabs*: runs of consecutive times, or of entries of the first space axis.
+"""
 
 from __future__ import annotations
 
@@ -22,34 +27,42 @@ from xsbss._methods.problem import Problem
 from xsbss._scratch import Scratch
 from xsbss._typing import Bools, Floats, Ints
 
-#: Samples that suffice to choose the weights: about a thousand for each of the default
-#: operators. And the fewest in a sampled slab, which must be worth loading as a tile.
+#: ``ENOUGH`` samples suffice to choose the weights: about a thousand for each default
+#: operator. A slab has at least ``_SLAB`` samples, to be worth loading as a tile.
 ENOUGH, _SLAB = 2**15, 2**11
 
-#: ``Σ w (F z)(F z)ᵀ`` over the operators for each variable; ``tr F``; and perhaps
-#: ``(i, operator, j)``: the change in i's Gram matrix times its weights, as j enters it.
+#: The sums from which score matching finds each component's weights. They are the Gram
+#: matrices ``Σ w (F z)(F z)ᵀ``, ``(component, operator, operator)``; the traces
+#: ``tr F``, ``(operator,)``; and optionally the slopes ``(i, operator, j)``: the
+#: derivative of component i's Gram matrix times its weights, as component j is added to
+#: component i.
 Scores: TypeAlias = tuple[Floats, Floats, Floats | None]
 
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """Every product of a spatial kernel and a lag, and each site's neighbour counts.
+    """The adaptive method's operators. It is also the ``Summand`` of their matrices.
 
-    Counts of neighbours are diagonal operators. They tell the sites at an edge,
-    by a gap or in a sparse region from the others.
+    They are every product of one of the kernels' spatial parts with one of their lag
+    parts, and some operators scaled by each sample's count of complete neighbours. The
+    counts tell samples at an edge, by a gap or in a sparse region from the others.
     """
 
-    #: The identity comes first.
+    #: The terms of each product of a spatial part and a lag part. The identity is
+    #: first.
     products_of: tuple[Terms, ...]
+    #: The weight that each product gives to a sample paired with itself.
     self_weights: tuple[float, ...]
-    #: Pairs ``(a, b)``: the neighbour count under product a, times product b.
+    #: Index pairs ``(a, b)`` into ``products_of``. Each is one more operator: the
+    #: neighbour count under product a, times product b.
     counted: tuple[tuple[int, int], ...]
-    #: A dimension, and which of its entries serve to choose the weights.
+    #: The dimension that is cut into slabs, and a mask of its entries in the fixed
+    #: sample.
     sampled: tuple[int, Bools]
 
     @classmethod
     def of(cls, problem: Problem) -> Basis:
-        """Take the kernels apart, and multiply out the pieces."""
+        """Split the kernels into spatial and lag parts, and form all their products."""
         parts = [Part(SameSite(), {0: 1.0}), *itertools.chain(*problem.parts)]
         in_space = list(dict.fromkeys(part.spatial for part in parts))
         lags = list(dict.fromkeys(tuple(p.lags.items()) for p in parts if p.lags))
@@ -69,7 +82,10 @@ class Basis:
         return len(self.products_of) + len(self.counted)
 
     def _applied(self, tile: Tile) -> Iterator[Floats]:
-        """Yield each operator's sums in turn. Each may overwrite the one before."""
+        """Yield ``F u`` for each operator F, in the shape of ``tile.own``.
+
+        Each array may overwrite the one before.
+        """
         counts, kept = {}, {}
         for i, terms in enumerate(self.products_of):
             keep = any(i == b for _, b in self.counted)
@@ -83,22 +99,24 @@ class Basis:
             yield counts[a] * kept[b]
 
     def add(self, sums: Sums, tile: Tile, products: BlockProducts) -> None:
-        """Add ``Σ w u (F u)ᵀ`` for each operator F."""
+        """Add a tile's ``Σ w u (F u)ᵀ`` to ``sums``, for each operator F."""
         for piece in _pieces(tile):
             pairs = zip(sums.products.swapaxes(0, 1), self._applied(piece), strict=True)
             products.of_rows(piece, _weighted(piece), ((out, 1, x) for out, x in pairs))
 
     def scores(self, chunk: HaloChunk, combined: Floats | None = None) -> Scores:
-        """Return what chooses each variable's weights on the operators.
+        """Sum the ``Scores`` over the sampled slabs of a chunk of components.
 
-        Given such weights, also return how the equations for them would change.
+        The slopes are computed only if the current weights are given, as ``combined``:
+        ``(component, operator)``.
         """
         p = len(chunk.core.values)
         gram, counts = np.zeros((p, len(self), len(self))), np.zeros(len(self))
         slopes = None if combined is None else np.zeros((p, len(self), p))
         for flat, weights in self._sampled(chunk):
             counts += flat[-1] @ weights
-            # In parts, so that all the operators' rows stay in the cache.
+            # A few samples at a time, so that all the operators' rows stay in the
+            # cache.
             for start in range(0, len(weights), _SLAB // 4):
                 part = slice(start, start + _SLAB // 4)
                 rows = flat[:-1, :, part]
@@ -113,7 +131,11 @@ class Basis:
         return gram, np.array(traces), slopes
 
     def _sampled(self, chunk: HaloChunk) -> Iterator[tuple[Floats, Floats]]:
-        """Yield ``F u`` as ``(row, operator, sample)``, and the samples' weights."""
+        """Yield ``F u`` and the sample weights, for each piece of a chunk's sampled slabs.
+
+        They are ``(row, operator, sample)`` and ``(sample,)``. The rows of u are the
+        components, and then a row that is 1 at complete samples.
+        """
         p, scratch = len(chunk.core.values), Scratch()
         for slab in self._slabs(chunk.core.index):
             tiles = chunk.tiles(self.terms, np.zeros(p), only=slab)
@@ -125,6 +147,7 @@ class Basis:
                 yield flat, _weighted(piece)[-1].ravel()
 
     def _slabs(self, index: tuple[Ints, ...]) -> Iterator[tuple[Ints, ...]]:
+        """Yield the index of each run of sampled entries within a chunk's ``index``."""
         dim, chosen = self.sampled
         entries = index[dim][chosen[index[dim]]]
         if len(entries):
@@ -133,9 +156,12 @@ class Basis:
 
 
 def _sample(shape: tuple[int, ...]) -> tuple[int, Bools]:
-    """Choose slabs of time or, if that is short, of the first space axis."""
-    # Six slabs at least, so that no one season or latitude sets the weights; sixteen
-    # steps leave a choice of them.
+    """Choose the fixed sample of slabs, along time or, if that is short, along space.
+
+    Return the dimension, and a mask of its chosen entries.
+    """
+    # Aim for six slabs or more, so that no one season or latitude sets the weights.
+    # Sixteen time steps are enough to choose them from.
     dim = TIME if shape[TIME] >= min(16, shape[TIME + 1]) else TIME + 1
     size = math.prod(shape)
     slabs = np.arange(shape[dim]) // math.ceil(_SLAB * shape[dim] / size)
@@ -144,11 +170,13 @@ def _sample(shape: tuple[int, ...]) -> tuple[int, Bools]:
 
 
 def _pieces(tile: Tile) -> Iterator[Tile]:
-    # A piece's own rows, an operator's sums and the kept ones share the cache.
+    """Split a tile into pieces small enough to apply the operators within the cache."""
+    # Three arrays share the cache: the piece, one operator's result and the kept ones.
     return tile.pieces(rows=3 * len(tile.u))
 
 
 def _weighted(tile: Tile) -> Floats:
+    """Return a tile's own samples times their weights, ``(row, time, *space)``."""
     weights: Floats | float = 1.0
     if tile.weights is not None:
         weights = tile.core_of(np.broadcast_to(tile.weights, tile.u.shape[1:]))

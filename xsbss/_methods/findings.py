@@ -1,6 +1,7 @@
-"""The first pass over the data: the kernels' sums, the audits and the probes.
+"""Run the first pass: take the kernels' sums, check the values and run the probes.
 
-Nothing is judged here. ``first_pass.py`` refuses what these findings show to be unusable.
+This module only collects. ``first_pass.py`` refuses data that the findings show to be
+unusable.
 """
 
 from __future__ import annotations
@@ -34,20 +35,24 @@ class Findings:
 
     #: The kernels' sums for each fixed block; None if no sample is complete.
     blocks: BlockSums | None
-    #: None if the data have a single time, and the second also for a single replicate.
+    #: Sums along time at a fixed sample of sites; None if the data have a single time.
     site_sums: SiteSums | None
+    #: Sums over time and replicates at such sites; None for a single time or replicate.
     pooled_sums: PooledSums | None
-    #: None without a baseline.
+    #: The gaps and weights at a fixed sample of sites; None without a baseline.
     gaps: SampledGaps | None
-    #: None without weights.
+    #: The range of the weights; None without weights.
     weights: WeightRange | None
     #: The range of each variable.
     spreads: tuple[Spread, ...]
+    #: A fixed sample of the values, which shows constant regions and costly gaps.
     values: SampledValues
-    #: Each variable's finite values, counted only in chunks without a complete sample.
+    #: ``(variable,)``: the number of finite values. It is counted only in chunks
+    #: without a complete sample, since it serves only to explain why there is none.
     n_finite: Ints | None
-    #: The samples that are complete before the baseline is subtracted. They are counted
-    #: only if the baseline has a period, since it may then be missing where data are not.
+    #: The number of samples that are complete before the baseline is subtracted. It is
+    #: 0 unless the baseline has a period, since only then can a complete sample lack
+    #: one.
     n_complete: int
 
     def __add__(self, other: Findings) -> Findings:
@@ -57,7 +62,7 @@ class Findings:
 
 @dataclass(frozen=True, eq=False)
 class RawPass:
-    """A problem and what the first pass found in its data, not yet judged."""
+    """A problem and the findings of its first pass, not yet checked."""
 
     problem: Problem
     findings: Findings
@@ -67,7 +72,11 @@ class RawPass:
     def run(
         cls, problem: Problem, names: Sequence[Hashable], doubtful: Sequence[Floats]
     ) -> RawPass:
-        """Read the data once. Each variable has a name, and values that may be fills."""
+        """Make the first pass over the data.
+
+        For each variable, ``names`` has its name for messages, and ``doubtful`` the
+        numbers that may be undeclared fill values.
+        """
         source, baseline = problem.source, problem.source.baseline
         means = [DesignMatrix.of_groups(np.zeros(len(source.time)))]
         reader = _Reader(
@@ -95,10 +104,10 @@ class RawPass:
 
     @property
     def paired(self) -> Bools:
-        """For each kernel, whether it found a pair of complete samples."""
+        """Whether each kernel found a pair of complete samples, ``(kernel,)``."""
         if (sums := self.total) is None:
             return np.zeros(len(self.problem.kernels), dtype=bool)
-        # Sums by FFT leave rounding where 0 and 1 would cancel exactly.
+        # A sum by FFT leaves rounding error where the exact sum would be 0.
         rounding = 1e-13 * sums.weight**2 / sums.count
         floors = rounding * np.array([not f.squared for f in self.problem.operators])
         return np.asarray(sums.norms > floors)
@@ -106,7 +115,10 @@ class RawPass:
 
 @dataclass(frozen=True, eq=False)
 class _Reader:
-    """Takes a chunk's findings. It holds none of the data, so all tasks can share it."""
+    """The function that computes one chunk's ``Findings``.
+
+    It holds none of the data, so all tasks can share it.
+    """
 
     names: Sequence[Hashable]
     doubtful: Sequence[Floats]
@@ -119,7 +131,7 @@ class _Reader:
 
     def __call__(self, chunk: HaloChunk) -> Findings:
         core, sites = chunk.core, self.gap_sites
-        # First, since it refuses fill values.
+        # The ranges come first, since taking them refuses fill values.
         spreads = tuple(map(Spread.of, self.names, core.values, self.doubtful))
         with np.errstate(over="ignore", invalid="ignore"):  # Refused after the pass.
             blocks = self.summation(chunk)

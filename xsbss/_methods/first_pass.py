@@ -1,4 +1,7 @@
-"""The pass that every method starts from, and the data that it refuses."""
+"""Check the findings of the first pass, and refuse data that cannot be separated.
+
+The first pass (``findings.py``) takes the kernels' sums from which every method starts.
+"""
 
 from dataclasses import replace
 from itertools import compress
@@ -24,37 +27,48 @@ from xsbss._typing import Floats
 
 
 class FirstPass(NamedTuple):
-    """What the first pass found."""
+    """The checked results of the first pass, from which a method starts."""
 
+    #: The problem, without any kernels that were dropped for having no pairs.
     problem: Problem
+    #: The kernels' sums over the whole domain.
     sums: Sums
-    #: The same sums for each of the fixed blocks that holds samples.
+    #: The kernels' sums for each fixed block that holds samples.
     blocks: BlockSums
     fixed_blocks: FixedBlocks
+    #: The results of three probes; ``Findings`` says when the first two are None.
     site_sums: SiteSums | None
     pooled_sums: PooledSums | None
     pair_sample: PairSample
-    #: For each kernel, what a baseline adds to ``Σ f uᵢ uⱼ`` of white noise of variance 1.
+    #: ``(kernel,)``: the bias that subtracting the baseline adds to the sum
+    #: ``Σ f uᵢ uⱼ`` of white noise of variance 1.
     bias: Floats
-    #: For each variable, the typical size of its baseline.
+    #: ``(variable,)``: the root mean square of the subtracted baseline, or 0 without
+    #: one.
     removed: Floats
 
     @property
     def maybe_centred(self) -> bool:
-        """False if the sites' means have certainly not been removed."""
+        """Whether the user may have subtracted each site's mean; False if certainly not."""
         if self.site_sums is None:
             return False
         variances = np.diag(self.problem.scatter.matrices(self.sums)[0])
         return is_removed(self.site_sums, self.pooled_sums, variances) is not False
 
     def variance(self, blocks: BlockSums, parts: Floats) -> Floats | None:
-        """Return the variance of a sum from the fixed blocks' parts, if they are enough."""
+        """Estimate the variance of a sum from each fixed block's part of it.
+
+        ``parts`` is ``(block, ...)``, in the order of ``blocks``. The result is
+        ``(...)``, or None if there are too few blocks.
+        """
         return self.fixed_blocks.variance(blocks.blocks, blocks.sums.weight, parts)
 
     def noise_eigenvalues(self, blocks: Sums | None = None) -> Floats:
-        """Return how far the baseline moves white noise's eigenvalue under each kernel.
+        """Return how far subtracting the baseline shifts white noise's eigenvalues.
 
-        For the sums of some blocks, each gets the bias that goes with its pairs.
+        The result is ``(kernel,)``. Given the sums of some ``blocks`` it is
+        ``(block, kernel)``, and each block gets the share of the bias that its pairs
+        have.
         """
         scatter, bias = self.problem.scatter, self.bias
         if blocks is None:
@@ -67,21 +81,23 @@ class FirstPass(NamedTuple):
 
 
 def refuse_empty(problem: Problem) -> None:
-    """Raise for a kernel that has no pairs whatever the data hold."""
+    """Raise if a kernel has no pairs on this layout, whatever values the data hold."""
     for k, operator in enumerate(problem.operators):
         if all(term.operator.is_empty for term in operator.terms):
             raise _no_pairs(problem, k)
 
 
 def _no_pairs(problem: Problem, k: int) -> ValueError:
+    """Build the error that explains why kernel ``k`` has no pairs."""
     kernel, parts = problem.kernels[k], problem.parts[k]
     return ValueError(why_no_pairs(kernel, parts, problem.geometry, problem.timing))
 
 
 def first_pass(raw: RawPass, *, drop_empty: bool) -> FirstPass:
-    """Judge the findings, and refuse data or kernels that yield nothing.
+    """Check a raw pass, and refuse data without usable samples or kernels without pairs.
 
-    With ``drop_empty``, kernels without pairs are dropped instead, if any others remain.
+    With ``drop_empty``, kernels without pairs are dropped instead, if any others
+    remain.
     """
     problem, findings, pairs = raw.problem, raw.findings, raw.pair_sample
     blocks, sums, paired = findings.blocks, raw.total, raw.paired
@@ -121,19 +137,24 @@ def first_pass(raw: RawPass, *, drop_empty: bool) -> FirstPass:
 def _baseline_effects(
     problem: Problem, gaps: SampledGaps | None
 ) -> tuple[Floats, Floats]:
-    """Return each kernel's bias per unit of weight, and the size of each baseline."""
+    """Return the effects of subtracting the baseline, or zeros if there is none.
+
+    They are the bias of white noise per unit of weight, ``(kernel,)``, and the
+    baseline's root mean square, ``(variable,)``.
+    """
     source = problem.source
     if gaps is None or source.baseline is None:
         return np.zeros(len(problem.kernels)), np.zeros(len(source.values))
     baseline = source.baseline.spread(source.shape)
     own, *bias = gaps.bias(baseline, source.time, problem.operators)
-    # Components have variance 1 again, so a sample's product with itself is unbiased.
+    # Whitening restores variance 1, so a sample's product with itself has no bias.
     bias = bias - own * np.array([self_weight(parts) for parts in problem.parts])
     bias = bias / (1 + own) if 1 + own > 1e-9 else 0 * bias
     return np.asarray(bias), gaps.baseline_sizes(baseline)
 
 
 def _report_lost_samples(complete: int, kept: float) -> None:
+    """Warn if many ``complete`` samples lack a baseline, and raise if none is ``kept``."""
     told = Message(
         "{kept:.0%} of the complete samples have no baseline, because their site has "
         "too few values in the period of {anomalies=}",
@@ -151,9 +172,12 @@ def _report_lost_samples(complete: int, kept: float) -> None:
 
 
 def refuse_unfit(first: FirstPass, precision: Floats) -> None:
-    """Raise if samples with these relative rounding errors cannot be whitened."""
+    """Raise if the data cannot be whitened: too few samples, constant, or collinear.
+
+    ``precision`` is each variable's relative rounding error, ``(variable,)``.
+    """
     problem, sums = first.problem, first.sums
-    # One sample fewer would be whitened to a simplex, whatever its values.
+    # Whitening turns rank + 1 samples into a regular simplex, whatever their values.
     if sums.count < problem.rank + 2:
         raise ValueError(
             f"Too few samples: {sums.count:.0f} are complete, and {problem.rank} "
@@ -169,6 +193,7 @@ def refuse_unfit(first: FirstPass, precision: Floats) -> None:
 
 
 def _why_no_samples(problem: Problem, findings: Findings) -> str:
+    """Explain that no sample is complete, and suggest which variables to leave out."""
     source, finite = problem.source, findings.n_finite
     assert finite is not None
     emptiest = np.flatnonzero(finite == finite.min()).tolist()

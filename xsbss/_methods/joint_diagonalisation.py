@@ -13,22 +13,25 @@ from xsbss._methods.newton import polish
 from xsbss._scratch import Scratch
 from xsbss._typing import Floats, Ints
 
-#: The residual at which a problem has converged: some tens of roundings. A resample
-#: need only be exact beside its sampling error.
+#: The residual at which to stop. For a fit it is a few dozen rounding errors; for a
+#: resample it need only be small beside the sampling error.
 TOLERANCE, RESAMPLE_TOLERANCE = 1e-14, 1e-9
-#: Only a bound on the time, which allows for 40 runs of Newton's method.
+#: A limit on the run time, which allows for 40 runs of Newton's method. A sweep rotates
+#: every pair of components once.
 MOST_SWEEPS = 200
 
-#: Newton's method is fast only near the optimum, and a few sweeps lead there.
+#: Sweeps before each run of Newton's method, which is fast only near the optimum.
 _SWEEPS_PER_NEWTON = 5
-#: From this many components, a problem's arithmetic outweighs the cost of its calls.
+#: From this many components, arithmetic outweighs the overhead of NumPy's calls, so
+#: little is lost by running Newton's method on one problem at a time.
 _LARGE = 12
-#: From this many, the zeros of a matrix of Givens rotations are worth skipping.
+#: From this many components, it is faster to rotate pairs of rows than to multiply by a
+#: Givens matrix that is mostly zeros.
 _SPARSE = 64
 
 
 class Diagonalised(NamedTuple):
-    """The result for a batch of problems."""
+    """The rotations and residuals of a batch of joint diagonalisations."""
 
     #: ``(..., p, p)``, orthogonal: ``rotation @ matrix @ rotation.T`` is near diagonal.
     rotation: Floats
@@ -37,7 +40,7 @@ class Diagonalised(NamedTuple):
 
 
 def diagonalise(matrices: Floats, tolerance: float = TOLERANCE) -> Diagonalised:
-    """Find the rotation that minimises the squares off the diagonals.
+    """Find the rotation that minimises the sum of squared off-diagonal entries.
 
     ``matrices`` is ``(..., k, p, p)``: a batch of problems of k matrices each.
     """
@@ -51,10 +54,11 @@ def diagonalise(matrices: Floats, tolerance: float = TOLERANCE) -> Diagonalised:
 
 
 def _start(matrices: Floats) -> Floats:
-    """Diagonalise the combination of the matrices that spreads most.
+    """Return starting rotations ``(problem, p, p)`` for matrices ``(problem, k, p, p)``.
 
-    That solves a single matrix, and makes the result independent of the basis
-    in which the matrices are given.
+    Each diagonalises the linear combination of the k matrices whose eigenvalues spread
+    most. That is exact for k = 1, and makes the result independent of the basis in
+    which the matrices are given.
     """
     p = matrices.shape[-1]
     trace = np.einsum("bkii->bk", matrices)
@@ -64,7 +68,8 @@ def _start(matrices: Floats) -> Floats:
         mix = np.linalg.eigh(flat @ flat.mT)[1][..., -1]
     else:  # The same direction, from the smaller Gram matrix.
         mix = (flat @ np.linalg.eigh(flat.mT @ flat)[1][..., -1:])[..., 0]
-    # The order of the eigenvectors sets the order of the rotations.
+    # Fix the combination's sign: it sets the order of the eigenvectors, and so of the
+    # Givens rotations.
     mix = mix * np.sign(np.take_along_axis(mix, np.abs(mix).argmax(1)[:, None], 1))
     combined = np.einsum("bk,bkij->bij", mix, spread)
     return np.asarray(np.linalg.eigh(combined)[1].mT.copy())
@@ -73,14 +78,16 @@ def _start(matrices: Floats) -> Floats:
 def _iterate(
     matrices: Floats, rotation: Floats, residual: Floats, tolerance: float
 ) -> None:
+    """Sweep until every problem converges; update ``rotation`` and ``residual`` in place."""
     active = np.arange(len(matrices))
     for sweep in range(1, MOST_SWEEPS + 1):
         rotation[active], residual[active] = _sweep(matrices[active], rotation[active])
         active = active[residual[active] > tolerance]
         if not len(active):
             return
-        # Rotations crawl where components are alike. Newton's method does not,
-        # but takes one problem at a time, which pays if they are few or large.
+        # Givens rotations converge slowly where components are alike. Newton's method
+        # does not, but it takes one problem at a time, so it pays only if they are few
+        # or large.
         pays = len(active) <= sweep or rotation.shape[-1] >= _LARGE
         if pays and sweep % _SWEEPS_PER_NEWTON == 0:
             for i in active:
@@ -88,7 +95,11 @@ def _iterate(
 
 
 def _sweep(matrices: Floats, rotation: Floats) -> tuple[Floats, Floats]:
-    """Rotate every pair of components once, all disjoint pairs at a time."""
+    """Rotate every pair of components once, taking disjoint pairs together.
+
+    Return the new rotations ``(problem, p, p)``, and each problem's residual: its
+    largest change, relative to the size of its matrices.
+    """
     p = rotation.shape[-1]
     current: Floats = rotation[:, None] @ matrices @ rotation[:, None].mT
     size = np.sqrt((current**2).sum(axis=(1, 2, 3)))[:, None] + 1e-300
@@ -111,6 +122,10 @@ def _sweep(matrices: Floats, rotation: Floats) -> tuple[Floats, Floats]:
 def _rotate_whole(
     rotation: Floats, matrices: Floats, i: Ints, j: Ints, angle: Floats
 ) -> tuple[Floats, Floats]:
+    """Rotate the disjoint pairs ``(i, j)`` by ``angle``, using one p by p Givens matrix.
+
+    ``angle`` is ``(problem, pair)``. Return the updated ``rotation`` and ``matrices``.
+    """
     givens = np.tile(np.eye(rotation.shape[-1]), (len(rotation), 1, 1))
     givens[:, i, i] = givens[:, j, j] = np.cos(angle)
     givens[:, i, j] = np.sin(angle)
@@ -126,7 +141,7 @@ def _rotate_pairs(
     j: Ints,
     angle: Floats,
 ) -> tuple[Floats, Floats]:
-    """Do the same in place, with a product of two rows for each pair."""
+    """Apply the rotations of :func:`_rotate_whole` in place, by a 2 by 2 product per pair."""
     cos, sin, pairs = np.cos(angle), np.sin(angle), np.column_stack([i, j])
     givens = np.stack([cos, sin, -sin, cos], axis=-1).reshape(len(angle), 1, -1, 2, 2)
 
@@ -146,7 +161,10 @@ def _rotate_pairs(
 
 @cache
 def _rounds(p: int) -> list[tuple[Ints, Ints]]:
-    """Return a round-robin tournament: every pair once, no index twice in a round."""
+    """Schedule all pairs of p components as a round-robin tournament.
+
+    Each round is two index arrays ``(i, j)``, in which no component occurs twice.
+    """
     players = np.arange(p + p % 2)
     rounds = []
     for _ in range(len(players) - 1):

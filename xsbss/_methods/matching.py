@@ -1,4 +1,4 @@
-"""Which components of two solutions are the same."""
+"""Match the components of two solutions, whose order and signs are arbitrary."""
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -8,10 +8,13 @@ from xsbss._typing import Floats, Ints
 
 
 def matches(ours: Floats, theirs: Floats, covariance: Floats) -> tuple[Ints, Floats]:
-    """Pair the rows of two unmixing matrices; return our rows' partners and correlations.
+    """Pair each row of the unmixing matrix ``ours`` with a row of ``theirs``.
 
-    The pairs are distinct, and have the largest sum of squared correlations. Rows of
-    ours that are left over take their best partner, though another has it.
+    Both are ``(component, variable)``. Return, for each of our components, the index of
+    its partner and their signed correlation under ``covariance``.
+
+    The pairing is one to one, and maximises the sum of squared correlations. If we have
+    more rows, each one left over takes its best partner, though that is already paired.
     """
     ours, theirs = (with_unit_variance(rows, covariance) for rows in (ours, theirs))
     correlations = np.clip(ours @ covariance @ theirs.T, -1, 1)

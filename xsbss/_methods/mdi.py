@@ -1,4 +1,4 @@
-"""The minimum distance index."""
+"""The minimum distance index, which scores an unmixing matrix against the truth."""
 
 from typing import Any
 
@@ -44,17 +44,18 @@ def mdi(unmixing: ArrayLike, mixing: ArrayLike) -> float:
     gain = w @ a
     if not (np.isfinite(gain).all() and gain.any(axis=1).all()):
         raise ValueError("mdi needs finite matrices whose product has no zero row.")
-    # Muehlmann and others (2023), equation 29. With the best scale for each row, what
-    # is left of it is the share of its squares off the matched column.
+    # Muehlmann and others (2023), equation 29. Once a row is optimally scaled, its
+    # squared distance is the share of its squares that lies off the matched column.
     shares = (gain / np.abs(gain).max(axis=1, keepdims=True)) ** 2
     shares /= shares.sum(axis=1, keepdims=True)
-    # Summing what is left, not subtracting from p, keeps small values accurate.
+    # Summing the unmatched shares keeps small values accurate; subtracting the matched
+    # ones from p would not.
     shares[linear_sum_assignment(shares, maximize=True)] = 0
     return float(np.sqrt(shares.sum() / (len(gain) - 1)))
 
 
 def _aligned(unmixing: Any, mixing: Any) -> tuple[Any, Any]:
-    """Put labelled matrices into the same order of variables."""
+    """Return ``unmixing`` and ``mixing``, with any labelled variables in the same order."""
     labelled = ["variable" in getattr(m, "dims", ()) for m in (unmixing, mixing)]
     if labelled[0]:
         unmixing = unmixing.transpose(..., "variable")

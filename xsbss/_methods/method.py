@@ -1,4 +1,9 @@
-"""What a method says of itself."""
+"""The interface that every method of separation implements.
+
+A method solves a problem, and declares which options and which kinds of inference it
+supports. The bootstrap and the diagnosis sum the data by small blocks, and ask the
+method to *refit*: to separate again from a selection of those blocks.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Set
@@ -16,66 +21,77 @@ from xsbss._methods.problem import Problem
 from xsbss._methods.solution import Solution
 from xsbss._typing import Bools, Floats, Ints
 
-#: The kinds of inference, as messages name them.
+#: The kinds of inference, spelled as error messages name them.
 TEST, BOOTSTRAP = "test_n_signals", "bootstrap"
 CROSSTALK, DIAGNOSE = "crosstalk", "diagnose"
 
 
 class Solved(NamedTuple):
-    """A solution, in any order and signs, and what it came from."""
+    """A method's result, before the components' order and signs are fixed."""
 
     solution: Solution
-    #: Another method's, if this one fell back on it.
+    #: The options that gave the solution. They name SOBI if the method fell back on it.
     options: MethodOptions
     #: The names of the diagonalised matrices, if they are not the kernels'.
     matrices: tuple[str, ...] = ()
-    #: The variances of the errors G (``influence.py``), if the blocks can tell them.
+    #: ``(component, component)``: the sampling variances of the errors G (see
+    #: ``influence.py``), or None if the method or the blocks give no estimate.
     error_variances: Floats | None = None
 
 
-#: Gives samples ``(dimension, sample)`` the numbers of their blocks, from 0.
+#: A function from sample indices ``(dimension, sample)`` to block numbers, from 0.
 BlockOf: TypeAlias = Callable[[Ints], Ints]
 
 
 class BlockNeeds(NamedTuple):
     """What a refit needs of the data, beyond the kernels' sums for each block."""
 
-    #: Summed for each block, and resampled.
+    #: Further matrices to sum for each block. They are resampled with the blocks.
     summand: Summand | None
-    #: Merged over all the chunks, and held fixed.
+    #: A function of a chunk. Its results are merged over all chunks, and then held
+    #: fixed across the resamples.
     fixed: Callable[[HaloChunk], Any]
-    #: Replaces that after the pass, given the small blocks and their number.
+    #: An optional last step, whose result replaces the merged result of ``fixed``. It
+    #: gets that result, the ``BlockOf`` of the small blocks, and their number.
     by_block: Callable[[Any, BlockOf, int], Any] | None = None
 
 
 class Resamples(NamedTuple):
-    """The matrices of a batch of resamples, and the sums that ``BlockNeeds`` asked for."""
+    """The matrices of a batch of resamples, and whatever ``BlockNeeds`` asked for."""
 
+    #: ``(resample, variable, variable)``.
     covariance: Floats
+    #: ``(resample, kernel, variable, variable)``: the local covariances.
     local: Floats
+    #: Each resample's sums of ``BlockNeeds.summand``, if there is one.
     sums: Sums | None
+    #: The result of ``BlockNeeds.fixed``, after any ``by_block``.
     fixed: Any
-    #: ``(resample, small block)``: how often each was drawn, if ``by_block`` was given.
+    #: ``(resample, small block)``: how often each block was drawn; None unless
+    #: ``by_block`` was given.
     counts: Floats | None
 
 
 @dataclass(frozen=True)
 class Method(ABC):
-    """A way to find the unmixing matrix. What it does not declare is refused."""
+    """A way to find the unmixing matrix.
+
+    Any option or inference that a subclass does not declare is refused.
+    """
 
     options: MethodOptions
 
-    #: The options that it honours.
+    #: Which of ``ROBUST``, ``DIFFERENCE``, ``RANK`` and ``BLOCK`` the method accepts.
     goes_with: ClassVar[Set[str]] = frozenset()
-    #: Each inference that is valid for it, and the options under which that holds.
+    #: The kinds of inference that are valid, each with the options that it allows.
     supports: ClassVar[Mapping[str, Set[str]]] = {}
-    #: What it advises if components are mixed.
+    #: The advice that ends a warning about poorly separated components.
     if_mixed: ClassVar[str] = (
         "More data, or kernels of other ranges or lags, may separate them better."
     )
 
     def obstacle_to(self, inference: str) -> str | None:
-        """Return the argument that makes an inference invalid, if any does."""
+        """Return the argument of ``fit`` that makes an inference invalid, or None."""
         if (valid := self.supports.get(inference)) is None:
             return Message("{method=method}", method=self.options.method)
         return next((x for x in self.options.given if x not in valid), None)
@@ -93,37 +109,46 @@ class Method(ABC):
             )
 
     def given_kernels(self, kernels: Kernels) -> tuple[Kernel, ...]:
-        """Check the user's kernels."""
+        """Check the user's ``kernels=``, and return them as a tuple."""
         return listed_kernels(kernels)
 
     def default_kernels(self, suited: list[Kernel]) -> list[Kernel]:
-        """Choose from the kernels that suit the data."""
+        """Choose the default kernels from a list of kernels that suit the data."""
         return suited
 
     def check(self, problem: Problem) -> None:  # noqa: B027
-        """Refuse what can be refused before any data are read."""
+        """Raise for any fault in the problem that shows before the data are read."""
 
     @abstractmethod
     def solve(self, first: FirstPass) -> Solved:
-        """Separate, by further passes over the data if need be."""
+        """Find the unmixing matrix, with further passes over the data if need be."""
 
     def block_needs(
         self, inference: str, problem: Problem, fit: Solution, n_samples: int
     ) -> BlockNeeds | None:
-        """Say what else the pass for small blocks must find for :meth:`refit`."""
+        """Say what else the pass over small blocks must collect for :meth:`refit`.
+
+        None means that the kernels' sums are enough.
+        """
         return None
 
     def refit(self, fit: Solution, resamples: Resamples) -> tuple[Solution, Bools]:
-        """Separate a batch of the bootstrap's resamples, and say which are sound."""
+        """Separate each of a batch of resamples.
+
+        Return the batch of solutions, and a mask ``(resample,)`` of the valid ones.
+        """
         raise NotImplementedError
 
     def errors(
         self, shares: Floats, further: Floats | None, fixed: Any, chosen: Bools | slice
     ) -> Floats:
-        """Return some blocks' parts of the errors G, which a fit of them alone would undo.
+        """Return the ``chosen`` blocks' parts of the errors G (see ``influence.py``).
 
-        It gets all blocks' shares of the kernels' matrices, their sums of what
-        ``BlockNeeds`` asked for, both in terms of the components, and what that holds
-        fixed.
+        The result is ``(chosen block, component, component)``. It adds up to the errors
+        that a fit of those blocks alone would undo.
+
+        ``shares`` holds every block's share of the covariance and local covariances,
+        and ``further`` every block's sums of ``BlockNeeds.summand``. Both are
+        ``(block, matrix, component, component)``. ``fixed`` is as in ``Resamples``.
         """
         raise NotImplementedError

@@ -1,20 +1,26 @@
-"""A trust-region Newton method that finishes what Givens rotations began.
+"""A trust-region Newton method that finishes a joint diagonalisation.
 
-It maximises the sum of squared diagonals of ``exp(X) D exp(-X)`` over skew X.
-To second order that sum grows by ``2 <G, X> - <X, H X>``.
+It takes over where Givens rotations converge slowly. For the current matrices D, it
+maximises the sum of squared diagonals of ``exp(X) D exp(-X)`` over skew-symmetric X. To
+second order that sum grows by ``2 <G, X> - <X, H X>``.
 """
 
 import numpy as np
 
 from xsbss._typing import Floats
 
-#: Only bounds on the time: sweeps of rotations go on from wherever this stops.
+#: Limits on the Newton steps, and on the conjugate-gradient steps within each. They
+#: only bound the run time: Givens sweeps continue from wherever this method stops.
 _MOST_STEPS = 300
 _MOST_INNER_STEPS = 200
 
 
 class _Quadratic:
-    """The gradient G and Hessian H at some matrices D."""
+    """The quadratic model of the criterion at matrices D, ``(k, p, p)``.
+
+    It has the gradient G, and applies the Hessian H. G and every step X are
+    skew-symmetric ``(p, p)`` matrices.
+    """
 
     def __init__(self, matrices: Floats) -> None:
         # Exact symmetry keeps every step exactly skew, and so a rotation.
@@ -23,10 +29,11 @@ class _Quadratic:
         self.value = float((self.diagonals**2).sum())
         self.gaps = self.diagonals[:, :, None] - self.diagonals[:, None, :]
         self.gradient = np.einsum("kij,kij->ij", self.gaps, matrices)
-        # H is nearly this diagonal where the matrices are nearly diagonal.
+        # The preconditioner: H is close to this diagonal if D is nearly diagonal.
         self.scale = np.einsum("kij,kij->ij", self.gaps, self.gaps) + 1e-24 * self.value
 
     def hessian(self, x: Floats) -> Floats:
+        """Return the product ``H X``."""
         moved = (self.matrices.reshape(-1, len(x)) @ x).reshape(self.matrices.shape)
         half = (
             np.einsum("kij,kij->ij", self.gaps, moved)
@@ -36,10 +43,15 @@ class _Quadratic:
         return np.asarray(half - half.T)
 
     def length(self, x: Floats) -> float:
+        """Return the norm of a step in the preconditioner's metric."""
         return float(np.sqrt(np.vdot(x, self.scale * x)))
 
     def step(self, radius: float, accuracy: float) -> tuple[Floats, bool]:
-        """Solve ``H X = G`` by Steihaug's conjugate gradients; say if at the radius."""
+        """Solve ``H X = G`` within a trust radius, by Steihaug's conjugate gradients.
+
+        ``accuracy`` is the relative residual at which to stop. Return the step X, and
+        whether it ends on the boundary of the trust region.
+        """
         x, rest = np.zeros_like(self.gradient), self.gradient
         direction = rest / self.scale
         size = first_size = np.vdot(rest, direction)
@@ -60,7 +72,7 @@ class _Quadratic:
 
 
 def polish(matrices: Floats, rotation: Floats, tolerance: float) -> Floats:
-    """Return the rotation at the nearest maximum, for ``(k, p, p)`` matrices."""
+    """Move a ``(p, p)`` rotation to the nearest maximum, for ``(k, p, p)`` matrices."""
     identity = np.eye(len(rotation))
     size = np.linalg.norm(matrices)
     here = _Quadratic(rotation @ matrices @ rotation.T)
@@ -74,10 +86,12 @@ def polish(matrices: Floats, rotation: Floats, tolerance: float) -> Floats:
         turned = np.linalg.solve(identity - x / 2, rotation + x @ rotation / 2)
         there = _Quadratic(turned @ matrices @ turned.T)
         promised = np.vdot(x, 2 * here.gradient - here.hessian(x))
-        # Near the maximum both gains are rounding, and their ratio should then be 1.
+        # Near the maximum, the actual and predicted gains are both rounding error, and
+        # their ratio should then be 1.
         rounding = 1e-14 * here.value
         kept = (there.value - here.value + rounding) / (promised + rounding)
-        # The customary thresholds of a trust region, on the share of the promise kept.
+        # The customary trust-region thresholds on the ratio of actual to predicted
+        # gain.
         if kept < 0.25:
             radius = here.length(x) / 3
         elif kept > 0.75 and at_edge:

@@ -24,7 +24,10 @@ MOST_VALUES = 20_000_000
 
 
 class Nonstationary(Method):
-    """Diagonalises each block's matrices jointly."""
+    """The nonstationary method: jointly diagonalise the matrices of all blocks.
+
+    Each block gives its covariance, and a local covariance for each kernel.
+    """
 
     goes_with = frozenset({RANK, BLOCK})
 
@@ -43,6 +46,7 @@ class Nonstationary(Method):
             )
 
     def _partition(self, problem: Problem) -> Partition:
+        """Cut the domain into the blocks that ``block=`` asks for."""
         if self.options.block is None:
             raise ValueError(
                 Message(
@@ -60,7 +64,7 @@ class Nonstationary(Method):
         summation = problem.summation(self._partition(problem), confined=True)
         found = reduce(problem.source, summation.job(), problem.progress.of("Blocks"))
         assert found is not None
-        # A block with fewer samples has a singular covariance.
+        # A block with no more samples than components has a singular covariance.
         large = (found.sums.count > problem.rank) & (found.sums.weight > 0)
         if large.sum() < 2:
             raise ValueError(

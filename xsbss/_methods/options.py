@@ -1,4 +1,4 @@
-"""The arguments that choose a method."""
+"""The arguments of ``fit`` that choose and configure a method, and their checks."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ ScatterName: TypeAlias = Literal["normalized", "plain", "difference"]
 Robust: TypeAlias = Literal["sign", "winsor", "quadratic"]
 Kernels: TypeAlias = Kernel | Iterable[Kernel]
 
-#: The options that a method must declare, as messages name them.
+#: The options that a method must list in ``goes_with``, spelled as messages name them.
 ROBUST, DIFFERENCE, RANK, BLOCK = (
     Message("{robust=}"),
     Message("{scatter='difference'}"),
@@ -26,7 +26,7 @@ ROBUST, DIFFERENCE, RANK, BLOCK = (
 
 @dataclass(frozen=True)
 class MethodOptions:
-    """How to separate, apart from the kernels."""
+    """The arguments of ``fit`` that say how to separate, apart from the kernels."""
 
     method: str = "sobi"
     scatter: str = "normalized"
@@ -52,7 +52,7 @@ class MethodOptions:
 
     @property
     def given(self) -> list[str]:
-        """Which of the options that a method must declare are in use."""
+        """Which of ``ROBUST``, ``RANK``, ``BLOCK`` and ``DIFFERENCE`` are in use."""
         values = {ROBUST: self.robust, RANK: self.rank, BLOCK: self.block}
         given: list[str] = [name for name, value in values.items() if value is not None]
         return given + [DIFFERENCE] * SCATTERS[self.scatter].differences

@@ -1,4 +1,4 @@
-"""A separation problem."""
+"""The statement of a separation problem, in plain arrays and without xarray."""
 
 from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass
@@ -18,19 +18,21 @@ from xsbss._kernels.base import Kernel, Part, Timing, parts_of
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Data, kernels and a scatter."""
+    """What a method works on: the data, their layout, the kernels and the scatter."""
 
     source: Source
     geometry: Geometry
     timing: Timing
-    #: What ``block=`` calls time, if there is any, and each space axis.
+    #: The names by which ``block=`` refers to time (None without it) and each space
+    #: axis.
     axis_names: tuple[Hashable | None, ...]
     kernels: tuple[Kernel, ...]
     scatter: Scatter
     #: The number of components.
     rank: int
     progress: Progress
-    #: The sentence that tells the user how to fit without some of the variables.
+    #: Given indices of variables, returns the sentence that tells the user how to fit
+    #: without them.
     leaving_out: Callable[[Collection[int]], str]
 
     @cached_property
@@ -40,7 +42,7 @@ class Problem:
 
     @cached_property
     def operators(self) -> list[KernelOperator]:
-        """Each kernel, laid on the geometry."""
+        """Each kernel as an operator on this geometry's sites and times."""
         return [self.geometry.kernel_operator(parts) for parts in self.parts]
 
     @cached_property
@@ -50,7 +52,7 @@ class Problem:
 
     @cached_property
     def fixed_blocks(self) -> FixedBlocks:
-        """The blocks whose sums a fit keeps apart."""
+        """The blocks whose sums a fit keeps apart, to estimate its sampling error."""
         size = (1 + len(self.kernels)) * (1 + len(self.source.values)) ** 2
         return FixedBlocks.of(self.source.shape, self.block_axes, size)
 
@@ -61,9 +63,11 @@ class Problem:
         confined: bool = False,
         fold: bool = False,
     ) -> Summation:
-        """Return what takes the kernels' sums, for each block of any partition.
+        """Build the ``Summation`` of the kernels, over each block or the whole domain.
 
-        With ``fold``, a pair that lies in two blocks may go wholly to either.
+        With ``confined``, a block has only the pairs that lie inside it. With ``fold``,
+        each pair is visited once, which is faster, but a pair that straddles two blocks
+        may then count wholly towards either.
         """
         fold = fold or partition is None or confined
         summand = self.scatter.summand(self.source.space, self.operators, fold=fold)

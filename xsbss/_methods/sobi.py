@@ -1,7 +1,7 @@
-"""AMUSE and SOBI: whiten, then rotate.
+"""AMUSE and SOBI: whiten the variables, then rotate to diagonalise local covariances.
 
-They are Definition 1 and equation 3 of Bachoc and others (2020), and in space and
-time Definitions 3.2 and 3.3 of Muehlmann and others (2023).
+They are Definition 1 and equation 3 of Bachoc and others (2020), and in space and time
+Definitions 3.2 and 3.3 of Muehlmann and others (2023).
 """
 
 from dataclasses import replace
@@ -30,7 +30,7 @@ from xsbss._typing import Bools, Floats
 
 
 class Sobi(Method):
-    """Diagonalises the kernels' matrices jointly."""
+    """SOBI, which diagonalises the kernels' local covariances jointly."""
 
     goes_with = frozenset({RANK, DIFFERENCE, ROBUST})
     supports = {  # noqa: RUF012
@@ -60,7 +60,7 @@ class Sobi(Method):
 
 
 class Amuse(Sobi):
-    """Diagonalises one kernel's matrix, exactly."""
+    """AMUSE, which diagonalises a single kernel's local covariance exactly."""
 
     def given_kernels(self, kernels: Kernels) -> tuple[Kernel, ...]:
         if len(listed := super().given_kernels(kernels)) > 1:
@@ -78,7 +78,7 @@ class Amuse(Sobi):
 
 
 def sobi(first: FirstPass) -> Solution:
-    """Solve a problem from the sums of its first pass."""
+    """Compute the SOBI solution from the sums of the first pass, without reading data."""
     problem, sums = first.problem, first.sums
     matrices = problem.scatter.matrices(sums)
     solution = Solution.whitened(sums.mean, *matrices, problem.rank).rotated()

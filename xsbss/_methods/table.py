@@ -1,4 +1,4 @@
-"""The methods by name."""
+"""The table of methods, by the names that ``method=`` takes."""
 
 from xsbss._checks import one_of
 from xsbss._messages import Argument, Message, joined
@@ -17,7 +17,7 @@ METHODS: dict[str, type[Method]] = {
 
 
 def method_for(options: MethodOptions) -> Method:
-    """Return the method that the options name, unless it would ignore one of them."""
+    """Return the method that the options name; raise if it does not accept one of them."""
     one_of("method", options.method, METHODS)
     for option in options.given:
         takers = [name for name, kind in METHODS.items() if option in kind.goes_with]

@@ -1,4 +1,8 @@
-"""Whitening through the correlation matrix, so that units lose no precision."""
+"""Whitening, and the refusal of data that cannot be whitened.
+
+It works on the correlation matrix, so variables in very different units lose no
+precision.
+"""
 
 import numpy as np
 
@@ -7,28 +11,35 @@ from xsbss._messages import Message
 from xsbss._methods.problem import Problem
 from xsbss._typing import Floats
 
-#: Beside the largest, a smaller eigenvalue of a correlation matrix is rounding: that of
-#: float64, over up to 500 variables.
+#: An eigenvalue of a correlation matrix below this share of the largest is rounding
+#: error. The value suits float64 and up to 500 variables.
 NEGLIGIBLE = 1e-13
 
-#: A smaller weight is no part of a dependence, but its noise; and a greater error no
-#: longer passes for another variable's rounding.
+#: A variable whose entry in an eigenvector is smaller takes no part in that linear
+#: dependence. This is also the most rounding error, in standard deviations, that a
+#: variable is taken to inherit from a less precise one.
 _NO_PART = 1e-3
 
 
 def with_unit_variance(rows: Floats, covariance: Floats) -> Floats:
-    """Scale the rows of an unmixing matrix; one whose component is constant becomes 0."""
+    """Scale the rows ``(..., component, variable)`` to give components of variance 1.
+
+    A row whose component is constant becomes 0.
+    """
     variances = np.einsum("...ij,...ij->...i", rows @ covariance, rows)
     return rows / np.sqrt(np.where(variances > 0, variances, np.inf))[..., None]
 
 
 def deviations(covariance: Floats) -> Floats:
-    """Return the standard deviations."""
+    """Return the standard deviations ``(..., variable)`` of covariance matrices."""
     return np.sqrt(np.maximum(covariance.diagonal(0, -2, -1), 0))
 
 
 def principal_axes(covariance: Floats) -> tuple[Floats, Floats]:
-    """Return the correlation matrix's eigenvalues, falling, and its vectors as rows."""
+    """Return the eigenvalues and eigenvectors of the correlation matrix, largest first.
+
+    They are ``(..., axis)`` and ``(..., axis, variable)``.
+    """
     scale = deviations(covariance)
     correlation = covariance / scale[..., None] / scale[..., None, :]
     values, vectors = np.linalg.eigh(correlation)
@@ -36,7 +47,11 @@ def principal_axes(covariance: Floats) -> tuple[Floats, Floats]:
 
 
 def whitener(covariance: Floats, rank: int) -> Floats:
-    """Return ``(..., rank, p)``: the leading principal components, of variance 1."""
+    """Return the whitening matrix, ``(..., rank, variable)``.
+
+    Its rows give the correlation matrix's leading principal components, with variance
+    1.
+    """
     values, vectors = principal_axes(covariance)
     axes = vectors[..., :rank, :] / np.sqrt(values[..., :rank, None])
     return axes / deviations(covariance)[..., None, :]
@@ -45,9 +60,10 @@ def whitener(covariance: Floats, rank: int) -> Floats:
 def refuse_degenerate(
     problem: Problem, covariance: Floats, precision: Floats, sizes: Floats
 ) -> None:
-    """Raise unless enough directions vary by more than the variables' rounding.
+    """Raise if a variable is constant, or the variables span under ``rank`` dimensions.
 
-    That is their relative ``precision`` times their typical ``sizes``.
+    Both are judged to within each variable's rounding error, which is its relative
+    ``precision`` times its typical magnitude in ``sizes``. Each is ``(variable,)``.
     """
     names, scale = problem.source.names, deviations(covariance)
     # A constant that went through some arithmetic still varies by a few roundings.
@@ -63,7 +79,7 @@ def refuse_degenerate(
         )
     values, vectors = principal_axes(covariance)
     involved = np.abs(vectors) > _NO_PART
-    # One variable may have been made from another in the coarser one's precision.
+    # A variable may have been computed from a less precise one, and share its rounding.
     coarsest = (involved * precision).max(axis=1, keepdims=True)
     errors = np.minimum(coarsest * sizes / scale, _NO_PART)
     errors = np.maximum(errors, precision * sizes / scale)

@@ -1,4 +1,4 @@
-"""The covariance matrices of each band in each cell."""
+"""Compute the components' covariance matrix in each cell of each band (steps 2 and 3)."""
 
 from __future__ import annotations
 
@@ -12,39 +12,43 @@ from xsbss._methods.multiscale.sample import Sample
 from xsbss._methods.multiscale.smoothing import filtered, smoothers
 from xsbss._typing import Bools, Floats, Ints
 
-#: Cells are enlarged until their matrices take about 32 MB.
+#: The most values in all the cells' matrices, about 32 MB. Cells are enlarged to fit.
 _VALUES = 2**22
-#: All the bands together have about so many times the cells of the finest.
+#: The number of cells in all bands together, roughly, as a multiple of the finest
+#: band's.
 _BANDS = 6
-#: Cells that gaps leave less full than this are enlarged to make up for it.
+#: If gaps leave the typical cell less full than this share, cells are enlarged to
+#: match.
 _SPARSE = 0.6
-#: So many filtered values of white noise give a band's gain to a few percent.
+#: How many values of simulated white noise to filter. They give a band's gain to a few
+#: percent.
 _PROBES = 2**16
-#: A variable is flat in a cell where it has less than this share of its variance, which
-#: is what float32 leaves of a constant.
+#: A variable is flat in a cell if its variance there, over the band's gain, is below
+#: this share of its overall variance. Rounding to float32 leaves that much of a
+#: constant.
 _FLAT = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    """The cells of one band."""
+    """The covariance matrices and weights of the cells of one band."""
 
-    #: ``(component, component, cell)``: the mean products.
+    #: ``(component, component, cell)``: the mean products of the filtered components.
     matrices: Floats
-    #: Each cell's weight, with a mean of 1.
+    #: ``(cell,)``: each cell's total sample weight, scaled to a mean of 1.
     shares: Floats
-    #: ``(dimension, cell)``: a sample amid each.
+    #: ``(dimension, cell)``: the source index of each cell's middle sample.
     at: Ints
     #: The mean number of samples in a cell.
     count: float
-    #: The variance that white noise of variance 1 has in it.
+    #: The variance that white noise of variance 1 has after this band's filter.
     gain: float
 
     def __len__(self) -> int:
         return len(self.shares)
 
     def of_cells(self, kept: Bools) -> Band:
-        """Return the band with some of its cells, at least one."""
+        """Select cells by a mask, which must keep at least one."""
         if kept.all():
             return self
         shares = self.shares[kept] / self.shares[kept].mean()
@@ -53,7 +57,11 @@ class Band:
 
 
 def bands_of(sample: Sample, correlation: Floats) -> list[Band]:
-    """Filter the sample. ``correlation`` turns its components into standardised variables."""
+    """Filter the sample into bands, and return every band that has usable cells.
+
+    ``correlation`` is ``(variable, component)``, and turns the sample's components into
+    standardised variables.
+    """
     if not (n := len(sample)):
         return []
     probes = np.random.default_rng(0).standard_normal((n, min(_PROBES // n + 1, 64)))
@@ -75,11 +83,12 @@ def bands_of(sample: Sample, correlation: Floats) -> list[Band]:
 
 
 def _labels(sample: Sample, volume: float, *coarse: bool) -> Ints:
+    """Return each sample's cell number; the arguments are as for ``CellLayout.cells``."""
     return sample.layout.cells(volume, *coarse).blocks_at(sample.at)
 
 
 def _volume(sample: Sample) -> float:
-    """Return the size of the finest cells: larger if gaps leave them few samples."""
+    """Return the volume of the finest cells, enlarged for memory or for gaps if need be."""
     n, rank = sample.latent.shape
     wanted = max(CELL, _BANDS * n * rank**2 / _VALUES)
     counts = np.unique(_labels(sample, wanted, False, False), return_counts=True)[1]
@@ -88,7 +97,10 @@ def _volume(sample: Sample) -> float:
 
 
 def _members(labels: Ints) -> Ints:
-    """Return ``(cell, slot)``: the samples that share each label, then -1."""
+    """Group the samples by their cell ``labels``, as indices ``(cell, slot)``.
+
+    Short rows are padded with -1. Cells with under half the median count are dropped.
+    """
     order = np.argsort(labels, kind="stable")
     starts = np.flatnonzero(np.diff(labels[order], prepend=-1))
     counts = np.diff(starts, append=len(labels))
@@ -99,7 +111,11 @@ def _members(labels: Ints) -> Ints:
 
 
 def _band(sample: Sample, y: Floats, members: Ints) -> Band | None:
-    """Sum the components' products. The further columns of ``y`` were white noise."""
+    """Average the products of filtered components in each cell; None if all are empty.
+
+    ``y`` is ``(sample, column)``: the filtered components, and then columns of filtered
+    white noise, which measure the gain. ``members`` is from :func:`_members`.
+    """
     rank = sample.latent.shape[1]
     gains = (y[:, rank:] ** 2).mean(axis=1)
     # Without neighbours, a sample is 0 in the fine bands whatever its value.
@@ -123,7 +139,11 @@ def _band(sample: Sample, y: Floats, members: Ints) -> Band | None:
 
 
 def _varying(band: Band, correlation: Floats) -> Bools:
-    """Return the cells in which no variable is flat: it would seem to be known exactly."""
+    """Return a mask of the cells in which no variable is flat.
+
+    A flat variable would seem to be known exactly, and its cell would get a huge
+    weight.
+    """
     half = np.tensordot(correlation, band.matrices, 1)
     variances = np.einsum("kb,kbc->kc", correlation, half)
     return np.asarray((variances > _FLAT * band.gain).all(axis=0))

@@ -1,11 +1,13 @@
-"""The estimating equations of each pair of components, with measurement noise.
+"""The estimating equations of each pair of components, with measurement noise (step 5).
 
-To first order, the product of components a and b in a cell is
+To first order, the mean product of components a and b in a cell is
 
     D[a, b] = G[b, a] d[a] + G[a, b] d[b] + gain * R[a, b] + chance,
 
-where G is their error and R the covariance of their white noise. All that is needed
-are the sums of both sides times three instruments: ``1 / s[b]``, ``1 / s[a]`` and
+where d is the diagonal of D, ``G[a, b]`` is how much of field b there is in component
+a, and R is the covariance of the components' noise. As in instrumental-variable
+regression, both sides are multiplied by an *instrument* and summed over the cells. With
+s the moderated variances, the three instruments are ``1 / s[b]``, ``1 / s[a]`` and
 ``gain / (s[a] s[b])``.
 """
 
@@ -19,31 +21,39 @@ from xsbss._methods.influence import TINY
 from xsbss._methods.multiscale.variances import Variances
 from xsbss._typing import Floats
 
-#: The signal is taken to be at least this share of a component, so that slopes stay positive.
+#: The least share of a component's variance that counts as signal and not noise. It
+#: keeps the equations' slopes positive.
 _LEAST_SIGNAL = 0.1
-#: No determinant counts as relatively smaller, so that fields that are alike move little.
+#: The floor on a pair's determinant, relative to the product of its ``by_other``
+#: slopes, so that fields that are alike take small steps.
 _ALIKE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """Weighted sums over cells. The last two axes are a and b."""
+    """The instruments' weighted sums over all cells, for each pair of components (a, b)."""
 
-    #: ``(instrument, a, b)``: times D[a, b].
+    #: ``(instrument, a, b)``: the sums of each instrument times D[a, b].
     products: Floats
-    #: ``(instrument, 3, a, b)``: times d[a], d[b] and the gain.
+    #: ``(instrument, 3, a, b)``: the sums of each instrument times d[a], d[b] and the
+    #: gain.
     design: Floats
-    #: ``(instrument, instrument, a, b)``: the products' covariance, for independent cells.
+    #: ``(instrument, instrument, a, b)``: the sampling covariance of ``products``, if
+    #: the cells are independent.
     chance: Floats
 
     @classmethod
     def of(cls, bands: list[Variances], noise: Floats) -> Moments:
-        """Sum over all the bands, given the covariance R."""
+        """Sum over all the bands, given the components' ``noise`` covariance R."""
         parts = [_of_band(band, np.diag(noise)) for band in bands]
         return cls(*(np.sum(part, axis=0) for part in zip(*parts, strict=True)))
 
 
 def _of_band(band: Variances, noise: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return one band's ``products``, ``design`` and ``chance``, as in ``Moments``.
+
+    ``noise`` is the diagonal of R.
+    """
     totals, weights, gain = band.totals(noise), band.weights, band.band.gain
     inverse = 1 / totals
     weighted = weights * inverse
@@ -59,7 +69,11 @@ def _of_band(band: Variances, noise: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 def _design(inverse: Floats, weights: Floats, variances: Floats, gain: float) -> Floats:
-    """Return the instruments' weighted sums with the variances of a and b, and the gain."""
+    """Sum each instrument times a's variance, b's variance and the gain, over the cells.
+
+    ``inverse``, which is ``1 / s``, and ``variances`` are ``(component, cell)``;
+    ``weights`` is ``(cell,)``. The result is ``(instrument, 3, a, b)``.
+    """
     weighted = weights * inverse
     own = weighted * variances
     both = gain * own @ inverse.T
@@ -76,9 +90,10 @@ def _design(inverse: Floats, weights: Floats, variances: Floats, gain: float) ->
 
 
 def wiener(noise: Floats) -> Floats:
-    """Return ``(instrument, a, b)``: the combination of instruments in equation (a, b).
+    """Return the coefficients ``(instrument, a, b)`` of the instruments in equation (a, b).
 
-    That is ``1 / s[a]`` times the share of b that is not noise.
+    ``noise`` is R. The combination is ``1 / s[a]`` times the Wiener factor
+    ``1 - gain * R[b, b] / s[b]``, which is the share of b that is not noise.
     """
     zeros = np.zeros_like(noise)
     return np.array([zeros, zeros + 1, zeros - np.diag(noise)])
@@ -86,7 +101,12 @@ def wiener(noise: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """``misfit[a, b] = by_own[a, b] G[a, b] + by_other[a, b] G[b, a]``, to first order."""
+    """The estimating equations, linearised in the errors G.
+
+    They are ``misfit[a, b] = by_own[a, b] G[a, b] + by_other[a, b] G[b, a]``, so
+    equations (a, b) and (b, a) form a 2 by 2 system. ``misfit`` may have leading batch
+    dimensions.
+    """
 
     misfit: Floats
     by_own: Floats
@@ -94,7 +114,7 @@ class Equations:
 
     @classmethod
     def of(cls, moments: Moments, noise: Floats) -> Equations:
-        """Take the covariance R of the noise off the moments."""
+        """Form the equations from the moments, less the effect of the noise covariance R."""
         weights, variances = wiener(noise), np.diag(noise)
         of_a, of_b, of_gain = np.einsum("iab,ijab->jab", weights, moments.design)
         return cls(
@@ -104,22 +124,23 @@ class Equations:
         )
 
     def determinants(self) -> Floats:
-        """Return that of each pair's two equations, which is 0 for fields that are alike."""
+        """Return each pair's determinant ``(a, b)``, which is 0 for fields that are alike."""
         return self.by_own * self.by_own.mT - self.by_other * self.by_other.mT
 
     def errors(self, least: Floats | None = None) -> Floats:
-        """Return the G that explain the misfits. No determinant counts as below ``least``."""
+        """Solve for the errors G, ``(..., a, b)``, with determinants of at least ``least``."""
         errors = self.by_own.T * self.misfit - self.by_other * self.misfit.mT
         return np.asarray(errors * self._inverse_determinants(least))
 
     def variances(self, moments: Moments, noise: Floats) -> Floats:
-        """Return those that the errors would have if the cells were independent."""
+        """Return the sampling variances ``(a, b)`` of G, if the cells are independent."""
         weights = wiener(noise)
         both = self.by_own.T * weights - self.by_other * weights[[1, 0, 2]].mT
         both *= self._inverse_determinants()
         return np.asarray(np.einsum("iab,ijab,jab->ab", both, moments.chance, both))
 
     def _inverse_determinants(self, least: Floats | None = None) -> Floats:
+        """Return ``1 / max(determinant, least)`` for each pair, and 0 on the diagonal."""
         if least is None:
             least = _ALIKE * np.abs(self.by_other * self.by_other.T)
         return (1 - np.eye(len(least))) / np.maximum(self.determinants(), least + TINY)

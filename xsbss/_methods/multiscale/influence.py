@@ -1,4 +1,8 @@
-"""How each block of cells moves the components towards each other, to first order."""
+"""Each block's first-order contribution to the errors of the multiscale method.
+
+The error ``G[a, b]`` is how much of the true field b there is in component a. In
+shapes, a and b both run over the components.
+"""
 
 from __future__ import annotations
 
@@ -15,31 +19,33 @@ from xsbss._methods.multiscale.scoring import Trial
 from xsbss._methods.multiscale.variances import OVER_NOISE, Variances
 from xsbss._typing import Bools, Floats
 
-#: Fields that the weights cannot tell apart get errors at most so many times as large as
-#: if the weights stayed fixed.
+#: The most by which errors may grow because the weights follow the components. It
+#: limits the errors of fields that the weights cannot tell apart.
 _MOST_SLACK = 1e3
-#: The first-order variance that nine in ten pairs of twins exceed.
+#: The first-order variance of G that nine in ten pairs of twins exceed. Twins are two
+#: fields with the same statistics, which no method can separate.
 _OF_TWINS = 0.008
 
 
 @dataclass(frozen=True, eq=False)
 class Influence:
-    """Each block's part of the equations at a solution."""
+    """Each block's part of the estimating equations, at a solution."""
 
-    #: ``(block, a, b)``.
+    #: ``(block, a, b)``: the block's part of the residual of equation (a, b).
     misfit: Floats
-    #: ``(block, 4, a, b)``: its slopes in G[a, b] and G[b, a], and what they gain because
-    #: the weights follow the components.
+    #: ``(block, 4, a, b)``: the misfit's derivatives by G[a, b] and G[b, a] for fixed
+    #: weights, and then what each gains because the weights follow the components.
     slopes: Floats
-    #: The weight of each block's samples.
+    #: ``(block,)``: the weight of each block's samples, summed over the bands.
     weights: Floats
+    #: The effects of estimating the noise; None if it was left at its lower limit.
     noise: NoiseEffects | None
 
     @classmethod
     def of(
         cls, trial: Trial, limits: NoiseLimits, block_of: BlockOf, count: int
     ) -> Influence:
-        """Sum the cells of so many blocks."""
+        """Sum the cells' terms within each of ``count`` blocks."""
         noise, rank = trial.noise_covariance, len(trial.unmixing)
         sums, weights = np.zeros((count, 6, rank, rank)), np.zeros(count)
         for band in trial.bands:
@@ -60,7 +66,10 @@ class Influence:
         return cls(misfit, sums[:, 2:], weights, effects)
 
     def errors(self, chosen: Bools | slice = slice(None)) -> Floats:
-        """Return some blocks' parts of the errors G, which a fit of them alone would undo."""
+        """Return the ``chosen`` blocks' parts of the errors G, ``(block, a, b)``.
+
+        They add up to the errors that a fit of those blocks alone would undo.
+        """
         by_own, by_other, *gains = self.slopes[chosen].sum(axis=0)
         fixed = Equations(self.misfit[chosen], by_own, by_other)
         least = np.abs(fixed.determinants()) / _MOST_SLACK
@@ -68,7 +77,8 @@ class Influence:
         errors = following.errors(least)
         if self.noise is None:
             return errors
-        # The errors move the noise, which moves the errors: Woodbury's identity.
+        # The errors shift the noise estimate, which shifts the errors in turn.
+        # Woodbury's identity solves that loop.
         share = self.weights[chosen].sum() / self.weights.sum()
         by_noise = replace(following, misfit=share * self.noise.on_misfit).errors(least)
         loop, moved = (
@@ -83,14 +93,17 @@ class Influence:
 class NoiseEffects:
     """How the estimate of the variables' noise enters the equations."""
 
-    #: ``(variable, a, b)``: how far each one lowers the misfit, and errors G lower it.
+    #: ``(variable, a, b)``: how far a unit of the variable's noise lowers misfit (a,
+    #: b).
     on_misfit: Floats
+    #: ``(variable, a, b)``: how far a unit of G[a, b] lowers the estimate of that
+    #: noise.
     of_errors: Floats
     estimate: NoiseEstimate
 
     @classmethod
     def of(cls, trial: Trial, limits: NoiseLimits) -> NoiseEffects:
-        """Take the slopes at a solution."""
+        """Compute the derivatives at a solution."""
         rows, moments, noise = trial.unmixing, trial.moments, trial.noise_covariance
         estimate = limits.estimate(moments, rows)
         of_gain = (wiener(noise) * moments.design[:, 2]).sum(axis=0)
@@ -100,7 +113,11 @@ class NoiseEffects:
         return cls(on_misfit, (from_pairs + from_pairs.mT) * np.diag(noise), estimate)
 
     def taken_up(self, products: Floats, shares: Floats) -> Floats:
-        """Return the part of each block's misfit that its pull on the estimate removes."""
+        """Return the part of each block's misfit that the noise estimate absorbs.
+
+        ``products`` is ``(block, instrument, a, b)``, and ``shares`` holds the blocks'
+        shares of the weight. The result is ``(block, a, b)``.
+        """
         _, to_pairs, from_pairs = self.estimate
         pairs = (to_pairs * products).sum(axis=1)
         pairs = pairs[:, *np.triu_indices(pairs.shape[-1], 1)]
@@ -109,16 +126,20 @@ class NoiseEffects:
 
 
 def beyond_first_order(variances: Floats) -> Floats:
-    """Raise the errors' variances for pairs whose difference could be chance.
+    """Raise the variances ``(a, b)`` of the errors for pairs that may be twins.
 
-    So many weights always find some difference between twins, and a best angle that
-    seems known to a tenth of a radian.
+    With a weight for every cell, the method always finds some chance difference between
+    twins, and to first order their angle then seems known to a tenth of a radian.
     """
     return variances * (1 + variances * variances.T / _OF_TWINS**2)
 
 
 def _terms(band: Variances, noise: Floats) -> Iterator[Floats]:
-    """Yield ``(a, b, cell)``: two instruments' products, and then the four slopes."""
+    """Yield six terms of each cell, each ``(a, b, cell)``, given the noise covariance R.
+
+    The first two are ``D - gain * R``, weighted, times the instruments ``1 / s[a]`` and
+    ``gain / (s[a] s[b])``. The other four are the terms of ``Influence.slopes``.
+    """
     gain, totals = band.band.gain, band.totals(np.diag(noise))
     white = gain * np.diag(noise)[:, None]
     weights, signal = (band.weights / totals)[:, None], 1 - white / totals

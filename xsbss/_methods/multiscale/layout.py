@@ -1,4 +1,4 @@
-"""The directions along which the samples are cut into cells, and into patches of cells."""
+"""Cut the domain into cells (step 3), and into patches of cells (step 1)."""
 
 from __future__ import annotations
 
@@ -13,45 +13,52 @@ from xsbss._geometry.geometry import Geometry
 from xsbss._geometry.pairs import compact_order
 from xsbss._typing import Floats, Ints
 
-#: Samples in a cell of the finest band. Fewer would follow the fields' variances more
-#: closely, and know each less well.
+#: The number of samples in a cell of the finest band. Fewer would follow the fields'
+#: variances more closely, but estimate each less well.
 CELL = 24
-#: Samples in a patch, at most. Larger patches have less edge, and cover less of the domain.
+#: The most samples in a patch. Larger patches have less edge, but there are fewer of
+#: them to spread over the domain.
 _PATCH = 8192
 
 
 @dataclass(frozen=True, eq=False)
 class Direction:
-    """A dimension of the source, in an order in which near samples lie together."""
+    """A dimension of the source, ordered so that nearby samples are adjacent."""
 
     dim: int
-    #: Each entry's place in that order.
+    #: Each entry's position in that order.
     ranks: Ints
-    #: How many dimensions of space or time it runs through: 2 for sites on a map.
+    #: How many dimensions of space or time it stands for: 2 for scattered sites on a
+    #: map.
     spans: int = 1
+    #: The number of patches along it.
     patches: int = 1
 
     def __len__(self) -> int:
         return len(self.ranks)
 
     def parts(self, count: int) -> Ints:
-        """Return each entry's part, of so many equal ones."""
+        """Cut the direction into ``count`` equal parts, and return each entry's part."""
         return (2 * self.ranks + 1) * count // (2 * len(self))
 
     def cells(self, side: float) -> Ints:
-        """Return each entry's cell of about this side. None crosses a patch's edge."""
+        """Return each entry's cell number, for cells about ``side`` samples across.
+
+        No cell crosses the edge of a patch.
+        """
         each = max(round(len(self) / self.patches / side**self.spans), 1)
         return self.parts(each * self.patches)
 
 
 @dataclass(frozen=True, eq=False)
 class CellLayout:
-    """How the samples of a source lie beside each other."""
+    """Which samples of a source are neighbours, and how to group them into cells."""
 
     shape: tuple[int, ...]
-    #: The axes with neighbours, by their dimension.
+    #: The ordered axes of more than one entry, keyed by their dimension in the source.
     axes: dict[int, Axis]
-    #: ``(site, coordinate)``, where neighbours are found by distance; NaN if unknown.
+    #: ``(site, coordinate)``: the locations of scattered sites, NaN where unknown. None
+    #: unless neighbours are found by distance.
     sites: Floats | None
     directions: tuple[Direction, ...]
 
@@ -70,7 +77,7 @@ class CellLayout:
         return cls(shape, axes, sites, tuple(directions))
 
     def in_patches(self) -> CellLayout:
-        """Cut it into patches, each a few of the largest cells along every direction."""
+        """Cut the layout into patches, each a few of the largest cells across."""
         side = self._side(CELL)
         lengths = [min((2 * side) ** x.spans, len(x)) for x in self.directions]
         growing = list(range(len(lengths)))
@@ -87,17 +94,24 @@ class CellLayout:
         return CellLayout(self.shape, self.axes, self.sites, directions)
 
     def keys(self, at: Ints) -> Ints:
-        """Give numbers to samples ``(dimension, sample)``, however the sites were listed."""
+        """Return a unique sort key for each sample index in ``at``, ``(dimension, sample)``.
+
+        The keys do not depend on the order in which scattered sites are listed.
+        """
         if self.sites is not None:
             at = np.array([*at[:-1], self.directions[-1].ranks[at[-1]]])
         return np.asarray(np.ravel_multi_index(tuple(at), self.shape))
 
     def patches(self) -> list[Ints]:
-        """Return each entry's patch along every dimension."""
+        """Return, for each dimension of the source, the patch number of each entry."""
         return self._labels({x.dim: x.parts(x.patches) for x in self.directions})
 
     def cells(self, volume: float, coarse_time: bool, coarse_space: bool) -> Partition:
-        """Return cells of so many samples, with twice the side where they are coarse."""
+        """Partition the domain into cells of about ``volume`` samples.
+
+        The cells' side is then doubled in time for ``coarse_time``, and in space for
+        ``coarse_space``.
+        """
         side = self._side(volume)
         own = {
             x.dim: x.cells(
@@ -108,12 +122,19 @@ class CellLayout:
         return Partition.of(self.shape, list(enumerate(self._labels(own))))
 
     def _labels(self, own: dict[int, Ints]) -> list[Ints]:
-        """Members, and sites without distances, share nothing with any other."""
+        """Extend labels along the directions to all dimensions of the source.
+
+        Along any other dimension, such as replicates or sites without distances, each
+        entry gets its own label.
+        """
         assert REPLICATE not in own
         return [own.get(dim, np.arange(n)) for dim, n in enumerate(self.shape)]
 
     def _side(self, volume: float) -> float:
-        """Return the side of a cell: short directions leave more to the others."""
+        """Return the side of a cell of ``volume`` samples.
+
+        Where a direction is shorter than that side, the cell grows along the others.
+        """
         spans, side = sum(x.spans for x in self.directions), 1.0
         for x in sorted(self.directions, key=lambda x: len(x) ** (1 / x.spans)):
             side = volume ** (1 / spans)

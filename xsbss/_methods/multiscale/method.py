@@ -1,4 +1,4 @@
-"""The steps of the multiscale method, in order."""
+"""The multiscale ``Method``, which runs the steps in the other files of this folder."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ from xsbss._typing import Bools, Floats, Ints
 
 
 class Multiscale(Method):
-    """Improves on SOBI, or warns that it cannot and falls back on it."""
+    """The multiscale method: refine SOBI's solution, or warn and fall back on it."""
 
     goes_with = frozenset({RANK})
     supports = {BOOTSTRAP: {RANK}, CROSSTALK: {RANK}, DIAGNOSE: {RANK}}  # noqa: RUF012
@@ -101,6 +101,7 @@ _NO_CELLS = Message(
 
 
 def _warn_of_limits(problem: Problem, sample: Sample) -> None:
+    """Warn if a variable is at a limit, such as 0, in over half of the samples."""
     if sample.at_limits[worst := int(sample.at_limits.argmax())] > 0.5:
         warn(
             Message(
@@ -115,6 +116,7 @@ def _warn_of_limits(problem: Problem, sample: Sample) -> None:
 
 
 def _solver(sample: Sample, fit: Solution) -> Solver | None:
+    """Filter the sample into bands and build their solver; None if cells are too few."""
     covariance = fit.unmixing @ fit.covariance @ fit.unmixing.T
     bands = bands_of(sample, fit.correlation @ np.linalg.inv(covariance))
     return Solver.of(bands, fit.unmixing, covariance, sample.rounding)
@@ -122,11 +124,16 @@ def _solver(sample: Sample, fit: Solution) -> Solver | None:
 
 @dataclass(frozen=True, eq=False)
 class _Blocks:
-    """What it takes to separate any choice of small blocks."""
+    """What the multiscale method needs to refit any selection of small blocks.
+
+    The bootstrap uses the first-order ``influence`` alone. The diagnosis solves again
+    in full, on the cells of the selected blocks.
+    """
 
     influence: Influence
-    #: The cells and each one's block. Resamples do without, and go by first order.
+    #: The solver with all the cells; None for the bootstrap.
     solver: Solver | None
+    #: For each band, the small block of each cell; empty for the bootstrap.
     of_cells: list[Ints]
 
     @classmethod
@@ -138,6 +145,7 @@ class _Blocks:
         block_of: BlockOf,
         count: int,
     ) -> _Blocks:
+        """Build from the pieces of a pass, for ``count`` small blocks."""
         with one_blas_thread():
             solver = _solver(Sample.of(patches.layout, pieces), patches.fit)
             assert solver is not None
@@ -149,7 +157,13 @@ class _Blocks:
         return cls(influence, solver, [block_of(band.at) for band in solver.bands])
 
     def changes(self, counts: Floats, covariances: Floats) -> tuple[Floats, Bools]:
-        """Return what turns the fit's components into each row's, and which rows have any."""
+        """Refit for each row of ``counts``, ``(resample, small block)``.
+
+        ``covariances`` are those of the fit's components in each resample. Return the
+        matrices that turn the fit's components into each resample's, and a mask of the
+        resamples that have a solution. Both ``covariances`` and those matrices are
+        ``(resample, component, component)``.
+        """
         changes = np.tile(np.eye(covariances.shape[-1]), (len(counts), 1, 1))
         sound = np.ones(len(counts), dtype=bool)
         if self.solver is None:

@@ -1,7 +1,8 @@
-"""The variance of each variable's white measurement noise.
+"""Estimate the variance of each variable's measurement noise (step 6).
 
-It shows as a product of two components that grows with a band's gain, and not with
-their variances.
+The noise shows as a covariance between two components that grows with a band's gain,
+whereas a mixing error's grows with their variances. ``equations.py`` defines the
+symbols and the instruments.
 """
 
 from __future__ import annotations
@@ -16,33 +17,41 @@ from xsbss._methods.multiscale.bands import Band
 from xsbss._methods.multiscale.equations import Moments
 from xsbss._typing import Floats
 
-#: The first guess, as a share of the most that there can be. From a low one, bands that
-#: are all noise pass for signal, and the estimate never leaves 0.
+#: The first guess of the noise, as a share of its upper limit. From a low guess, bands
+#: that are all noise pass for signal, and the estimate never leaves 0.
 _START = 0.8
-#: Rounding may seem to exceed that most: where a field is calm, its errors are not white.
+#: The cap on the lower limit, as a share of the upper one. The variance of rounding may
+#: seem to exceed the upper limit, since a calm field's rounding errors are not white.
 _ROUNDING = 0.9
 
 
 class NoiseEstimate(NamedTuple):
-    """The variables' noise, and how it follows the sums."""
+    """The estimated noise variances, and their linear dependence on the moments."""
 
+    #: ``(variable,)``.
     variances: Floats
-    #: ``(instrument, a, b)``: each pair's R is the sum of these times its products.
+    #: ``(instrument, a, b)``: the coefficients that combine ``Moments.products`` into
+    #: an estimate of R[a, b].
     to_pairs: Floats
-    #: ``(variable, pair)``: from those of the pairs a < b.
+    #: ``(variable, pair)``: the derivatives of the variances by those R[a, b] with a <
+    #: b. They are 0 for a variance that is at a limit.
     from_pairs: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class NoiseLimits:
-    """What the variables' noise can be."""
+    """The lower and upper limits of the noise variances, each ``(variable,)``."""
 
     least: Floats
     most: Floats
 
     @classmethod
     def of(cls, bands: list[Band], unmixing: Floats, rounding: Floats) -> NoiseLimits:
-        """Bound it by their rounding, and by the room that each band leaves for it."""
+        """Bound the noise below by the variance of ``rounding``, and above by the bands.
+
+        The upper limit is the most noise of one variable that every band's mean
+        covariance has room for.
+        """
         rooms = []
         for band in bands:
             mean = band.matrices @ band.shares / (len(band) * band.gain)
@@ -52,17 +61,22 @@ class NoiseLimits:
         return cls(np.minimum(rounding, _ROUNDING * most), most)
 
     def start(self) -> Floats:
-        """Return a first guess."""
+        """Return the first guess of the noise variances."""
         return np.asarray(np.maximum(_START * self.most, self.least))
 
     def estimate(self, moments: Moments, unmixing: Floats) -> NoiseEstimate:
-        """Regress each pair's products, and then the pairs' R on the variables' noise."""
+        """Estimate the noise variances, within the limits, by two regressions.
+
+        The first gives each pair's R[a, b] from its moments. The second fits the
+        variables' variances to all those, by weighted least squares.
+        """
         to_pairs = _third_rows(moments.design)
         a, b = np.triu_indices(len(unmixing), 1)
         pairs = (to_pairs * moments.products).sum(axis=0)[a, b]
         chance = np.einsum("iab,ijab,jab->ab", to_pairs, moments.chance, to_pairs)[a, b]
         precision = 1 / np.where(chance > 0, chance, np.inf)
-        # In shares of the most, each with a weak prior, since two components make one pair.
+        # The unknowns are shares of the upper limits. Each has a weak prior, since
+        # there may be fewer pairs than variables: two components make only one.
         design = unmixing[a] * unmixing[b] * self.most
         gram = design.T * precision @ design + np.eye(len(self.most))
         target, least = design.T @ (precision * pairs), self.least / self.most
@@ -77,7 +91,11 @@ class NoiseLimits:
 
 
 def _third_rows(design: Floats) -> Floats:
-    """Return the last row of each 3 by 3 inverse; 0 where noise is not told from signal."""
+    """Return the last row of the inverse of each pair's 3 by 3 ``Moments.design``.
+
+    The result is ``(instrument, a, b)``. It is 0 where the matrix is singular, so that
+    noise cannot be told from signal.
+    """
     row = np.cross(design[:, 0], design[:, 1], axis=0)
     terms = row * design[:, 2]
     determinant = terms.sum(axis=0)
@@ -86,5 +104,5 @@ def _third_rows(design: Floats) -> Floats:
 
 
 def in_components(variances: Floats, unmixing: Floats) -> Floats:
-    """Return the covariance R of the components' noise."""
+    """Return the noise covariance R of the components, from the variables' ``variances``."""
     return unmixing * variances @ unmixing.T

@@ -1,4 +1,8 @@
-"""The samples that the method works on: all, or those in a fixed choice of patches."""
+"""Collect the samples that the multiscale method works on (step 1).
+
+Small data are used whole. Of large data, it takes a fixed choice of *patches*: boxes of
+adjoining samples, within which the filters still find neighbours.
+"""
 
 from __future__ import annotations
 
@@ -15,45 +19,53 @@ from xsbss._methods.problem import Problem
 from xsbss._methods.solution import Solution
 from xsbss._typing import Array, Bools, Floats, Ints
 
-#: Up to the least number, all samples are used. Beyond it, a share that keeps the cost in
-#: proportion to that of a pass, up to the most, and to 32 MB for each copy of them.
+#: Up to ``LEAST`` samples, all are used. Beyond that, ``_SHARE`` of them keeps the cost
+#: in proportion to a pass. The caps are ``_MOST`` samples, and ``_VALUES`` values (32
+#: MB for each copy).
 LEAST, _SHARE, _MOST, _VALUES = 2**18, 1 / 32, 2**20, 2**22
-#: However many the variables are.
+#: The cap on values never cuts the samples below this number, however many variables.
 _FEWEST = 2**16
 
-#: A value is a limit, such as no rain, if it is so many times as common as the values
-#: next to it; and if it is at least this share of all, and so many.
+#: A *limit* is a value at which a variable piles up, such as no rain. It must be over
+#: ``_PEAK`` times as common as the values next to it, and make up at least
+#: ``_LEAST_SHARE`` of the samples and ``_LEAST_COUNT`` in number.
 _PEAK, _LEAST_SHARE, _LEAST_COUNT = 4, 0.002, 8
-#: Two ends and a zero.
+#: The most limits that a variable can have: the two ends of its range, and zero.
 _MOST_LIMITS = 3
 
 
 class Piece(NamedTuple):
-    """The complete samples of one chunk, within one patch."""
+    """The complete samples of positive weight that one chunk has within one patch."""
 
-    #: Their places in the flattened source.
+    #: ``(sample,)``: indices into the flattened source.
     flat: Ints
-    #: ``(variable, sample)``, as they were read.
+    #: ``(variable, sample)``: the values as read, before any baseline is subtracted.
     values: Array
-    #: ``(component, sample)``.
+    #: ``(component, sample)``: the components of the starting solution.
     latent: Floats
     weights: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Patches:
-    """Some patches, which do not depend on the chunks. Call it to take a chunk's pieces."""
+    """A choice of patches, which does not depend on the chunks.
+
+    Call it on a chunk to get the chunk's ``Piece`` of each chosen patch that it meets.
+    """
 
     layout: CellLayout
     fit: Solution
-    #: For each dimension, each entry's patch.
+    #: For each dimension of the source, the patch number of each entry along it.
     labels: list[Ints]
-    #: ``(dimension, patch)``.
+    #: ``(dimension, patch)``: each chosen patch's number along every dimension.
     chosen: Ints
 
     @classmethod
     def of(cls, problem: Problem, fit: Solution, n_samples: float) -> Patches:
-        """Choose them, for data with so many complete samples."""
+        """Choose evenly spread patches, for data with ``n_samples`` complete samples.
+
+        If all the samples are wanted, the whole domain is one patch.
+        """
         source = problem.source
         layout = CellLayout.of(source.shape, source.time, problem.geometry)
         most = max(_VALUES // len(source.values), _FEWEST)
@@ -97,22 +109,30 @@ class Patches:
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Complete samples, in an order that depends on neither the chunks nor that of sites."""
+    """All the samples that the method uses, as one flat list in memory.
+
+    Their order depends neither on the chunks nor on the order in which sites are
+    listed.
+    """
 
     layout: CellLayout
-    #: ``(dimension, sample)``: each one's entry.
+    #: ``(dimension, sample)``: each sample's index in the source.
     at: Ints
-    #: ``(sample, component)``.
+    #: ``(sample, component)``: the components of the starting solution.
     latent: Floats
     weights: Floats
-    #: For each variable, the variance of its rounding.
+    #: ``(variable,)``: the variance of the rounding error, ``step² / 12``.
     rounding: Floats
-    #: For each variable, the share of the samples that were left out for its limits.
+    #: ``(variable,)``: the share of samples left out because the variable is at a
+    #: limit.
     at_limits: Floats
 
     @classmethod
     def of(cls, layout: CellLayout, pieces: list[Piece]) -> Sample:
-        """Join the pieces, and leave out the samples at which a variable is at a limit."""
+        """Join the pieces, and leave out the samples at which a variable is at a limit.
+
+        If a variable is constant over the rest, the result is empty.
+        """
         flat, values, latent, weights = (
             np.concatenate(parts, axis=-1) for parts in zip(*pieces, strict=True)
         )
@@ -131,15 +151,20 @@ class Sample:
 
 
 def _limits_and_step(values: Array) -> tuple[Bools, float]:
-    """Return where a variable is at a limit, and the step to which it was rounded."""
+    """Detect the limits and the rounding of one variable's ``values``, ``(sample,)``.
+
+    Return a mask of the samples at a limit, and the step to which the values were
+    rounded, or 0 if they seem not to be.
+    """
     distinct, counts = np.unique(values, return_counts=True)
     beside = np.maximum(np.append(counts[1:], 0), np.append(0, counts[:-1]))
     least = max(_LEAST_SHARE * len(values), _LEAST_COUNT)
     peaks = (counts >= least) & (counts > _PEAK * beside)
-    # Many peaks are no limits, but values that were rounded more coarsely than others.
+    # Many peaks of like height are not limits: they show that part of the data was
+    # rounded more coarsely than the rest.
     rival = np.sort(counts[peaks])[:-_MOST_LIMITS].max(initial=0)
     limits = distinct[peaks & (counts > _PEAK * rival)]
-    # Where values recur, their neighbours are a step away, even if a few were not rounded.
+    # Take the step from the values that recur, so that a few unrounded ones do no harm.
     recurring = distinct[counts > 1].astype(float)
     rounded = len(recurring) > 1 and counts[counts > 1].sum() > len(values) / 2
     step = float(np.median(np.diff(recurring))) if rounded else 0.0

@@ -1,4 +1,8 @@
-"""Solving the equations, by the pairwise steps of Pham and Cardoso (2001)."""
+"""Solve the multiscale equations by Fisher scoring (steps 5 and 6).
+
+The steps are the pairwise ones of Pham and Cardoso (2001). Each estimates the errors G,
+where ``G[a, b]`` is how much of field b there is in component a, and removes them.
+"""
 
 from __future__ import annotations
 
@@ -14,44 +18,49 @@ from xsbss._methods.solution import LEAST_EIGENVALUE
 from xsbss._methods.whitening import with_unit_variance
 from xsbss._typing import Bools, Floats
 
-#: In standard errors: the step at which it stops, and the largest last step of a solution.
+#: Step sizes in standard errors. The iteration stops below ``_SETTLED``, and its result
+#: counts as a solution if the last step is below ``_SOLVED``.
 _SETTLED, _SOLVED = 0.02, 2.0
-#: Distinct fields settle in half the first number. Those that are alike drift for ever,
-#: and magnify rounding as they go, so from there on any solution will do.
+#: Limits on the number of steps. Distinct fields settle in half of ``_PATIENCE``.
+#: Fields that are alike drift for ever and magnify rounding errors, so after
+#: ``_PATIENCE`` steps the iteration stops as soon as a step is below ``_SOLVED``.
 _PATIENCE, MOST_STEPS = 50, 100
-#: The noise is estimated once the steps are below a standard error, or after so many.
+#: The noise stays at its first guess until a step is below one standard error, or for
+#: this many steps.
 _BEFORE_NOISE = 15
 #: The most of another component that one step adds.
 _LONGEST = 1 / 3
-#: Noise is allowed for if, for each variable, it lowers the misfit by so many times the
-#: misfit's level. Where it cannot be told from signal, it would only add error.
+#: The solution with estimated noise is kept only if it lowers the misfit by this much
+#: per variable, times any overdispersion. Noise that cannot be told from signal would
+#: only add error.
 _EVIDENCE = 6
-#: Steps that keep their direction grow to so many times their length, since the weights
-#: follow the components and so flatten the criterion.
+#: The most by which steps that keep their direction are lengthened. Plain steps fall
+#: short, since the weights follow the components and so flatten the criterion.
 _FASTEST = 3
-#: With fewer cells, the variances have too little to differ in.
+#: The fewest cells, over all bands, whose variances can tell components apart.
 _LEAST_CELLS = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """Components, a guess of the noise, and what the equations say of them."""
+    """One iterate: components, a guess of the noise, and their weighted sums."""
 
-    #: Makes them from the bands' components, and from the variables.
+    #: ``(component, component)``: makes these components from the starting ones.
     change: Floats
+    #: ``(component, variable)``: makes these components from the variables.
     unmixing: Floats
-    #: Each variable's noise variance.
+    #: ``(variable,)``: the variances of the measurement noise.
     noise: Floats
     bands: list[Variances]
     moments: Moments
 
     @property
     def noise_covariance(self) -> Floats:
-        """R."""
+        """The covariance R of the noise in the components, ``(component, component)``."""
         return in_components(self.noise, self.unmixing)
 
     def errors(self) -> tuple[Floats, float]:
-        """Return the errors G, and the largest in standard errors."""
+        """Return the errors G, ``(a, b)``, and the largest of them in standard errors."""
         equations = Equations.of(self.moments, self.noise_covariance)
         errors = equations.errors()
         variances = equations.variances(self.moments, self.noise_covariance)
@@ -59,7 +68,10 @@ class Trial:
         return errors, float(np.sqrt(scores.max()))
 
     def misfit(self) -> float:
-        """Return the squared correlations that are left in whole bands, in standard errors."""
+        """Return the χ² of the correlations that remain between components.
+
+        Each band gives one term for each pair, summed over all its cells.
+        """
         noise, total = self.noise_covariance, 0.0
         for band in self.bands:
             scale, shares = band.totals(np.diag(noise)) ** -0.5, band.band.shares
@@ -71,11 +83,12 @@ class Trial:
 
 @dataclass(frozen=True, eq=False)
 class Solver:
-    """The cells of some components, and what it takes to improve on those."""
+    """The bands of the starting components, and the iteration that improves on them."""
 
     bands: list[Band]
-    #: What made them from the variables, and their covariance.
+    #: ``(component, variable)``: the unmixing matrix of the starting components.
     unmixing: Floats
+    #: ``(component, component)``: the covariance of the starting components.
     covariance: Floats
     limits: NoiseLimits
 
@@ -83,7 +96,10 @@ class Solver:
     def of(
         cls, bands: list[Band], unmixing: Floats, covariance: Floats, rounding: Floats
     ) -> Solver | None:
-        """Return one, if there are enough cells. ``rounding`` is the least noise."""
+        """Build a solver, or return None if the bands have too few cells.
+
+        ``rounding`` is the least noise variance of each variable.
+        """
         if sum(map(len, bands)) < _LEAST_CELLS:
             return None
         return cls(
@@ -91,13 +107,20 @@ class Solver:
         )
 
     def of_cells(self, kept: list[Bools], covariance: Floats) -> Solver | None:
-        """Do the same for some of each band's cells, in which this is the covariance."""
+        """Build a solver for a subset of the cells; None if they are too few.
+
+        ``kept`` has a mask of cells for each band, and ``covariance`` is that of the
+        starting components within the subset.
+        """
         pairs = zip(self.bands, kept, strict=True)
         bands = [band.of_cells(cells) for band, cells in pairs if cells.any()]
         return Solver.of(bands, self.unmixing, covariance, self.limits.least)
 
     def solve(self) -> Trial | None:
-        """Solve without noise and, if that fits badly, with it; None if neither is sound."""
+        """Solve with only rounding as noise and, if that fits badly, with estimated noise.
+
+        Return the solution that the misfits favour, or None if neither converges.
+        """
         plain = self._iterate(noisy=False)
         rank, p = self.unmixing.shape
         count = len(self.bands) * rank * (rank - 1) / 2
@@ -110,7 +133,7 @@ class Solver:
         )
 
     def at_solution(self) -> Trial:
-        """Take the components as a solution, and find the noise that makes them one."""
+        """Take the starting components as solved, and recover the noise that fits them."""
         same = np.eye(len(self.unmixing))
         bands = [Variances.of(band, same) for band in self.bands]
         plain = self._trial(same, self.limits.least, bands)
@@ -129,10 +152,16 @@ class Solver:
         return Trial(change, rows, noise, bands, moments)
 
     def _next_noise(self, trial: Trial, pace: _Pace) -> Floats:
+        """Move a trial's noise variances a damped step towards their new estimate."""
         found = self.limits.estimate(trial.moments, trial.unmixing).variances
         return trial.noise + pace(found - trial.noise)
 
     def _iterate(self, *, noisy: bool) -> Trial | None:
+        """Iterate from the starting components, estimating the noise too if ``noisy``.
+
+        Return None if it does not converge, or if the components become nearly
+        collinear.
+        """
         change = with_unit_variance(np.eye(len(self.unmixing)), self.covariance)
         noise = self.limits.start() if noisy else self.limits.least
         of_rows, of_noise, guessing = _Pace(_FASTEST), _Pace(), noisy
@@ -156,13 +185,18 @@ class Solver:
 
 
 def _shortened(errors: Floats) -> Floats:
-    """Limit each pair's step, and then all of them, so that no row can come to be 0."""
+    """Limit each pair's step, then the norm of all, so that ``I - errors`` is invertible."""
     errors = errors / np.maximum(np.maximum(abs(errors), abs(errors.T)) / _LONGEST, 1)
     return np.asarray(errors / max(np.linalg.norm(errors, 2) / (2 * _LONGEST), 1))
 
 
 class _Pace:
-    """Shortens steps that turn back: each is taken as if alone, so they overshoot together."""
+    """An adaptive step length for each entry of an array of steps.
+
+    Each step is computed as if it were the only one, so together they overshoot. An
+    entry's factor is halved when its step changes sign, and otherwise grows, up to
+    ``fastest``.
+    """
 
     def __init__(self, fastest: float = 1) -> None:
         self._fastest = fastest

@@ -1,4 +1,8 @@
-"""Each component's variance in each cell, moderated as by Smyth (2004)."""
+"""Estimate each component's variance in each cell of a band (step 4).
+
+A cell has few samples, so its raw variance d is *moderated* as by Smyth (2004): it is
+shrunk towards a prior that is fitted to all the band's cells, which gives s.
+"""
 
 from __future__ import annotations
 
@@ -10,35 +14,38 @@ from scipy.special import digamma, zeta
 from xsbss._methods.multiscale.bands import Band
 from xsbss._typing import Floats
 
-#: No cell counts as quieter than this share of its band, so none has infinite weight.
+#: The floor on a cell's variance, as a share of its band's mean, so that no cell gets
+#: infinite weight.
 _QUIETEST = 1e-8
-#: A smaller spread of the true log variances counts as none.
+#: The floor on the variance of the true log variances between cells. A field that
+#: reaches it counts as stationary.
 _NO_SPREAD = 1e-6
-#: A component is taken to be at least this many times its measurement noise.
+#: A component's variance is taken to be at least this many times that of its noise.
 OVER_NOISE = 1.1
-#: A band's weight is its effective samples to this power. The likelihood has 1, but the
-#: coarse bands' cells also depend more on each other.
+#: A band is weighted by its effective samples per cell to this power. The likelihood
+#: would use 1, but the cells of coarse bands also depend more on each other.
 _POWER = 1.5
 
 
 @dataclass(frozen=True, eq=False)
 class Variances:
-    """A band in terms of the present components."""
+    """One band's matrices and variances, in terms of the current components."""
 
     band: Band
-    #: ``(component, component, cell)``: D.
+    #: ``(component, component, cell)``: D, the mean products in each cell.
     matrices: Floats
-    #: ``(component, cell)``: its diagonal d, and the moderated s.
+    #: ``(component, cell)``: the raw variances d, on the diagonal of D.
     own: Floats
+    #: ``(component, cell)``: the moderated variances s.
     moderated: Floats
-    #: The effective samples m in a cell.
+    #: The effective number m of independent samples in a cell.
     effective: float
     #: ``(component, 1)``: half the prior's degrees of freedom, nu / 2.
     half: Floats
 
     @classmethod
     def of(cls, band: Band, change: Floats) -> Variances:
-        """Turn a band's components by ``change``, and estimate all that the weights need."""
+        """Apply the matrix ``change`` to a band's components, and moderate the variances."""
         matrices = change @ np.tensordot(change, band.matrices, 1)
         own = np.einsum("iic->ic", matrices)
         own = np.maximum(own, _QUIETEST * own.mean(axis=1, keepdims=True))
@@ -58,17 +65,18 @@ class Variances:
 
     @property
     def weights(self) -> Floats:
-        """Each cell's weight, apart from its variances."""
+        """Each cell's weight in the equations before division by s, ``(cell,)``."""
         return np.asarray(self.effective**_POWER * self.band.shares)
 
     def slopes(self) -> Floats:
-        """Return ``(a, b, cell)``: how fast s[a] changes as a takes in some of b."""
+        """Return the derivative of s[a] as component b is added to a, ``(a, b, cell)``."""
         m, half, shares = self.effective, self.half, self.band.shares / len(self.band)
         trust, logs = m / (m + 2 * half), np.log(self.own)
         of_prior = self.moderated - trust * self.own
         by_half = (self.moderated - self.own) * 2 * trust / (m * (1 - trust)) * trust
         by_half += of_prior * (zeta(2, half) - 1 / half)
-        # Twice D[a, b] is the change of d[a]; the mean and spread of the logs follow it.
+        # The derivative of d[a] is 2 D[a, b]. It also moves the prior, through the mean
+        # and the spread of the log variances.
         logs -= (logs @ shares)[:, None]
         weights = np.stack([shares / self.own, 2 * logs * shares / self.own], axis=-1)
         mean, spread = np.moveaxis(self.matrices @ weights, -1, 0)
@@ -78,7 +86,10 @@ class Variances:
         return np.asarray(2 * (trust[..., None] * self.matrices + shared))
 
     def totals(self, noise: Floats) -> Floats:
-        """Return s, raised where it is below the components' white ``noise``."""
+        """Return the variances s, raised to stay above the noise: ``(component, cell)``.
+
+        ``noise`` is each component's noise variance before filtering, ``(component,)``.
+        """
         least = OVER_NOISE * self.band.gain * noise[:, None]
         return np.asarray(np.maximum(self.moderated, least))
 

@@ -1,7 +1,8 @@
 """Weighted order statistics, in memory that does not grow with the data.
 
-Floats that are not negative sort as their bits do, so each pass narrows an interval
-of those by a histogram.
+Non-negative floats sort in the same order as their bit patterns read as integers. Each
+pass takes a histogram over an interval of those integers, and narrows the interval to
+the bin that holds the wanted rank.
 """
 
 from collections.abc import Callable
@@ -16,10 +17,12 @@ from xsbss._methods.robust.samples import Frame, Samples, too_concentrated
 from xsbss._typing import Floats, Ints
 
 _BINS = 2**16
-#: An interval this wide gives about 10 digits: after three passes, or two from a good guess.
+#: The width of interval at which to stop, which gives about 10 digits. It takes three
+#: passes, or two from a good guess.
 _NARROW = 2**19
 _INFINITY = int(np.array(np.inf).view(np.int64))
-#: How many standard errors of the kept samples' quantile a guess reaches to each side.
+#: The half-width of a guessed interval, in standard errors of the kept samples'
+#: quantile.
 _REACH = 5
 
 
@@ -30,7 +33,13 @@ def order_statistic(
     rank: int,
     kept: Samples | None,
 ) -> Floats:
-    """Return each row of ``measure(y)`` at a rank, with the weights' mean taken as 1."""
+    """Return the ``rank``-th smallest value in each row of ``measure(y)``, as ``(row,)``.
+
+    ``y`` is the samples in the ``frame``, ``(direction, sample)``, and ``measure`` maps
+    it to non-negative values ``(row, sample)``. Ranks count weights, scaled to mean 1.
+    Any ``kept`` samples give a first guess, which saves a pass. A result of 0 is
+    refused, since it cannot serve as a scale.
+    """
     problem, sums = first.problem, first.sums
     if kept is None:
         rows = len(measure(np.zeros((len(frame.matrix), 1))))
@@ -38,7 +47,7 @@ def order_statistic(
     else:
         y, weights = frame.of(kept)
         low, high = _guess(measure(y), weights, rank / float(sums.count))
-    # A shade less, so that rounding in the summed weights cannot skip a sample.
+    # Aim slightly low, so that rounding in the summed weights cannot skip a sample.
     wanted = rank * float(sums.weight / sums.count) * (1 - 1e-12)
     guessed = kept is not None
     while True:
@@ -46,7 +55,8 @@ def order_statistic(
         job = Job(partial(_histograms, frame, measure, low, widths))
         counts = reduce(problem.source, job, problem.progress.of("Robust scale"))
         bins = (np.cumsum(counts, axis=1) < wanted).sum(axis=1)
-        # Only a guess can miss, and the answer is then anywhere on that side of it.
+        # Only a guessed interval can miss the rank. The next interval is then
+        # everything below it, or everything above it.
         bins, guessed = bins if guessed else bins.clip(1, _BINS), False
         edge = low + (bins - 1) * widths
         low = np.where(bins > 0, edge, 0)
@@ -59,12 +69,15 @@ def order_statistic(
 
 
 def _guess(values: Floats, weights: Floats, share: float) -> tuple[Ints, Ints]:
-    """Return the bits between which all the data's quantiles should lie."""
+    """Bracket the full data's ``share`` quantile from kept ``values``, ``(row, sample)``.
+
+    Return the lower and upper ends as bit patterns, each ``(row,)``.
+    """
     error = np.sqrt(share * abs(1 - share) * (weights**2).sum()) / weights.sum()
     shares = np.clip(share + _REACH * error * np.array([-1, 1]), 0, 1)
     ends = np.quantile(values, shares, 1, weights=weights, method="inverted_cdf")
     low, high = np.ascontiguousarray(ends).view(np.int64)
-    # A pass may round the same sample otherwise.
+    # Leave a margin, since a pass may round the same sample differently.
     return np.maximum(low - _NARROW, 0), high + _NARROW
 
 
@@ -75,7 +88,11 @@ def _histograms(
     widths: Ints,
     chunk: HaloChunk,
 ) -> Floats:
-    """Return for each row the weight below ``low``, and that in each bin from there on."""
+    """Return a chunk's weighted histogram of each row's bit patterns, ``(row, 1 + bin)``.
+
+    Column 0 is the weight below ``low``, where the bins start. ``low`` and the bins'
+    ``widths`` are ``(row,)``.
+    """
     counts, high = np.zeros((len(low), 1 + _BINS)), low + _BINS * widths
     for y, weights in frame.pieces(chunk):
         bits = measure(y).view(np.int64)

@@ -1,4 +1,4 @@
-"""The samples as a robust fit sees them: in a frame, piece by piece, or a few of them."""
+"""Read samples for a robust fit: in whitened coordinates, or as a subset in memory."""
 
 from __future__ import annotations
 
@@ -13,21 +13,26 @@ from xsbss._indexing import spread_over
 from xsbss._messages import Message
 from xsbss._typing import Floats
 
-#: The samples kept in memory. They tell how the sums of all respond to within 1%.
+#: How many samples to keep in memory. So many predict to within 1% how the sums over
+#: all the data respond to a change of location or shape.
 KEPT = 2**15
-#: With fewer times that many, passes are about as cheap as work on those.
+#: Samples are kept only if the data have at least this many times ``KEPT``. With fewer,
+#: a pass costs about as much as the work on the kept samples.
 WORTH_KEEPING = 16
 
 
 class Samples(NamedTuple):
-    """Values ``(row, n)`` and their weights. An incomplete sample has weight 0."""
+    """Values ``(row, sample)`` and weights ``(sample,)``, which are 0 if incomplete."""
 
     values: Floats
     weights: Floats
 
     @classmethod
     def share_of(cls, share: float, chunk: Chunk) -> list[Samples]:
-        """Return about this share of a chunk's complete samples, spread over it."""
+        """Pick about ``share`` of a chunk's complete samples, spread evenly over it.
+
+        The result is a list of one item, so that adding chunks' results collects them.
+        """
         size = chunk.values[0].size
         at = np.unravel_index(spread_over(size, round(share * size)), chunk.shape)
         values = chunk.samples_at(at)
@@ -36,24 +41,25 @@ class Samples(NamedTuple):
 
     @classmethod
     def joined(cls, parts: list[Samples]) -> Samples | None:
-        """Return some parts as one, unless they weigh nothing."""
+        """Concatenate the samples of several chunks; None if all their weights are 0."""
         values, weights = map(np.hstack, zip(*parts, strict=True))
         return cls(values, weights) if weights.any() else None
 
 
 class Frame(NamedTuple):
-    """Coordinates ``y = matrix @ (x - center)``."""
+    """A system of coordinates ``y = matrix @ (x - center)``."""
 
+    #: ``(direction, variable)``.
     matrix: Floats
     center: Floats
 
     def of(self, samples: Samples) -> Samples:
-        """Return samples in these coordinates."""
+        """Transform samples of the variables into these coordinates."""
         values = self.matrix @ (samples.values - self.center[:, None])
         return Samples(values, samples.weights)
 
     def pieces(self, chunk: HaloChunk) -> Iterator[Samples]:
-        """Do so for a chunk, in pieces that stay in the cache."""
+        """Yield a chunk's samples in these coordinates, in pieces that fit the cache."""
         for tile in chunk.tiles((), self.center):
             if tile.weights is not None:
                 tile.u[-1] *= tile.weights
@@ -63,12 +69,12 @@ class Frame(NamedTuple):
 
 
 def radii(y: Floats) -> Floats:
-    """Return the samples' distances from the centre, as one row."""
+    """Return the Euclidean norms of samples ``(direction, ...)``, as ``(1, ...)``."""
     return np.asarray(np.sqrt(np.einsum("i...,i...->...", y, y))[None])
 
 
 def too_concentrated() -> ValueError:
-    """Return the refusal of data that have no shape or no scale."""
+    """Build the error for data with so many equal values that they have no shape or scale."""
     return ValueError(
         Message(
             "{robust=} finds no shape, because too many samples share one value of a "

@@ -1,4 +1,4 @@
-"""The steps of a robust fit."""
+"""A robust fit from start to end: shape, radius, shrunk sums and scale."""
 
 from dataclasses import replace
 from functools import partial
@@ -15,17 +15,22 @@ from xsbss._methods.robust.shape import location_and_shape
 from xsbss._methods.solution import Solution
 from xsbss._methods.whitening import whitener
 
-#: For each kind, the power of Q/r by which a sample shrinks, and the most it may grow.
+#: For each value of ``robust=``, ``(power, most)``: a sample of radius r is multiplied
+#: by ``min(Q / r, most) ** power``, where Q is about the median radius.
 SHRINKAGE = {"sign": (1, np.inf), "winsor": (1, 1.0), "quadratic": (2, 1.0)}
 
 
 def robust(first: FirstPass, kind: str) -> Solution:
-    """Solve a problem with the Hettmansperger–Randles location and shape."""
+    """Separate robustly, shrinking the samples as ``SHRINKAGE[kind]`` says.
+
+    The Hettmansperger–Randles location and shape replace the mean and the covariance.
+    """
     problem, sums = first.problem, first.sums
     p, n = problem.rank, int(sums.count)
     estimate, kept = location_and_shape(first)
     frame, shape = estimate.frame, estimate.shape
-    if len(frame.matrix) > p:  # Outliers would choose the covariance's own components.
+    # Apply rank= to the shape: outliers would steer the covariance's principal axes.
+    if len(frame.matrix) > p:
         frame = Frame(whitener(shape, p), frame.center)
     radius = order_statistic(first, frame, radii, (n + p + 1) // 2, kept)
 
@@ -38,9 +43,9 @@ def robust(first: FirstPass, kind: str) -> Solution:
 
     latent = Frame(solution.unmixing, solution.center)
     median = order_statistic(first, latent, np.abs, (n + 1) // 2, kept)
-    # A standard normal variable's median size is its upper quartile.
+    # The median absolute value of a standard normal variable is its upper quartile.
     scale, mixing = median / NormalDist().inv_cdf(0.75), solution.mixing
-    # What rank= leaves out of the shape takes the components' mean scale.
+    # Directions of the shape that rank= leaves out get the components' mean variance.
     typical = np.mean(scale**2)
     covariance = typical * shape + mixing * (scale**2 - typical) @ mixing.T
     unmixing = solution.unmixing / scale[:, None]
@@ -49,6 +54,7 @@ def robust(first: FirstPass, kind: str) -> Solution:
 
 
 def _shrink(frame: Frame, kind: str, radius: float, chunk: Chunk) -> Chunk:
+    """Whiten a chunk by ``frame``, and shrink its samples, with ``radius`` as Q (step 3)."""
     power, most = SHRINKAGE[kind]
     y = chunk.mapped(frame.matrix, frame.center)
     own = radii(y)

@@ -1,4 +1,8 @@
-"""Step 1: the Hettmansperger–Randles location and shape."""
+"""Estimate the Hettmansperger–Randles location and shape (step 1).
+
+Each *round* of the fixed-point iteration is a pass over the data. On large data, a
+*leap* after a pass runs many more rounds on a few samples that are kept in memory.
+"""
 
 from __future__ import annotations
 
@@ -18,19 +22,23 @@ from xsbss._methods.robust.samples import Frame, Samples, radii, too_concentrate
 from xsbss._methods.whitening import NEGLIGIBLE, deviations, principal_axes, whitener
 from xsbss._typing import Floats
 
-#: Each round is a pass, so this stops short of rounding, far below sampling error.
+#: The change at which to stop. It is far below the sampling error, but above rounding
+#: error, since each round costs a pass.
 TOLERANCE = 1e-9
-#: Some dozens are usual without leaps. More mean that the shape is close to not existing.
+#: The limit on rounds. A few dozen are usual without leaps; many more mean that the
+#: shape is close to singular.
 MOST_ROUNDS = 200
 
-#: A leap ends once the change has fallen by this, which is beyond what the samples know.
+#: A leap ends when its change falls to this share of the last pass's change. The kept
+#: samples cannot predict the full data any better.
 _LEAP = 1e-3
-#: With a smaller eigenvalue, all the signs lie in a plane through the centre.
+#: If the signs' covariance, scaled to a mean eigenvalue of 1, has an eigenvalue below
+#: this, the signs all lie in a hyperplane through the centre.
 _FLAT = 1e-8
 
 
 class _Means(NamedTuple):
-    """The weighted means of ``1/r``, of the signs ``y/r``, and of their products."""
+    """The weighted means of ``1/r``, of the signs ``y/r``, and of their outer products."""
 
     nearness: float
     signs: Floats
@@ -42,25 +50,31 @@ class _Means(NamedTuple):
 
 
 class ShapeEstimate(NamedTuple):
-    """A frame in which the shape is I, and the way back from it."""
+    """A location and shape, held as the frame that whitens the shape."""
 
     frame: Frame
+    #: ``(variable, direction)``: maps the frame's coordinates back to centred
+    #: variables.
     inverse: Floats
 
     @property
     def shape(self) -> Floats:
-        """The shape in the variables' own units."""
+        """The shape matrix in the variables' units, ``(variable, variable)``."""
         return self.inverse @ self.inverse.T
 
     @classmethod
     def of(cls, center: Floats, shape: Floats, span: int) -> ShapeEstimate:
-        """Return that of a shape's leading principal components."""
+        """Build an estimate from a shape's ``span`` leading principal components."""
         matrix = whitener(shape, span)
         return cls(Frame(matrix, center), shape @ matrix.T)
 
 
 def location_and_shape(first: FirstPass) -> tuple[ShapeEstimate, Samples | None]:
-    """Return the estimate, and any samples that were kept in memory to hasten it."""
+    """Iterate to the location and shape.
+
+    Return the estimate, and the samples that were kept in memory to speed it up, or
+    None if the data were too few for that to pay.
+    """
     problem, sums = first.problem, first.sums
     covariance, _ = problem.scatter.matrices(sums)
     now = ShapeEstimate.of(sums.mean, covariance, max(_span(covariance), problem.rank))
@@ -86,7 +100,8 @@ def location_and_shape(first: FirstPass) -> tuple[ShapeEstimate, Samples | None]
                 now = leapt
             else:
                 resume = 2 * round_
-    if change > 1e-3:  # It is flattening steadily, and not converging slowly.
+    # So large a change means a collapsing shape, not slow convergence.
+    if change > 1e-3:
         raise too_concentrated()
     warn(
         f"The robust shape did not converge in {MOST_ROUNDS} rounds: the last "
@@ -96,20 +111,22 @@ def location_and_shape(first: FirstPass) -> tuple[ShapeEstimate, Samples | None]
 
 
 def _span(shape: Floats) -> int:
-    """Count the directions in which a shape does not vanish."""
+    """Return the numerical rank of a shape matrix."""
     values, _ = principal_axes(shape)
     return int((values > NEGLIGIBLE * values[0]).sum())
 
 
 def _flattened(first: FirstPass, now: ShapeEstimate, scale: Floats) -> ShapeEstimate:
-    """Drop the directions in which the shape has vanished.
+    """Drop the directions in which the shape has vanished, but keep at least ``rank``.
 
-    Where only outliers break a collinearity, it shows as the shape flattens.
+    If only outliers break a collinearity, the shape flattens along it as the rounds go
+    on. ``scale`` holds the variables' ordinary standard deviations.
     """
     shape = now.shape
     span = max(_span(shape), first.problem.rank)
     if span < len(now.frame.matrix):
-        # A variable that has shrunk to rounding only seems to be collinear.
+        # A variable whose robust scale has shrunk to rounding error is constant, and
+        # only seems to be collinear.
         if (left := deviations(shape) / scale).min() < NEGLIGIBLE * left.max():
             raise too_concentrated()
         now = ShapeEstimate.of(now.frame.center, shape, span)
@@ -125,7 +142,11 @@ def _flattened(first: FirstPass, now: ShapeEstimate, scale: Floats) -> ShapeEsti
 
 
 def _step(now: ShapeEstimate, means: _Means) -> tuple[ShapeEstimate, float] | None:
-    """Return the next estimate and its change, unless the signs lie in a plane."""
+    """Take one round: update an estimate from the means measured in its frame.
+
+    Return the next estimate and the size of the change, or None if the signs lie in a
+    hyperplane.
+    """
     values, vectors = np.linalg.eigh(
         means.outer * len(means.outer) / np.trace(means.outer)
     )
@@ -141,10 +162,11 @@ def _step(now: ShapeEstimate, means: _Means) -> tuple[ShapeEstimate, float] | No
 def _leap(
     start: ShapeEstimate, means: _Means, kept: Samples, change: float
 ) -> ShapeEstimate | None:
-    """Take many rounds on the kept samples, corrected by what the last pass found.
+    """Run many rounds on the kept samples, to save passes over all the data.
 
-    The correction makes their means those of all the data at the start, so a solution
-    for all the data stays one.
+    ``means`` are the full data's means at ``start``, and ``change`` is the size of the
+    step that they gave. The kept samples' means are shifted to equal them at ``start``,
+    so a solution for all the data stays a solution. Return None if the leap fails.
     """
     own, now = _Means.of(*_sign_sums(start.frame.of(kept))), start
     signs, outer = means.signs - own.signs, means.outer - own.outer
@@ -155,7 +177,7 @@ def _leap(
         if (stepped := _step(now, corrected)) is None:
             return None
         now, left = stepped
-        # Only all the data may drop a direction.
+        # Only a pass over all the data may drop a direction.
         if _span(now.shape) < len(now.frame.matrix):
             return None
         if left < _LEAP * change:
@@ -167,11 +189,13 @@ def _leap(
 def _sum_and_keep(
     frame: Frame, share: float, chunk: HaloChunk
 ) -> tuple[tuple[float, float, Floats, Floats], list[Samples] | None]:
+    """Return a chunk's :func:`_sign_sums`, and ``share`` of its samples (None for 0)."""
     totals = functools.reduce(add, map(_sign_sums, frame.pieces(chunk)))
     return totals, Samples.share_of(share, chunk.core) if share else None
 
 
 def _sign_sums(piece: Samples) -> tuple[float, float, Floats, Floats]:
+    """Return the total weight, and the weighted sums of ``1/r``, ``y/r`` and ``y yᵀ/r²``."""
     y, weights = piece
     radius = radii(y)[0]
     radius[radius == 0] = np.inf  # A sample at the centre has no sign.
