@@ -213,8 +213,19 @@ def read_field(
         if variable.dtype.kind in "biuf" and is_mask(name, variable)
         if set(variable.dims) <= set(layout.dims) and name not in layout.variables
     }
-    read = ds, values, weights, precision, validities, masks, unused
-    field = Field(layout, features, space, time_axis, *read)
+    field = Field(
+        layout=layout,
+        features=features,
+        space=space,
+        time_axis=time_axis,
+        frame=ds,
+        values=values,
+        weights=weights,
+        precision=precision,
+        validities=validities,
+        masks=masks,
+        left_out=unused,
+    )
     return _from_list(field, options) if layout.is_list else field
 
 
@@ -246,15 +257,14 @@ def _read_time_axis(ds: xr.Dataset, layout: Layout) -> TimeAxis:
                     pool=others,
                 )
             )
-        dropping = dropping_repeats(layout.time_variable, layout.time)
         raise ValueError(
             Message(
-                "{name!r} has duplicate times, such as {value}. Drop them, as with "
+                "{name!r} has duplicate times, such as {repeated}. Drop them, as with "
                 "{dropping}; or, for a list of observations, name the locations with "
                 "{coords=}.",
                 name=layout.time_variable,
-                value=times.values[first[counts > 1][0]],
-                dropping=dropping,
+                repeated=times.values[first[counts > 1][0]],
+                dropping=dropping_repeats(layout.time_variable, layout.time),
             )
         )
     return axis
@@ -267,21 +277,26 @@ def _from_list(field: Field, options: DataOptions) -> Field:
     keeps its one dimension, and gets an ``Observations`` geometry.
     """
     if field.space.grid or not field.space.locations:
-        dims = field.layout.space
         raise ValueError(
             Message(
                 "{name!r} varies along {dims} as in a list of observations, which "
                 "needs location variables: name them with {coords=}. Or pass "
                 "{time=False}.",
                 name=field.layout.time_variable,
-                dims=quoted(dims),
+                dims=quoted(field.layout.space),
             )
         )
     table = tabulate(field.frame, field.layout, field.space.locations, field.time_axis)
     if table is None:
-        each = field.geometry
-        where = each.axes, each.coordinates, each.metric, each.no_distance
-        geometry = Observations("observations", *where, steps=field.time_axis.steps)
+        points = field.geometry
+        geometry = Observations(
+            "observations",
+            points.axes,
+            points.coordinates,
+            points.metric,
+            points.no_distance,
+            steps=field.time_axis.steps,
+        )
         return replace(field, space=replace(field.space, geometry=geometry))
     sites = read_space(Inventory(table.frame, options), table.layout)
     return replace(

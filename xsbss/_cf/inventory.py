@@ -72,9 +72,8 @@ class Inventory:
         }
         self.entries = {name: _entry(ds, name, auxiliary) for name in ds.variables}
         for entry in list(filter(self._is_stray_letter, self.entries.values())):
-            reason = "other variables locate the sites"
             self.entries[entry.name] = replace(
-                entry, role="field", reason=reason, kind=""
+                entry, role="field", reason="other variables locate the sites", kind=""
             )
         #: The coordinates of space or time; ``roles`` maps their names to their roles.
         self.coordinates = [x for x in self.entries.values() if x.role in ROLES]
@@ -164,6 +163,15 @@ def _entry(
         role = "field" if numeric and not is_coordinate else "other"
         reason = f"it holds {variable.dtype} values on {variable.dims}"
         kind = "" if numeric else _NOT_NUMBERS.get(variable.dtype.kind, TEXT)
-    units, area = conventions.units_of(name, variable), bookkeeping.named_area(variable)
-    found_as = role, reason, kind, labelled
-    return Entry(name, variable, variable.dims, is_coordinate, *found_as, units, area)
+    return Entry(
+        name=name,
+        variable=variable,
+        dims=variable.dims,
+        is_coordinate=is_coordinate,
+        role=role,
+        reason=reason,
+        kind=kind,
+        labelled=labelled,
+        units=conventions.units_of(name, variable),
+        area=bookkeeping.named_area(variable),
+    )

@@ -59,8 +59,11 @@ def find_layout(inventory: Inventory) -> Layout:
     dims = list(dict.fromkeys(d for name in variables for d in inventory[name].dims))
     _check_dimensions(inventory, dims)
     # The clues are the coordinates that lie on the variables' own dimensions.
-    clues = [x for x in inventory.coordinates if x.name not in variables]
-    clues = [x for x in clues if set(x.dims) <= set(dims)]
+    clues = [
+        x
+        for x in inventory.coordinates
+        if x.name not in variables and set(x.dims) <= set(dims)
+    ]
 
     stack, pool = options.stack or (), options.pool or ()
     dims = [dim for dim in dims if dim not in stack + pool]
@@ -69,7 +72,15 @@ def find_layout(inventory: Inventory) -> Layout:
     locations = find_locations(inventory, dims, clues, variables)
     space = find_space(inventory, dims, locations)
     others = tuple(dim for dim in dims if dim not in space)
-    _refuse_unexplained(inventory, time, space, locations, others)
+    if long := [dim for dim in others if inventory.sizes[dim] > 1]:
+        raise ValueError(_why_unexplained(inventory, time, space, locations, long))
+    if time is None and not space:
+        raise ValueError(
+            Message(
+                "The data have neither a time nor a space dimension. Name one with "
+                "{time=} or {space=}."
+            )
+        )
 
     kinds = tuple(inventory.roles.get(name, "") for name in locations)
     # Any leftover dimensions have length 1, so pooling them changes nothing.
@@ -109,25 +120,6 @@ def _check_dimensions(inventory: Inventory, dims: list[Hashable]) -> None:
             Message(
                 "{twice} can be only one of {time=}, {space=}, {stack=} and {pool=}.",
                 twice=quoted(twice),
-            )
-        )
-
-
-def _refuse_unexplained(
-    inventory: Inventory,
-    time: Hashable | None,
-    space: tuple[Hashable, ...],
-    locations: tuple[Hashable, ...],
-    others: tuple[Hashable, ...],
-) -> None:
-    """Refuse ``others``, the leftover dimensions, if longer than 1; or no time and space."""
-    if long := [dim for dim in others if inventory.sizes[dim] > 1]:
-        raise ValueError(_why_unexplained(inventory, time, space, locations, long))
-    if time is None and not space:
-        raise ValueError(
-            Message(
-                "The data have neither a time nor a space dimension. Name one with "
-                "{time=} or {space=}."
             )
         )
 

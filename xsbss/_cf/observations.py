@@ -6,7 +6,6 @@ If the same stations report again and again, a table is cheaper to work on.
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -41,13 +40,14 @@ class Table:
         """
         if self.listed not in variable.dims:
             return variable
-        *others, _ = (variable := variable.transpose(..., self.listed)).dims
+        variable = variable.transpose(..., self.listed)
         if variable.chunks is not None:  # Shuffling n chunks would take n² tasks.
             variable = variable.chunk({self.listed: -1})
         flat = variable.data[..., np.maximum(self.index, 0).ravel()]
         dims = (self.layout.time, *self.layout.space)
         table = xr.Variable(
-            (*others, *dims), flat.reshape(flat.shape[:-1] + self.index.shape)
+            (*variable.dims[:-1], *dims),
+            flat.reshape(flat.shape[:-1] + self.index.shape),
         )
         observed: xr.Variable = table.where(xr.Variable(dims, self.index >= 0))
         return observed
@@ -71,9 +71,12 @@ def tabulate(
     """
     (listed,) = layout.space
     points = np.array(np.broadcast_arrays(*(x.variable.values for x in locations))).T
-    numbered = partial(np.unique, axis=0, return_index=True, return_inverse=True)
-    _, first_at, site = numbered(points)
-    _, first_when, time = numbered(time_axis.steps)
+    _, first_at, site = np.unique(
+        points, axis=0, return_index=True, return_inverse=True
+    )
+    _, first_when, time = np.unique(
+        time_axis.steps, return_index=True, return_inverse=True
+    )
     cells = time * len(first_at) + site.ravel()
     distinct, counts = np.unique(cells, return_counts=True)
     if (counts > 1).any():

@@ -90,8 +90,9 @@ def _names(argument: str, value: object) -> tuple[Hashable, ...] | None:
                 value=value,
             )
         )
-    items = one_or_many(value)
-    names = tuple(str(item) if isinstance(item, str) else item for item in items)
+    names = tuple(
+        str(item) if isinstance(item, str) else item for item in one_or_many(value)
+    )
     if not all(isinstance(name, Hashable) for name in names):
         raise TypeError(
             Message("{argument} takes names, not arrays.", argument=Argument(argument))

@@ -36,8 +36,12 @@ def corners_of(ds: xr.Dataset, pair: Sequence[Location]) -> list[xr.Variable] | 
 def _bounds(ds: xr.Dataset, location: Location) -> Iterator[xr.Variable]:
     """Yield candidate corners from CF's bounds (section 7.1), or by name, as in SCRIP."""
     name = str(location.name)
-    names = [attribute(ds.variables[location.name], "bounds")]
-    names += [name.replace("center", "corner"), f"{name}_bnds", f"{name}_vertices"]
+    names = [
+        attribute(ds.variables[location.name], "bounds"),
+        name.replace("center", "corner"),
+        f"{name}_bnds",
+        f"{name}_vertices",
+    ]
     for variable in (ds.variables[x] for x in names if x in ds.variables):
         if (found := _by_corner(variable, location)) is not None:
             yield found

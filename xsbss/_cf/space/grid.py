@@ -70,20 +70,15 @@ def read_axis(
                 dropping=dropping_missing(name, dim),
             )
         )
-    order = np.arange(len(values))
-    if longitude:
-        order, values = _unwrapped(values)
-    elif not _monotonic(values):
-        order = np.argsort(values, kind="stable")
-        values = values[order]
+    order, values = _in_order(values, longitude=longitude)
     if not _monotonic(values):
         raise ValueError(
             Message(
-                "The coordinate {name!r} repeats the value {value:g}. Drop the "
+                "The coordinate {name!r} repeats the value {repeated:g}. Drop the "
                 "repeats, as with {dropping}, or name the right coordinate with "
                 "{coords=}.",
                 name=name,
-                value=values[1:][np.diff(values) == 0][0],
+                repeated=values[1:][np.diff(values) == 0][0],
                 dropping=dropping_repeats(name, dim),
             )
         )
@@ -117,20 +112,21 @@ def _monotonic(values: Floats) -> bool:
     return bool((np.diff(values) > 0).all() or (np.diff(values) < 0).all())
 
 
-def _unwrapped(values: Floats) -> tuple[Ints, Floats]:
-    """Order longitudes along the circle, and keep each meridian once.
+def _in_order(values: Floats, *, longitude: bool) -> tuple[Ints, Floats]:
+    """Sort a coordinate, unless it is already monotonic.
 
-    Returns the indices of the kept entries, and their monotonic longitudes.
+    Longitudes are unwrapped if that puts them in order, and each meridian is kept once.
+    Returns the indices of the kept entries, and their values.
     """
     order = np.arange(len(values))
-    if not _monotonic(values):
+    if longitude and not _monotonic(values):
         unwrapped = np.unwrap(values, period=360)
         if _monotonic(unwrapped):
             values = unwrapped
-        else:
-            order = np.argsort(values, kind="stable")
-            values = values[order]
-    if len(values) > 1:
+    if not _monotonic(values):
+        order = np.argsort(values, kind="stable")
+        values = values[order]
+    if longitude and len(values) > 1:
         once = np.abs(values - values[0]) < 360 - np.abs(np.diff(values)).min() / 4
         order, values = order[once], values[once]
     return order, values

@@ -94,8 +94,10 @@ def read_locations(inventory: Inventory, layout: Layout) -> list[Location]:
                 )
             )
         roles = ["lon", "lat"]
-    pairs = zip(entries, roles, strict=True)
-    return [_location(*pair, layout, distance != "euclidean") for pair in pairs]
+    return [
+        _location(entry, role, layout, spherical=distance != "euclidean")
+        for entry, role in zip(entries, roles, strict=True)
+    ]
 
 
 def _location(entry: Entry, role: str, layout: Layout, spherical: bool) -> Location:
@@ -178,11 +180,11 @@ def _without_fills(name: Hashable, coordinate: xr.Variable) -> Floats:
     if filled.any() and coordinate.ndim == 1:
         raise ValueError(
             Message(
-                "The coordinate {name!r} reaches {value:g}, which looks like a fill "
+                "The coordinate {name!r} reaches {fill:g}, which looks like a fill "
                 "value. Drop those entries, as with {ds}.isel({{{dim!r}: "
                 "(abs({ds}[{name!r}]) < {limit:g}).values}}).",
                 name=name,
-                value=values[filled][0],
+                fill=values[filled][0],
                 dim=coordinate.dims[0],
                 limit=LARGEST_COORDINATE,
             )

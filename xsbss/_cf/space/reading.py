@@ -54,9 +54,9 @@ def read_space(inventory: Inventory, layout: Layout) -> Space:
         raise ValueError(
             Message(
                 "{periodic=} names {stray}, but only space dimensions can wrap: "
-                "{value}.",
+                "{dims}.",
                 stray=quoted(stray),
-                value=quoted(layout.space) or "there are none",
+                dims=quoted(layout.space) or "there are none",
             )
         )
     if not layout.space:

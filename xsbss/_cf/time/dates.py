@@ -36,7 +36,9 @@ def as_dates(variable: xr.Variable) -> Array | None:
     if values.dtype.kind in "iuf":
         units = attribute(variable, "units")
         if " since " in units.lower():
-            return _from_offsets(values, units, attribute(variable, "calendar"))
+            return _from_offsets(
+                values, units, attribute(variable, "calendar") or "standard"
+            )
         return _from_digits(values) if not units or "%Y" in units else None
     if values.dtype.kind == "M" or isinstance(values.flat[0], cftime.datetime):
         return values
@@ -68,7 +70,6 @@ def _from_offsets(values: Array, units: str, calendar: str) -> Array | None:
         return dates.astype("datetime64[D]")
     with warnings.catch_warnings(), contextlib.suppress(ValueError, OverflowError):
         warnings.simplefilter("ignore")  # cftime warns of year 0.
-        calendar = calendar or "standard"
         return np.asarray(cftime.num2date(values, units, calendar, has_year_zero=True))
     return None
 
@@ -182,8 +183,9 @@ def _new_year(year: int, like: Array) -> Any:
     """Return the start of ``year``, in the type and calendar of the dates ``like``."""
     if like.dtype.kind != "O":
         return np.datetime64(year - 1970, "Y").astype("datetime64[D]")
-    zeros = dict.fromkeys(["hour", "minute", "second", "microsecond"], 0)
-    return like.flat[0].replace(year=year, month=1, day=1, **zeros)
+    return like.flat[0].replace(
+        year=year, month=1, day=1, hour=0, minute=0, second=0, microsecond=0
+    )
 
 
 def as_numbers(times: Array) -> Floats:
@@ -200,12 +202,11 @@ def dates_like(variable: xr.Variable, like: Any) -> Array | None:
     calendar = getattr(like, "calendar", None)
     with contextlib.suppress(ValueError, TypeError):
         if calendar and variable.dtype.kind == "U":  # 30 February may exist.
-            texts = variable.values.ravel().tolist()
-            read = (
-                xr.date_range(x, periods=1, calendar=calendar, use_cftime=True)
-                for x in texts
-            )
-            return np.reshape([x[0] for x in read], variable.shape)
+            read = [
+                xr.date_range(text, periods=1, calendar=calendar, use_cftime=True)[0]
+                for text in variable.values.ravel().tolist()
+            ]
+            return np.reshape(read, variable.shape)
         if (dates := as_dates(variable)) is None:
             return None
         if getattr(dates.flat[0], "calendar", None) == calendar:

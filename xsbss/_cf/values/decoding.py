@@ -135,9 +135,13 @@ def trust_in_range(name: Hashable, variable: xr.Variable) -> Trust:
     values = values[np.isfinite(values)]
     sides = [values[side] for side in validity.outside(values)]
     # Codes take few distinct values, however many cells they fill.
-    shares = [len(x) / len(values) if _is_varied(x) else 0 for x in sides]
-    told = f"{name!r} has {sum(shares):.0%} of its values outside its valid range"
-    told += f", {validity.low:g} to {validity.high:g}"
+    shares = [
+        len(x) / len(values) if len(np.unique(x)) > _MOST_CODES else 0 for x in sides
+    ]
+    told = (
+        f"{name!r} has {sum(shares):.0%} of its values outside its valid range, "
+        f"{validity.low:g} to {validity.high:g}"
+    )
     if validity.orphaned:
         coded = not any(shares) and 0 < sum(map(len, sides)) < len(values)
         repeated = all(len(x) >= 2 * len(np.unique(x)) for x in sides)
@@ -154,11 +158,6 @@ def trust_in_range(name: Hashable, variable: xr.Variable) -> Trust:
             "valid_min and valid_max."
         )
     return "known"
-
-
-def _is_varied(values: Array) -> bool:
-    """Whether there are too many distinct values for all to be codes."""
-    return len(np.unique(values)) > _MOST_CODES
 
 
 def _sample(variable: xr.Variable) -> Array:

@@ -173,8 +173,9 @@ class Features:
         for original in self.originals:
             ours = str(original.attrs.get("units", "")).strip()
             if ours and (theirs := attribute(ds.variables[original.name], "units")):
-                found, expected = (theirs, "these data"), (ours, "the model")
-                require_same_units(original.name, found, expected)
+                require_same_units(
+                    original.name, (theirs, "these data"), (ours, "the model")
+                )
         for dim in self.levels:
             self._find_levels(ds, dim)
         return unpacked({name: ds.variables[name] for name in names})

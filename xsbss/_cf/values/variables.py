@@ -13,7 +13,6 @@ from xsbss._checks import quoted, warn
 from xsbss._messages import Message, joined
 
 _Dims: TypeAlias = frozenset[Hashable]
-Names: TypeAlias = Collection[Hashable]
 
 
 def choose_variables(inventory: Inventory) -> tuple[Hashable, ...]:
@@ -146,7 +145,9 @@ def _warn_of_numbers_as_text(inventory: Inventory, dims: _Dims) -> None:
                 warn(f"{x.name!r} is left out, because it is text. " + told)
 
 
-def left_out(inventory: Inventory, variables: Names, used: Names) -> str:
+def left_out(
+    inventory: Inventory, variables: Collection[Hashable], used: Collection[Hashable]
+) -> str:
     """List the data variables that are neither unmixed nor ``used``, grouped by reason."""
     reasons = defaultdict(list)
     fields, chosen = {x.name for x in inventory.fields}, inventory.options.variables
