@@ -8,7 +8,7 @@ from xsbss._kernels.base import Kernel
 from xsbss._kernels.spatial import Ball, Custom, Gauss, Ring, Shift
 from xsbss._kernels.temporal import Lag, LagBall, LagGauss, LagRing
 
-_KERNELS = {
+_KERNELS: dict[str, type[Kernel]] = {
     kernel.__name__: kernel
     for kernel in (Shift, Ring, Ball, Gauss, Lag, LagRing, LagBall, LagGauss)
 }
@@ -52,8 +52,7 @@ def _build(node: ast.expr, stored: bool) -> Kernel:
         case ast.Call(ast.Name("Custom"), [ast.Name(name)], keywords) if stored:
             return Custom(_Unsaved(name), **_named(keywords))
         case ast.Call(ast.Name(name), arguments, keywords) if name in _KERNELS:
-            kernel: Kernel = _KERNELS[name](*map(_value, arguments), **_named(keywords))
-            return kernel
+            return _KERNELS[name](*map(_value, arguments), **_named(keywords))
     raise SyntaxError
 
 

@@ -6,7 +6,7 @@ lag-h kernel of Muehlmann and others (2024), section 3.2.
 
 import math
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, fields
 from statistics import NormalDist
 
 import numpy as np
@@ -67,8 +67,11 @@ class Shift(SpatialKernel):
     m: int = 1
 
     def __post_init__(self) -> None:
-        h = whole_number("Shift's h", self.h, least=1)
-        set_fields(self, h=h, m=whole_number("Shift's m", self.m, least=1))
+        set_fields(
+            self,
+            h=whole_number("Shift's h", self.h, least=1),
+            m=whole_number("Shift's m", self.m, least=1),
+        )
 
     def __repr__(self) -> str:
         return f"Shift({self.h})" if self.m == 1 else f"Shift({self.h}, m={self.m})"
@@ -109,9 +112,8 @@ class _Directional(SpatialKernel):
         direction = real_number("direction", self.direction)
         set_fields(self, direction=direction, tolerance=tolerance)
 
-    def _code(self, *radii: float) -> str:
-        """Return the kernel's ``repr``, with ``radii`` as its positional arguments."""
-        arguments = [repr(radius) for radius in radii]
+    def __repr__(self) -> str:
+        arguments = [repr(getattr(self, x.name)) for x in fields(self) if not x.kw_only]
         if self.direction is not None:
             arguments += [f"direction={self.direction}", f"tolerance={self.tolerance}"]
         return f"{type(self).__name__}({', '.join(arguments)})"
@@ -163,9 +165,6 @@ class Ring(_Directional):
             )
         set_fields(self, inner=inner, outer=outer)
 
-    def __repr__(self) -> str:
-        return self._code(self.inner, self.outer)
-
     def _weight(self, separation: Separation) -> Array:
         inside = separation.within(self.outer) & ~separation.within(self.inner)
         return self._in_sector(inside, separation)
@@ -203,9 +202,6 @@ class Ball(_Directional):
         super().__post_init__()
         set_fields(self, radius=real_number("Ball's radius", self.radius, least=0))
 
-    def __repr__(self) -> str:
-        return self._code(self.radius)
-
     def _weight(self, separation: Separation) -> Array:
         return self._in_sector(separation.within(self.radius), separation)
 
@@ -242,9 +238,6 @@ class Gauss(_Directional):
         set_fields(self, radius=real_number("Gauss's radius", self.radius, least=0))
         if self.radius == 0:
             raise ValueError("Gauss needs a radius above 0.")
-
-    def __repr__(self) -> str:
-        return self._code(self.radius)
 
     def _weight(self, separation: Separation) -> Array:
         weight = gauss_weight(separation.distance / self.radius)
@@ -292,9 +285,11 @@ class Custom(SpatialKernel):
             raise TypeError(
                 f"Custom needs a function of (distance, lag), not {self.func!r}."
             )
-        radius = real_number("Custom's radius", self.radius, least=0)
-        max_lag = whole_number("Custom's max_lag", self.max_lag, least=0)
-        set_fields(self, radius=radius, max_lag=max_lag)
+        set_fields(
+            self,
+            radius=real_number("Custom's radius", self.radius, least=0),
+            max_lag=whole_number("Custom's max_lag", self.max_lag, least=0),
+        )
 
     def __repr__(self) -> str:
         name = getattr(self.func, "__name__", "")

@@ -204,8 +204,9 @@ def solve(
     sound = np.zeros(len(matrices), dtype=bool)
     for cutoff in _CUTOFFS:
         if len(todo := np.flatnonzero(~sound)):
-            problems = own[todo], matrices[todo, 0]
-            change[todo], sound[todo] = _iterate(*problems, cutoff, tolerance)
+            change[todo], sound[todo] = _iterate(
+                own[todo], matrices[todo, 0], cutoff, tolerance
+            )
     return change.reshape(*batch, p, p), sound.reshape(batch)
 
 

@@ -71,10 +71,10 @@ class Nonstationary(Method):
                 Message(
                     "{method='nonstationary'} needs at least two blocks of more than "
                     "{rank} complete samples, but {block=} gives {count} (of "
-                    "{other_count}). Choose another block size.",
+                    "{total}). Choose another block size.",
                     rank=problem.rank,
                     count=large.sum(),
-                    other_count=len(large),
+                    total=len(large),
                 )
             )
         sums = found.sums[large]

@@ -129,8 +129,12 @@ class Solution:
 
     def chosen(self, which: Bools) -> Solution:
         """Select from a batch of solutions by a mask. They all share one centre."""
-        batched = "unmixing", "covariance", "diagonalised"
-        return replace(self, **{name: getattr(self, name)[which] for name in batched})
+        return replace(
+            self,
+            unmixing=self.unmixing[which],
+            covariance=self.covariance[which],
+            diagonalised=self.diagonalised[which],
+        )
 
     def order(self, *, ascending: bool = False) -> Ints:
         """Return the indices that sort the components by strength, by default falling."""

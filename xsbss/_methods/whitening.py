@@ -91,10 +91,10 @@ def refuse_degenerate(
             Message(
                 "The variables are collinear: {count} span only {first} dimensions, "
                 "because {dependent} depend on each other. Pass {rank=first}, or leave "
-                "{other_count} of them out.",
+                "{surplus} of them out.",
                 count=len(names),
                 first=first,
                 dependent=some_of(dependent),
-                other_count=len(names) - first,
+                surplus=len(names) - first,
             )
         )

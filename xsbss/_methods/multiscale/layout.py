@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xsbss._engine.blocks.partition import Partition
-from xsbss._geometry.axis import REPLICATE, TIME, Axis
+from xsbss._geometry.axis import TIME, Axis
 from xsbss._geometry.geometry import Geometry
 from xsbss._geometry.pairs import compact_order
 from xsbss._typing import Floats, Ints
@@ -127,7 +127,6 @@ class CellLayout:
         Along any other dimension, such as replicates or sites without distances, each
         entry gets its own label.
         """
-        assert REPLICATE not in own
         return [own.get(dim, np.arange(n)) for dim, n in enumerate(self.shape)]
 
     def _side(self, volume: float) -> float:

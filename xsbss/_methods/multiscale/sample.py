@@ -143,8 +143,14 @@ class Sample:
         at = np.array(np.unravel_index(flat[kept], layout.shape))
         order = np.argsort(layout.keys(at))
         kept = kept[order]
-        told = np.square(steps) / 12, np.sum(limits, axis=1) / max(len(flat), 1)
-        return cls(layout, at[:, order], latent.T[kept], weights[kept], *told)
+        return cls(
+            layout=layout,
+            at=at[:, order],
+            latent=latent.T[kept],
+            weights=weights[kept],
+            rounding=np.square(steps) / 12,
+            at_limits=np.sum(limits, axis=1) / max(len(flat), 1),
+        )
 
     def __len__(self) -> int:
         return len(self.weights)

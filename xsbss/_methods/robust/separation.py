@@ -48,9 +48,12 @@ def robust(first: FirstPass, kind: str) -> Solution:
     # Directions of the shape that rank= leaves out get the components' mean variance.
     typical = np.mean(scale**2)
     covariance = typical * shape + mixing * (scale**2 - typical) @ mixing.T
-    unmixing = solution.unmixing / scale[:, None]
-    noise = first.noise_eigenvalues()
-    return replace(solution, unmixing=unmixing, covariance=covariance, noise=noise)
+    return replace(
+        solution,
+        unmixing=solution.unmixing / scale[:, None],
+        covariance=covariance,
+        noise=first.noise_eigenvalues(),
+    )
 
 
 def _shrink(frame: Frame, kind: str, radius: float, chunk: Chunk) -> Chunk:

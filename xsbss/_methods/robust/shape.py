@@ -7,7 +7,6 @@ Each *round* of the fixed-point iteration is a pass over the data. On large data
 from __future__ import annotations
 
 import functools
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -83,7 +82,7 @@ def location_and_shape(first: FirstPass) -> tuple[ShapeEstimate, Samples | None]
     for round_ in range(1, MOST_ROUNDS + 1):
         now = _flattened(first, now, deviations(covariance))
         share = float(samples.KEPT / sums.count) if large and round_ == 1 else 0
-        job = Job(partial(_sum_and_keep, now.frame, share))
+        job = Job(functools.partial(_sum_and_keep, now.frame, share))
         progress = problem.progress.of(f"Robust shape, round {round_}")
         totals, parts = reduce(problem.source, job, progress)
         kept = Samples.joined(parts) if parts else kept
