@@ -93,11 +93,11 @@ class Influence:
 class NoiseEffects:
     """How the estimate of the variables' noise enters the equations."""
 
-    #: ``(variable, a, b)``: how far a unit of the variable's noise lowers misfit (a,
-    #: b).
+    #: ``(variable, a, b)``: how far a unit of the variable's noise variance lowers the
+    #: misfit of equation (a, b).
     on_misfit: Floats
-    #: ``(variable, a, b)``: how far a unit of G[a, b] lowers the estimate of that
-    #: noise.
+    #: ``(variable, a, b)``: how far a unit of G[a, b] lowers the estimate of the
+    #: variable's noise variance.
     of_errors: Floats
     estimate: NoiseEstimate
 

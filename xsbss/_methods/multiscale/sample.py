@@ -20,8 +20,8 @@ from xsbss._methods.solution import Solution
 from xsbss._typing import Array, Bools, Floats, Ints
 
 #: Up to ``LEAST`` samples, all are used. Beyond that, ``_SHARE`` of them keeps the cost
-#: in proportion to a pass. The caps are ``_MOST`` samples, and ``_VALUES`` values (32
-#: MB for each copy).
+#: in proportion to a pass. The caps are ``_MOST`` samples, and ``_VALUES`` values,
+#: which take 32 MB for each copy.
 LEAST, _SHARE, _MOST, _VALUES = 2**18, 1 / 32, 2**20, 2**22
 #: The cap on values never cuts the samples below this number, however many variables.
 _FEWEST = 2**16
