@@ -45,18 +45,17 @@ def counted_in_other_steps(kernel: Kernel, field: Field, coarser: Field) -> Valu
     The user counted the lags in the steps of ``field``, whose time axis has no gaps.
     ``coarser`` is the same field at only the times that hold data.
     """
-    names = list(field.layout.variables)
     return ValueError(
         Message(
             "The kernel {kernel!r} finds no pair of complete samples: the step is "
-            "{label}, but the times that hold data are {other_label} apart. Use longer "
+            "{step}, but the times that hold data are {data_step} apart. Use longer "
             "lags, or drop the other times, as with {ds}.dropna({time!r}, how='all', "
             "subset={names!r}).",
             kernel=kernel,
-            label=field.time_axis.label,
-            other_label=coarser.time_axis.label,
+            step=field.time_axis.label,
+            data_step=coarser.time_axis.label,
             time=field.layout.time,
-            names=names,
+            names=list(field.layout.variables),
         )
     )
 

@@ -186,7 +186,6 @@ def labelled_uncertainty(
 
     ``level`` is the confidence level, and ``count`` is the number of resamples.
     """
-    errors = found.errors
 
     def dataset(values: dict[str, Floats]) -> xr.Dataset:
         return xr.Dataset(
@@ -195,9 +194,16 @@ def labelled_uncertainty(
 
     def end(sign: int) -> xr.Dataset:
         width = sign * found.quantile(level)
-        ends = {n: getattr(result.solution, n) + width * x for n, x in errors.items()}
+        ends = {
+            n: getattr(result.solution, n) + width * x for n, x in found.errors.items()
+        }
         return dataset(ends | {"correlation": np.clip(ends["correlation"], -1, 1)})
 
-    interval = ConfidenceInterval(end(-1), end(+1))
-    blocks = found.block, round(found.n_blocks)
-    return BootstrapResult(dataset(errors), interval, level, *blocks, count)
+    return BootstrapResult(
+        standard_error=dataset(found.errors),
+        confidence_interval=ConfidenceInterval(end(-1), end(+1)),
+        confidence_level=level,
+        block=found.block,
+        n_blocks=round(found.n_blocks),
+        n_resamples=count,
+    )

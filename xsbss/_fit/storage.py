@@ -151,10 +151,9 @@ def _listed(ds: xr.Dataset, metadata: dict[str, Any], features: Features) -> xr.
     ds = ds.assign(
         {name: ds[name].transpose(*dims[name]) for name in dims if name in ds.data_vars}
     )
-    rank = ds.sizes["component"]
     labels: dict[str, list[Any]] = {
         "variable": list(features.labels),
-        "component": list(range(1, rank + 1)),
+        "component": list(range(1, ds.sizes["component"] + 1)),
     }
     if "matrices" in metadata:
         labels["kernel"] = metadata["matrices"]
@@ -174,9 +173,8 @@ def _listed(ds: xr.Dataset, metadata: dict[str, Any], features: Features) -> xr.
 
 def _verify(ds: xr.Dataset) -> None:
     """Raise if a checksum is wrong, a metadata key is lost, or a matrix is not finite."""
-    stored, found = json.loads(ds.attrs.get(_CHECKSUMS, "{}")), {}
-    if stored:
-        found = _checksums(ds)
+    stored = json.loads(ds.attrs.get(_CHECKSUMS, "{}"))
+    found = _checksums(ds) if stored else {}
     # A dropped variable fails later, where it is read, and an added one is ignored.
     if changed := [key for key in found if stored.get(key, found[key]) != found[key]]:
         raise ValueError(f"the checksum of {changed[0]} does not match")

@@ -35,8 +35,9 @@ def _facts(result: FitResult) -> dict[str, str]:
     if result.anomalies is not None:
         lines["anomalies"] = in_words(result.anomalies)
     if options.weights is not None:
-        named = isinstance(options.weights, str)
-        lines["weights"] = str(options.weights) if named else "given"
+        lines["weights"] = (
+            str(options.weights) if isinstance(options.weights, str) else "given"
+        )
     lines["method"] = joined(", ", method)
     lines["kernels"] = ", ".join(map(repr, result.settings.kernels)) or "none"
     return lines
@@ -52,8 +53,7 @@ def _main_variables(result: FitResult, component: int, most: int = 3) -> str:
     """List up to ``most`` variables that correlate best with a component, counted from 0."""
     correlation = result.solution.correlation[:, component]
     first, *others = np.argsort(-np.abs(correlation), kind="stable")[:most]
-    # A variable with a smaller correlation shares under 4% of its variance.
-    shown = [first, *(i for i in others if abs(correlation[i]) >= 0.2)]
+    shown = [first, *(i for i in others if abs(correlation[i]) >= _CORRELATED)]
     labels = result.features.labels
     return ", ".join(f"{labels[i]} {correlation[i]:+.2f}" for i in shown)
 
@@ -115,11 +115,11 @@ def as_text(result: FitResult, spell: Callable[[Argument], str] = str) -> str:
     lines = [f"<xsbss.Model: {_headline(result)}>"]
     for name, fact in _facts(result).items():
         lines += text.wrapped(f"  {name + ':':<11}", fact, spell)
-    columns = {"strength": [f"{x:.4g}" for x in result.solution.strength]}
-    columns |= _shares(result)
-    columns["correlates with"] = [
-        _main_variables(result, i - 1) for i in result.components
-    ]
+    columns = {
+        "strength": [f"{x:.4g}" for x in result.solution.strength],
+        **_shares(result),
+        "correlates with": [_main_variables(result, i - 1) for i in result.components],
+    }
     lines += ["", *text.by_component(columns), ""]
     for finding, _ in trust.findings(result):
         lines += text.wrapped("  - ", finding, spell)
@@ -131,9 +131,10 @@ def as_text(result: FitResult, spell: Callable[[Argument], str] = str) -> str:
 def as_html(result: FitResult) -> str:
     """Return the HTML summary of a model, with every variable's correlations in a table."""
     correlation = result.solution.correlation
-    shares = _shares(result)
     rows = [("strength", [html.cell(f"{x:.3g}") for x in result.solution.strength])]
-    rows += [(name, list(map(html.cell, texts))) for name, texts in shares.items()]
+    rows += [
+        (name, list(map(html.cell, texts))) for name, texts in _shares(result).items()
+    ]
     rows += [
         (label, [html.cell(f"{r:+.2f}", r) for r in row[: html.MOST_COMPONENTS]])
         for label, row in zip(result.features.labels, correlation, strict=True)

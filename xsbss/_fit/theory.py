@@ -101,17 +101,20 @@ def asymptotic_covariance(
     limits = theory.limits(operators, matrices)
 
     variances = np.einsum("abab->ab", limits.unmixing)
-    factors = limits.unmixing, inverse, inverse
-    of_unmixing = np.einsum("abcd,bv,dw->avcw", *factors, optimize=True)
-    of_values, of_entries = limits.eigenvalue_covariance, limits.entries
+    of_unmixing = np.einsum(
+        "abcd,bv,dw->avcw", limits.unmixing, inverse, inverse, optimize=True
+    )
     pair = ["component", "component_other"]
     entries = ["component", "variable", "component_other", "variable_other"]
     results = {
         "expected_mdi": variances.sum() - np.trace(variances),
         "unmixing_covariance": (entries, of_unmixing),
         "eigenvalues": (["kernel", "component"], limits.eigenvalues),
-        "eigenvalue_covariance": (["kernel", "component", "kernel_other"], of_values),
-        "scatter_covariance": ([*pair, "matrix", "matrix_other"], of_entries),
+        "eigenvalue_covariance": (
+            ["kernel", "component", "kernel_other"],
+            limits.eigenvalue_covariance,
+        ),
+        "scatter_covariance": ([*pair, "matrix", "matrix_other"], limits.entries),
     }
     names, components = list(map(repr, listed)), np.arange(1, len(inverse) + 1)
     labels = {

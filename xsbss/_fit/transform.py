@@ -89,11 +89,10 @@ def from_latent(result: FitResult, latent: xr.DataArray) -> xr.Dataset:
     mixing = result.solution.mixing[:, [known.index(label) for label in labels]]
     frame = latent.coords.to_dataset().drop_vars("component")
     fields = [latent.variable.isel(component=i) for i in range(len(labels))]
-    climatology = result.climatology
     alignment = (
         None
-        if climatology is None
-        else Alignment.of(climatology, frame, fields[0].sizes)
+        if result.climatology is None
+        else Alignment.of(result.climatology, frame, fields[0].sizes)
     )
     # Lazy variables are made one by one, so that computing one does not make them all.
     parts = (

@@ -154,7 +154,6 @@ def block_pass(
                 purpose=_PURPOSES[inference],
             )
         )
-    sums = found.sums, further.sums if further else None
     sides = found.blocks >> np.arange(len(cuts))[::-1, None] & 1 > 0
     members, blocks = None, found.blocks
     if needs and needs.by_block:
@@ -162,7 +161,15 @@ def block_pass(
         fixed = needs.by_block(
             fixed, lambda at: blocks.searchsorted(partition.blocks_at(at)), len(blocks)
         )
-    small = Refitter(method, fit, problem.scatter, *sums, fixed, members)
+    small = Refitter(
+        method=method,
+        fit=fit,
+        scatter=problem.scatter,
+        sums=found.sums,
+        further=further.sums if further else None,
+        fixed=fixed,
+        members=members,
+    )
     return BlockPass(small, total, joined, n_blocks, sides)
 
 

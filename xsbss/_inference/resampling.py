@@ -84,13 +84,16 @@ def load_latent(
     values[:, ~valid], weights[~valid] = 0, 0
     means = np.tensordot(values, weights, weights.ndim) / weights.sum()
     inputs.check_data(valid.sum(), means)
-    samples = (
-        valid,
-        None if source.weights is None else weights,
-        source.time,
-        source.space,
+    latent = Latent(
+        values=values,
+        valid=valid,
+        weights=None if source.weights is None else weights,
+        time=source.time,
+        space=source.space,
+        design=design,
+        operators=problem.operators,
+        scatter=problem.scatter,
     )
-    latent = Latent(values, *samples, design, problem.operators, problem.scatter)
     return replace(latent, values=latent.centred(np.tensordot(change, values, 1)))
 
 
@@ -101,9 +104,8 @@ def null_distribution(work: Resampler, count: int, problem: Problem) -> Floats:
     """
     small = work.fields.values.size <= _VALUES / _ROWS
     per_task = work.batch * (math.ceil(count / _TASKS / work.batch) if small else 1)
-    items = in_batches(count, per_task)
     progress = problem.progress.of(f"Resampling, q={work.q}")
-    return spread(work, items, progress, problem.source.is_lazy)
+    return spread(work, in_batches(count, per_task), progress, problem.source.is_lazy)
 
 
 def _keep(chunk: HaloChunk) -> list[Chunk]:
@@ -157,15 +159,12 @@ class Latent:
         mean = np.tensordot(rows, mass, mass.ndim) / mass.sum()
         return np.asarray((rows - mean.reshape(-1, *[1] * mass.ndim)) * valid)
 
-    def chunk(self, rows: Floats) -> HaloChunk:
-        """Wrap rows ``(row, replicate, time, *space)`` as one chunk with the data's gaps."""
-        values = [np.where(self.valid, rows[0], np.nan), *rows[1:]]
-        return HaloChunk(Chunk.whole(values, self.weights), (), self.time, self.space)
-
     def sums(self, operators: Sequence[KernelOperator], rows: Floats) -> Sums:
         """Sum the products of ``(row, replicate, time, *space)`` in one sweep, about 0."""
+        values = [np.where(self.valid, rows[0], np.nan), *rows[1:]]
+        chunk = HaloChunk(Chunk.whole(values, self.weights), (), self.time, self.space)
         summand = self.scatter.summand(self.space, operators, fold=True)
-        found = Summation(summand)(self.chunk(rows))
+        found = Summation(summand)(chunk)
         assert found is not None
         return found.total().about(np.zeros(len(rows)))
 
