@@ -44,22 +44,15 @@ class Subspace:
 
 
 @dataclass(frozen=True)
-class Chords(Metric):
+class Chords:
     """The Euclidean distance after each subspace has been made Cartesian."""
 
-    subspaces: tuple[Subspace, ...] = ()
+    units: str
+    subspaces: tuple[Subspace, ...]
 
     def embed(self, points: Points) -> Floats:
+        """Return Cartesian ``(site, coordinate)``, with the subspaces side by side."""
         return np.hstack([x.embed(points) for x in self.subspaces])
-
-    def flatten(self, points: Points) -> Points:
-        return list(self.embed(points).T)
-
-    def heading(self, a: Points, b: Points) -> Points:
-        return list((self.embed(b) - self.embed(a)).T)
-
-    def distance(self, a: Points, b: Points) -> Floats:
-        return np.asarray(np.linalg.norm(self.heading(a, b), axis=0))
 
     def chord(self, distance: float) -> float:
         """Convert a distance as the kernels measure it to a chord in the first subspace."""

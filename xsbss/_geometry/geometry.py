@@ -15,8 +15,16 @@ from xsbss._geometry.operator import KernelOperator, Operator, Term, Terms
 from xsbss._geometry.pairs import PairSearch
 from xsbss._geometry.sparse import SparseOperator, symmetric_matrix
 from xsbss._geometry.stencil import Stencil
-from xsbss._kernels import base as kernels
-from xsbss._kernels.base import Overlap, Part, SameSite, SpatialKernel
+from xsbss._kernels.base import (
+    Overlap,
+    Part,
+    SameSite,
+    SpatialKernel,
+    is_binary,
+    overlap,
+    support_of,
+    weights_of,
+)
 from xsbss._messages import Message
 from xsbss._typing import Array, Floats, Ints
 
@@ -107,8 +115,7 @@ class Geometry:
 
     def kernel_operator(self, parts: list[Part]) -> KernelOperator:
         """Turn a kernel's parts into the terms of the kernel and of its square."""
-        binary = kernels.is_binary(parts)
-        squared = None if binary else self.terms(kernels.overlap(parts, parts))
+        squared = None if is_binary(parts) else self.terms(overlap(parts, parts))
         return KernelOperator(self.terms(parts), squared)
 
     def terms(self, parts: list[Part]) -> Terms:
@@ -125,7 +132,7 @@ class Geometry:
         return self._operators[spatial, lag]
 
     def _build(self, spatial: SpatialKernel, lag: int) -> Operator:
-        radius, cells = kernels.support_of(spatial)
+        radius, cells = support_of(spatial)
         if cells and not self.axes[0].ordered:
             raise ValueError(
                 f"{spatial!r} counts grid cells, but the data are not on a grid. Use a "
@@ -173,7 +180,7 @@ class Geometry:
         ends = [(c.step or 0.0) * cells[c.axis or 0] for c in self.coordinates]
         origin = [np.zeros(1)] * len(ends)
         pairs = Pairs(self.metric, origin, ends, lambda: tuple(cells))
-        weights = kernels.weights_of(spatial, pairs)
+        weights = weights_of(spatial, pairs)
         kept = weights != 0
         short = [a.shortest(c[kept]) for a, c in zip(self.axes, cells, strict=True)]
         # Half a turn either way is the same cell, which must count once.
@@ -190,7 +197,7 @@ class Geometry:
         def weigh(i: Ints, j: Ints) -> Array:
             a, b = [x[i] for x in points], [x[j] for x in points]
             ends = Pairs(self.metric, a, b, lambda: self.offset(i, j))
-            return kernels.weights_of(spatial, ends)
+            return weights_of(spatial, ends)
 
         found = partial(self.close_pairs, repr(spatial), radius, lag)
         matrix = symmetric_matrix(len(points[0]), found, weigh, diagonal=lag == 0)

@@ -61,13 +61,9 @@ class RowStencils(Operator):
 
         The three arguments broadcast together.
         """
-
-        def offset() -> tuple[Ints, Ints]:
-            rows = self.rows.positions[other] - self.rows.positions[own]
-            return rows, cells
-
         a, b = (np.zeros(1), self.y[own]), (cells * self.dx, self.y[other])
-        return Pairs(self.metric, a, b, offset)
+        rows = self.rows.positions
+        return Pairs(self.metric, a, b, lambda: (rows[other] - rows[own], cells))
 
     def _weights(self, own: Ints, other: Ints, cells: Ints) -> Floats:
         """Return the kernel's weights for the ``_pairs``, with ``cells`` as the last axis."""

@@ -123,14 +123,13 @@ def fit_covariance(family: Family, held: HeldOut, field: int) -> FittedField:
             value, gradient = value + own, gradient + slopes
         return value / count, gradient / count
 
-    options = {"ftol": 1e-5, "gtol": 1e-3, "maxiter": 60}
     found = scipy.optimize.minimize(
         objective,
         first,
         jac=True,
         method="L-BFGS-B",
         bounds=family.bounds,
-        options=options,
+        options={"ftol": 1e-5, "gtol": 1e-3, "maxiter": 60},
     )
     # The data's chunks affect the last digits of a model. Rounding keeps the optimiser
     # from carrying such differences into the covariance.

@@ -20,11 +20,11 @@ from xsbss._cf.field import Field
 from xsbss._cf.space.locations import Location
 from xsbss._cf.time.scale import TimeScale
 from xsbss._engine.source import AnyArray
-from xsbss._geometry.chords import Chords
+from xsbss._geometry.chords import Chords, Subspace
+from xsbss._geometry.metric import Euclidean, GreatCircle
 from xsbss._geostat.domain import Domain, Points
 from xsbss._geostat.tasks import Targets
 from xsbss._messages import Message
-from xsbss._prediction.measuring import all_locations, chords_for
 from xsbss._prediction.targets import Wanted
 from xsbss._typing import Floats, Ints
 
@@ -52,13 +52,49 @@ class PlacedField:
 
     @cached_property
     def locations(self) -> list[Location]:
-        """The coordinates that tell the sites apart."""
-        return all_locations(self.field)
+        """The sites' coordinates, and one more for each grid axis that they omit."""
+        locations = list(self.field.space.locations)
+        covered = {dim for x in locations for dim in x.variable.dims}
+        for dim, axis in self.field.space.grid.items():
+            if dim not in covered:  # Such as the levels of a curvilinear grid.
+                counted = xr.Variable([dim], np.argsort(axis.order).astype(float))
+                own = self.field.frame.variables.get(dim, counted)
+                own = own.to_base_variable() if own.dtype.kind in "iuf" else counted
+                locations.append(Location(dim, own.astype(float), "", ""))
+        return locations
 
     @cached_property
     def metric(self) -> Chords:
-        """The metric that measures distances between the sites."""
-        return chords_for(self.field, self.locations)
+        """The straight-line metric in which the sites are kriged.
+
+        If the coordinates have no common unit, each is measured in its own site spacing.
+        """
+        geometry, locations = self.field.geometry, self.locations
+        angles = tuple(i for i, x in enumerate(locations) if x.role in ("lon", "lat"))
+        angles *= isinstance(geometry.metric, GreatCircle)
+        subspaces = [Subspace(angles, GreatCircle())] * bool(angles)
+        subspaces += [
+            Subspace((i,), Euclidean(), self._period(x))
+            for i, x in enumerate(locations)
+            if i not in angles
+        ]
+        if not geometry.no_distance:
+            return Chords(units=geometry.metric.units, subspaces=tuple(subspaces))
+        spaced = []
+        for subspace in subspaces:
+            own = xr.broadcast(
+                *(xr.DataArray(locations[i].variable) for i in subspace.columns)
+            )
+            spaced.append(subspace.in_spacings([x.values.ravel() for x in own]))
+        return Chords(units="spacings", subspaces=tuple(spaced))
+
+    def _period(self, location: Location) -> float | None:
+        """Return a coordinate's period in its own units; None unless its axis wraps."""
+        dims = location.variable.dims
+        axis = self.field.space.grid.get(dims[0]) if len(dims) == 1 else None
+        if axis is None or not (axis.axis.period and axis.step):
+            return None
+        return axis.axis.period * abs(axis.step)
 
     @cached_property
     def timescale(self) -> TimeScale:
