@@ -45,10 +45,12 @@ class Diagnosis:
         there. It is NaN for a half that could not be separated.
         """
         halves = xr.Variable("split", np.array(words.halves(self._checks), dtype=str))
-        long_name = "correlation with the match in a fit of one half"
-        dims, values = ("split", "component"), self._checks.agreement
         return self._result.array(
-            "agreement", long_name, dims, values, {"split": halves}
+            "agreement",
+            "correlation with the match in a fit of one half",
+            ("split", "component"),
+            self._checks.agreement,
+            {"split": halves},
         )
 
     @property
@@ -59,8 +61,9 @@ class Diagnosis:
         0. For ``scatter="difference"`` they are correlations of the differences within
         pairs.
         """
-        dims, values = ("kernel", *PAIRS), self._checks.residual
-        return self._result.array("residual", "cross-correlation", dims, values)
+        return self._result.array(
+            "residual", "cross-correlation", ("kernel", *PAIRS), self._checks.residual
+        )
 
     @property
     def pvalue_same_mixture(self) -> float:

@@ -57,10 +57,11 @@ def open_file(
         except OSError as error:
             if error.errno != _NOT_NETCDF:
                 raise
-            told = (
-                "Pass NetCDF, Zarr, or a file that an installed engine of xarray reads."
-            )
-            raise failure([path], f"{error.strerror}. {told}") from error
+            raise failure(
+                [path],
+                f"{error.strerror}. Pass NetCDF, Zarr, or a file that an installed "
+                "engine of xarray reads.",
+            ) from error
     if engine == "rasterio" and one_of_many and "band_data" in parts[0]:
         if parts[0].sizes["band"] == 1:  # Satellite scenes have a file for each band.
             band = parts[0].squeeze("band", drop=True).rename(band_data=path.stem)
@@ -114,8 +115,10 @@ def _opened(
     """Open a file with an engine, in ``chunks`` or else in chunks of a bounded size."""
     # Use an absolute path, since a cluster's workers may run in another folder.
     source = path.resolve()
-    options: dict[str, Any] = {"decode_times": decode_times}
-    options["chunks"] = dict(chunks) if chunks else None
+    options: dict[str, Any] = {
+        "decode_times": decode_times,
+        "chunks": dict(chunks) if chunks else None,
+    }
     if engine == "cfgrib":
         import cfgrib
 

@@ -78,16 +78,11 @@ def show(text: str) -> None:
     click.echo(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
-def _line(paths: Sequence[Path], message: str) -> str:
-    """Prefix a message with the names of the first three files."""
-    names = ", ".join(map(str, paths[:3]))
-    more = f" and {len(paths) - 3} more" if len(paths) > 3 else ""
-    return f"{names}{more}: {for_shell(message)}"
-
-
 def failure(paths: Sequence[Path], cause: str) -> click.ClickException:
     """Return the error that ends a command with one line: the files, then the cause."""
-    return click.ClickException(_line(paths, cause))
+    names = ", ".join(map(str, paths[:3]))
+    more = f" and {len(paths) - 3} more" if len(paths) > 3 else ""
+    return click.ClickException(f"{names}{more}: {for_shell(cause)}")
 
 
 @contextmanager

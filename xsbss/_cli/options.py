@@ -97,9 +97,8 @@ def recipe(
             f"Cannot read --period {period!r}. Write it as 1991/2020."
         )
     try:
-        span = slice(*ends)
         return Anomalies(
-            by or "mean", harmonics=harmonics or 0, trend=detrend, period=span
+            by or "mean", harmonics=harmonics or 0, trend=detrend, period=slice(*ends)
         )
     except ValueError as error:
         raise click.ClickException(f"--{error}") from error

@@ -215,8 +215,9 @@ def dots(
     axes.set_facecolor("white" if outlined else NO_DATA)
     style = style | {"cmap": style["cmap"].with_extremes(bad=NO_DATA), "s": size}
     style |= {"edgecolors": "0.35", "linewidths": 0.3 * outlined, "plotnonfinite": True}
-    points = x.ravel(), y.ravel()
-    return axes.scatter(*points, c=field.ravel(), rasterized=field.size > 5000, **style)
+    return axes.scatter(
+        x.ravel(), y.ravel(), c=field.ravel(), rasterized=field.size > 5000, **style
+    )
 
 
 def length(axis: Any) -> float:

@@ -9,8 +9,7 @@ from xsbss._cf.space.locations import Location
 from xsbss._geometry.grid import RectilinearGrid
 from xsbss._plot.map_layouts import Dots, MapLayout, Quadrangles, Rectangles
 from xsbss._plot.meshes import NearestSites, Polygons
-from xsbss._plot.plot_axes import space_axis
-from xsbss._plot.scales import Scale
+from xsbss._plot.plot_axes import Scale, space_axis
 from xsbss._plot.selection.longitudes import east_of, in_one_piece
 from xsbss._plot.selection.selection import Selection
 from xsbss._typing import Floats

@@ -63,5 +63,12 @@ def _table(axes: Axes, values: Floats, label: str, **colours: Any) -> None:
     axes.figure.colorbar(image, ax=axes, label=label)
     for i, j in np.argwhere(np.isfinite(values)) if columns <= _MOST_WRITTEN else ():
         dark = np.mean(image.to_rgba(values[i, j])[:3]) < 0.45
-        style: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": "x-small"}
-        axes.text(j + 1, i + 1, f"{values[i, j]:z.2f}", c="w" if dark else "k", **style)
+        axes.text(
+            j + 1,
+            i + 1,
+            f"{values[i, j]:z.2f}",
+            c="w" if dark else "k",
+            ha="center",
+            va="center",
+            fontsize="x-small",
+        )

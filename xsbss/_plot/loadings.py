@@ -18,7 +18,7 @@ from xsbss._fit.inference import BootstrapResult
 from xsbss._fit.result import FitResult
 from xsbss._plot import canvas
 from xsbss._plot.canvas import Panels, Target
-from xsbss._plot.scales import Scale
+from xsbss._plot.plot_axes import Scale
 from xsbss._plot.selection.words import with_units
 from xsbss._typing import Floats
 
@@ -36,9 +36,8 @@ _LEAST_LEVELS, _MOST_CURVES = 10, 10
 
 def loadings(found: Loadings, components: Sequence[int], ax: Target | None) -> Figure:
     """Draw the loadings, with a panel for each component."""
-    size = found.inches(_MOST_BARS)
     columns = 2 if found.scale and not found.scale.vertical else 4
-    panels = Panels.of(ax, len(components), columns, size=size)
+    panels = Panels.of(ax, len(components), columns, size=found.inches(_MOST_BARS))
     for axes, component in zip(panels.axes, components, strict=True):
         found.draw(axes, component, _MOST_BARS, legend=axes is panels.axes[0])
     return panels.titled(components, [[found.caption]] * len(components))

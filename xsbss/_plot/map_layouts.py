@@ -15,8 +15,7 @@ import numpy as np
 
 from xsbss._geometry.metric import GreatCircle
 from xsbss._plot import canvas
-from xsbss._plot.plot_axes import PlotAxis
-from xsbss._plot.scales import Scale
+from xsbss._plot.plot_axes import PlotAxis, Scale
 from xsbss._plot.selection.longitudes import east_of
 from xsbss._typing import Bools, Floats
 

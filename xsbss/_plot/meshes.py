@@ -72,10 +72,15 @@ class Polygons(MapLayout):
         from matplotlib.collections import PolyCollection
 
         outlines, cells = self._outlines
-        # Smoothed edges would let the background show between the cells.
-        sharp: dict[str, Any] = {"linewidths": 0, "antialiased": False}
-        drawn = PolyCollection(outlines, array=field.ravel()[cells], **sharp, **style)
-        drawn.set_rasterized(True)
+        drawn = PolyCollection(
+            outlines,
+            array=field.ravel()[cells],
+            linewidths=0,
+            # Smoothed edges would let the background show between the cells.
+            antialiased=False,
+            rasterized=True,
+            **style,
+        )
         axes.add_collection(drawn)
         axes.autoscale_view()
         return drawn

@@ -1,4 +1,8 @@
-"""Place the entries of one space or time dimension along the x or y axis of a panel."""
+"""The x and y axes of a panel.
+
+A ``Scale`` says how a coordinate is labelled: as 45°N, in km, or with depth downwards.
+A ``PlotAxis`` places the entries of one space or time dimension along an axis.
+"""
 
 from __future__ import annotations
 
@@ -8,12 +12,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from xsbss._cf.attributes import grows_downwards
+from xsbss._cf.space.locations import Location
 from xsbss._cf.time.dates import as_dates
 from xsbss._plot.canvas import count_in_whole_numbers, length, plain
-from xsbss._plot.scales import Scale
 from xsbss._plot.selection.longitudes import in_one_piece
 from xsbss._plot.selection.selection import Selection
-from xsbss._plot.selection.words import in_words, with_units
+from xsbss._plot.selection.words import in_degrees, in_words, location_label, with_units
 from xsbss._typing import Array, Bools, Floats, Ints
 
 if TYPE_CHECKING:
@@ -22,6 +27,64 @@ if TYPE_CHECKING:
 #: The most ticks on an axis of cftime dates. Their labels are long, and more would
 #: touch.
 _MOST_TICKS = 6
+#: Tick spacings in degrees, for an axis that spans more than 45°. Each divides 360.
+_DEGREES = 15, 30, 45, 60, 90, 120
+
+
+@dataclass(frozen=True)
+class Scale:
+    """How to label and orient the axis of one coordinate."""
+
+    label: str
+    #: How ticks are written: "lon" or "lat" as degrees, "km" for metres shown in km, or
+    #: "" as plain numbers.
+    kind: str = ""
+    #: Whether the coordinate belongs on the y axis, as a height or a depth does.
+    vertical: bool = False
+    #: Whether values grow downwards when the coordinate is on the y axis.
+    downwards: bool = False
+
+    @classmethod
+    def of(cls, selection: Selection, location: Location) -> Scale:
+        """Choose the scale for one of the sites' coordinates."""
+        down = grows_downwards(location.name, selection.ds[location.name].variable)
+        if down or location.role == "z":
+            return cls(location_label(location), "", True, down)
+        if selection.is_on_earth(location):
+            return cls("", location.role)
+        if location.units == "m" and np.nanmax(abs(location.variable.values)) > 1e4:
+            return cls(with_units(location.name, "km"), "km")
+        return cls(location_label(location))
+
+    def mark(self, axis: Axis) -> None:
+        """Set the label and ticks of a matplotlib axis, whose limits must be set first."""
+        from matplotlib import ticker
+
+        # Labels such as 122.48°W are long, and would touch at matplotlib's spacing.
+        count = int(
+            np.clip(length(axis) / (0.9 if axis is axis.axes.xaxis else 0.4), 2, 5)
+        )
+        spaced = ticker.MaxNLocator(count, steps=[1, 2, 4, 5, 10])
+        axis.set_label_text(plain(self.label))
+        if self.downwards and axis is axis.axes.yaxis:
+            axis.set_inverted(True)
+        if self.kind in ("lon", "lat"):
+            span = np.ptp(axis.get_view_interval())
+            step = next((x for x in _DEGREES if span <= 4.2 * x), 180)
+            axis.set_major_locator(
+                ticker.MultipleLocator(step) if span > 45 else spaced
+            )
+            axis.set_major_formatter(lambda x, _: in_degrees(x, self.kind))
+        elif self.kind == "km":
+            axis.set_major_locator(spaced)
+            axis.set_major_formatter(lambda x, _: f"{x / 1000:.10g}".replace("-", "−"))
+        elif isinstance(
+            formatter := axis.get_major_formatter(), ticker.ScalarFormatter
+        ):
+            formatter.set_useOffset(False)
+            formatter.set_powerlimits((-7, 10))
+            if np.abs(axis.get_view_interval()).max() > 1e4:
+                axis.set_major_locator(spaced)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,11 +158,11 @@ class PlotAxis:
 def space_axis(selection: Selection, dim: Hashable) -> PlotAxis:
     """Lay out a space dimension: a grid's axis by its coordinate, or stations evenly."""
     entries, grid = selection.index[dim], selection.field.space.grid.get(dim)
-    ones = np.ones(len(entries) - 1, dtype=np.int64)
     if grid is None:
         return _side_by_side(selection, dim)
     own = next((x for x in selection.locations if x.variable.dims == (dim,)), None)
     if own is None:
+        ones = np.ones(len(entries) - 1, dtype=np.int64)
         return PlotAxis(
             entries, entries.astype(float), ones, Scale(with_units(dim, "cells"))
         )

@@ -41,9 +41,11 @@ def scree(
     else:
         axes.set_ylim(0, 1.08 * strength.max())
     if n_signals is not None:
-        label = signals_in_words(n_signals)
         axes.axvline(
-            n_signals + 0.5, color=canvas.POSITIVE, linestyle="--", label=label
+            n_signals + 0.5,
+            color=canvas.POSITIVE,
+            linestyle="--",
+            label=signals_in_words(n_signals),
         )
         axes.legend()
     axes.set(xlabel="component", xlim=(0.4, len(strength) + 0.6))

@@ -15,8 +15,7 @@ import numpy as np
 from xsbss._checks import quoted
 from xsbss._plot import canvas
 from xsbss._plot.canvas import Colours, Panels, Target
-from xsbss._plot.plot_axes import PlotAxis, space_axis, time_axis_of
-from xsbss._plot.scales import Scale
+from xsbss._plot.plot_axes import PlotAxis, Scale, space_axis, time_axis_of
 from xsbss._plot.search import slice_with_data, slices_over_time
 from xsbss._plot.selection.captions import whereabouts
 from xsbss._plot.selection.longitudes import in_one_piece

@@ -43,8 +43,7 @@ def variogram(
     found = variogram_of(selection, kinds, max_distance, max_lag)
     curves = [] if kinds == ["surface"] else kriging.curves(selection.components)
     by_distance = with_units("distance", selection.geometry.metric.units)
-    step = selection.field.time_axis.label
-    by_lag = with_units("lag", steps_in_words(step))
+    by_lag = with_units("lag", steps_in_words(selection.field.time_axis.label))
     columns = len(kinds) if len(kinds) > 1 else 2
     count = len(selection.components) * len(kinds)
     panels = Panels.of(ax, count, columns=columns, size=(3.5, 2.4))
