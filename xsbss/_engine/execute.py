@@ -57,10 +57,13 @@ class Progress:
 
     def bar(self, total: int) -> Any:
         """Open a tqdm bar of ``total`` steps, which is disabled unless it is wanted."""
-        delay = 0 if self.show else _SECONDS_BEFORE_BAR
-        layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-        options = {"delay": delay, "bar_format": layout, "disable": not self.wanted}
-        return tqdm(total=total, desc=self.label, **options)
+        return tqdm(
+            total=total,
+            desc=self.label,
+            delay=0 if self.show else _SECONDS_BEFORE_BAR,
+            bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}",
+            disable=not self.wanted,
+        )
 
 
 def cluster_client() -> Any:
@@ -111,8 +114,7 @@ def execute_each(
         tasks = [(_boxed, key) for key in totals] + [(_tick, key) for key in ticks]
         name = f"xsbss-result-{uuid.uuid4().hex}"
         graph.update({(name, i): task for i, task in enumerate(tasks)})
-        layers = HighLevelGraph.from_collections(name, graph, dependencies=arrays)
-        array = da.Array(layers, name, ((1,) * len(tasks),), meta=np.empty(0, object))
+        array = lazy_array(graph, name, ((1,) * len(tasks),), np.dtype(object), arrays)
         if client is not None:
             yield from _as_they_finish(client, array, len(totals), progress)
             return
@@ -120,6 +122,21 @@ def execute_each(
             results = list(array.compute())
     while results:
         yield len(results) - 1, results.pop()
+
+
+def lazy_array(
+    graph: Graph,
+    name: str,
+    chunks: tuple[tuple[int, ...], ...],
+    dtype: np.dtype[Any],
+    reads: Sequence[Any],
+) -> da.Array:
+    """Wrap a graph as a dask array, whose chunks are the keys ``(name, *position)``.
+
+    ``reads`` are the dask arrays that the graph depends on.
+    """
+    layers = HighLevelGraph.from_collections(name, graph, reads)
+    return da.Array(layers, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
 
 
 @contextmanager
@@ -198,12 +215,9 @@ def local_bar(progress: Progress, total: int = 0) -> Iterator[None]:
     def start(_: Graph, state: dict[str, Any]) -> None:
         bar.total = len(state["ready"]) + len(state["waiting"])
 
-    def done(*_: object) -> None:
-        bar.update()
-
     with (
         progress.bar(max(total, 1)) as bar,
-        dask.callbacks.Callback(start_state=start, posttask=done),
+        dask.callbacks.Callback(start_state=start, posttask=lambda *_: bar.update()),
     ):
         yield
 

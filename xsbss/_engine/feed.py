@@ -42,12 +42,14 @@ class Feed:
         self._source, self._name = source, uuid.uuid4().hex
         #: Along each dimension: where each chunk starts, and where the last ends.
         self.edges = [np.cumsum((0, *sizes)) for sizes in lengths]
-        arrays = [*source.values, *([] if source.weights is None else [source.weights])]
-        self._arrays = arrays
+        self._arrays = [
+            *source.values,
+            *([] if source.weights is None else [source.weights]),
+        ]
         #: The dask arrays that the tasks read; None if the data are in memory.
         self.lazy: list[Any] | None = None
         if source.is_lazy:
-            self._arrays = self.lazy = [chunking.apply(x, lengths) for x in arrays]
+            self.lazy = [chunking.apply(x, lengths) for x in self._arrays]
         #: Graph entries for the parts of the baseline that the tasks read. They
         #: accumulate as tasks are built, and the caller must add them to its graph.
         self.maps: Graph = {}

@@ -112,11 +112,12 @@ def spread(
     lazy = lazy or cluster_client() is not None
     name = uuid.uuid4().hex
     shared, total = f"xsbss-job-{name}", f"xsbss-total-{name}"
-    graph: Graph = {shared: work}
-    results = [(f"xsbss-batch-{name}", i) for i in range(len(items))]
-    for key, item in zip(results, items, strict=True):
-        graph[key] = (partial(_call, item), shared)
-    graph[total] = (np.concatenate, results)
+    batches = {
+        (f"xsbss-batch-{name}", i): (partial(_call, item), shared)
+        for i, item in enumerate(items)
+    }
+    results = list(batches)
+    graph: Graph = {shared: work, **batches, total: (np.concatenate, results)}
     return np.asarray(execute(graph, total, results, [] if lazy else None, progress))
 
 
@@ -145,11 +146,8 @@ def _work(
 ) -> Any:
     """Run the job on ``chunks``, which are a chunk and then the slices of its halo."""
     core, *halo = attach(chunks, maps)
-    chunk, transform = (
-        HaloChunk(core, halo, shared.time, shared.space),
-        shared.job.transform,
-    )
-    return shared.job.work(chunk.transformed(transform) if transform else chunk)
+    chunk, job = HaloChunk(core, halo, shared.time, shared.space), shared.job
+    return job.work(chunk.transformed(job.transform) if job.transform else chunk)
 
 
 def _merge(*results: Any) -> Any:

@@ -1,15 +1,15 @@
 """Mapping a function over a source's chunks, lazily if the source is lazy."""
 
+import operator
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import dask.array as da
 import numpy as np
-from dask.highlevelgraph import HighLevelGraph
 
 from xsbss._engine import chunking
-from xsbss._engine.execute import Graph
+from xsbss._engine.execute import Graph, lazy_array
 from xsbss._engine.feed import Feed
 from xsbss._engine.source import AnyArray, Chunk, Source
 from xsbss._typing import Array
@@ -33,27 +33,10 @@ def map_chunks(
     feed, name = Feed(source, lengths), f"xsbss-map-{uuid.uuid4().hex}"
     shared = f"xsbss-job-{uuid.uuid4().hex}"
     graph: Graph = {shared: func}
-    graph |= {(name, 0, *at): feed.task(at, _call, shared) for at in feed.positions()}
+    graph |= {
+        (name, 0, *at): feed.task(at, operator.call, shared) for at in feed.positions()
+    }
     # The graph must hold the baseline itself: it may be computed anywhere, at any time.
     return lazy_array(
         graph | feed.maps, name, ((rows,), *lengths), dtype, feed.lazy or ()
     )
-
-
-def lazy_array(
-    graph: Graph,
-    name: str,
-    chunks: chunking.ChunkSizes,
-    dtype: np.dtype[Any],
-    reads: Sequence[AnyArray],
-) -> AnyArray:
-    """Wrap a graph as a dask array, whose chunks are the keys ``(name, *position)``.
-
-    ``reads`` are the dask arrays that the graph depends on.
-    """
-    layers = HighLevelGraph.from_collections(name, graph, reads)
-    return da.Array(layers, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
-
-
-def _call(func: Callable[[Chunk], Array], chunk: Chunk) -> Array:
-    return func(chunk)

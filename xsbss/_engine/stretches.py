@@ -14,9 +14,8 @@ from typing import Any, Generic, TypeAlias, TypeVar
 import numpy as np
 
 from xsbss._engine.chunking import ChunkSizes
-from xsbss._engine.execute import Graph, Progress, execute_each
+from xsbss._engine.execute import Graph, Progress, execute_each, lazy_array
 from xsbss._engine.feed import Feed, Position
-from xsbss._engine.mapping import lazy_array
 from xsbss._engine.source import AnyArray, Chunk, Source
 from xsbss._geometry.axis import TIME
 from xsbss._typing import Array

@@ -88,9 +88,12 @@ class Sums:
         total = self.weight + other.weight
         share = (other.weight / np.where(total > 0, total, 1.0))[..., None]
         center = self.mean * (1 - share) + other.mean * share
-        products = self.about(center).products + other.about(center).products
-        norms, count = self.norms + other.norms, self.count + other.count
-        return Sums(center, products, norms, count)
+        return Sums(
+            center=center,
+            products=self.about(center).products + other.about(center).products,
+            norms=self.norms + other.norms,
+            count=self.count + other.count,
+        )
 
     def __getitem__(self, key: Array | int) -> Sums:
         return Sums(*(getattr(self, item.name)[key] for item in fields(self)))

@@ -64,12 +64,10 @@ class Partition:
 
         ``index`` gives the box's entries along each dimension.
         """
-        parts = (addend[i] for addend, i in zip(self.addends, index, strict=True))
-        blocks = np.asarray(sum(np.ix_(*parts)))
-        return blocks % self.modulus if self.modulus else blocks
+        return self.blocks_at(np.ix_(*index))
 
-    def blocks_at(self, at: Ints) -> Ints:
-        """Return the block numbers ``(sample,)`` at the indices ``(dimension, sample)``."""
+    def blocks_at(self, at: Ints | Sequence[Ints]) -> Ints:
+        """Return the block numbers ``(...)`` at the indices ``(dimension, ...)``."""
         blocks = np.asarray(sum(a[i] for a, i in zip(self.addends, at, strict=True)))
         return blocks % self.modulus if self.modulus else blocks
 

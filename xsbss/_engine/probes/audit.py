@@ -64,8 +64,11 @@ class Spread:
         return cls(np.nan, np.nan, suspects)
 
     def __add__(self, other: Spread) -> Spread:
-        low, high = np.fmin(self.low, other.low), np.fmax(self.high, other.high)
-        return Spread(float(low), float(high), self.suspects + other.suspects)
+        return Spread(
+            low=float(np.fmin(self.low, other.low)),
+            high=float(np.fmax(self.high, other.high)),
+            suspects=self.suspects + other.suspects,
+        )
 
 
 def refuse_fill_values(names: Sequence[Hashable], values: Sequence[Array]) -> None:
@@ -133,8 +136,11 @@ class WeightRange:
         return cls(weights.min(initial=0), weights.max(initial=0), undefined)
 
     def __add__(self, other: WeightRange) -> WeightRange:
-        low, high = min(self.low, other.low), max(self.high, other.high)
-        return WeightRange(low, high, self.undefined or other.undefined)
+        return WeightRange(
+            low=min(self.low, other.low),
+            high=max(self.high, other.high),
+            undefined=self.undefined or other.undefined,
+        )
 
     def check(self) -> None:
         """Refuse weights that are undefined, or negative by more than rounding."""

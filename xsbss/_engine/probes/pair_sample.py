@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -65,9 +65,7 @@ class PairSample:
 
     def of_kernels(self, kept: Bools) -> PairSample:
         """Select the pairs of the kernels where the mask ``kept`` is true."""
-        partners, masses = self.partners[:, kept], self.masses[kept]
-        others = self.replicates, self.n_replicates
-        return PairSample(self.anchors, self.weights, partners, masses, *others)
+        return replace(self, partners=self.partners[:, kept], masses=self.masses[kept])
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,12 +118,15 @@ class PairPlan:
         for part in parts:
             values[:, part.points], weights[part.points] = part.values, part.weights
         end = (1 + kernels) * n
-        masses = self.masses * weights[:n] * weights[n:end].reshape(kernels, n)
-        partners = values[:, n:end].reshape(p, kernels, n)
         count = len(spread_over(self.shape[0], _REPLICATES))
-        replicates = values[:, end:].reshape(p, count, (size - end) // count)
-        anchors = values[:, :n], weights[:n]
-        return PairSample(*anchors, partners, masses, replicates, self.shape[0])
+        return PairSample(
+            anchors=values[:, :n],
+            weights=weights[:n],
+            partners=values[:, n:end].reshape(p, kernels, n),
+            masses=self.masses * weights[:n] * weights[n:end].reshape(kernels, n),
+            replicates=values[:, end:].reshape(p, count, (size - end) // count),
+            n_replicates=self.shape[0],
+        )
 
 
 def _stratified(shape: Sequence[int], most: int, rng: np.random.Generator) -> Ints:

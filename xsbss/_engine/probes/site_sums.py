@@ -77,9 +77,12 @@ class SiteSums:
         return cls(moments, placed(np.array(weighted)), low, high)
 
     def __add__(self, other: SiteSums) -> SiteSums:
-        low, high = np.fmin(self.low, other.low), np.fmax(self.high, other.high)
-        moments = add(self.moments, other.moments)
-        return SiteSums(moments, self.weighted + other.weighted, low, high)
+        return SiteSums(
+            moments=add(self.moments, other.moments),
+            weighted=self.weighted + other.weighted,
+            low=np.fmin(self.low, other.low),
+            high=np.fmax(self.high, other.high),
+        )
 
     @property
     def _count(self) -> Floats:
