@@ -11,7 +11,7 @@ from xsbss._cf.values.features import UNNAMED
 from xsbss._engine.blocks.axes import BlockSize
 from xsbss._engine.execute import Progress
 from xsbss._fit import steps as fitting
-from xsbss._fit.options import FitOptions
+from xsbss._fit.steps import FitOptions
 from xsbss._messages import Message
 from xsbss._methods.options import Kernels, MethodOptions, Robust, ScatterName
 from xsbss._model import Model

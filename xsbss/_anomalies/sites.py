@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xsbss._cf.arrays import plain
-from xsbss._cf.inventory import Entry, Inventory
+from xsbss._cf.inventory import Entry, Inventory, counterpart
 from xsbss._cf.layout import Layout
 from xsbss._cf.options import DataOptions
 from xsbss._cf.space.locations import fixed_in_space
@@ -138,14 +138,9 @@ def _key(
         for x in usable
         if role and theirs.roles.get(x.name) == role and x.name not in ours.entries
     ]
-    if len(alike := [x for x in alike if x.dims] or alike) > 1:
-        raise ValueError(
-            f"{quoted([x.name for x in alike])} could each be the model's {entry.name!r}. "
-            "Rename the right one to that."
-        )
-    if not alike:
+    if (other := counterpart(entry.name, alike)) is None:
         return None
-    (other,), mine = alike, entry.variable.to_base_variable()
+    mine = entry.variable.to_base_variable()
     if set(entry.dims) < set(other.dims):
         variable = fixed_in_space(other.name, other.variable, entry.dims)
     else:

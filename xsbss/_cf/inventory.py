@@ -13,6 +13,7 @@ from xsbss._cf import bookkeeping, conventions
 from xsbss._cf.attributes import named_in
 from xsbss._cf.conventions import ROLES
 from xsbss._cf.options import DataOptions
+from xsbss._checks import quoted
 
 #: The ``Entry.kind`` of a variable that holds text or other objects.
 TEXT = "text"
@@ -175,3 +176,17 @@ def _entry(
         units=conventions.units_of(name, variable),
         area=bookkeeping.named_area(variable),
     )
+
+
+def counterpart(name: Hashable, candidates: list[Entry]) -> Entry | None:
+    """Choose the entry of other data that stands for a model's coordinate ``name``.
+
+    A candidate with dimensions is preferred to a scalar. Raises if several remain.
+    """
+    candidates = [x for x in candidates if x.dims] or candidates
+    if len(candidates) > 1:
+        raise ValueError(
+            f"{quoted([x.name for x in candidates])} could each be the model's {name!r}. "
+            "Rename the right one to that."
+        )
+    return candidates[0] if candidates else None

@@ -103,7 +103,7 @@ def execute_each(
     if arrays is None:
         alone = len(steps) == 1 or dask.base.get_scheduler() is dask.local.get_sync
         get: Any = dask.local.get_sync if alone else dask.threaded.get
-        with one_blas_thread(), local_bar(progress, len(graph) - 1):
+        with one_blas_thread(), local_bar(progress):
             results = list(get(graph, list(totals)))
     else:
         # As chunks of an array, the results get dask's array optimisations. The
@@ -206,7 +206,7 @@ def _as_they_finish(
 
 
 @contextmanager
-def local_bar(progress: Progress, total: int = 0) -> Iterator[None]:
+def local_bar(progress: Progress) -> Iterator[None]:
     """Show a progress bar for the tasks that dask runs in this process."""
     if not progress.wanted:
         yield
@@ -216,7 +216,7 @@ def local_bar(progress: Progress, total: int = 0) -> Iterator[None]:
         bar.total = len(state["ready"]) + len(state["waiting"])
 
     with (
-        progress.bar(max(total, 1)) as bar,
+        progress.bar(1) as bar,
         dask.callbacks.Callback(start_state=start, posttask=lambda *_: bar.update()),
     ):
         yield

@@ -5,7 +5,7 @@ rebuilds a fit's problem from its result, for inference that needs the data agai
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
 
@@ -13,17 +13,17 @@ import numpy as np
 import xarray as xr
 
 from xsbss._anomalies.alignment import baseline_of
-from xsbss._anomalies.anomalies import reads_times
+from xsbss._anomalies.anomalies import Anomalies, reads_times
 from xsbss._anomalies.climatology import Climatology
 from xsbss._anomalies.recipe import usual_designs
 from xsbss._baseline.design_matrix import DesignMatrix
 from xsbss._cf.field import Field, read_field
+from xsbss._cf.options import DataOptions
 from xsbss._checks import some_of, warn
 from xsbss._engine.execute import Progress
 from xsbss._engine.scatter import SCATTERS
 from xsbss._fit import trust
 from xsbss._fit.data_step import counted_in_other_steps, with_step_of_data
-from xsbss._fit.options import FitOptions
 from xsbss._fit.result import FitResult, Record, Settings, SlowShares
 from xsbss._fit.screening import doubtful_fills, screen
 from xsbss._fit.storage import is_unstored
@@ -36,6 +36,7 @@ from xsbss._messages import Message
 from xsbss._methods.findings import RawPass
 from xsbss._methods.first_pass import FirstPass, first_pass, refuse_empty, refuse_unfit
 from xsbss._methods.method import Method
+from xsbss._methods.options import Kernels, MethodOptions
 from xsbss._methods.problem import Problem
 from xsbss._methods.solution import Solution
 from xsbss._methods.table import method_for
@@ -44,6 +45,21 @@ from xsbss._methods.whitening import with_unit_variance
 #: A record of at most this many times gets no shares of trends. A line through so few
 #: times holds much of any slow change, including a seasonal one.
 _SHORT = 12
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FitOptions:
+    """The arguments of ``ds.sbss.fit``, grouped by the step that uses them."""
+
+    #: How to read the Dataset.
+    data: DataOptions
+    #: The baseline to subtract, if any.
+    anomalies: Anomalies | None
+    #: How to separate the variables.
+    method: MethodOptions
+    #: The kernels as the user gave them, for the method to check; None for the defaults.
+    kernels: Kernels | None
+    progress: Progress
 
 
 def fit(ds: xr.Dataset, options: FitOptions) -> FitResult:

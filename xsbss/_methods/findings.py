@@ -17,7 +17,6 @@ from xsbss._engine.graph import Job, add, reduce
 from xsbss._engine.probes.audit import Spread, WeightRange
 from xsbss._engine.probes.gaps import SampledGaps, sites_with_baseline
 from xsbss._engine.probes.pair_sample import PairPlan, PairSample
-from xsbss._engine.probes.removed import PooledSums
 from xsbss._engine.probes.site_sums import SiteSums
 from xsbss._engine.probes.sites import SiteSample
 from xsbss._engine.probes.values import SampledValues
@@ -37,8 +36,7 @@ class Findings:
     blocks: BlockSums | None
     #: Sums along time at a fixed sample of sites; None if the data have a single time.
     site_sums: SiteSums | None
-    #: Sums over time and replicates at such sites; None for a single time or replicate.
-    pooled_sums: PooledSums | None
+
     #: The gaps and weights at a fixed sample of sites; None without a baseline.
     gaps: SampledGaps | None
     #: The range of the weights; None without weights.
@@ -84,7 +82,6 @@ class RawPass:
             doubtful=doubtful,
             summation=problem.summation(problem.fixed_blocks.partition, fold=True),
             site_sums=SiteSums.job(source, means).work,
-            pooled_sums=PooledSums.job(source, means).work,
             values=SampledValues.taker(source),
             gap_sites=None
             if baseline is None
@@ -124,7 +121,6 @@ class _Reader:
     doubtful: Sequence[Floats]
     summation: Summation
     site_sums: Callable[[HaloChunk], SiteSums | None]
-    pooled_sums: Callable[[HaloChunk], PooledSums | None]
     values: Callable[[Chunk], SampledValues]
     gap_sites: SiteSample | None
     has_period: bool
@@ -141,7 +137,6 @@ class _Reader:
         return Findings(
             blocks=blocks,
             site_sums=self.site_sums(chunk),
-            pooled_sums=self.pooled_sums(chunk),
             gaps=None if sites is None else SampledGaps.of(sites, core, gapless),
             weights=WeightRange.of(core),
             spreads=spreads,

@@ -14,7 +14,7 @@ from xsbss._engine.blocks.fixed import FixedBlocks
 from xsbss._engine.fit_baseline import MANY_LOST
 from xsbss._engine.probes.gaps import SampledGaps
 from xsbss._engine.probes.pair_sample import PairSample
-from xsbss._engine.probes.removed import PooledSums, is_removed
+from xsbss._engine.probes.removed import is_removed
 from xsbss._engine.probes.site_sums import SiteSums
 from xsbss._engine.sums import BlockSums, Sums
 from xsbss._geometry.defaults import why_no_pairs
@@ -36,9 +36,8 @@ class FirstPass(NamedTuple):
     #: The kernels' sums for each fixed block that holds samples.
     blocks: BlockSums
     fixed_blocks: FixedBlocks
-    #: The results of three probes; ``Findings`` says when the first two are None.
+    #: The results of two probes. The first is None if the data have a single time.
     site_sums: SiteSums | None
-    pooled_sums: PooledSums | None
     pair_sample: PairSample
     #: ``(kernel,)``: the bias that subtracting the baseline adds to the sum
     #: ``Σ f uᵢ uⱼ`` of white noise of variance 1.
@@ -53,7 +52,7 @@ class FirstPass(NamedTuple):
         if self.site_sums is None:
             return False
         variances = np.diag(self.problem.scatter.matrices(self.sums)[0])
-        return is_removed(self.site_sums, self.pooled_sums, variances) is not False
+        return is_removed(self.site_sums, variances) is not False
 
     def variance(self, blocks: BlockSums, parts: Floats) -> Floats | None:
         """Estimate the variance of a sum from each fixed block's part of it.
@@ -127,7 +126,6 @@ def first_pass(raw: RawPass, *, drop_empty: bool) -> FirstPass:
         blocks=blocks,
         fixed_blocks=raw.problem.fixed_blocks,
         site_sums=findings.site_sums,
-        pooled_sums=findings.pooled_sums,
         pair_sample=pairs,
         bias=sums.weight * bias,
         removed=sizes,

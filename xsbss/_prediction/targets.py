@@ -8,11 +8,12 @@ import numpy as np
 import xarray as xr
 
 from xsbss._cf.field import Field
-from xsbss._cf.inventory import Entry, Inventory
+from xsbss._cf.inventory import Entry, Inventory, counterpart
 from xsbss._cf.options import DataOptions
 from xsbss._cf.space.locations import (
     Location,
     location_like,
+    refuse_missing,
 )
 from xsbss._cf.tidy import tidied
 from xsbss._cf.time.scale import TimeScale
@@ -56,6 +57,7 @@ def read_targets(
 
     times = None
     if (entry := found.get(timescale.name)) is not None:
+        refuse_missing(entry.name, entry.variable)
         times = timescale.read(entry)
         frame = frame.assign_coords({entry.name: _relabelled(entry.variable, times)})
     places = None
@@ -124,12 +126,7 @@ def _match(
         counted = xr.Dataset(coords={name: np.arange(inventory.sizes[name])})
         return Inventory(counted, DataOptions())[name]
     alike = [x for x in inventory.coordinates if x.role == role and x.name not in taken]
-    if len(alike := [x for x in alike if x.dims] or alike) > 1:
-        raise ValueError(
-            f"{quoted([x.name for x in alike])} could each be the model's {name!r}. "
-            "Rename the right one to that."
-        )
-    return alike[0] if alike else None
+    return counterpart(name, alike)
 
 
 def _why_unusable(

@@ -11,14 +11,17 @@ import xarray as xr
 
 from xsbss._cf.inventory import Entry, Inventory
 from xsbss._cf.layout import Layout
-from xsbss._cf.missing import LARGEST_COORDINATE, refuse_missing
 from xsbss._cf.values.units import require_same_units
-from xsbss._checks import call, quoted
+from xsbss._checks import call, dropping_missing, quoted
 from xsbss._messages import Message
 from xsbss._typing import Floats
 
 #: The largest absolute values that still pass for degrees of longitude and latitude.
 MOST_LONGITUDE, MOST_LATITUDE = 400, 90.001
+
+#: The magnitude beyond which a coordinate is taken for a fill value. The usual large
+#: fill values start at 1e20, or just below it after rounding.
+LARGEST_COORDINATE = 9e19
 
 
 @dataclass(frozen=True, eq=False)
@@ -239,3 +242,28 @@ def own_coordinate(inventory: Inventory, dim: Hashable) -> Location:
         return Location(dim, xr.Variable([dim], cells), role_name, "cells")
     values = _without_fills(dim, entry.variable)
     return Location(dim, xr.Variable([dim], values), role_name, entry.units.text)
+
+
+def refuse_missing(name: Hashable, variable: xr.Variable) -> None:
+    """Raise if a coordinate in ``at`` has no values, or holds NaN, NaT or a fill value."""
+    missing = variable.isnull().values
+    if variable.dtype.kind in "iuf":
+        missing = ~(np.abs(variable.values) < LARGEST_COORDINATE)
+    if not variable.size:
+        raise ValueError(f"{name!r} in at is empty. Give at least one value.")
+    if missing.any():
+        how = "Drop them"
+        if variable.ndim == 1:
+            how += Message(
+                ", as with {dropping}",
+                dropping=dropping_missing(name, variable.dims[0]),
+            )
+        raise ValueError(
+            Message(
+                "{name!r} in at is missing at {count:,} of {size:,} points. {how}.",
+                name=name,
+                count=missing.sum(),
+                size=missing.size,
+                how=how,
+            )
+        )

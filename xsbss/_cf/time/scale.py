@@ -11,7 +11,6 @@ import xarray as xr
 from xsbss._cf.attributes import attribute
 from xsbss._cf.inventory import Entry
 from xsbss._cf.layout import Layout
-from xsbss._cf.missing import refuse_missing
 from xsbss._cf.time.dates import as_dates, as_numbers, dates_like, seconds_between
 from xsbss._cf.time.time_axis import TimeAxis
 from xsbss._cf.values.units import require_same_units
@@ -61,7 +60,7 @@ class TimeScale:
             entry.variable.to_base_variable(),
             self.stamps,
         )
-        refuse_missing(name, variable)
+
         values, own, units = (
             variable.values,
             self.variable,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,19 +11,28 @@ import numpy as np
 from xsbss._baseline.design_matrix import DesignMatrix
 from xsbss._engine.graph import Job, add
 from xsbss._engine.probes.sites import SiteSample
-from xsbss._engine.source import Source
+from xsbss._engine.source import Chunk, Source
 from xsbss._engine.tiles import HaloChunk
 from xsbss._geometry.axis import TIME
+from xsbss._indexing import low_discrepancy
 from xsbss._typing import Array, Bools, Floats
 
 #: The number of sampled sites. It gives a variance between sites to about 6%, at
 #: negligible cost.
 SITES = 512
 
+#: The fewest sites that are read in every replicate, so that some lie outside any mask.
+_LEAST_SITES = 64
+
+
+#: The number of control groups of times, which follow no calendar. Their means vanish
+#: only if the replicates' mean was subtracted at every time.
+_ARBITRARY_GROUPS = 8
+
 
 @dataclass(frozen=True, eq=False)
 class SiteSums:
-    """Sums over time at a fixed sample of sites, in the first replicate."""
+    """Sums over time at a fixed sample of sites, in the first replicate unless pooled."""
 
     #: For each design matrix, ``(2, variable, group, site)``: the sum of the finite
     #: values in each group of times, then their count.
@@ -35,6 +44,9 @@ class SiteSums:
     #: none.
     low: Floats
     high: Floats
+    #: The moments again, but summed over all replicates at a smaller sample of sites. An
+    #: extra last item is for the control groups. None if there is a single replicate.
+    pooled: tuple[Floats, ...] | None
 
     @classmethod
     def job(
@@ -45,15 +57,28 @@ class SiteSums:
         ``designs`` are the design matrices, without smooth terms, whose groups are
         summed.
         """
-        sites = SiteSample.spread((1, *source.shape[2:]), SITES)
-        return Job(partial(cls._of, sites, designs))
+        replicates, steps, *space = source.shape
+        sites, pooled = SiteSample.spread((1, *space), SITES), None
+        if replicates > 1:
+            shared = SiteSample.spread(
+                (1, *space), max(SITES // replicates, _LEAST_SITES)
+            )
+            labels = low_discrepancy(np.arange(steps)) * _ARBITRARY_GROUPS
+            control = DesignMatrix.of_groups(labels.astype(np.int64))
+            series = shared.in_each(replicates)
+            pooled = partial(_pooled_moments, series, len(shared), [*designs, control])
+        return Job(partial(cls._of, sites, designs, pooled))
 
     @classmethod
     def _of(
-        cls, sites: SiteSample, designs: Sequence[DesignMatrix], chunk: HaloChunk
+        cls,
+        sites: SiteSample,
+        designs: Sequence[DesignMatrix],
+        pooled: Callable[[Chunk], tuple[Floats, ...]] | None,
+        chunk: HaloChunk,
     ) -> SiteSums | None:
         here, points = sites.in_chunk(core := chunk.core)
-        if len(chunk.time) < 2 or not len(here):
+        if len(chunk.time) < 2 or not (len(here) or pooled):
             return None
         x, times = core.samples_at(points), core.index[TIME]
         finite = np.isfinite(x)
@@ -74,7 +99,13 @@ class SiteSums:
         own = (design.at(times) for design in designs)
         moments = tuple(placed(np.array([b.moments(y) for y in rows])) for b in own)
         low, high = (placed(end.reduce(x, 1), np.nan) for end in (np.fmin, np.fmax))
-        return cls(moments, placed(np.array(weighted)), low, high)
+        return cls(
+            moments,
+            placed(np.array(weighted)),
+            low,
+            high,
+            pooled(core) if pooled else None,
+        )
 
     def __add__(self, other: SiteSums) -> SiteSums:
         return SiteSums(
@@ -82,6 +113,7 @@ class SiteSums:
             weighted=self.weighted + other.weighted,
             low=np.fmin(self.low, other.low),
             high=np.fmax(self.high, other.high),
+            pooled=add(self.pooled, other.pooled),
         )
 
     @property
@@ -123,3 +155,18 @@ class SiteSums:
         spread = np.where(spread > 1e-12 * w, spread, np.inf)
         explained = (rows @ (np.array(xt) - x * t / w)) ** 2 / spread
         return np.asarray(explained.sum(axis=1) / (w.sum() or 1))
+
+
+def _pooled_moments(
+    series: SiteSample, n_sites: int, designs: Sequence[DesignMatrix], chunk: Chunk
+) -> tuple[Floats, ...]:
+    """Sum a chunk's series over the replicates, each of which has the same ``n_sites``."""
+    here, points = series.in_chunk(chunk)
+    x = chunk.samples_at(points)
+    rows = np.array([np.where(np.isfinite(x), x, 0.0), np.isfinite(x)])
+    moments = []
+    for design in designs:
+        own = design.at(chunk.index[TIME]).moments(rows)
+        moments.append(np.zeros((*own.shape[:-1], n_sites)))
+        np.add.at(moments[-1].T, here % n_sites, own.T)
+    return tuple(moments)
