@@ -1,11 +1,9 @@
 """A fitted baseline with xarray's labels: fitting it, and showing it to the user."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -50,7 +48,7 @@ class Climatology:
     slopes: Sequence[xr.Variable]
 
     @classmethod
-    def of(cls, anomalies: Anomalies, field: Field, progress: Progress) -> Climatology:
+    def of(cls, anomalies: Anomalies, field: Field, progress: Progress) -> Self:
         """Fit each feature's baseline, in one pass over the data."""
         columns = columns_for(anomalies, field)
         design = design_for(columns, field, advise=True)

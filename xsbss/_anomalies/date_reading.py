@@ -4,11 +4,9 @@ A stamp is the value of the time coordinate. It may lie anywhere within its time
 and may jitter about a regular step.
 """
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -58,7 +56,7 @@ class DateReading:
     stamps_name_groups: bool = True
 
     @classmethod
-    def of(cls, by: str, ds: xr.Dataset, name: Hashable, stamps: Array) -> DateReading:
+    def of(cls, by: str, ds: xr.Dataset, name: Hashable, stamps: Array) -> Self:
         """Learn the rules from the fit's own stamps, for the calendar grouping ``by``."""
         shifts = seconds_to_middles(ds, name, stamps)
         usual = 0.0 if shifts is None else float(np.median(shifts))

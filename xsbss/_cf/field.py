@@ -125,9 +125,11 @@ class Field:
             time = Axis(np.sort(self.time_axis.steps))
         sizes = self.values[0].sizes
         values = tuple(as_array(v, self.layout, sizes, order) for v in self.values)
-        weights = None
-        if self.weights is not None:
-            weights = as_array(self.weights, self.layout, sizes, order)
+        weights = (
+            None
+            if self.weights is None
+            else as_array(self.weights, self.layout, sizes, order)
+        )
         return Source(self.features.labels, values, weights, time, self.geometry.axes)
 
     def describe(self) -> dict[str, str]:

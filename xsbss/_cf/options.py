@@ -1,10 +1,8 @@
 """The arguments that say how to read a Dataset."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Literal, Self, TypeAlias
 
 import xarray as xr
 
@@ -44,7 +42,7 @@ class DataOptions:
         stack: Names | None,
         pool: Names | None,
         weights: Weights | None,
-    ) -> DataOptions:
+    ) -> Self:
         """Build the options from the user's arguments, where one name may stand for a list."""
         return cls(
             variables=_names("variables", variables),

@@ -46,16 +46,6 @@ class Job(Generic[T]):
     #: A change of variables, applied to the chunk and its halo before ``work``.
     transform: Transform | None = None
 
-    @staticmethod
-    def together(*jobs: "Job[Any]") -> "Job[tuple[Any, ...]]":
-        """Combine jobs without transforms into one, whose result is a tuple of theirs."""
-        terms = tuple(term for job in jobs for term in job.terms)
-        return Job(partial(_each, [job.work for job in jobs]), terms)
-
-
-def _each(works: Sequence[Callable[[HaloChunk], Any]], chunk: HaloChunk) -> Any:
-    return tuple(work(chunk) for work in works)
-
 
 def reduce(source: Source, job: Job[T], progress: Progress) -> T:
     """Run ``job`` on every chunk with its halo, and merge the results.

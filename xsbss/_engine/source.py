@@ -1,11 +1,9 @@
 """The data as plain arrays: whole (``Source``), and in pieces (``Chunk``)."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -38,7 +36,7 @@ class Source:
     @classmethod
     def of_arrays(
         cls, values: Sequence[AnyArray], baseline: Baseline | None = None
-    ) -> Source:
+    ) -> Self:
         """Wrap arrays ``(replicate, time, *space)`` for work that pairs no samples.
 
         The source has no names or weights, and its axes have no gaps.
@@ -81,7 +79,7 @@ class Chunk:
         values: Sequence[Array],
         weights: Array | None = None,
         baseline: Baseline | None = None,
-    ) -> Chunk:
+    ) -> Self:
         """Wrap arrays ``(replicate, time, *space)`` in memory as a single chunk."""
         shape = values[0].shape
         return cls(
@@ -150,11 +148,11 @@ class Chunk:
             self.values, matrix, less=(center, self.baseline), compiled=self.compiled
         )
 
-    def with_values(self, values: Sequence[Array] | Array) -> Chunk:
+    def with_values(self, values: Sequence[Array] | Array) -> Self:
         """Replace the variables by ``(variable, *shape)``, and drop the baseline."""
         return replace(self, values=list(values), baseline=None)
 
-    def cut(self, index: tuple[Ints, ...]) -> Chunk:
+    def cut(self, index: tuple[Ints, ...]) -> Self:
         """Copy out the source's entries ``index``, so that the chunk can be freed."""
         assert self.baseline is None
         pairs = zip(self.index, index, strict=True)

@@ -101,7 +101,9 @@ def _window(start: int, stop: int, prepare: Callable[[Chunk], W], *chunks: Chunk
 
     values = list(map(joined, zip(*(chunk.values for chunk in chunks), strict=True)))
     replicate, _, *space = chunks[0].index
-    weights = None
-    if chunks[0].weights is not None:
-        weights = joined(chunk.sample_weights() for chunk in chunks)
+    weights = (
+        None
+        if chunks[0].weights is None
+        else joined(x.sample_weights() for x in chunks)
+    )
     return prepare(Chunk((replicate, np.arange(start, stop), *space), values, weights))

@@ -10,13 +10,11 @@ of ones. All rows are 0 at incomplete samples and empty slots, so a product of t
 vectors needs no mask.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -81,7 +79,7 @@ class Tile:
         key: Key = (..., times, *(span.core for span in self.window))
         return array[key]
 
-    def with_rows(self, u: Floats) -> Tile:
+    def with_rows(self, u: Floats) -> Self:
         """Return the tile with ``u``, ``(row, time slot, *window)``, as its samples."""
         return replace(self, u=u, _lagged={})
 
@@ -90,7 +88,7 @@ class Tile:
         if self.weights is not None:
             np.multiply(self.u, np.sqrt(self.weights), out=self.u)
 
-    def pieces(self, rows: int = 0) -> Iterator[Tile]:
+    def pieces(self, rows: int = 0) -> Iterator[Self]:
         """Split the own times into pieces that fit the cache, and yield a tile for each.
 
         The pieces share the tile's array. ``rows`` is the number of rows that the
@@ -204,7 +202,7 @@ class HaloChunk:
         assert result is not None
         return result
 
-    def transformed(self, transform: Transform) -> HaloChunk:
+    def transformed(self, transform: Transform) -> Self:
         """Apply ``transform`` to the chunk and to each slice of its halo."""
         halo = [transform(chunk) for chunk in self.halo]
         return replace(self, core=transform(self.core), halo=halo)

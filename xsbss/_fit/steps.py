@@ -231,9 +231,11 @@ def _first_passes(
     if given is not None:
         refuse_empty(problem)
     _warn_of_degrees(field, problem)
-    climatology = None
-    if options.anomalies is not None:
-        climatology = Climatology.of(options.anomalies, whole, progress)
+    climatology = (
+        None
+        if options.anomalies is None
+        else Climatology.of(options.anomalies, whole, progress)
+    )
 
     def summed(field: Field, problem: Problem) -> RawPass:
         if climatology is not None:

@@ -1,11 +1,9 @@
 """The pass that sums small blocks, from which the bootstrap and the diagnosis start."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
@@ -50,7 +48,7 @@ class Refitter:
     #: unless the method's ``BlockNeeds`` has ``by_block``.
     members: Array | None
 
-    def joined(self, counts: Array) -> Refitter:
+    def joined(self, counts: Array) -> Self:
         """Add up the blocks into new ones, as ``counts``, ``(new block, block)``, says."""
         further = self.further and self.further.combined(counts)
         members = None if self.members is None else counts @ self.members

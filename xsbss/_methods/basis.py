@@ -5,13 +5,11 @@ summed over all the data, but its weights on the operators are chosen from a fix
 sample of *slabs*: runs of consecutive times, or of entries of the first space axis.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Self, TypeAlias
 
 import numpy as np
 
@@ -61,7 +59,7 @@ class Basis:
     sampled: tuple[int, Bools]
 
     @classmethod
-    def of(cls, problem: Problem) -> Basis:
+    def of(cls, problem: Problem) -> Self:
         """Split the kernels into spatial and lag parts, and form all their products."""
         parts = [Part(SameSite(), {0: 1.0}), *itertools.chain(*problem.parts)]
         in_space = list(dict.fromkeys(part.spatial for part in parts))

@@ -16,7 +16,7 @@ from xsbss._baseline.design_matrix import DesignMatrix
 from xsbss._engine.graph import Job, add, reduce
 from xsbss._engine.probes.audit import Spread, WeightRange
 from xsbss._engine.probes.gaps import SampledGaps, sites_with_baseline
-from xsbss._engine.probes.pair_sample import PairPlan, PairSample
+from xsbss._engine.probes.pair_sample import PairPlan, PairSample, Picked
 from xsbss._engine.probes.site_sums import SiteSums
 from xsbss._engine.probes.sites import SiteSample
 from xsbss._engine.probes.values import SampledValues
@@ -83,15 +83,15 @@ class RawPass:
             summation=problem.summation(problem.fixed_blocks.partition, fold=True),
             site_sums=SiteSums.job(source, means).work,
             values=SampledValues.taker(source),
+            pairs=PairPlan.of(source, problem.operators),
             gap_sites=None
             if baseline is None
             else sites_with_baseline(source, baseline),
             has_period=baseline is not None and not baseline.design.in_period.all(),
         )
-        pairs = PairPlan.of(source, problem.operators)
-        job = Job.together(Job(reader, reader.summation.summand.terms), Job(pairs))
+        job = Job(reader, reader.summation.summand.terms)
         findings, picked = reduce(source, job, problem.progress.of("Fitting"))
-        return cls(problem, findings, pairs.sample(picked))
+        return cls(problem, findings, reader.pairs.sample(picked))
 
     @cached_property
     def total(self) -> Sums | None:
@@ -122,10 +122,12 @@ class _Reader:
     summation: Summation
     site_sums: Callable[[HaloChunk], SiteSums | None]
     values: Callable[[Chunk], SampledValues]
+    pairs: PairPlan
     gap_sites: SiteSample | None
     has_period: bool
 
-    def __call__(self, chunk: HaloChunk) -> Findings:
+    def __call__(self, chunk: HaloChunk) -> tuple[Findings, list[Picked]]:
+        """Return the findings, and what the chunk gives to the sample of pairs."""
         core, sites = chunk.core, self.gap_sites
         # The ranges come first, since taking them refuses fill values.
         spreads = tuple(map(Spread.of, self.names, core.values, self.doubtful))
@@ -143,4 +145,4 @@ class _Reader:
             values=self.values(core),
             n_finite=np.array(list(finite)) if blocks is None else None,
             n_complete=int(as_read.complete().sum()) if self.has_period else 0,
-        )
+        ), self.pairs(chunk)

@@ -4,13 +4,11 @@ A feature is one column of the problem: a variable, or one level of a variable u
 ``stack=``.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -61,7 +59,7 @@ class Features:
         names: Sequence[Hashable],
         stack: Sequence[Hashable],
         left_out: str,
-    ) -> Features:
+    ) -> Self:
         """List the features of the named variables, and refuse too few or too many.
 
         ``left_out`` describes the unused variables, for the error message.
@@ -180,7 +178,7 @@ class Features:
             self._find_levels(ds, dim)
         return unpacked({name: ds.variables[name] for name in names})
 
-    def with_ranges_judged(self, whole: Mapping[Hashable, xr.Variable]) -> Features:
+    def with_ranges_judged(self, whole: Mapping[Hashable, xr.Variable]) -> Self:
         """Return a copy that records whether to trust each variable's valid range.
 
         ``whole`` is the result of :meth:`read`.

@@ -4,13 +4,11 @@ These are the values outside its valid range, and its codes: special values that
 for missing data.
 """
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -43,7 +41,7 @@ class Packing:
     offset: float
 
     @classmethod
-    def of(cls, variable: xr.Variable) -> Packing:
+    def of(cls, variable: xr.Variable) -> Self:
         """Read the packing from a variable's encoding, which arithmetic and ``where`` drop."""
         encoding = variable.encoding
         dtype = np.dtype(encoding.get("dtype", variable.dtype))
@@ -126,7 +124,7 @@ class Validity:
     orphaned: bool
 
     @classmethod
-    def of(cls, name: Hashable, variable: xr.Variable) -> Validity:
+    def of(cls, name: Hashable, variable: xr.Variable) -> Self:
         """Read a variable's attributes and encoding."""
         packing, attrs = Packing.of(variable), variable.attrs
         named = [value for key, value in attrs.items() if NODATA.fullmatch(str(key))]
@@ -152,7 +150,7 @@ class Validity:
         """Whether there is a least or a greatest valid value."""
         return (self.low, self.high) != (-math.inf, math.inf)
 
-    def without_range(self) -> Validity:
+    def without_range(self) -> Self:
         """Return a copy that keeps the codes, but has no valid range."""
         return replace(self, low=-math.inf, high=math.inf)
 

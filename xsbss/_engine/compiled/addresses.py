@@ -5,10 +5,8 @@ a time and ``v`` a variable. ``line`` is a replicate, then an index along each s
 axis but the last, and ``x`` is the index along the line at which to start.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -52,7 +50,7 @@ class Addresses(NamedTuple):
     factors: Floats
 
     @classmethod
-    def of(cls, values: Sequence[Array], baseline: Baseline | None) -> Addresses | None:
+    def of(cls, values: Sequence[Array], baseline: Baseline | None) -> Self | None:
         """Find the addresses of arrays ``(replicate, time, *space)`` and their baseline.
 
         Return None if the loops cannot read them, as when an array is not float32 or

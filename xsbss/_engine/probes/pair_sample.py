@@ -7,12 +7,10 @@ each has one *partner* for each kernel, drawn from its neighbours. To compare th
 replicates, some *places*, each a time and a site, are also read in many replicates.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -63,7 +61,7 @@ class PairSample:
     #: The number of replicates in the data, sampled or not.
     n_replicates: int
 
-    def of_kernels(self, kept: Bools) -> PairSample:
+    def of_kernels(self, kept: Bools) -> Self:
         """Select the pairs of the kernels where the mask ``kept`` is true."""
         return replace(self, partners=self.partners[:, kept], masses=self.masses[kept])
 
@@ -81,7 +79,7 @@ class PairPlan:
     shape: tuple[int, ...]
 
     @classmethod
-    def of(cls, source: Source, operators: Sequence[KernelOperator]) -> PairPlan:
+    def of(cls, source: Source, operators: Sequence[KernelOperator]) -> Self:
         """Draw the anchors, the partners and the places, with a fixed seed."""
         rng, shape = np.random.default_rng(0), source.shape
         count = np.clip(math.prod(shape) // _EVERY, _LEAST_ANCHORS, _MOST_ANCHORS)

@@ -1,10 +1,8 @@
 """The multiscale ``Method``, which runs the steps in the other files of this folder."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -144,7 +142,7 @@ class _Blocks:
         pieces: list[Piece],
         block_of: BlockOf,
         count: int,
-    ) -> _Blocks:
+    ) -> Self:
         """Build from the pieces of a pass, for ``count`` small blocks."""
         with one_blas_thread():
             solver = _solver(Sample.of(patches.layout, pieces), patches.fit)

@@ -5,10 +5,8 @@ whereas a mixing error's grows with their variances. ``equations.py`` defines th
 symbols and the instruments.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.optimize
@@ -46,7 +44,7 @@ class NoiseLimits:
     most: Floats
 
     @classmethod
-    def of(cls, bands: list[Band], unmixing: Floats, rounding: Floats) -> NoiseLimits:
+    def of(cls, bands: list[Band], unmixing: Floats, rounding: Floats) -> Self:
         """Bound the noise below by the variance of ``rounding``, and above by the bands.
 
         The upper limit is the most noise of one variable that every band's mean

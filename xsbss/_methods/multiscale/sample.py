@@ -4,11 +4,9 @@ Small data are used whole. Of large data, it takes a fixed choice of *patches*: 
 adjoining samples, within which the filters still find neighbours.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -61,7 +59,7 @@ class Patches:
     chosen: Ints
 
     @classmethod
-    def of(cls, problem: Problem, fit: Solution, n_samples: float) -> Patches:
+    def of(cls, problem: Problem, fit: Solution, n_samples: float) -> Self:
         """Choose evenly spread patches, for data with ``n_samples`` complete samples.
 
         If all the samples are wanted, the whole domain is one patch.
@@ -128,7 +126,7 @@ class Sample:
     at_limits: Floats
 
     @classmethod
-    def of(cls, layout: CellLayout, pieces: list[Piece]) -> Sample:
+    def of(cls, layout: CellLayout, pieces: list[Piece]) -> Self:
         """Join the pieces, and leave out the samples at which a variable is at a limit.
 
         If a variable is constant over the rest, the result is empty.

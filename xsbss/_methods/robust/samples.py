@@ -1,9 +1,7 @@
 """Read samples for a robust fit: in whitened coordinates, or as a subset in memory."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -28,7 +26,7 @@ class Samples(NamedTuple):
     weights: Floats
 
     @classmethod
-    def share_of(cls, share: float, chunk: Chunk) -> list[Samples]:
+    def share_of(cls, share: float, chunk: Chunk) -> list[Self]:
         """Pick about ``share`` of a chunk's complete samples, spread evenly over it.
 
         The result is a list of one item, so that adding chunks' results collects them.
@@ -40,7 +38,7 @@ class Samples(NamedTuple):
         return [cls(values[:, complete], chunk.sample_weights()[at][complete])]
 
     @classmethod
-    def joined(cls, parts: list[Samples]) -> Samples | None:
+    def joined(cls, parts: list[Self]) -> Self | None:
         """Concatenate the samples of several chunks; None if all their weights are 0."""
         values, weights = map(np.hstack, zip(*parts, strict=True))
         return cls(values, weights) if weights.any() else None

@@ -4,10 +4,8 @@ Each *round* of the fixed-point iteration is a pass over the data. On large data
 *leap* after a pass runs many more rounds on a few samples that are kept in memory.
 """
 
-from __future__ import annotations
-
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -44,7 +42,7 @@ class _Means(NamedTuple):
     outer: Floats
 
     @classmethod
-    def of(cls, weight: float, nearness: float, signs: Floats, outer: Floats) -> _Means:
+    def of(cls, weight: float, nearness: float, signs: Floats, outer: Floats) -> Self:
         return cls(nearness / weight, signs / weight, outer / weight)
 
 
@@ -62,7 +60,7 @@ class ShapeEstimate(NamedTuple):
         return self.inverse @ self.inverse.T
 
     @classmethod
-    def of(cls, center: Floats, shape: Floats, span: int) -> ShapeEstimate:
+    def of(cls, center: Floats, shape: Floats, span: int) -> Self:
         """Build an estimate from a shape's ``span`` leading principal components."""
         matrix = whitener(shape, span)
         return cls(Frame(matrix, center), shape @ matrix.T)

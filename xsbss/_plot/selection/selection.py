@@ -4,11 +4,9 @@ A selection is narrowed by index first, so that only the latent values that are 
 need be computed.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -81,7 +79,7 @@ class Selection:
         ds: xr.Dataset,
         *,
         weighted: bool = False,
-    ) -> Selection:
+    ) -> Self:
         """Select all of the data, without computing any latent value.
 
         The fit's weights are read only if ``weighted`` is true.
@@ -151,23 +149,23 @@ class Selection:
             )
             raise ValueError(f"{plot} needs several sites, but {why}. Use plot.series.")
 
-    def narrowed(self, dim: Hashable, entries: Ints) -> Selection:
+    def narrowed(self, dim: Hashable, entries: Ints) -> Self:
         """Keep only the given indices of a dimension, in the given order."""
         return replace(self, index={**self.index, dim: entries})
 
-    def pin(self, entries: Mapping[Hashable, Any]) -> Selection:
+    def pin(self, entries: Mapping[Hashable, Any]) -> Self:
         """Pin each dimension in ``entries`` at the index given for it."""
         index = {dim: np.array([entry]) for dim, entry in entries.items()}
         return replace(
             self, index={**self.index, **index}, pinned=self.pinned | {*index}
         )
 
-    def pin_all_but(self, dims: Collection[Hashable]) -> Selection:
+    def pin_all_but(self, dims: Collection[Hashable]) -> Self:
         """Pin every dimension at its first entry, except ``dims`` and the averaged ones."""
         kept = self.averaged | {*dims}
         return self.pin({d: at[0] for d, at in self.index.items() if d not in kept})
 
-    def averaging(self, dims: Iterable[Hashable]) -> Selection:
+    def averaging(self, dims: Iterable[Hashable]) -> Self:
         """Mark ``dims`` as averaged, except for any with a single entry."""
         return replace(
             self, averaged=self.averaged | {d for d in dims if len(self.index[d]) > 1}
