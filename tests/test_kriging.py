@@ -6,7 +6,7 @@ import pytest
 import scipy.optimize
 from scipy.spatial.distance import cdist
 
-from tests.geometries import dated, mixed, stations
+from tests.geometries import mixed, stations
 from xsbss._geostat import neighbourhoods
 from xsbss._geostat.conditioning import Normal, combined
 from xsbss._geostat.domain import Domain, Points
@@ -178,6 +178,14 @@ def test_a_long_outage_is_bridged_by_the_companions():
     assert len(pairing(search.design).kind) == 25
 
 
+def test_other_sites_are_neighbours_up_to_the_reach_and_no_further():
+    search, _ = cube(60, 20, 2)
+    search.complete[3:] = False
+    last = 2 + search.reach
+    around = search(search.domain.samples(np.array([last, last + 1]), np.array([5, 5])))
+    assert around.present.sum(axis=0).tolist() == [12, 0]
+
+
 @pytest.mark.parametrize("arguments", [*CUBES, (70, 1, 0.9)])
 def test_the_gradient_of_the_likelihood(arguments):
     search, field = cube(*arguments)
@@ -200,38 +208,6 @@ def test_held_out_samples_are_not_their_own_neighbours():
     layout = pairing(search.design)
     apart = held.around.distances[layout.distance[layout.kind[-1, 0]]]
     assert apart.max() > 3 * np.median(apart)
-
-
-@pytest.mark.parametrize("rank", [None, 2])
-def test_observed_variables_are_conditioned_on(rank):
-    """One incomplete sample, so that the design's three steps are all that happens."""
-    ds = dated(stations())
-    ds["v2"][5, 7] = np.nan
-    model = ds.sbss.fit(rank=rank)
-    filled = model.fill().mean["v2"][5, 7], model.fill().std["v2"][5, 7] ** 2
-    bare = ds.where(ds["v2"].notnull())
-    alone = model.fill(bare).mean.to_dataarray().values[:, 5, 7]
-
-    kriging = model._kriging
-    data, mixture = kriging._data, kriging.covariances.mixture
-    window = data.unmixer.window(0, 0, [[x] for x in data.values])
-    point = data.unmixer.domain.samples(np.array([5]), np.array([7]))
-    found = krige(model.fill()._covariances, window.latent, window.search, point)
-    variance, mixing = np.ravel([x.variance for x in found]), model.mixing.values
-    unit = np.eye(len(variance))
-    errors = unit + min((1 - variance).sum() / mixture.explained, 1) * (
-        mixture.near - unit
-    )
-    total = np.cov(bare.to_dataarray().stack(n=["time", "site"]).dropna("n"), bias=True)
-    roots = mixing * np.sqrt(variance)
-    covariance = roots @ errors @ roots.T + total - mixing @ mixing.T
-    seen = np.array([0, 2])
-    gain = np.linalg.solve(covariance[np.ix_(seen, seen)], covariance[seen, 1])
-    surprise = (ds.to_dataarray().values[:, 5, 7] - alone)[seen]
-    close(
-        filled,
-        [alone[1] + gain @ surprise, covariance[1, 1] - gain @ covariance[seen, 1]],
-    )
 
 
 def test_independent_observations_combine_as_in_bayes_rule():

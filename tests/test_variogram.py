@@ -41,6 +41,12 @@ def test_the_variogram_equals_that_of_all_pairs(weighted):
             np.testing.assert_allclose(own["semivariance"], expected, atol=1e-12)
 
 
+@pytest.mark.parametrize(("n_times", "last"), [(2, 1), (9, 4), (10, 5), (30, 12)])
+def test_the_lags_reach_half_the_record_and_at_most_twelve(n_times, last):
+    found = mixed((8, 8), n_times).sbss.fit().variogram()
+    assert found["lag"].values.tolist() == list(range(last + 1))
+
+
 def test_the_variogram_has_the_axes_of_the_data(tmp_path):
     spatial = stations(200, None).sbss.fit()
     assert spatial.variogram([3, 1])["semivariance"].sizes == {
