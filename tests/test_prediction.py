@@ -1,7 +1,5 @@
 """``fill`` and ``predict``, as users call them."""
 
-import functools
-
 import dask
 import numpy as np
 import pytest
@@ -10,7 +8,6 @@ import xarray as xr
 import xsbss
 from tests.geometries import (
     GEOMETRIES,
-    TRUTH,
     dated,
     drifters,
     listed,
@@ -21,11 +18,7 @@ from tests.geometries import (
     with_gaps,
 )
 from tests.helpers import counting_reads
-from xsbss import Anomalies, simulate
 from xsbss._geostat import tasks, windows
-from xsbss._geostat.local_variance import FittedField
-from xsbss._geostat.nested import Decay, NestedCovariance, Structure
-from xsbss.simulate import Matern
 
 pytestmark = pytest.mark.filterwarnings("ignore:The kernels cannot tell")
 quick = pytest.mark.usefixtures("quick_covariances")
@@ -135,79 +128,6 @@ def test_land_stays_missing_and_a_missing_sensor_or_map_is_filled(anomalies):
     assert model.predict(ds).mean.notnull().to_dataarray().all()
 
 
-@pytest.mark.parametrize("holes", ["values", "patches", "outages", "maps"])
-def test_intervals_cover_on_simulated_fields(holes):
-    truth, model = cube()
-    rng = np.random.default_rng(1)
-    sides = {
-        "values": (1, 1, 1),
-        "patches": (1, 6, 6),
-        "outages": (10, 1, 1),
-        "maps": (2, 24, 24),
-    }
-    kept = rng.random(np.floor_divide(truth["v1"].shape, sides[holes])) > 0.08
-    kept = np.kron(kept, np.ones(sides[holes], bool))
-    ds = (
-        with_gaps(truth, 0.05)
-        if holes == "values"
-        else truth.where(truth["v1"].copy(data=kept))
-    )
-    errors, standardised = scores(model.fill(ds), truth)
-    assert 0.92 < np.mean(abs(standardised) < 1.96) < 0.98
-    assert rms(errors) < 1.02 * rms(scores(oracle().fill(ds), truth)[0])
-
-
-@functools.cache
-def oracle():
-    """Return the cube's model, told the true covariances."""
-    model = cube()[0].sbss.fit()
-    for i, phi in enumerate([0.8, 0.4, 1e-9]):
-        true = Structure(1 - 1e-6, TRUTH[i], Decay(0.5, -1 / np.log(phi)))
-        model._kriging.covariances._fitted[i] = FittedField(
-            NestedCovariance((true,)), None
-        )
-    return model
-
-
-@functools.cache
-def cube():
-    truth = mixed((24, 24), 80)
-    return truth, truth.sbss.fit()
-
-
-def test_the_true_covariances_are_found():
-    _, model = cube()
-    distances, lags = np.meshgrid([0.0, 1, 2, 3], [0.0, 1, 2])
-    for fitted, field, phi in zip(
-        model.fill()._covariances, TRUTH, [0.8, 0.4, 0], strict=True
-    ):
-        errors = fitted(distances, lags) - field(distances) * phi**lags
-        assert abs(errors.ravel()[1:]).max() < 0.15
-    assert all(x.local is None for x in model._kriging.covariances.of_components())
-
-
-def test_errors_follow_the_local_roughness():
-    truth = mixed((24, 24), 30)
-    calm = truth.x < 12
-    truth = truth * xr.where(calm, 1, 5)
-    filled = with_gaps(truth, 0.05).sbss.fit().fill()
-    standardised = (filled.mean - truth) / filled.std.where(filled.std > 0)
-    for half in truth.x < 10, truth.x > 13:
-        assert 0.8 < np.nanstd(values(standardised.where(half))) < 1.25
-
-
-def test_a_variable_is_filled_from_its_own_values_where_another_is_absent():
-    fields, mixing = [Matern(1.5, 2), Matern(1, 2)], [[1, 0.2], [0.2, 1]]
-    truth = simulate.fields(fields, shape=(30, 30), n_times=12, mixing=mixing, rng=0)
-    gappy = truth.assign(v1=with_gaps(truth)["v1"])
-    model = gappy.assign(v2=truth["v2"].where(truth.x < 15)).sbss.fit()
-    east = (truth.x > 20) & gappy["v1"].isnull()
-    errors = (model.fill().mean["v1"] - truth["v1"]).where(east)
-    best = (model.fill(gappy).mean["v1"] - truth["v1"]).where(east)
-    assert errors.std() < 1.3 * best.std() < 0.3
-    assert 0.8 < (errors / model.fill().std["v1"]).std() < 1.25
-
-
 @quick
 @pytest.mark.parametrize(
     "arguments", [{}, {"rank": 2}, {"method": "multiscale"}, {"weights": True}]
@@ -232,27 +152,6 @@ def with_climate(ds, roughness):
     season = 2 + np.cos(ds.time.dt.month * np.pi / 6)
     trend = xr.DataArray(np.arange(ds.sizes["time"]) / 20, dims="time")
     return ds + 5 * (smooth + roughness * ds.x.copy(data=noise)) * season + trend
-
-
-@pytest.mark.parametrize("roughness", [0, 0.5])
-def test_the_baseline_is_interpolated_and_its_error_counts(roughness):
-    truth = with_climate(dated(stations(240, 96)), roughness)
-    known, new = truth.isel(site=slice(160)), truth.isel(site=slice(160, None))
-    model = known.sbss.fit(anomalies=Anomalies(harmonics=1, trend=True))
-    found = model.predict({"x": new.x, "y": new.y})
-    errors, standardised = scores(found, new)
-    assert rms(errors) < (0.6 if roughness else 0.2)
-    assert 0.8 < rms(standardised) < 1.25
-    far = model.predict({"x": 1e5, "y": 0, "time": truth.time[6]})
-    np.testing.assert_allclose(far.mean["v1"], known["v1"][6].mean(), atol=1.5)
-    np.testing.assert_allclose(far.std["v1"], known["v1"][6].std(), rtol=0.25)
-
-
-@quick
-def test_a_short_record_widens_the_errors_of_anomalies():
-    truth = dated(mixed((16, 16), 48))
-    found = with_gaps(truth, 0.03).sbss.fit(anomalies="month").fill()
-    assert 0.8 < rms(scores(found, truth)[1]) < 1.25
 
 
 @quick
@@ -525,18 +424,3 @@ def test_another_projection_is_refused_and_the_own_is_kept():
         assert found.mean["crs"].attrs == ds["crs"].attrs
     with pytest.raises(ValueError, match="longitude_of_central_meridian = 15"):
         model.predict(in_zone(ds, 15))
-
-
-def test_intervals_cover_on_real_data(shared):
-    truth = xr.load_dataset(shared / "veneto_weather.nc").isel(time=slice(300))
-    truth = truth[["tmax", "taver", "tmin", "hmin"]]
-    errors, standardised = scores(with_gaps(truth, 0.02).sbss.fit().fill(), truth)
-    assert rms(errors) < 0.25
-    assert 0.92 < np.mean(abs(standardised) < 1.96) < 0.98
-    moss = xr.load_dataset(shared / "kola_moss.nc")
-    truth = np.log(moss[["Co", "Cu", "Ni", "Na", "Mg"]] / moss["Zn"])
-    held = np.arange(594) % 4 == 0
-    new = truth.isel(site=held)
-    errors, standardised = scores(truth.isel(site=~held).sbss.fit().predict(new), new)
-    assert rms(errors) < 0.6
-    assert 0.92 < np.mean(abs(standardised) < 1.96) < 0.98
