@@ -397,8 +397,10 @@ def test_the_multiscale_method(ds):
 
 
 @pytest.mark.usefixtures("quick_covariances")
-@pytest.mark.parametrize("name", ["out.nc", "out.zarr"])
-def test_fill_and_predict_write_each_variable_with_its_error(ds, name):
+@pytest.mark.parametrize(
+    ("line", "name"), [("fill", "out.nc"), ("predict --at at.nc", "out.zarr")]
+)
+def test_fill_and_predict_write_each_variable_with_its_error(ds, line, name):
     ds["a"][3:6, 2, 2] = np.nan
     ds["a"].attrs = {"units": "K", "standard_name": "air_temperature"}
     ds.to_netcdf("gaps.nc")
@@ -406,23 +408,20 @@ def test_fill_and_predict_write_each_variable_with_its_error(ds, name):
     at.to_netcdf("at.nc")
     run("fit gaps.nc --anomalies season --model model.nc")
     model = xsbss.load("model.nc").with_data(ds)
-    for line, expected in (
-        ("fill", model.fill()),
-        ("predict --at at.nc", model.predict(at)),
-    ):
-        shown = run(f"{line} model.nc gaps.nc -o {name} --overwrite --chunks time=7")
-        assert "nugget" in shown
-        found = xr.load_dataset(name)
-        for variable in "abc":
-            error = found[found[variable].attrs["ancillary_variables"]]
-            xr.testing.assert_allclose(found[variable], expected.mean[variable])
-            xr.testing.assert_allclose(error, expected.std[variable])
-        attrs = found["a_standard_error"].attrs
-        assert attrs["standard_name"] == "air_temperature standard_error"
-        assert attrs["units"] == "K"
-        assert found.attrs["history"].endswith("--chunks time=7\nmade up")
-        if line == "fill":  # The errors are not taken for fields.
-            assert "3 variables" in run(f"fit {name}")
+    expected = model.fill() if line == "fill" else model.predict(at)
+    shown = run(f"{line} model.nc gaps.nc -o {name} --overwrite --chunks time=7")
+    assert "nugget" in shown
+    found = xr.load_dataset(name)
+    for variable in "abc":
+        error = found[found[variable].attrs["ancillary_variables"]]
+        xr.testing.assert_allclose(found[variable], expected.mean[variable])
+        xr.testing.assert_allclose(error, expected.std[variable])
+    attrs = found["a_standard_error"].attrs
+    assert attrs["standard_name"] == "air_temperature standard_error"
+    assert attrs["units"] == "K"
+    assert found.attrs["history"].endswith("--chunks time=7\nmade up")
+    if line == "fill":  # The errors are not taken for fields.
+        assert "3 variables" in run(f"fit {name}")
 
 
 def test_bad_targets_fail_in_one_line(ds):

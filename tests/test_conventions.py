@@ -13,6 +13,11 @@ from xsbss import Lag, Ring
 RNG = np.random.default_rng(0)
 
 
+@pytest.fixture(scope="module")
+def plain_model():
+    return cube().sbss.fit()
+
+
 def with_extra(name, attrs, dtype):
     ds = cube()
     return ds.assign(
@@ -49,10 +54,10 @@ def with_extra(name, attrs, dtype):
         ),
     ],
 )
-def test_bookkeeping_is_left_out_and_listed(name, attrs, why):
+def test_bookkeeping_is_left_out_and_listed(name, attrs, why, plain_model):
     ds = with_extra(name, attrs, "i1")
     model = ds.sbss.fit()
-    assert_same_model(model, cube().sbss.fit())
+    assert_same_model(model, plain_model)
     assert f"left out:  {name} ({why})\n" in repr(model)
     assert ds.sbss.fit(["a", name]).n_samples == 6000
 

@@ -1,11 +1,10 @@
-import os
+import contextlib
 import re
 import runpy
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
+import distributed
 import matplotlib.pyplot as plt
 import nbclient
 import nbformat
@@ -23,6 +22,7 @@ def run(monkeypatch, tmp_path, figures):
     def draw():
         for number in plt.get_fignums():
             plt.figure(number).draw_without_rendering()
+        plt.close("all")  # As closing the windows would, so that each is drawn once.
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(plt, "show", draw)
@@ -106,21 +106,16 @@ def test_why_not_pca(run):
     assert errors.pop("multiscale") < min(errors.values()) / 2
 
 
-def test_dask_cluster(tmp_path):
-    # In a process of its own, so that its client is no other test's scheduler.
-    result = subprocess.run(
-        [sys.executable, EXAMPLES / "dask_cluster.py"],
-        cwd=tmp_path,
-        env=os.environ | {"PYTHONIOENCODING": "utf-8", "MPLBACKEND": "Agg"},
-        capture_output=True,
-        encoding="utf-8",
-        timeout=300,
-    )
-    assert result.returncode == 0, result.stderr
-    assert f"{4 * 365 * 20 * 30:,} samples" in result.stdout
-    *_, deviations, error = result.stdout.splitlines()
-    assert float(error.split()[-1]) < 0.02
-    assert deviations.endswith("[1. 1.]")
+def test_dask_cluster(run, tmp_path):
+    try:
+        found = run("dask_cluster.py")
+    finally:
+        # If it failed halfway, its client must not become the scheduler of other tests.
+        with contextlib.suppress(ValueError):
+            distributed.default_client().close()
+    assert found["model"].n_samples == 4 * 365 * 20 * 30
+    assert found["error"] < 0.02
+    np.testing.assert_allclose(found["deviations"], [1, 1], rtol=0, atol=5e-7)
     assert not list(tmp_path.iterdir())
 
 

@@ -1,6 +1,7 @@
 """What results and the command's files keep of the data, and which files it reads."""
 
 import os
+import runpy
 import shlex
 import subprocess
 import sys
@@ -11,12 +12,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from click.testing import CliRunner
 
 import xsbss
 from tests.helpers import cube, marked, on
 from tests.reference import assert_close, assert_same_model
-from tests.test_cli import fails, run
+from tests.test_cli import fails, invoke, run
 from xsbss._cf.values.validity import Validity
+from xsbss._cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 
@@ -149,12 +152,12 @@ def test_the_command_reads_geotiffs(scene):
 def test_the_command_reads_every_level_of_a_grib_file():
     pytest.importorskip("cfgrib")
     # In a process of its own, since its library and NetCDF's may clash at the exit.
-    cube().isel(time=0).to_netcdf("in.nc")
+    ds = cube().isel(time=0)
+    np.save("in.npy", ds.to_dataarray().values)
     program = """
-import eccodes, xarray
-ds = xarray.load_dataset("in.nc")
+import eccodes, numpy
 with open("in.grib", "wb") as file:
-    for name, short in zip("abc", ["2t", "10u", "msl"]):
+    for values, short in zip(numpy.load("in.npy"), ["2t", "10u", "msl"]):
         message = eccodes.codes_grib_new_from_samples("regular_ll_sfc_grib2")
         keys = {"shortName": short, "Ni": 10, "Nj": 10, "bitsPerValue": 24}
         for axis, first, last in ("latitude", 9, 0), ("longitude", 0, 9):
@@ -162,16 +165,17 @@ with open("in.grib", "wb") as file:
             keys[f"{axis}OfLastGridPointInDegrees"] = last
         keys |= {f"{x}DirectionIncrementInDegrees": 1 for x in "ij"}
         eccodes.codes_set_key_vals(message, keys)
-        eccodes.codes_set_values(message, ds[name].values.ravel())
+        eccodes.codes_set_values(message, values.ravel())
         eccodes.codes_write(message, file)
 """
     subprocess.run([sys.executable, "-c", program], check=True)
-    assert command("fit in.grib -m model.nc").returncode == 0
-    model, expected = xsbss.load("model.nc"), cube().isel(time=0).sbss.fit()
+    line = [sys.executable, "-m", "xsbss", "fit", "in.grib", "-m", "model.nc"]
+    subprocess.run(line, check=True)
+    model, expected = xsbss.load("model.nc"), ds.sbss.fit()
     assert_close(
         model.unmixing.sel(variable=["t2m", "u10", "msl"]), expected.unmixing, 1e-4
     )
-    assert sorted(os.listdir()) == ["in.grib", "in.nc", "model.nc"]
+    assert sorted(os.listdir()) == ["in.grib", "in.npy", "model.nc"]
 
 
 def test_remedies_that_lie_outside_the_command_say_so():
@@ -191,24 +195,21 @@ def test_a_missing_engine_is_named(monkeypatch):
 def test_the_advice_for_a_table_works(name):
     table = pd.DataFrame(np.random.default_rng(0).random((99, 4)), columns=list("xyab"))
     table.to_csv(name, index=False)
-    advice = command("fit", name).stderr.partition("convert it: python")[2]
-    subprocess.run([sys.executable, *shlex.split(advice)], check=True)
+    advice = invoke("fit", name).output.partition("convert it: python")[2]
+    option, program = shlex.split(advice)
+    assert option == "-c"
+    Path("convert.py").write_text(program, encoding="utf-8")
+    runpy.run_path("convert.py")
     run("fit -m model.nc", Path(name).with_suffix(".nc"))
     assert_same_model(xsbss.load("model.nc"), table.to_xarray().sbss.fit())
-
-
-def command(line, *words, **environment):
-    line = [sys.executable, "-m", "xsbss", *line.split(), *words]
-    env = os.environ | environment
-    return subprocess.run(
-        line, capture_output=True, text=True, errors="replace", env=env
-    )
 
 
 @pytest.mark.parametrize("encoding", ["cp437", "ascii"])
 def test_a_console_without_the_times_sign(encoding):
     cube().rename(a="θ").to_netcdf("in.nc")
-    assert "lat: 10 x lon: 10" in command("fit in.nc", PYTHONIOENCODING=encoding).stdout
+    result = CliRunner(charset=encoding).invoke(main, ["fit", "in.nc"])
+    assert "lat: 10 x lon: 10" in result.output
+    assert r"\u03b8" in result.output
 
 
 def test_writing_under_a_scheduler_of_processes():

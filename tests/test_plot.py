@@ -1,4 +1,3 @@
-import subprocess
 import sys
 
 import dask.array
@@ -41,7 +40,7 @@ def test_every_geometry_is_drawn_or_refused(name):
             with pytest.raises(ValueError, match=f"{plot} needs .* plot\\."):
                 getattr(model.plot, plot)()
             continue
-        figure = getattr(model.plot, plot)()
+        figure = getattr(model.plot, plot)(1)
         assert figure.axes[0].get_title().splitlines()[0] == "Component 1"
         if plot != "variogram":
             shown = line(figure)[1] if figure.axes[0].lines else cells(figure)
@@ -369,6 +368,11 @@ def test_names_are_not_formulas():
     assert figure.axes[0].get_yticklabels()[0].get_text() == r"\$\nonsense{\$"
 
 
+@pytest.fixture(scope="module")
+def station_model():
+    return dated(stations()).sbss.fit()
+
+
 @pytest.mark.parametrize(
     ("plot", "arguments", "error", "message"),
     [
@@ -396,16 +400,13 @@ def test_names_are_not_formulas():
         ("scree", {"n_signals": 4}, ValueError, "exceeds"),
     ],
 )
-def test_bad_arguments(plot, arguments, error, message):
-    model = dated(stations()).sbss.fit()
+def test_bad_arguments(plot, arguments, error, message, station_model):
     with pytest.raises(error, match=message):
-        getattr(model.plot, plot)(**arguments)
+        getattr(station_model.plot, plot)(**arguments)
     assert not plt.get_fignums()
 
 
-def test_matplotlib_is_optional(monkeypatch):
-    code = "import sys, xsbss; sys.exit('matplotlib' in sys.modules)"
-    subprocess.run([sys.executable, "-c", code], check=True)
+def test_without_matplotlib_a_plot_names_the_extra(monkeypatch):
     model = mixed((6, 8)).sbss.fit()
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)

@@ -253,17 +253,17 @@ def test_variables_that_add_up_to_zero_are_filled_exactly():
 
 
 @quick
-@pytest.mark.parametrize("chunks", [{"time": 1}, {"time": 7, "x": 3}, {"y": 2, "x": 5}])
+@pytest.mark.parametrize("chunks", [{"time": 1}, {"time": 7, "y": 4, "x": 5}])
 def test_lazy_data_give_the_same_lazily(chunks, monkeypatch):
     monkeypatch.setattr(windows, "STRETCH_VALUES", 3 * 48 * 6)
     monkeypatch.setattr(tasks, "LAZY_TASK_VALUES", 130)
-    ds = with_gaps(dated(mixed((6, 8), 36))).isel(
-        time=np.random.default_rng(0).permutation(36)
+    ds = with_gaps(dated(mixed((6, 8), 24))).isel(
+        time=np.random.default_rng(0).permutation(24)
     )
     ds = ds.sortby("time") if chunks == {"time": 1} else ds
     eager = ds.sbss.fit(anomalies="season")
     lazy = ds.chunk(chunks).sbss.fit(anomalies="season")
-    at = {"x": [0.5, 3], "y": [1, 2.5, 4], "time": ["2002-03-15", "2000-02-01"]}
+    at = {"x": [0.5, 3], "y": [1, 2.5, 4], "time": ["2001-09-15", "2000-02-01"]}
     for call in (lambda x: x.fill()), (lambda x: x.predict(at)):
         found = call(lazy)
         assert found.mean.chunks

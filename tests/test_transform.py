@@ -70,17 +70,23 @@ def forbid_computing():
     return dask.config.set(scheduler=scheduler)
 
 
-@pytest.mark.parametrize("lazy", [False, True])
+def unevenly_chunked(ds):
+    """Give each variable chunks of its own."""
+    lazy = ds.copy()
+    for i, name in enumerate("abc"):
+        dim = ds[name].dims[-1 if i else 0]
+        lazy[name] = ds[name].variable.chunk({dim: ds.sizes[dim] // 2 + i})
+    return lazy
+
+
 @pytest.mark.parametrize(("make", "arguments"), CASES.values(), ids=CASES)
-def test_round_trips(make, arguments, lazy, tmp_path):
+def test_round_trips(make, arguments, tmp_path):
     ds = make()
     for variable in ds.data_vars.values():
         variable.values.flags.writeable = False
-    if lazy:
-        for i, name in enumerate("abc"):  # Each variable has chunks of its own.
-            dim = ds[name].dims[-1 if i else 0]
-            ds[name] = ds[name].variable.chunk({dim: ds.sizes[dim] // 2 + i})
-    fitted = ds.sbss.fit(**arguments)
+    lazy = unevenly_chunked(ds)
+    in_memory, fitted = ds.sbss.fit(**arguments), lazy.sbss.fit(**arguments)
+    assert_same_model(fitted, in_memory)
     fitted.save(tmp_path / "model.nc")
     loaded = xsbss.load(tmp_path / "model.nc")
     assert_same_model(loaded, fitted, 0)
@@ -90,21 +96,22 @@ def test_round_trips(make, arguments, lazy, tmp_path):
         xr.testing.assert_identical(loaded.climatology, fitted.climatology)
         loaded.climatology.to_netcdf(tmp_path / "climatology.nc")
 
-    for model in fitted, loaded.with_data(ds):
+    for model in in_memory, loaded.with_data(ds), fitted:
         with forbid_computing():
             latent = model.latent
             restored = model.inverse_transform(latent)
-        assert (latent.chunks is not None) == lazy
+        assert (latent.chunks is not None) == (model is fitted)
         assert latent.attrs == {"long_name": "latent field"}
+        latent, restored = dask.compute(latent, restored)
         for name in "abc":
             assert_close(restored[name].transpose(*ds[name].dims), ds[name])
             assert restored[name].attrs == ds[name].attrs
-    assert loaded.with_data(ds).test_n_signals(1).statistic == pytest.approx(
-        fitted.test_n_signals(1).statistic
+    assert loaded.with_data(lazy).test_n_signals(1).statistic == pytest.approx(
+        in_memory.test_n_signals(1).statistic
     )
 
     covariances = ds.sbss.local_covariance(**arguments)
-    for result in latent, restored, covariances, model.unmixing, model.eigenvalues:
+    for result in latent, restored, covariances, loaded.unmixing, loaded.eigenvalues:
         result.to_netcdf(tmp_path / "result.nc")
     xr.testing.assert_identical(ds, make())
 
@@ -118,6 +125,13 @@ def test_latent_fields_follow_the_definition():
     )
     xr.testing.assert_allclose(model.latent, expected)
     assert_close(model.latent.var(["time", "lat", "lon"]), np.ones(3))
+
+
+@pytest.fixture(scope="module", params=[None, "mean", "month"])
+def ensemble(request):
+    """Two members, and their model with each kind of anomalies."""
+    ds = climate(member=[7, 8])
+    return ds, ds.sbss.fit(pool="member", anomalies=request.param)
 
 
 @pytest.mark.parametrize(
@@ -135,11 +149,9 @@ def test_latent_fields_follow_the_definition():
     ],
     ids=str,
 )
-@pytest.mark.parametrize("anomalies", [None, "mean", "month"])
 @pytest.mark.parametrize("lazy", [False, True])
-def test_part_of_the_data_gives_that_part_of_the_fields(selection, anomalies, lazy):
-    ds = climate(member=[7, 8])
-    model = ds.sbss.fit(pool="member", anomalies=anomalies)
+def test_part_of_the_data_gives_that_part_of_the_fields(selection, ensemble, lazy):
+    ds, model = ensemble
     part = (ds.chunk(time=11, lon=3) if lazy else ds).isel(selection)
     latent = model.transform(part)
     xr.testing.assert_allclose(latent, model.latent.isel(selection))
