@@ -16,15 +16,46 @@ def test_matern_has_its_closed_forms():
     assert_close(Matern(1.5, 1)(h), (1 + h) * np.exp(-h))
 
 
+class Impulses(np.random.Generator):
+    """Stands in for normal numbers with 0, and with 1 at some places in their sequence.
+
+    A simulation is linear in those numbers. So the products of its responses to each
+    one add up to its covariance, with no sampling error.
+    """
+
+    def __init__(self, *places):
+        super().__init__(np.random.PCG64(0))
+        self.places, self.drawn = np.array(places), 0
+
+    def standard_normal(self, size):
+        numbers = np.zeros(size)
+        ones = self.places - self.drawn
+        numbers.flat[ones[(ones >= 0) & (ones < numbers.size)]] = 1
+        self.drawn += numbers.size
+        return numbers
+
+
+def numbers_drawn(draw):
+    draw(rng := Impulses(0))
+    return rng.drawn
+
+
+@pytest.mark.parametrize("field", [Matern(2, 1.5), WhiteNoise()])
 @pytest.mark.parametrize("on_grid", [True, False])
-def test_fields_have_their_covariance_and_do_not_wrap(on_grid):
+def test_fields_have_their_covariance_and_do_not_wrap(on_grid, field):
     cells = np.indices((3, 8)).reshape(2, -1).T
     where = {"shape": (3, 8)} if on_grid else {"sites": cells}
-    fields = [Matern(2, 1.5), WhiteNoise()]
-    ds = simulate.fields(fields, n_times=3000, mixing=np.eye(2), rng=0, **where)
+
+    def draw(rng, n_times=1):
+        return simulate.fields([field], n_times=n_times, mixing=[[1]], rng=rng, **where)
+
+    # The times are independent, so each can take one of the impulses.
+    count = numbers_drawn(draw)
+    rng = Impulses(*(count + 1) * np.arange(count))
+    responses = latent(draw(rng, count)).reshape(count, -1)
     distance = np.linalg.norm(cells[:, None] - cells, axis=-1)
-    for field, values in zip(fields, latent(ds).reshape(2, 3000, -1), strict=True):
-        assert_close(values.T @ values / 3000, field(distance), 0.1)
+    # On a grid, the embedding in a torus may lose a millionth of the variance.
+    assert_close(responses.T @ responses, field(distance), 2e-6 if on_grid else 1e-9)
 
 
 def product_sum(k, field, phi):
@@ -38,6 +69,11 @@ def gneiting(alpha, r1, r2):
     )
 
 
+def at_two_sites(model, n_times, rng):
+    options = {"sites": [0, 1.5], "n_times": n_times, "mixing": np.eye(3), "rng": rng}
+    return latent(simulate.space_time(model, **options))
+
+
 @pytest.mark.parametrize(
     ("model", "field", "covariance"),
     [
@@ -46,25 +82,34 @@ def gneiting(alpha, r1, r2):
         (3, 1, product_sum((1, 0, 0), Matern(1, 1.5), 0.6)),
         (4, 1, product_sum((1, 0, 0), Matern(0.7, 1), 0.6)),
         (5, 2, product_sum((2 / 8, 1 / 8, 5 / 8), Matern(1.3, 2), 0.75)),
-        (6, 1, gneiting(0.6, 2.3, 2)),
     ],
 )
 def test_the_space_time_models(model, field, covariance):
-    rng = np.random.default_rng(0)
-    runs, steps = (20, 300) if model != 5 else (150, 40)
-    z = np.array(
+    def draw(rng):
+        return at_two_sites(model, 3, rng).reshape(3, -1)
+
+    responses = np.array([draw(Impulses(i)) for i in range(numbers_drawn(draw))])
+    found = np.tensordot(responses[:, field], responses, (0, 0))
+    times, places = np.repeat([0, 1, 2], 2), np.tile([0, 1.5], 3)
+    expected = np.zeros((6, 3, 6))  # The other fields are independent of this one.
+    expected[:, field] = covariance(
+        *(abs(np.subtract.outer(x, x)) for x in (places, times))
+    )
+    assert_close(found, expected, 1e-9)
+
+
+def test_gneitings_model():
+    # The second field filters the second 512 numbers: a circle of 256 times for each
+    # site. Only half of it is returned, so two opposite impulses show the whole response.
+    responses = np.array(
         [
-            latent(
-                simulate.space_time(
-                    model, sites=[0, 1.5], n_times=steps, mixing=np.eye(3), rng=rng
-                )
-            )
-            for _ in range(runs)
+            np.vstack([at_two_sites(6, 128, Impulses(i + t))[1] for t in (0, 128)])
+            for i in (512, 768)
         ]
-    )[:, field]
+    )
     for lag, other in np.ndindex(3, 2):
-        found = np.mean(z[:, lag:, 0] * z[:, : steps - lag, other])
-        assert found == pytest.approx(covariance(1.5 * other, lag), abs=0.08)
+        found = np.sum(responses[..., 0] * np.roll(responses[..., other], lag, axis=1))
+        assert found == pytest.approx(gneiting(0.6, 2.3, 2)(1.5 * other, lag), abs=1e-9)
 
 
 def test_the_mixing_is_the_true_one_and_survives_masking(tmp_path):
