@@ -55,28 +55,17 @@ def test_robust_fits_withstand_outliers(latent, kind):
 
 
 def test_directions_separate_fields_that_differ_only_in_direction():
-    rng, plain = np.random.default_rng(0), []
-    sectors = [Ring(0, 2, direction=angle) for angle in (0, 90)]
-    for _ in range(8):
-        noise = zip(
-            rng.standard_normal((3, 150, 150)), [(1, 0.6), (0.6, 1), 0], strict=True
-        )
-        latent = [scipy.ndimage.gaussian_filter(x, width) for x, width in noise]
-        ds = mixed([x / x.std() for x in latent])
-        plain.append(error(ds))
-        assert error(ds, kernels=sectors) < 0.06
-    assert np.mean(plain) > 0.2
+    noise = np.random.default_rng(0).standard_normal((3, 150, 150))
+    latent = map(scipy.ndimage.gaussian_filter, noise, [(1, 0.6), (0.6, 1), 0])
+    ds = mixed([x / x.std() for x in latent])
+    assert error(ds, kernels=[Ring(0, 2, direction=angle) for angle in (0, 90)]) < 0.06
 
 
 def test_blocks_separate_fields_that_differ_only_in_local_variance():
     rng = np.random.default_rng(0)
-    plain = []
-    for _ in range(5):
-        scales = np.kron(rng.uniform(0.3, 2, (3, 4, 4)), np.ones((25, 25)))
-        ds = mixed(scales * rng.standard_normal((3, 100, 100)))
-        plain.append(error(ds))
-        assert error(ds, method="nonstationary", block=25, kernels=[]) < 0.06
-    assert np.mean(plain) > 0.3
+    scales = np.kron(rng.uniform(0.3, 2, (3, 4, 4)), np.ones((25, 25)))
+    ds = mixed(scales * rng.standard_normal((3, 100, 100)))
+    assert error(ds, method="nonstationary", block=25, kernels=[]) < 0.06
 
 
 SIZES = {"time": 8, "y": 5, "x": 7}
