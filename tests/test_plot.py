@@ -49,7 +49,18 @@ def test_every_geometry_is_drawn_or_refused(name):
     assert len(plt.get_fignums()) == len(WITH_DATA) - len(refused)
     panels = model.plot.summary(1).axes
     assert len([x for x in panels if x.lines or x.collections]) >= 2
+    # Laying out is slow, and depends on the kinds of panel more than on the data.
+    if name not in ("line", "image", "curvilinear", "unlocated", "time series"):
+        panels[0].figure.set_layout_engine("none")
     panels[0].figure.draw_without_rendering()
+
+
+@pytest.mark.parametrize("plot", WITH_DATA)
+def test_the_first_components_are_drawn_by_default(plot):
+    model = mixed((6, 8)).sbss.fit()
+    figure = getattr(model.plot, plot)()
+    titles = {x.get_title().partition("\n")[0] for x in figure.axes} - {""}
+    assert titles == {"Component 1", "Component 2", "Component 3"}
 
 
 def test_maps_show_the_chosen_components_and_time(coads):

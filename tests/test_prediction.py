@@ -255,9 +255,10 @@ def test_variables_that_add_up_to_zero_are_filled_exactly():
 @quick
 @pytest.mark.parametrize("chunks", [{"time": 1}, {"time": 7, "y": 4, "x": 5}])
 def test_lazy_data_give_the_same_lazily(chunks, monkeypatch):
-    monkeypatch.setattr(windows, "STRETCH_VALUES", 3 * 48 * 6)
+    monkeypatch.setattr(windows, "STRETCH_VALUES", 2 * 48 * 6)
     monkeypatch.setattr(tasks, "LAZY_TASK_VALUES", 130)
-    ds = with_gaps(dated(mixed((6, 8), 24))).isel(
+    # Two variables, since each has a covariance of its own and one of its baseline.
+    ds = with_gaps(dated(mixed((6, 8), 24))[["v1", "v2"]]).isel(
         time=np.random.default_rng(0).permutation(24)
     )
     ds = ds.sortby("time") if chunks == {"time": 1} else ds

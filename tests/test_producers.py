@@ -100,7 +100,8 @@ def test_nemo(read):
 
 
 def test_copernicus_marine(read):
-    ds = read("cmems_mod_bal_phy_anfc_P1D.nc")
+    # The deepest levels need the advice, and all 29 are slow to separate.
+    ds = read("cmems_mod_bal_phy_anfc_P1D.nc").isel(depth=slice(-6, None))
     model = advised(ds)
     deep = ds.isel(depth=slice(-1))
     assert model.n_samples == deep["so"].notnull().all("depth").sum()

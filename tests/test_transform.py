@@ -152,10 +152,11 @@ def ensemble(request):
 @pytest.mark.parametrize("lazy", [False, True])
 def test_part_of_the_data_gives_that_part_of_the_fields(selection, ensemble, lazy):
     ds, model = ensemble
-    part = (ds.chunk(time=11, lon=3) if lazy else ds).isel(selection)
+    part = (ds.chunk(time=16, lon=3) if lazy else ds).isel(selection)
     latent = model.transform(part)
+    latent, restored = dask.compute(latent, model.inverse_transform(latent))
     xr.testing.assert_allclose(latent, model.latent.isel(selection))
-    xr.testing.assert_allclose(model.inverse_transform(latent), part)
+    xr.testing.assert_allclose(restored, ds.isel(selection))
 
 
 def test_a_climatology_serves_stations_and_lists_alike():

@@ -18,7 +18,6 @@ def counts():
     return (cube() * 50 + 3000).astype("uint16")
 
 
-@pytest.mark.parametrize("lazy", [False, True])
 @pytest.mark.parametrize(
     ("dtype", "fill", "attrs"),
     [
@@ -33,16 +32,17 @@ def counts():
         ("f8", 251, {"units": "m", "flag_values": [251, 252]}),
     ],
 )
-def test_declared_values_are_missing(dtype, fill, attrs, lazy, tmp_path):
+def test_declared_values_are_missing(dtype, fill, attrs, tmp_path):
     ds = counts().astype(dtype)
     expected = ds.where(ds["lat"] > 30.45).sbss.fit()
     ds = marked(ds.where(ds["lat"] > 30.45, np.array(fill, dtype)), **attrs)
     before = ds.copy(deep=True)
-    model = (ds.chunk(time=7) if lazy else ds).sbss.fit()
-    assert_same_model(model, expected)
+    lazy = ds.chunk(time=25)
+    for data in ds, lazy:
+        assert_same_model(model := data.sbss.fit(), expected)
     model.save(tmp_path / "model.nc")
     with dask.config.set(scheduler=must_not_compute):
-        latent = xsbss.load(tmp_path / "model.nc").transform(ds.chunk(time=7))
+        latent = xsbss.load(tmp_path / "model.nc").transform(lazy)
     xr.testing.assert_allclose(latent, expected.latent, atol=1e-5)
     assert (
         not (attrs.keys() - {"units"})
