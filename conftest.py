@@ -4,5 +4,6 @@ import gc
 
 
 def pytest_collection_finish():
-    """Spare each full garbage collection the walk through all the imported libraries."""
-    gc.freeze()
+    """Make garbage collection cheaper, as figures and task graphs set it off often."""
+    gc.freeze()  # The imported libraries need not be walked each time.
+    gc.set_threshold(5000)

@@ -214,7 +214,7 @@ def test_a_console_without_the_times_sign(encoding):
 
 def test_writing_under_a_scheduler_of_processes():
     cube().to_netcdf("in.nc")
-    with dask.config.set(scheduler="processes"):
+    with dask.config.set(scheduler="processes", num_workers=1):
         run("fit in.nc -o out.nc --chunks time=30")
     assert_close(xr.load_dataarray("out.nc"), cube().sbss.fit().latent)
 

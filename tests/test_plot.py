@@ -221,9 +221,12 @@ def all_pairs(values, distances, steps, max_distance, max_lag):
     half_squares = (values[:, None] - values) ** 2 / 2
     bins = np.ceil(distances / max_distance * 15 - 1e-9)
     lags, known = np.abs(steps[:, None] - steps), np.isfinite(half_squares)
+    # Only the pairs within reach, since the loop below is slow over all.
+    known &= (lags <= max_lag) & (bins <= 15)
+    half_squares, lags, bins = half_squares[known], lags[known], bins[known]
     table = np.full((max_lag + 1, 16), np.nan)
     for lag, k in np.ndindex(table.shape):
-        if (pairs := (lags == lag) & (bins == k) & known).any():
+        if (pairs := (lags == lag) & (bins == k)).any():
             table[lag, k] = half_squares[pairs].mean()
     return table
 
@@ -375,6 +378,7 @@ def test_names_are_not_formulas():
     model = ds.sbss.fit(coords=[text + "x", "y"], time=text + "t")
     for plot in *WITH_DATA, "summary", "loadings":
         figure = getattr(model.plot, plot)(1)
+        figure.set_layout_engine("none")  # A layout would read each name again.
         figure.canvas.draw()  # Fails on a malformed formula.
     assert figure.axes[0].get_yticklabels()[0].get_text() == r"\$\nonsense{\$"
 

@@ -48,10 +48,11 @@ def assert_cells_show(ds, inner):
     lon = west + (lon - west) % 360
     shown &= (lon > west + 1) & (lon < east - 1)
     expected = figure.axes[0].collections[0].to_rgba(model.latent.values[0])[:, :3]
-    found = colour_at(figure, lon[shown], lat[shown])
-    np.testing.assert_allclose(found, expected[shown], atol=0.01)
     x, y = np.meshgrid(np.linspace(west + 1, east - 1, 200), np.linspace(-89, 89, 100))
-    assert (colour_at(figure, x.ravel(), y.ravel())[:, 2] > 0.99).all()
+    found = colour_at(figure, np.append(x, lon[shown]), np.append(y, lat[shown]))
+    everywhere, in_cells = np.split(found, [x.size])
+    np.testing.assert_allclose(in_cells, expected[shown], atol=0.01)
+    assert (everywhere[:, 2] > 0.99).all()
     assert east - west == pytest.approx(360)
     return figure
 

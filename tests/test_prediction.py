@@ -1,5 +1,7 @@
 """``fill`` and ``predict``, as users call them."""
 
+import functools
+
 import dask
 import numpy as np
 import pytest
@@ -360,6 +362,11 @@ def in_metres():
     return ds.assign_coords({n: ds[n].assign_attrs(units="m") for n in "xy"})
 
 
+@functools.cache
+def model_of(make):
+    return make().sbss.fit()
+
+
 def globe():
     return on_globe(range(0, 90, 10))
 
@@ -404,8 +411,9 @@ def globe():
     ],
 )
 def test_bad_targets_are_refused_by_name(make, at, words):
+    model = model_of(make)
     with pytest.raises((ValueError, TypeError), match=words):
-        make().sbss.fit().predict(at)
+        model.predict(at)
 
 
 @quick

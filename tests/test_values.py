@@ -145,7 +145,7 @@ def test_a_range_that_masks_much_says_so():
     ],
 )
 def test_undeclared_fills_are_refused_in_any_chunks(dtype, fill):
-    ds = (cube() * 2 + 50).astype(dtype)
+    ds = (cube().isel(time=slice(20)) * 2 + 50).astype(dtype)
     ds["b"][:, :3] = fill
     for data in ds, ds.chunk(lat=3):
         with (
