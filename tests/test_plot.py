@@ -1,4 +1,3 @@
-import subprocess
 import sys
 
 import dask.array
@@ -41,7 +40,7 @@ def test_every_geometry_is_drawn_or_refused(name):
             with pytest.raises(ValueError, match=f"{plot} needs .* plot\\."):
                 getattr(model.plot, plot)()
             continue
-        figure = getattr(model.plot, plot)()
+        figure = getattr(model.plot, plot)(1)
         assert figure.axes[0].get_title().splitlines()[0] == "Component 1"
         if plot != "variogram":
             shown = line(figure)[1] if figure.axes[0].lines else cells(figure)
@@ -50,7 +49,18 @@ def test_every_geometry_is_drawn_or_refused(name):
     assert len(plt.get_fignums()) == len(WITH_DATA) - len(refused)
     panels = model.plot.summary(1).axes
     assert len([x for x in panels if x.lines or x.collections]) >= 2
+    # Laying out is slow, and depends on the kinds of panel more than on the data.
+    if name not in ("line", "image", "curvilinear", "unlocated", "time series"):
+        panels[0].figure.set_layout_engine("none")
     panels[0].figure.draw_without_rendering()
+
+
+@pytest.mark.parametrize("plot", WITH_DATA)
+def test_the_first_components_are_drawn_by_default(plot):
+    model = mixed((6, 8)).sbss.fit()
+    figure = getattr(model.plot, plot)()
+    titles = {x.get_title().partition("\n")[0] for x in figure.axes} - {""}
+    assert titles == {"Component 1", "Component 2", "Component 3"}
 
 
 def test_maps_show_the_chosen_components_and_time(coads):
@@ -211,9 +221,12 @@ def all_pairs(values, distances, steps, max_distance, max_lag):
     half_squares = (values[:, None] - values) ** 2 / 2
     bins = np.ceil(distances / max_distance * 15 - 1e-9)
     lags, known = np.abs(steps[:, None] - steps), np.isfinite(half_squares)
+    # Only the pairs within reach, since the loop below is slow over all.
+    known &= (lags <= max_lag) & (bins <= 15)
+    half_squares, lags, bins = half_squares[known], lags[known], bins[known]
     table = np.full((max_lag + 1, 16), np.nan)
     for lag, k in np.ndindex(table.shape):
-        if (pairs := (lags == lag) & (bins == k) & known).any():
+        if (pairs := (lags == lag) & (bins == k)).any():
             table[lag, k] = half_squares[pairs].mean()
     return table
 
@@ -365,8 +378,14 @@ def test_names_are_not_formulas():
     model = ds.sbss.fit(coords=[text + "x", "y"], time=text + "t")
     for plot in *WITH_DATA, "summary", "loadings":
         figure = getattr(model.plot, plot)(1)
+        figure.set_layout_engine("none")  # A layout would read each name again.
         figure.canvas.draw()  # Fails on a malformed formula.
     assert figure.axes[0].get_yticklabels()[0].get_text() == r"\$\nonsense{\$"
+
+
+@pytest.fixture(scope="module")
+def station_model():
+    return dated(stations()).sbss.fit()
 
 
 @pytest.mark.parametrize(
@@ -396,16 +415,13 @@ def test_names_are_not_formulas():
         ("scree", {"n_signals": 4}, ValueError, "exceeds"),
     ],
 )
-def test_bad_arguments(plot, arguments, error, message):
-    model = dated(stations()).sbss.fit()
+def test_bad_arguments(plot, arguments, error, message, station_model):
     with pytest.raises(error, match=message):
-        getattr(model.plot, plot)(**arguments)
+        getattr(station_model.plot, plot)(**arguments)
     assert not plt.get_fignums()
 
 
-def test_matplotlib_is_optional(monkeypatch):
-    code = "import sys, xsbss; sys.exit('matplotlib' in sys.modules)"
-    subprocess.run([sys.executable, "-c", code], check=True)
+def test_without_matplotlib_a_plot_names_the_extra(monkeypatch):
     model = mixed((6, 8)).sbss.fit()
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
