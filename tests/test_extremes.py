@@ -13,6 +13,7 @@ from tests.reference import Samples, assert_same_model, assert_solves
 from xsbss import Gauss, LagBall, LagRing, Ring, Shift
 from xsbss._cf.values import decoding
 from xsbss._engine import tiles
+from xsbss._engine.compiled.simd import WIDTH
 from xsbss._geometry.axis import Axis
 
 
@@ -101,18 +102,23 @@ print(simd.WIDTH, compiled_loops() and len(lines.fill_tile.signatures) > 0)
 """
 
 
+# All the other tests compile for this machine's own width.
+OTHER_WIDTH = {4: 8, 8: 4}[WIDTH]
+
+
 @pytest.mark.parametrize(
     ("width", "environment", "printed"),
     [
-        (0, {"NUMBA_CPU_NAME": "generic"}, "4 True"),
-        (8, {"NUMBA_CPU_NAME": "generic"}, "8 True"),
+        (OTHER_WIDTH, {}, f"{OTHER_WIDTH} True"),
         (4, {"NUMBA_DISABLE_JIT": "1"}, "4 None"),
     ],
+    ids=["the other width", "no compiler"],
 )
 def test_each_width_and_no_compiler(
     width, environment, printed, tmp_path, pytestconfig
 ):
-    env = os.environ | environment | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    env = os.environ | environment
+    env |= {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
     line = [sys.executable, "-c", PROGRAM, str(width)]
     done = subprocess.run(
         line, env=env, cwd=pytestconfig.rootpath, capture_output=True, text=True

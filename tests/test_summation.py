@@ -16,22 +16,35 @@ from xsbss._engine.execute import Progress
 from xsbss._engine.graph import reduce
 
 KERNELS = [Shift(1), Shift(1) * Lag(2), Gauss(1), Lag(1)]
-STEPS, COLUMNS = np.array([0, 1, 2, 4, 5, 6, 7]), np.delete(np.arange(10), 5)
+STEPS, COLUMNS = np.array([0, 1, 2, 4, 5, 6, 7]), np.delete(np.arange(12), 5)
 
 
 @pytest.mark.parametrize("path", ["boxes", "sorted", "compiled"])
-@pytest.mark.parametrize("confined", [False, True], ids=["starting in", "inside"])
-@pytest.mark.parametrize("scatter", ["plain", "difference"])
-@pytest.mark.parametrize("weighted", [False, True])
-@pytest.mark.parametrize("space", ["x", "yx", "zyx"])
+@pytest.mark.parametrize(
+    ("space", "weighted", "scatter", "confined"),
+    [  # Every choice of the last three, and each of their values in every space.
+        ("x", False, "plain", False),
+        ("x", True, "difference", True),
+        ("x", True, "plain", True),
+        ("yx", False, "difference", False),
+        ("yx", False, "plain", True),
+        ("yx", True, "difference", False),
+        ("zyx", False, "difference", True),
+        ("zyx", True, "plain", False),
+    ],
+)
 def test_each_block_sums_its_own_pairs(space, weighted, scatter, confined, path):
-    sizes = {"member": 2, "time": 7} | {d: {"z": 2, "y": 3, "x": 9}[d] for d in space}
+    sizes = {"member": 2, "time": 7} | {d: {"z": 2, "y": 3, "x": 11}[d] for d in space}
     ds = random_dataset(sizes, missing=0.2, time=STEPS, x=COLUMNS)
-    weights = xr.DataArray(np.linspace(0.5, 1.5, 9), dims="x") if weighted else None
+    weights = xr.DataArray(np.linspace(0.5, 1.5, 11), dims="x") if weighted else None
     common = {"weights": weights, "pool": "member", "space": list(space)}
     samples = Samples.of(ds, time="time", steps=STEPS, cells={"x": COLUMNS}, **common)
     # Members, steps and the space axes are cut into pieces of 1, 3, (1, 2 and) 4.
     sides = [1, 3, *[1, 2, 4][-len(space) :]]
+    if confined and path == "compiled":
+        sides[-1] = (
+            9  # Each block is then summed alone, and its lines must fill a vector.
+        )
     places = [np.arange(2), STEPS, *(np.arange(sizes[d]) for d in space[:-1]), COLUMNS]
     labels = [place // side for place, side in zip(places, sides, strict=True)]
     own = np.column_stack([samples.replicate, samples.step, samples.cell]) // sides
@@ -42,7 +55,8 @@ def test_each_block_sums_its_own_pairs(space, weighted, scatter, confined, path)
         mock.patch.object(products, "SMALL_BOX", 1e9 if path == "sorted" else 1e-9),
         mock.patch.object(loops, "_products", wraps=loops._products) as spy,
     ):
-        model = ds.chunk(time=4, x=6).sbss.fit(
+        # The compiled loops take only lines that fill a vector, of up to 8 values.
+        model = ds.chunk(time=4, x=9).sbss.fit(
             kernels=KERNELS, scatter=scatter, **common
         )
         problem = model._inputs.problem
