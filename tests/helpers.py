@@ -1,5 +1,6 @@
 """Random data, and ways to make the engine split small data as it would large."""
 
+import json
 import warnings
 from contextlib import ExitStack, contextmanager
 from unittest import mock
@@ -9,6 +10,7 @@ import xarray as xr
 
 from xsbss._engine import backend, chunking, products, tiles
 from xsbss._engine.compiled import products as loops
+from xsbss._inference.block_pass import Refitter
 
 
 def random_dataset(sizes, *, p=3, missing=0.0, seed=0, **coords):
@@ -63,6 +65,19 @@ def counting_reads(ds, chunk_sizes):
     return lazy, reads
 
 
+@contextmanager
+def drawn_blocks():
+    """Yield a list that gains (resample, block) for each batch that a bootstrap draws."""
+    drawn, refit = [], Refitter.refit
+
+    def record(self, counts):
+        drawn.append(counts)
+        return refit(self, counts)
+
+    with mock.patch.object(Refitter, "refit", record):
+        yield drawn
+
+
 def on(sizes, names="abc", **coords):
     """Return such variables under these names."""
     ds = random_dataset(sizes, p=len(names), **coords)
@@ -82,6 +97,12 @@ def marked(ds, **attrs):
 
 def names(model):
     return model.mixing["variable"].values.tolist()
+
+
+def metadata(model):
+    """Return the metadata of a model's file, with its small arrays as lists."""
+    text = model.to_dataset().attrs["xsbss_metadata"]
+    return json.loads(text, object_hook=lambda entry: entry.get("$array", entry))
 
 
 def said(work):

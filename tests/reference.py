@@ -251,3 +251,17 @@ def least_squares(variable, recipe):
     along = {"input_core_dims": [["time"]], "output_core_dims": [["time"]]}
     result = xr.apply_ufunc(at_site, variable, vectorize=True, **along)
     return result.transpose(*variable.dims)
+
+
+def residual_covariance(ds, samples, recipe, present):
+    """Return (I - H)(I - H)ᵀ at the samples, for a fit over the ``present`` values."""
+    x, fitted = design(ds["time"], recipe), in_period(ds["time"], recipe)
+    covariance = np.zeros((len(samples.x),) * 2)
+    for site in np.unique(samples.cell):
+        residual = np.eye(len(x)) - x @ np.linalg.pinv(
+            x * (fitted & present[:, site])[:, None]
+        )
+        (own,) = np.nonzero(samples.cell[:, 0] == site)
+        rows = residual[samples.step[own]]
+        covariance[np.ix_(own, own)] = rows @ rows.T
+    return covariance

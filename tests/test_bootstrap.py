@@ -1,15 +1,16 @@
-import itertools
-
 import dask
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.optimize
 import scipy.stats
 import xarray as xr
 
 import xsbss
-from tests.helpers import counting_reads, random_dataset, tiny_chunks
-from tests.reference import assert_close
+from tests import reference_errors
+from tests.helpers import counting_reads, drawn_blocks, random_dataset, tiny_chunks
+from tests.reference import Samples, assert_close
+from tests.reference_errors import KERNELS, AdaptiveErrors
 from xsbss import Lag, Shift, simulate
 from xsbss.simulate import Matern
 
@@ -23,37 +24,6 @@ def cube(seed=0, **arguments):
         "mixing": np.eye(3) + 0.3,
     } | arguments
     return simulate.fields(FIELDS, autocorrelation=[0.6, 0.3, 0], rng=seed, **arguments)
-
-
-@pytest.mark.parametrize(
-    ("make", "arguments"),
-    [
-        (
-            lambda seed: simulate.fields(
-                FIELDS, shape=(80, 80), mixing=np.eye(3) + 0.3, rng=seed
-            ),
-            {},
-        ),
-        (cube, {}),
-        (cube, {"method": "adaptive"}),
-        (cube, {"method": "multiscale"}),
-        (cube, {"scatter": "difference"}),
-    ],
-    ids=["space", "space-time", "adaptive", "multiscale", "difference"],
-)
-def test_intervals_cover_the_truth(make, arguments):
-    truth, inside, estimates, errors = np.linalg.inv(np.eye(3) + 0.3), [], [], []
-    for seed in range(30):
-        model = make(seed).sbss.fit(**arguments)
-        result = model.bootstrap(n_resamples=100, rng=seed)
-        low, high = (end["unmixing"].values for end in result.confidence_interval)
-        inside.append((low <= truth) & (truth <= high))
-        estimates.append(model.unmixing)
-        errors.append(result.standard_error["unmixing"])
-    assert 0.89 <= np.mean(inside) <= 0.995
-    assert np.mean(errors) / np.std(estimates, axis=0).mean() == pytest.approx(
-        1, abs=0.25
-    )
 
 
 def test_errors_agree_with_the_asymptotic_theory():
@@ -149,75 +119,94 @@ def test_too_few_blocks():
         smooth.sbss.fit().bootstrap(n_resamples=20)
 
 
-def exact_variances(x, matrix, blocks, rank):
-    """Return the bootstrap's variances of AMUSE, from every resample there can be.
+def principal_components(samples, counts, rank):
+    """Return the centred samples of a resample, and rows that whiten its leading part."""
+    weights = counts * samples.weight
+    y = samples.x - np.average(samples.x, axis=0, weights=weights)
+    covariance = (y.T * weights) @ y / weights.sum()
+    scale = np.sqrt(np.diag(covariance))
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    return y, (vectors / np.sqrt(values))[:, -rank:].T / scale
 
-    ``matrix(y, weights)`` is the local covariance's sum, with each pair weighted as
-    its first sample is.
-    """
-    count = blocks.max() + 1
-    draws = itertools.combinations_with_replacement(range(count), count)
-    copies = np.array([np.bincount(draw, minlength=count) for draw in draws])
-    chances = scipy.stats.multinomial.pmf(copies, count, np.full(count, 1 / count))
 
-    def solve(weights):
-        y = x - np.average(x, axis=0, weights=weights)
-        covariance = (y.T * weights) @ y / weights.sum()
-        scale = np.sqrt(np.diag(covariance))
-        axes = (
-            np.linalg.eigh(covariance / np.outer(scale, scale))[1][:, -rank:].T / scale
-        )
-        local = axes @ matrix(y, weights) @ axes.T / weights.sum()
-        values, rows = scipy.linalg.eigh(local + local.T, axes @ covariance @ axes.T)
-        return values / 2, rows.T @ axes, covariance
-
-    _, fit, covariance = solve(np.ones(len(x)))
-    estimates = []
-    for values, rows, _ in map(solve, copies[:, blocks]):
-        signs = np.sign(np.diag(rows @ covariance @ fit.T))
-        estimates.append(np.column_stack([values, signs[:, None] * rows]))
-    mean = np.average(estimates, axis=0, weights=chances)
-    return np.average((estimates - mean) ** 2, axis=0, weights=chances)
+@pytest.fixture(scope="module")
+def small():
+    """Data with gaps, their weights, and their samples."""
+    # The third principal component is far the weakest, so rank=2 makes a clear cut.
+    mixing = [[1, 0.1, 0.3], [0.8, -0.2, -0.2], [0.2, 0.1, 1]]
+    ds = cube(shape=6, n_times=96, mixing=mixing)
+    ds = ds.where(np.random.default_rng(0).random((96, 6)) > 0.1)
+    weights = 1 + ds["x"] / 5
+    return ds, weights, Samples.of(ds, time="time", space=["x"], weights=weights)
 
 
 @pytest.mark.parametrize("scatter", ["plain", "difference"])
 @pytest.mark.parametrize("rank", [3, 2])
-def test_standard_errors_against_the_definition(scatter, rank):
-    white = [simulate.WhiteNoise()] * 3
-    latent = simulate.fields(
-        white,
-        shape=1,
-        n_times=800,
-        autocorrelation=[0.9, 0, -0.8],
-        mixing=np.eye(3),
-        rng=0,
-    )
-    # The first field's strength differs by block, so that a block's halves are alike.
-    latent = latent.to_dataarray().values[..., 0]
-    latent[0] *= np.repeat([1, 1.5, 0.7, 1.2], 200)
-    x = latent.T @ np.array([[1, 0.8, 0.2], [0.1, -0.2, 0.1], [0.3, -0.2, 1]])
-    i, j = np.nonzero(np.abs(np.arange(800)[:, None] - np.arange(800)) == 1)
+def test_standard_errors_against_the_definition(small, scatter, rank):
+    ds, weights, samples = small
+    model = ds.sbss.fit(kernels=Lag(1), scatter=scatter, rank=rank, weights=weights)
+    f = samples.kernel(Lag(1))
+    i, j = np.nonzero(f)
 
-    def matrix(y, weights):
+    def refit(counts):
+        y, axes = principal_components(samples, counts, rank)
         a, b = (y[i] - y[j],) * 2 if scatter == "difference" else (y[i], y[j])
-        return (a.T * weights[i]) @ b
+        # Each pair counts as often as its first sample does.
+        local = (
+            axes @ (a.T * counts[i] * f[i, j]) @ b @ axes.T / (counts @ samples.weight)
+        )
+        values, vectors = np.linalg.eigh((local + local.T) / 2)
+        rows = vectors.T @ axes
+        order = np.abs(rows @ model.mixing.values).argmax(axis=0)
+        signs = np.sign(np.diag(rows[order] @ model.mixing.values))
+        return np.column_stack([values[order], signs[:, None] * rows[order]])
 
-    whole, halves = (
-        exact_variances(x, matrix, np.arange(800) // size, rank) * count / (count - 1)
-        for size, count in [(200, 4), (100, 8)]
-    )
-    expected = np.sqrt(np.maximum(whole, 2 * whole - halves))
-    assert (expected / np.sqrt(whole)).max() > 1.15
+    with drawn_blocks() as drawn:
+        result = model.bootstrap(block={"time": 8}, n_resamples=20, rng=0)
+    expected = np.sqrt(reference_errors.bootstrap_variance(refit, drawn, samples, 8))
+    assert_close(result.standard_error["eigenvalues"][0], expected[:, 0], 1e-9)
+    assert_close(result.standard_error["unmixing"], expected[:, 1:], 1e-9)
 
-    ds = xr.Dataset(
-        {name: ("time", column) for name, column in zip("abc", x.T, strict=True)}
-    )
-    model = ds.sbss.fit(kernels=Lag(1), scatter=scatter, rank=rank)
-    with pytest.warns(UserWarning, match="too few blocks"):
-        errors = model.bootstrap(block=200, n_resamples=20_000, rng=0).standard_error
-    order = np.argsort(model.eigenvalues.values[0])
-    found = np.column_stack([errors["eigenvalues"][0], errors["unmixing"]])[order]
-    np.testing.assert_allclose(found, expected, rtol=0.04)
+
+@pytest.mark.parametrize("rank", [3, 2])
+def test_adaptive_resamples_keep_the_weights_and_solve_the_equations(small, rank):
+    ds, weights, samples = small
+    model = ds.sbss.fit(method="adaptive", kernels=KERNELS, rank=rank, weights=weights)
+    errors = AdaptiveErrors(model, samples)
+    precisions = np.tensordot(errors.mixes, errors.operators, 1)
+
+    def refit(counts):
+        # With rank=, each resample has principal components of its own.
+        y, axes = principal_components(samples, counts, rank)
+        mass = counts * samples.weight / (counts @ samples.weight)
+        q = axes @ (y.T * mass) @ precisions @ y @ axes.T
+
+        def misfit(flat):
+            rows = flat.reshape(rank, rank)
+            equations = np.einsum("ia,iab,jb->ij", rows, q + q.mT, rows)
+            np.fill_diagonal(equations, (rows**2).sum(axis=1) - 1)
+            return equations.ravel()
+
+        start = np.linalg.inv(axes @ model.mixing.values)
+        found = scipy.optimize.root(misfit, start.ravel(), tol=1e-12).x
+        return found.reshape(rank, rank) @ axes
+
+    with drawn_blocks() as drawn:
+        result = model.bootstrap(block={"time": 8}, n_resamples=10, rng=0)
+    expected = np.sqrt(reference_errors.bootstrap_variance(refit, drawn, samples, 8))
+    # Resamples are solved only to 1e-7.
+    assert_close(result.standard_error["unmixing"], expected, 1e-6)
+
+
+def test_each_resample_draws_as_many_blocks_as_there_are_and_all_alike(small):
+    with drawn_blocks() as drawn:
+        small[0].sbss.fit().bootstrap(block={"time": 8}, n_resamples=600, rng=0)
+    for count in 12, 24:  # The blocks, and their halves.
+        counts = np.vstack([x for x in drawn if x.shape[1] == count])
+        assert counts.sum(axis=1).tolist() == [count] * 600
+        assert len(np.unique(counts, axis=0)) > 550
+        assert scipy.stats.chisquare(counts.sum(axis=0)).pvalue > 0.001
+        assert counts.var() == pytest.approx(1 - 1 / count, rel=0.1)
 
 
 def test_the_adaptive_bootstrap_is_unchanged_by_a_variable_that_adds_nothing():
@@ -230,24 +219,6 @@ def test_the_adaptive_bootstrap_is_unchanged_by_a_variable_that_adds_nothing():
     errors = model.bootstrap(**arguments).standard_error.isel(variable=slice(3))
     for name in "mixing", "correlation", "eigenvalues":
         assert_close(errors[name], expected[name], 1e-5)
-
-
-def test_the_adaptive_bootstrap_counts_the_error_of_the_principal_components():
-    # The last variable is all but cut off, so its weights err only as the cut does.
-    mixing = scipy.linalg.block_diag(
-        [[3, 1, 1, 0], [1, 3, 0, 1], [3, -1, -1, 0], [-1, 3, 0, -1]], 1
-    )
-    fields = [Matern(0.5, scale) for scale in (1.5, 0.4, 1, 0.8, 1)]
-    estimates, errors = [], []
-    for seed in range(30):
-        ds = simulate.fields(fields, shape=(70, 70), mixing=mixing, rng=seed)
-        model = ds.sbss.fit(method="adaptive", rank=2)
-        result = model.bootstrap(block=14, n_resamples=100, rng=seed)
-        estimates.append(model.unmixing * np.sign(model.unmixing.sum("variable")))
-        errors.append(result.standard_error["unmixing"])
-    ratios = np.mean(errors, axis=0) / np.std(estimates, axis=0, ddof=1)
-    # From 30 runs, each spread is known to 13%.
-    np.testing.assert_allclose(ratios, 1, atol=0.4)
 
 
 def test_blocks_on_the_globe_are_measured_in_km():

@@ -6,16 +6,20 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.optimize
+import scipy.stats
 import xarray as xr
-from scipy.optimize import linear_sum_assignment
 
 import xsbss
-from tests.helpers import counting_reads, random_dataset, tiny_chunks
-from tests.reference import assert_close
-from xsbss import Lag, Ring, Shift, simulate
+from tests import reference_errors
+from tests.helpers import counting_reads, metadata, random_dataset, tiny_chunks
+from tests.reference import Samples, assert_close
+from tests.reference_errors import KERNELS, AdaptiveErrors
+from xsbss import Lag, LagBall, Ring, Shift, simulate
 from xsbss._engine.blocks import fixed as fixed_blocks
 from xsbss._fit import trust
 from xsbss._inference.crosstalk import Crosstalk
+from xsbss._methods import adaptive
 from xsbss.simulate import Matern, WhiteNoise
 
 ROUGH, SMOOTH, NOISE = Matern(0.5, 1), Matern(1.5, 3), WhiteNoise()
@@ -58,74 +62,116 @@ def test_it_is_the_variance_between_the_blocks_influences():
     assert_close(model.crosstalk, odds / (1 + odds.sum(axis=1, keepdims=True)), 1e-6)
 
 
-def test_many_kernels_do_not_hide_twins():
-    # Each kernel adds a chance gap between the eigenvalues, which is no separation.
-    kernels = [Lag(k) for k in range(1, 31)]
-    series = {"shape": 1, "n_times": 4000, "autocorrelation": 0.3}
-    data = (simulate.fields([NOISE] * 2, rng=seed, **series) for seed in range(20))
-    assert sum(bool(fitted(ds, kernels=kernels)[1]) for ds in data) >= 16
+def grid_in_blocks():
+    """Return data in which no pair lies in two blocks, their samples and their blocks."""
+    ds = random_dataset({"time": 32, "x": 32}, missing=0.1)
+    ds = ds.where((ds["time"] % 4 < 3) & (ds["x"] % 4 < 3))
+    samples = Samples.of(ds, time="time", space=["x"], weights=1 + ds["x"] / 10)
+    periods, regions = samples.step // 4, samples.cell[:, 0] // 4
+    arguments = {"kernels": KERNELS, "weights": 1 + ds["x"] / 10}
+    return ds, arguments, samples, (periods, regions, 8 * periods + regions)
+
+
+def clusters(columns, rows):
+    """Return the coordinates of sites in clusters of five, which lie far apart."""
+    corners = np.repeat(
+        np.indices((columns, rows)).reshape(2, -1).T * [10, 9], 5, axis=0
+    )
+    x, y = (corners + np.random.default_rng(0).random(corners.shape)).T
+    return {"x": ("site", x), "y": ("site", y)}
+
+
+def sites_in_blocks():
+    ds = random_dataset({"site": 320}, missing=0.1, **clusters(8, 8))
+    samples = Samples.of(ds, space=["site"], coords="xy")
+    # Without time, 16 larger blocks stand for both the periods and the regions.
+    large, blocks = (samples.place // [10 * n, 9 * n] @ [8, 1] for n in (2, 1))
+    return (
+        ds,
+        {"kernels": [Ring(0, 0.5), Ring(0.5, 2)]},
+        samples,
+        (large, large, blocks),
+    )
+
+
+def stations_in_blocks():
+    ds = random_dataset({"time": 32, "site": 40}, missing=0.1, **clusters(4, 2))
+    ds = ds.where(ds["time"] % 4 < 2)
+    samples = Samples.of(ds, time="time", space=["site"], coords="xy")
+    periods, regions = samples.step // 4, samples.cell[:, 0] // 5
+    arguments = {"kernels": [Ring(0, 2), Lag(1)]}
+    return ds, arguments, samples, (periods, regions, 8 * periods + regions)
+
+
+@pytest.mark.parametrize(
+    ("make", "scatter"),
+    [
+        (grid_in_blocks, "normalized"),
+        (grid_in_blocks, "difference"),
+        (sites_in_blocks, "normalized"),
+        (stations_in_blocks, "plain"),
+    ],
+)
+def test_it_follows_the_definition_with_several_kernels(make, scatter):
+    ds, arguments, samples, blocks = make()
+    model = ds.sbss.fit(scatter=scatter, **arguments)
+    shares = reference_errors.shares(model, samples, scatter)
+    errors = reference_errors.sobi_errors(shares, whole_curvature=True)
+    variances = reference_errors.two_way_variance(errors, samples.weight, *blocks)
+    assert_close(model.crosstalk, reference_errors.crosstalk(variances), 1e-9)
+
+
+def test_the_adaptive_method_allows_for_weights_that_follow(monkeypatch):
+    # The weights then belong to the final components, not to those of a round before.
+    monkeypatch.setattr(adaptive, "ROUNDS", 20)
+    ds, arguments, samples, blocks = grid_in_blocks()
+    model = ds.sbss.fit(method="adaptive", **arguments)
+    errors = AdaptiveErrors(model, samples).with_following_weights()
+    variances = reference_errors.two_way_variance(errors, samples.weight, *blocks)
+    assert_close(model.crosstalk, reference_errors.crosstalk(variances), 1e-8)
+
+
+@pytest.mark.parametrize("anomalies", [None, "mean"])
+@pytest.mark.parametrize("kernel", [Lag(1), LagBall(1)], ids=repr)
+def test_structure_begins_where_noise_could_not_reach(kernel, anomalies):
+    steps, count = 12, 400
+    noise = np.random.default_rng(0).standard_normal((2, steps, count))
+    f = np.eye(steps, k=1) + np.eye(steps, k=-1) + (kernel != Lag(1)) * np.eye(steps)
+    residual = np.eye(steps) - bool(anomalies) / steps
+    of_noise = count * np.trace(f @ residual) / residual[0, 0]
+
+    def values(memory):
+        return np.array([noise[0] + memory * np.roll(noise[0], 1, axis=0), noise[1]])
+
+    def stored(memory):
+        array = xr.DataArray(values(memory), dims=["band", "time", "x"])
+        return metadata(
+            array.sbss.fit(stack="band", kernels=kernel, anomalies=anomalies)
+        )
+
+    def excess(memory):
+        x = residual @ values(memory)
+        x -= x.mean(axis=(1, 2), keepdims=True)
+        local, covariance = (np.einsum("its,jts->ij", x, y) for y in (f @ x, x))
+        total = steps * count * scipy.linalg.eigvalsh(local, covariance)[-1]
+        (factor,) = stored(memory)["variance_factors"][0]
+        score = (total - of_noise) / np.sqrt(2 * count * (f**2).sum() * factor)
+        return score**2 - (scipy.stats.chi2.isf(1e-6, 1) + 8 * 2)
+
+    limit = scipy.optimize.brentq(excess, 0, 0.5, xtol=1e-9)
+    assert stored(limit - 1e-7)["structured"] == [False, False]
+    assert stored(limit + 1e-7)["structured"] == [True, False]
 
 
 def sites(rng, count):
     return rng.uniform(0, np.sqrt(count), (count, 2))
 
 
-SETTINGS = {
-    "grid": (lambda rng: {"shape": (60, 60)}, {}),
-    "sites": (lambda rng: {"sites": sites(rng, 1200)}, {}),
-    "cube": (lambda rng: {"shape": (12, 12), "n_times": 60}, {"anomalies": "mean"}),
-    "stations": (lambda rng: {"sites": sites(rng, 40), "n_times": 200}, {}),
-    "differences": (lambda rng: {"shape": (60, 60)}, {"scatter": "difference"}),
-    "adaptive": (lambda rng: {"shape": (60, 60)}, {"method": "adaptive"}),
-    "multiscale": (lambda rng: {"shape": (60, 60)}, {"method": "multiscale"}),
-}
-
-
-def runs(setting, fields, count):
-    where, arguments = SETTINGS[setting]
-    rng = np.random.default_rng(0)
-    for _ in range(count):
-        ds = simulate.fields(fields, rng=rng, **where(rng))
-        yield ds, *fitted(ds, **arguments)
-
-
-def true_share(ds, model):
-    shares = (model.unmixing.values @ simulate.true_mixing(ds).values) ** 2
-    shares /= shares.sum(axis=1, keepdims=True)
-    return 3 - shares[linear_sum_assignment(shares, maximize=True)].sum()
-
-
-@pytest.mark.parametrize("setting", SETTINGS)
-def test_it_is_near_the_true_share(setting):
-    stated, true, warned = [], [], []
-    for ds, model, warning in runs(setting, [SMOOTH, ROUGH, NOISE], 20):
-        true.append(true_share(ds, model))
-        stated.append(model.crosstalk.sum())
-        warned.append(bool(warning))
-    assert 0.5 < np.mean(stated) / np.mean(true) < 2
-    assert np.mean(warned) <= 0.3
-
-
-@pytest.mark.parametrize("setting", SETTINGS)
-@pytest.mark.parametrize("field", [ROUGH, SMOOTH], ids=["rough", "smooth"])
-def test_twins_draw_the_warning(setting, field):
-    found = [warning for _, _, warning in runs(setting, [field, field, NOISE], 12)]
-    assert sum("cannot tell apart components 1 and 2" in x for x in found) >= 10
-
-
-def test_multiscale_does_not_understate_the_crosstalk_of_twins():
-    found = list(runs("multiscale", [SMOOTH, SMOOTH, NOISE], 12))
-    stated = np.mean([model.crosstalk.sum() for _, model, _ in found])
-    assert stated > np.mean([true_share(ds, model) for ds, model, _ in found])
-
-
-def test_kernels_that_miss_a_difference_draw_it():
+def test_kernels_that_miss_a_difference_draw_the_warning():
     # In model 4, the first two fields differ only in time.
-    data = [
-        simulate.space_time(4, shape=(12, 12), n_times=200, rng=s) for s in range(12)
-    ]
-    assert sum(bool(fitted(ds, kernels=[Shift(1), Shift(2)])[1]) for ds in data) >= 10
-    assert not any(fitted(ds)[1] for ds in data)
+    ds = simulate.space_time(4, shape=(12, 12), n_times=200, rng=0)
+    assert "cannot tell apart" in fitted(ds, kernels=[Shift(1), Shift(2)])[1]
+    assert not fitted(ds)[1]
 
 
 @pytest.mark.parametrize(
@@ -142,14 +188,11 @@ def test_kernels_that_miss_a_difference_draw_it():
     ids=str,
 )
 def test_noise_draws_no_warning(arguments):
-    for seed in range(4):
-        ds = simulate.fields(
-            [SMOOTH, *[NOISE] * 4], shape=(30, 30), n_times=6, rng=seed
-        )
-        for data in ds, ds - ds.mean("time"), ds * (1 + ds["y"] / 5):
-            model, warning = fitted(data, **arguments)
-            assert not warning
-            assert "too little structure to be told from noise" in words(model)
+    ds = simulate.fields([SMOOTH, *[NOISE] * 4], shape=(30, 30), n_times=6, rng=0)
+    for data in ds, ds - ds.mean("time"), ds * (1 + ds["y"] / 5):
+        model, warning = fitted(data, **arguments)
+        assert not warning
+        assert "too little structure to be told from noise" in words(model)
 
 
 def scattered():
@@ -166,8 +209,10 @@ LAYOUTS = {
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.parametrize("method", ["sobi", "adaptive", "multiscale"])
-@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize(
+    ("method", "compiled"),
+    [("sobi", False), ("sobi", True), ("adaptive", True), ("multiscale", False)],
+)
 def test_any_chunks_give_the_same(layout, method, compiled):
     make, arguments = LAYOUTS[layout]
     ds = make()

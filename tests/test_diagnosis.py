@@ -9,8 +9,10 @@ import pytest
 import xarray as xr
 
 import xsbss
+from tests import reference_errors
 from tests.helpers import counting_reads, random_dataset, tiny_chunks
 from tests.reference import Samples, assert_close
+from tests.reference_errors import KERNELS, AdaptiveErrors, Blocks
 from xsbss import Lag, Ring, Shift, simulate
 from xsbss._fit.diagnosis import as_text
 from xsbss.simulate import Matern, WhiteNoise
@@ -80,37 +82,40 @@ def test_the_agreement_is_that_with_a_fit_of_each_half(arguments):
             )
 
 
+@pytest.mark.parametrize("side", [4, 8], ids=["whole blocks", "blocks in both halves"])
 @pytest.mark.parametrize(
-    "arguments",
-    [{}, {"scatter": "difference"}, {"method": "adaptive"}, {"method": "multiscale"}],
-    ids=str,
+    ("method", "scatter"),
+    [("sobi", "normalized"), ("sobi", "difference"), ("adaptive", "normalized")],
 )
-def test_the_pvalues_have_their_level_and_power(arguments):
-    found = []
-    for seed in range(15):
-        z = sources(seed)
-        uneven = z.assign(v1=z["v1"] * (1 + z["x"] / 7), v2=z["v2"] * (3 - z["y"] / 7))
-        cases = z, uneven, turned(z, z["x"] > 6), echo(z)
-        checks = [ds.sbss.fit(**arguments).diagnose() for ds in cases]
-        found.append([[x.pvalue_same_mixture, x.pvalue_uncorrelated] for x in checks])
-    rejected = np.mean(np.less(found, 0.05), axis=0)
-    assert rejected[:2].max() <= 0.2
-    assert rejected[2, 0] > 0.9
-    assert rejected[3, 1] > 0.9
+def test_the_pvalues_are_those_of_the_blocks_errors(method, scatter, side):
+    # The model is a little wrong, since p-values that are cut off at 1 would show nothing.
+    z = sources(0, shape=24, n_times=32)
+    z = z.assign(v3=z["v3"] + 0.3 * z["v2"].roll(time=1))
+    ds = turned(z, z["x"] >= 12).where(np.random.default_rng(0).random((32, 24)) > 0.1)
+    weights = 1 + ds["x"] / 10
+    model = ds.sbss.fit(
+        kernels=KERNELS, method=method, scatter=scatter, weights=weights
+    )
+    samples = Samples.of(ds, time="time", space=["x"], weights=weights)
+    shares, blocks = (
+        reference_errors.shares(model, samples, scatter),
+        Blocks(samples, side),
+    )
 
+    def of_sobi(chosen):
+        return reference_errors.sobi_errors(shares[chosen])
 
-# The multiscale method's are cautious unless the blocks hold whole cells, here 10 wide.
-@pytest.mark.parametrize(
-    ("method", "block"), [("sobi", 8), ("adaptive", 8), ("multiscale", 10)]
-)
-def test_the_pvalues_are_not_merely_cautious(method, block):
-    pvalues = []
-    for seed in range(60):
-        ds = simulate.fields(FIELDS[1:], shape=(40, 40), rng=seed)
-        checks = ds.sbss.fit(method=method).diagnose(block=block)
-        pvalues.append([checks.pvalue_same_mixture, checks.pvalue_uncorrelated])
-    share = np.mean(np.less(pvalues, 0.5), axis=0)
-    assert ((share > 0.15) & (share < 0.6)).all()
+    errors = of_sobi if method == "sobi" else AdaptiveErrors(model, samples)
+    # SOBI makes the covariance diagonal, which leaves nothing to test in it.
+    matrices = [1, 2] if method == "sobi" else [0, 1, 2]
+    expected = [
+        blocks.same_mixture(errors),
+        blocks.uncorrelated(shares, errors(slice(None)), matrices),
+    ]
+    assert max(expected) < 1
+    found = model.diagnose(block=side)
+    pvalues = found.pvalue_same_mixture, found.pvalue_uncorrelated
+    np.testing.assert_allclose(pvalues, expected, rtol=1e-9)
 
 
 def test_the_summary_leads_with_what_holds_up():

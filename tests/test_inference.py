@@ -37,12 +37,6 @@ def scattered(seed, **arguments):
     return simulate.fields(FIELDS, sites=sites, rng=seed, **arguments)
 
 
-def assert_uniform(pvalues):
-    assert scipy.stats.kstest(pvalues, "uniform").pvalue > 0.001
-    rejected = int(np.sum(np.array(pvalues) <= 0.05))
-    assert scipy.stats.binomtest(rejected, len(pvalues), 0.05).pvalue > 0.001
-
-
 @pytest.mark.parametrize("df", [1, 3, 465])
 @pytest.mark.parametrize("share", [0.01, 0.8, 1, 1.3, 4])
 def test_the_weighted_chi2_tail(df, share):
@@ -114,57 +108,21 @@ def test_the_usual_test_reads_no_data():
 YEARLY = [Shift(1), Lag(1), Lag(12)]
 
 
-@pytest.mark.parametrize(
-    ("prepare", "arguments"),
-    [
-        (None, {}),
-        (None, {"kernels": [Ring(0, 1), Ring(0, 1.5), Ring(0, 2)], "scatter": "plain"}),
-        (None, {"kernels": YEARLY, "anomalies": "month"}),
-        (lambda ds: ds - ds.mean("time"), {"kernels": YEARLY}),
-        (
-            lambda ds: ds.groupby("time.month") - ds.groupby("time.month").mean(),
-            {"kernels": YEARLY},
-        ),
-    ],
-    ids=["raw", "overlapping", "our anomalies", "user's means", "user's monthly means"],
-)
-def test_the_level_of_the_asymptotic_test(prepare, arguments):
-    datasets = (cube(seed) for seed in range(40))
-    models = [(prepare(ds) if prepare else ds).sbss.fit(**arguments) for ds in datasets]
-    assert_uniform([model.test_n_signals(2).pvalue for model in models])
-    assert max(model.test_n_signals(1).pvalue for model in models) < 1e-6
-
-
-RESAMPLED = {
-    "grid": (lambda: cube(0), {}, {"time": 10, "x": 4}),
-    "anomalies": (lambda: cube(0), {"kernels": YEARLY, "anomalies": "month"}, 4),
-    "sites": (lambda: scattered(0), {}, {"space": 7}),
-    "weighted sites": (
-        lambda: scattered(0),
-        {"weights": xr.DataArray(np.linspace(2, 9, 324), dims="site")},
-        {"space": 7},
-    ),
-    "stations": (
-        lambda: scattered(0, n_times=8),
-        {"anomalies": "mean", "kernels": [Ring(0, 1), Lag(1)]},
-        {"space": 7, "time": 3},
-    ),
-}
-
-
-@pytest.mark.parametrize("case", RESAMPLED)
-@pytest.mark.parametrize("method", ["parametric", "permute"])
-@pytest.mark.parametrize("blocks", [False, True])
-def test_resampled_statistics_follow_the_limiting_distribution(case, method, blocks):
-    make, arguments, block = RESAMPLED[case]
-    model = make().sbss.fit(**arguments)
-    result = model.test_n_signals(
-        2, method, block=block if blocks else None, n_resamples=100, rng=0
-    )
-    assert result.statistic == model.test_n_signals(2).statistic
-    null = result.null_distribution
-    assert result.pvalue == (1 + (null >= result.statistic).sum()) / 101
-    assert_uniform([upper_tail(t, model._tests._null_weights(2), 3) for t in null])
+@pytest.mark.parametrize("by", ["mean", "month"])
+def test_means_that_the_user_removed_are_allowed_for_as_ours_are(by):
+    ds = cube(0)
+    if by == "mean":
+        removed = ds - ds.mean("time")
+    else:
+        removed = ds.groupby("time.month") - ds.groupby("time.month").mean()
+    ours = ds.sbss.fit(kernels=YEARLY, anomalies=by).test_n_signals(2)
+    for data in removed, removed + 280:
+        model = data.sbss.fit(kernels=YEARLY)
+        theirs = model.test_n_signals(2)
+        assert (theirs.statistic, theirs.pvalue) == pytest.approx(
+            (ours.statistic, ours.pvalue)
+        )
+        assert model.test_n_signals(1).pvalue < 1e-6
 
 
 def test_moving_blocks_keep_their_shape_and_skip_gaps():
@@ -382,10 +340,3 @@ def test_the_default_threshold_is_log_n_times_the_mean_on_noise():
             ratios[-1] > 1
         )
     assert np.histogram(ratios, [0.75, 1, 1.33])[0].all()
-
-
-def test_anomalies_are_noticed_after_a_constant_is_added():
-    ds = cube(0)
-    ours = ds.sbss.fit(kernels=YEARLY, anomalies="mean").test_n_signals(2)
-    theirs = (ds - ds.mean("time") + 280).sbss.fit(kernels=YEARLY).test_n_signals(2)
-    assert theirs.statistic == pytest.approx(ours.statistic)

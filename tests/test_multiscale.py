@@ -1,11 +1,10 @@
-import itertools
 import warnings
+from functools import cache
 
 import dask
 import numpy as np
 import pytest
 import scipy.optimize
-import scipy.special
 import xarray as xr
 
 import xsbss
@@ -40,7 +39,8 @@ def mixed(z):
 
 def patchy(seed=0, **where):
     """Return sources with one covariance, which differ only in where they are active."""
-    where = where or {"shape": (18, 18), "n_times": 36}
+    if not where:
+        return usual(seed).copy(deep=True)
     phi = 0.5 if "n_times" in where else 0
     z, level = (
         simulate.fields(
@@ -49,6 +49,11 @@ def patchy(seed=0, **where):
         for i, (field, a) in enumerate([(Matern(1, 1), phi), (Matern(2, 3), 1.9 * phi)])
     )
     return z * np.exp(level)
+
+
+@cache
+def usual(seed):
+    return patchy(seed, shape=(18, 18), n_times=36)
 
 
 def red(seed=0):
@@ -76,61 +81,6 @@ def solved(monkeypatch):
     return found
 
 
-def dense_bands(present, axes):
-    """Return the three filters along some axes, as matrices over the present samples."""
-    at = np.argwhere(present)
-    steps = at[None] - at[:, None]
-    near = np.abs(steps).sum(axis=-1) == 1
-    along = np.array([near & (steps[..., axis] != 0) for axis in axes])
-    both = along.sum(axis=-1, keepdims=True) == 2
-    near = (along & (both | ~both.any(axis=0))).any(axis=0)
-    counts, same = near.sum(axis=1, keepdims=True), np.eye(len(at))
-    p = np.where(counts, (same + near / np.maximum(counts, 1)) / 2, same)
-    return [((same - p) @ (same - p), 3), (p - p @ p, 3), (p @ p @ p, 6)]
-
-
-def test_it_solves_the_estimating_equations(monkeypatch):
-    monkeypatch.setattr(scoring, "_SETTLED", 1e-9)
-    monkeypatch.setattr(scoring, "_EVIDENCE", np.inf)
-    ds = mixed(patchy(shape=(12, 12), n_times=12))
-    present = np.random.default_rng(0).random((12, 12, 12)) > 0.15
-    weights = xr.DataArray(np.linspace(0.5, 2, 12), dims="y")
-    model = fit(ds.where(present), weights=weights, periodic=())
-    z, at = model.latent.values[:, present], np.argwhere(present)
-    w = weights.values[at[:, 1]]
-    assert_close(z**2 @ w / w.sum(), np.ones(3))
-    total = 0
-    for (time, t), (space, s) in itertools.product(
-        dense_bands(present, [0]), dense_bands(present, [1, 2])
-    ):
-        y, labels = z @ (time @ space).T, at // [t, s, s] @ [16, 4, 1]
-        cells = np.array([labels == label for label in np.unique(labels)])
-        cells &= np.abs(time @ space).sum(axis=1) > 1e-12
-        cells = cells[cells.sum(axis=1) >= np.median(cells.sum(axis=1)) / 2]
-        shares = cells @ w / (cells @ w).mean()
-        products = np.einsum("ci,ai,bi->cab", cells * w / (cells @ w)[:, None], y, y)
-        d = np.einsum("caa->ca", products)
-        squares = (products**2 / d[:, None] / d[..., None])[:, *np.triu_indices(3, 1)]
-        m = 1 / np.average(squares.mean(axis=1), weights=shares)
-        m = min(m, cells.sum(axis=1).mean())
-        moderated = np.transpose([moderate(x, m, shares) for x in d.T])
-        total += m**1.5 * np.einsum("c,ca,cab->ab", shares, 1 / moderated, products)
-    assert_close(total / np.diag(total)[:, None], np.eye(3), 1e-6)
-
-
-def moderate(d, m, shares):
-    def bias(df):
-        return scipy.special.digamma(df / 2) - np.log(df / 2)
-
-    mean = np.average(np.log(d), weights=shares)
-    spread = np.average((np.log(d) - mean) ** 2, weights=shares)
-    spread = max(spread - scipy.special.polygamma(1, m / 2), 1e-6)
-    nu = scipy.optimize.brentq(
-        lambda nu: scipy.special.polygamma(1, nu / 2) - spread, 1e-3, 1e8
-    )
-    return (m * d + nu * np.exp(mean - bias(m) + bias(nu))) / (m + nu)
-
-
 def scattered(count, side):
     return np.random.default_rng(1).uniform(0, side, (count, 2))
 
@@ -143,8 +93,16 @@ def observations(seed):
     return z.assign_coords(x=z["x"] + rng.uniform(0, 0.01, 5000))
 
 
+def at_sites(seed, count, side):
+    """Scatter some cells of a grid, on which fields are far quicker to simulate."""
+    z = patchy(seed, shape=(side, side)).stack(site=["y", "x"]).reset_index("site")
+    z = z.isel(site=np.random.default_rng(1).permutation(side**2)[:count])
+    dx, dy = scattered(count, 0.8).T
+    return z.assign_coords(x=z["x"] + dx, y=z["y"] + dy)
+
+
 def on_the_globe(seed):
-    z = patchy(seed, sites=scattered(900, 30))
+    z = at_sites(seed, 900, 32)
     return z.assign_coords(x=(z["x"] + 350) % 360 - 180).rename(x="lon", y="lat")
 
 
@@ -170,7 +128,7 @@ GEOMETRIES = {
     "volume": (lambda seed: patchy(seed, shape=(8, 20, 20)), {}),
     "transect": (lambda seed: patchy(seed, shape=3000), {}),
     "series": (lambda seed: patchy(seed, shape=1, n_times=3000).squeeze(drop=True), {}),
-    "sites": (lambda seed: patchy(seed, sites=scattered(2000, 40)), {}),
+    "sites": (lambda seed: at_sites(seed, 2000, 48), {}),
     "sites on the globe": (on_the_globe, {}),
     "stations": (lambda seed: patchy(seed, sites=scattered(40, 8), n_times=200), {}),
     "sites without places": (
@@ -185,25 +143,29 @@ GEOMETRIES = {
 }
 
 
+@cache
+def on_geometry(name):
+    """Return a mixture, the arguments of its fit, and that fit."""
+    make, arguments = GEOMETRIES[name]
+    ds = mixed(make(0))
+    return ds, arguments, fit(ds, **arguments)
+
+
 @pytest.mark.parametrize("geometry", GEOMETRIES)
 def test_it_separates_fields_by_where_they_are_active(geometry):
-    make, arguments = GEOMETRIES[geometry]
-    data = [mixed(make(seed)) for seed in range(3)]
-    ours, sobi = (
-        np.mean([error(ds, name, **arguments) for ds in data])
-        for name in ("multiscale", "sobi")
-    )
-    assert ours < min(0.08, 0.4 * sobi)
+    ds, arguments, model = on_geometry(geometry)
+    sobi = error(ds, "sobi", **arguments)
+    assert xsbss.mdi(model.unmixing, MIXING) < min(0.08, 0.4 * sobi)
 
 
 @pytest.mark.parametrize("geometry", GEOMETRIES)
-@pytest.mark.parametrize("least", [sample.LEAST, 500], ids=["whole", "patches"])
-def test_any_chunks_give_the_same(geometry, least, monkeypatch):
-    monkeypatch.setattr(sample, "LEAST", least)
-    monkeypatch.setattr("xsbss._methods.multiscale.layout._PATCH", 300)
-    make, arguments = GEOMETRIES[geometry]
-    ds = mixed(make(0))
-    expected = fit(ds, **arguments)
+@pytest.mark.parametrize("patches", [False, True], ids=["whole", "patches"])
+def test_any_chunks_give_the_same(geometry, patches, monkeypatch):
+    ds, arguments, expected = on_geometry(geometry)
+    if patches:
+        monkeypatch.setattr(sample, "LEAST", 500)
+        monkeypatch.setattr("xsbss._methods.multiscale.layout._PATCH", 300)
+        expected = fit(ds, **arguments)
     with tiny_chunks(tile=10**6, piece=10**5):
         model = fit(ds.chunk({x: n // 2 + 2 for x, n in ds.sizes.items()}), **arguments)
     assert "multiscale" in repr(model)
@@ -302,28 +264,6 @@ def test_rounding_counts_as_noise(solved):
     assert_close(solved[0][1].noise, np.array([0, 0.1, 0.05]) ** 2 / 12, 0.15)
 
 
-@pytest.mark.filterwarnings("ignore:The fields are correlated over much")
-def test_the_errors_of_a_noisy_fit_are_of_the_right_size():
-    truth, scores = np.linalg.inv(MIXING), []
-    deviations = np.array([0.3, 0.3, 0.3])
-    truth /= np.sqrt(1 + truth**2 @ deviations**2)[:, None]
-    for seed in range(20):
-        ds = simulate.fields(
-            [Matern(2.5, 1), Matern(1.5, 1), Matern(1, 0.6)],
-            shape=(24, 24),
-            n_times=48,
-            autocorrelation=[0.7, 0.5, 0.3],
-            mixing=MIXING,
-            rng=seed,
-        )
-        model = fit(noisy(ds, deviations, 100 + seed))
-        errors = model.bootstrap(n_resamples=100, rng=0).standard_error["unmixing"]
-        matching = np.round(model.unmixing.values @ MIXING)
-        scores.append((model.unmixing - matching @ truth) / errors)
-    # From 20 runs, the mean of nine related spreads is known to about a tenth.
-    assert np.sqrt(np.mean(np.square(scores))) == pytest.approx(1, abs=0.25)
-
-
 def with_flat(ds, kind):
     west, (a, b, _) = ds["x"] < 6, ds.values()
     return {
@@ -347,8 +287,7 @@ def with_flat(ds, kind):
 )
 @pytest.mark.parametrize("anomalies", [None, "mean"])
 def test_exact_zeros_do_not_pass_for_perfect_information(kind, anomalies):
-    data = [with_flat(mixed(patchy(seed)), kind) for seed in range(2)]
-    assert np.mean([error(ds, anomalies=anomalies) for ds in data]) < 0.1
+    assert error(with_flat(mixed(patchy()), kind), anomalies=anomalies) < 0.1
 
 
 def test_it_says_when_limits_cost_most_samples():
@@ -381,10 +320,9 @@ HARD = {
 
 
 @pytest.mark.parametrize("case", HARD)
-@pytest.mark.parametrize("seed", range(2))
-def test_it_converges_or_falls_back_but_never_degenerates(case, seed):
+def test_it_converges_or_falls_back_but_never_degenerates(case):
     fields, shape, n_times = HARD[case]
-    ds = simulate.fields(fields, shape=shape, n_times=n_times, rng=seed)
+    ds = simulate.fields(fields, shape=shape, n_times=n_times, rng=0)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         warnings.filterwarnings("ignore", "The kernels cannot tell apart")

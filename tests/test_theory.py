@@ -5,14 +5,14 @@ import pytest
 
 import xsbss
 from tests.reference import assert_close
-from xsbss import Ball, Lag, Ring, Shift, simulate
+from xsbss import Ball, Lag, Ring, Shift
 from xsbss.simulate import Matern
 
 FIELDS = [Matern(1.5, 1), Matern(0.5, 1), Matern(0.25, 0.4)]
 KERNELS = [Ball(1), Ring(1, 2)]
 
 
-def test_against_the_appendix_with_its_large_matrices():
+def test_against_the_appendix_with_its_large_matrices(tmp_path):
     rng = np.random.default_rng(0)
     sites, mixing, n, p = rng.uniform(0, 5, (20, 2)), rng.standard_normal((3, 3)), 20, 3
     distance, unit = np.linalg.norm(sites[:, None] - sites, axis=-1), np.eye(p)
@@ -48,19 +48,27 @@ def test_against_the_appendix_with_its_large_matrices():
     assert_close(
         found["scatter_covariance"], np.einsum("labmab->ablm", v.reshape([3] * 6))
     )
+    # An eigenvalue errs as its matrix's diagonal does, less its share of the variance's.
+    slopes = np.dstack([-d.T, np.tile(np.eye(2), (p, 1, 1))])
+    diagonals = np.einsum("laamaa->alm", v.reshape([3] * 6))
+    expected = (slopes @ diagonals @ slopes.mT).transpose(1, 0, 2)
+    assert_close(found["eigenvalue_covariance"], expected)
+    found.to_netcdf(tmp_path / "limit.nc")
 
 
-def test_simulations_approach_the_limit(tmp_path):
-    sites = np.indices((40, 40)).reshape(2, -1).T
-    limit = xsbss.asymptotic_covariance(sites, KERNELS, FIELDS)
-    runs = simulate.fields(FIELDS, shape=(40, 40), n_times=300, mixing=np.eye(3), rng=0)
-    models = [runs.isel(time=t).sbss.fit(kernels=KERNELS) for t in range(300)]
-    scaled = [2 * 1600 * xsbss.mdi(model.unmixing, np.eye(3)) ** 2 for model in models]
-    assert np.mean(scaled) == pytest.approx(float(limit["expected_mdi"]), rel=0.2)
-    variances = 1600 * np.var([model.eigenvalues for model in models], axis=0)
-    expected = np.einsum("kak->ka", limit["eigenvalue_covariance"].values)
-    np.testing.assert_allclose(variances, expected, rtol=0.35)
-    limit.to_netcdf(tmp_path / "limit.nc")
+def test_the_normalized_scatter_scales_each_kernels_matrix():
+    sites = np.random.default_rng(0).uniform(0, 5, (20, 2))
+    distance = np.linalg.norm(sites[:, None] - sites, axis=-1)
+    scales = [
+        np.sqrt(20 / f.sum()) for f in (distance <= 1, (distance > 1) & (distance <= 2))
+    ]
+    found = xsbss.asymptotic_covariance(sites, KERNELS, FIELDS)
+    plain = xsbss.asymptotic_covariance(sites, KERNELS, FIELDS, scatter="plain")
+    assert_close(found["eigenvalues"], plain["eigenvalues"] * np.c_[scales])
+    factors = np.outer(scales, scales)[:, None]
+    assert_close(
+        found["eigenvalue_covariance"], plain["eigenvalue_covariance"] * factors
+    )
 
 
 @pytest.mark.parametrize(

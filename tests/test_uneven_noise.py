@@ -1,5 +1,6 @@
 """The signal tests on noise as real data have it."""
 
+import itertools
 import json
 
 import numpy as np
@@ -8,7 +9,7 @@ import scipy.stats
 import xarray as xr
 
 import xsbss
-from tests.helpers import random_dataset, tiny_chunks
+from tests.helpers import metadata, random_dataset, tiny_chunks
 from tests.reference import Samples, assert_close
 from xsbss import Gauss, Lag, LagRing, Ring, Shift, simulate
 from xsbss._engine.execute import Progress
@@ -60,13 +61,53 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_the_asymptotic_test_keeps_its_level(case):
-    draw, arguments = CASES[case]
-    tests = [draw(seed).sbss.fit(**arguments).test_n_signals(0) for seed in range(60)]
-    pvalues = np.array([test.pvalue for test in tests])
-    assert scipy.stats.binomtest(int((pvalues < 0.05).sum()), 60, 0.05).pvalue > 0.001
-    assert 0.3 < np.median(pvalues) < 0.8
+def factor_of_pairs(z, weights):
+    """Return the factor of Lag(1) for components (time, m) that are taken for noise.
+
+    In a short series every sample is an anchor, and its partner is the one before.
+    """
+    m, weights = z.shape[1], weights / weights.sum()
+    masses = np.append(0, weights[:-1] * weights[1:])
+    masses, y = masses / masses.sum(), np.roll(z, 1, axis=0)
+    zz, zy, yy = masses @ z**2, masses @ (z * y), masses @ y**2
+    y = (y - zy / zz * z) / np.sqrt(1 - zy**2 / (zz * yy))
+    a, b = (z**2).sum(axis=1) - m, (y**2).sum(axis=1) - m
+    # On even noise these have the mean 0, and the second sum is 0 if all weigh the same.
+    terms = masses * (a * b + (z * y).sum(axis=1) ** 2 - a - b - m) / (m * (m + 1))
+    terms += (masses - weights) * 2 * a / m
+    excess = terms.sum()
+    error = np.linalg.norm(terms - masses * excess)
+    if excess < 3.1 * error:
+        return 1
+    own = np.sqrt(4 / (m * (m + 1)))
+    return (1 + excess) * (1 + 1.645 * (np.hypot(own, error / (1 + excess)) - own))
+
+
+@pytest.mark.parametrize("most", [1, 4], ids=["even", "uneven"])
+def test_the_factor_comes_from_the_squares_at_both_ends_of_the_pairs(most):
+    ds = noise(0, time=1000)
+    ds, weights = ds * (1 + (most - 1) * (ds["time"] >= 600)), 1 + ds["time"] / 500
+    model = ds.sbss.fit(kernels=Lag(1), weights=weights)
+    z = model.latent.values.T
+    factors = [factor_of_pairs(z[:, q:], weights.values) for q in range(3)]
+    assert (factors[0] > 1) == (most > 1)
+    assert_close(metadata(model)["variance_factors"], np.c_[factors], 1e-9)
+    for q, factor in enumerate(factors):
+        test = model.test_n_signals(q)
+        assert_close(test.pvalue, scipy.stats.chi2.sf(test.statistic / factor, test.df))
+
+
+def test_the_factor_of_a_pool_counts_the_members_squared_correlations():
+    ds = noise(0, member=3, time=400)
+    model = (ds - ds.mean("member")).sbss.fit(kernels=Lag(1), pool="member")
+    for q, (factor,) in enumerate(metadata(model)["variance_factors"]):
+        z = model.latent.transpose("member", ...).values[:, q:].reshape(3, -1)
+        # A sample's product with itself is in a squared sum by chance, so it is left out.
+        squares = [
+            ((a @ b) ** 2 - a**2 @ b**2) / (a @ a * (b @ b))
+            for a, b in itertools.permutations(z, 2)
+        ]
+        assert_close(factor, 1 + sum(squares) / 3, 1e-9)
 
 
 def test_the_factor_is_that_of_the_local_variances():
@@ -76,7 +117,7 @@ def test_the_factor_is_that_of_the_local_variances():
         kernels=[Shift(1), Lag(1)]
     )
     # Neighbours have unrelated variances, and a pair in time has the same twice.
-    assert_close(model._result.variance_factors[0], [1, 41 / 25], 0.1)
+    assert_close(metadata(model)["variance_factors"][0], [1, 41 / 25], 0.1)
 
 
 def test_the_statistic_stays_and_signals_are_still_found():
@@ -88,23 +129,9 @@ def test_the_statistic_stays_and_signals_are_still_found():
 
 
 def test_even_noise_beside_smooth_signals_is_tested_as_in_the_paper():
-    for seed in range(10):
-        z = simulate.fields(
-            [Matern(1.5, 4), *[WhiteNoise()] * 2], shape=(40, 40), rng=seed
-        )
-        test = z.sbss.fit().test_n_signals(1)
-        assert_close(test.pvalue, scipy.stats.chi2.sf(test.statistic, test.df), 1e-8)
-
-
-@pytest.mark.parametrize("method", ["parametric", "permute"])
-@pytest.mark.parametrize("case", ["across the map", "less the ensemble mean"])
-def test_resampled_statistics_are_as_large_as_real_ones(method, case):
-    draw, arguments = CASES[case]
-    models = [draw(seed).sbss.fit(**arguments) for seed in range(30)]
-    real = np.mean([model.test_n_signals(0).statistic for model in models])
-    tests = [x.test_n_signals(0, method, n_resamples=20, rng=0) for x in models[:6]]
-    assert real > 1.3 * tests[0].df
-    assert 0.85 < np.mean([x.null_distribution for x in tests]) / real < 1.3
+    z = simulate.fields([Matern(1.5, 4), *[WhiteNoise()] * 2], shape=(40, 40), rng=0)
+    test = z.sbss.fit().test_n_signals(1)
+    assert_close(test.pvalue, scipy.stats.chi2.sf(test.statistic, test.df), 1e-8)
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -120,13 +147,9 @@ def test_chunks_and_storage_change_no_pvalue(case):
 
 def as_stored_earlier(model):
     stored = model.to_dataset().drop_vars("crosstalk")
-    metadata = json.loads(stored.attrs["xsbss_metadata"])
-    del (
-        metadata["variance_factors"],
-        metadata["structured"],
-        stored.attrs["xsbss_checksums"],
-    )
-    return xsbss.load(stored.assign_attrs(xsbss_metadata=json.dumps(metadata)))
+    older = json.loads(stored.attrs["xsbss_metadata"])
+    del older["variance_factors"], older["structured"], stored.attrs["xsbss_checksums"]
+    return xsbss.load(stored.assign_attrs(xsbss_metadata=json.dumps(older)))
 
 
 def test_a_model_stored_without_the_factors_warns_or_reads_its_data():

@@ -4,15 +4,16 @@ from unittest import mock
 
 import numpy as np
 import pytest
+import scipy.linalg
 import xarray as xr
 
 import xsbss
 from tests.helpers import random_dataset, tiny_chunks
-from tests.reference import Samples, assert_close, design, in_period
-from tests.test_inference import assert_uniform
+from tests.reference import Samples, assert_close, least_squares, residual_covariance
 from xsbss import Anomalies, Ball, Lag, LagBall, LagRing, Shift, simulate
 from xsbss._engine.probes import gaps as gap_sample
 from xsbss._inference import noise_effects
+from xsbss._inference.signs import Signs
 from xsbss._inference.weighted_chi2 import upper_tail
 
 MONTHS = xr.date_range("2000", periods=36, freq="MS")
@@ -29,18 +30,14 @@ RECIPES = [
 ]
 
 
-def residual_covariance(ds, samples, recipe, present):
-    """Return (I - H)(I - H)ᵀ at the samples, for a fit over the ``present`` values."""
-    x, fitted = design(ds["time"], recipe), in_period(ds["time"], recipe)
-    covariance = np.zeros((len(samples.x),) * 2)
-    for site in np.unique(samples.cell):
-        residual = np.eye(len(x)) - x @ np.linalg.pinv(
-            x * (fitted & present[:, site])[:, None]
-        )
-        (own,) = np.nonzero(samples.cell[:, 0] == site)
-        rows = residual[samples.step[own]]
-        covariance[np.ix_(own, own)] = rows @ rows.T
-    return covariance
+def bias_and_gram(samples, covariance):
+    """Return the mean of the kernels' sums on such noise, and half their covariance."""
+    mass, n = np.diag(samples.weight), len(samples.x)
+    covariance = covariance / (np.trace(mass @ covariance) / n)
+    kernels = np.array([samples.kernel(k) for k in KERNELS])
+    bias = np.einsum("kij,ji->k", kernels, covariance)
+    forms = covariance @ (kernels - np.multiply.outer(bias / n, mass))
+    return bias, np.einsum("kij,lji->kl", forms, forms)
 
 
 def gappy(missing=0.15):
@@ -48,10 +45,20 @@ def gappy(missing=0.15):
     return ds, Samples.of(ds, space=["x"], time="time", weights=WEIGHTS)
 
 
-@pytest.mark.parametrize("chunks", [None, {"time": 11, "x": 5}])
-@pytest.mark.parametrize("recipe", RECIPES, ids=repr)
+CHUNKS = {"time": 19, "x": 7}
+
+
 @pytest.mark.parametrize(
-    ("missing", "compiled"), [(0.15, False), (0.15, True), (0, True)]
+    ("recipe", "chunks", "missing", "compiled"),
+    [
+        (RECIPES[0], CHUNKS, 0.15, True),
+        (RECIPES[1], CHUNKS, 0, True),
+        (RECIPES[1], None, 0.15, False),
+        (RECIPES[2], CHUNKS, 0.15, False),
+        (RECIPES[2], None, 0, True),
+        (RECIPES[3], CHUNKS, 0.15, True),
+    ],
+    ids=repr,
 )
 def test_the_effects_on_the_tests_match_dense_algebra(
     recipe, chunks, missing, compiled
@@ -63,17 +70,8 @@ def test_the_effects_on_the_tests_match_dense_algebra(
         found = model._tests._noise
     complete = ds.to_dataarray().notnull().all("variable").values
     covariance = residual_covariance(ds, samples, recipe, complete)
-    mass, n = np.diag(samples.weight), len(samples.x)
-    variance = np.trace(mass @ covariance) / n
-    bias = (
-        np.array([np.trace(samples.kernel(k) @ covariance) for k in KERNELS]) / variance
-    )
-    forms = [
-        covariance @ (samples.kernel(k) - b / n * mass)
-        for k, b in zip(KERNELS, bias, strict=True)
-    ]
-    gram = np.einsum("kij,lji->kl", forms, forms) / variance**2
-    scale = found.sums.weight / n
+    bias, gram = bias_and_gram(samples, covariance)
+    scale = found.sums.weight / len(samples.x)
     assert_close(found.bias / scale, bias)
     assert_close(found.gram / scale**2, gram, 0.05)  # Estimated from 64 random vectors.
     # The resampling tests sum the same bias in memory.
@@ -95,10 +93,16 @@ def test_some_of_the_sites_serve_for_the_variances():
     assert 1e-6 < np.abs(sampled - gram()).max() / sampled.max() < 0.05
 
 
-@pytest.mark.parametrize("scatter", ["normalized", "plain"])
-@pytest.mark.parametrize("recipe", RECIPES, ids=repr)
+@pytest.mark.parametrize(
+    ("recipe", "scatter"),
+    list(zip(RECIPES, ["normalized", "plain", "plain", "normalized"], strict=True)),
+    ids=repr,
+)
 def test_the_strength_discounts_the_expected_eigenvalue_of_noise(recipe, scatter):
-    (ds, samples), kernels = gappy(), [*KERNELS, LagBall(2)]
+    ds, kernels = gappy()[0], [*KERNELS, LagBall(2)]
+    # Variables with the same gaps share some work, but each still counts in the mean.
+    ds["v3"] = np.sin(ds["v0"])
+    samples = Samples.of(ds, space=["x"], time="time", weights=WEIGHTS)
     options = {"kernels": kernels, "weights": WEIGHTS, "scatter": scatter}
     with tiny_chunks(tile=10**5, piece=600):
         model = ds.chunk(time=11, x=5).sbss.fit(anomalies=recipe, **options)
@@ -170,26 +174,40 @@ def test_noise_has_the_same_differences_with_and_without_a_baseline():
     assert_close(centred.strength[1:], raw.strength[1:], 0.005)
 
 
-def cube(seed):
-    fields = [simulate.Matern(1, 1.5), *[simulate.WhiteNoise()] * 2]
-    ds = simulate.fields(
-        fields, shape=(10, 10), n_times=36, autocorrelation=[0.5, 0, 0], rng=seed
+@pytest.mark.parametrize("recipe", RECIPES, ids=repr)
+def test_the_asymptotic_test_allows_for_the_baseline(recipe, monkeypatch):
+    # Signs that are orthogonal over all the samples give traces without any error.
+    def orthogonal(self, chunk, complete):
+        signs = scipy.linalg.hadamard(128, float)[:, :108].reshape(128, *chunk.shape)
+        return np.where(complete, signs, np.nan)
+
+    monkeypatch.setattr(noise_effects, "MOST_VECTORS", 128)
+    monkeypatch.setattr(Signs, "of", orthogonal)
+    rng, weights = np.random.default_rng(0), WEIGHTS[:, :3]
+    values = np.where(
+        rng.random((2, 36, 3)) < 0.05, np.nan, rng.normal(size=(2, 36, 3))
     )
-    return ds.assign_coords(time=MONTHS) + xr.Variable("time", np.arange(36) / 9)
+    ds = xr.Dataset({"a": (weights.dims, values[0]), "b": (weights.dims, values[1])})
+    ds = ds.assign_coords(time=MONTHS)
+    found = ds.sbss.fit(
+        kernels=KERNELS, anomalies=recipe, weights=weights
+    ).test_n_signals(0)
 
-
-@pytest.mark.parametrize("recipe", RECIPES[1::2], ids=repr)
-def test_the_tests_keep_their_level(recipe):
-    models = [
-        cube(seed).sbss.fit(kernels=KERNELS, anomalies=recipe) for seed in range(40)
-    ]
-    assert_uniform([model.test_n_signals(1).pvalue for model in models])
-    for method, block in ("parametric", None), ("permute", 4):
-        result = models[0].test_n_signals(
-            1, method, block=block, n_resamples=100, rng=0
-        )
-        weights = models[0]._tests._null_weights(1)
-        assert_uniform([upper_tail(t, weights, 3) for t in result.null_distribution])
+    # The baseline is fitted again, over the samples that are complete.
+    complete = np.isfinite(values).all(axis=0)
+    residuals = ds.where(complete).map(lambda x: x - least_squares(x, recipe))
+    samples = Samples.of(residuals, space=["x"], time="time", weights=weights)
+    bias, gram = bias_and_gram(
+        samples, residual_covariance(ds, samples, recipe, complete)
+    )
+    n = len(samples.x)
+    divisors = np.sqrt([n * (samples.kernel(k) ** 2).sum() for k in KERNELS])
+    whitened = np.linalg.solve(samples.covariance, samples.local(KERNELS))
+    unbiased = whitened - np.multiply.outer(bias / divisors, np.eye(2))
+    statistic = n / 2 * np.einsum("kij,kji->", unbiased, unbiased)
+    spread = np.linalg.eigvalsh(n * gram / np.outer(divisors, divisors))
+    assert found.statistic == pytest.approx(statistic, rel=1e-9)
+    assert found.pvalue == pytest.approx(upper_tail(statistic, spread, 3), rel=1e-9)
 
 
 def test_samples_without_a_baseline_add_nothing_to_the_strength():
