@@ -6,11 +6,13 @@ import sys
 import threading
 import time
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster, get_task_stream
 from distributed.protocol.pickle import dumps
+from distributed.utils import get_mp_context
 
 from tests.helpers import random_dataset, tiny_chunks
 from tests.reference import assert_close, assert_same_model
@@ -26,10 +28,16 @@ def cluster():
     arguments = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     # Even without a dashboard the scheduler takes a port, which must be a free one.
     arguments["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(
-        n_workers=2, threads_per_worker=1, processes=True, **arguments
-    ) as cluster:
-        yield cluster
+    # Imports are most of a worker's cost, and those that die are replaced. A server that
+    # has made the imports once starts them all, where forking is safe.
+    method = "forkserver" if sys.platform == "linux" else "spawn"
+    with dask.config.set({"distributed.worker.multiprocessing-method": method}):
+        if method == "forkserver":
+            get_mp_context().set_forkserver_preload(["distributed", "xsbss"])
+        with LocalCluster(
+            n_workers=2, threads_per_worker=1, processes=True, **arguments
+        ) as cluster:
+            yield cluster
 
 
 @pytest.fixture
