@@ -79,7 +79,8 @@ class Samples:
         )
 
     def offsets(self):
-        offset = self.cell[None] - self.cell[:, None]
+        # Each axis lies together in memory, which makes sums over the axes quick.
+        offset = np.array([x - x[:, None] for x in self.cell.T]).transpose(1, 2, 0)
         for axis, period in enumerate(self.periods):
             if period:
                 half = period // 2
@@ -120,10 +121,8 @@ class Samples:
 
     def _spatial(self, kernel, lag):
         if isinstance(kernel, xsbss.Shift):
-            size = np.abs(self.offsets())
-            return ((size == kernel.h).sum(-1) == kernel.m) & (
-                (size > 0).sum(-1) == kernel.m
-            )
+            size = np.abs(self.offsets()).transpose(2, 0, 1)
+            return (sum(size == kernel.h) == kernel.m) & (sum(size > 0) == kernel.m)
         distance, vector = self.vectors()
         rounded = np.round(distance, 7)
         if isinstance(kernel, xsbss.Custom):

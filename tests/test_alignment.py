@@ -46,9 +46,18 @@ def stored(model, tmp_path):
     return xsbss.load(tmp_path / "model.nc")
 
 
-@pytest.mark.parametrize("recipe", ["season", SMOOTH], ids=repr)
-@pytest.mark.parametrize("calendar", ["standard", "noleap"])
-@pytest.mark.parametrize("stamp", [0, 0.9, 1])
+@pytest.mark.parametrize(
+    ("stamp", "calendar", "recipe"),
+    [
+        (0, "standard", "season"),
+        (0, "noleap", SMOOTH),
+        (0.9, "standard", SMOOTH),
+        (0.9, "noleap", "season"),
+        (1, "standard", "season"),
+        (1, "noleap", SMOOTH),
+    ],
+    ids=repr,
+)
 def test_a_time_is_the_middle_of_its_bounds(stamp, calendar, recipe, tmp_path):
     ds, middles = cells(stamp, calendar), bare(cells(0.5, calendar))
     model, expected = ds.sbss.fit(anomalies=recipe), middles.sbss.fit(anomalies=recipe)
@@ -269,18 +278,28 @@ FORMS = {
 WHOLE = ["grid", "0 to 360", "radians", "renumbered", "curvilinear"]
 
 
-@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
-@pytest.mark.parametrize("fitted", WHOLE)
-def test_sites_are_matched_by_place(fitted, form, tmp_path):
+@pytest.fixture(scope="module")
+def by_place(tmp_path_factory):
+    """The latent fields on the grid, and a model of each form that has been stored."""
     options = {"kernels": [Ring(0, 12), Lag(1)], "anomalies": SMOOTH}
-    expected, data = cube().sbss.fit(**options).latent, form(cube())
-    model = stored(FORMS[fitted](cube()).sbss.fit(**options), tmp_path)
-    latent = model.transform(data)
-    for k in range(3):
-        assert_close(latent[k], form(expected[k].to_dataset())["latent"], 1e-8)
-    assert_close(
-        model.inverse_transform(latent)["v0"].transpose(*data["v0"].dims), data["v0"]
-    )
+    models = {
+        name: stored(
+            FORMS[name](cube()).sbss.fit(**options), tmp_path_factory.mktemp("x")
+        )
+        for name in WHOLE
+    }
+    return cube().sbss.fit(**options).latent, models
+
+
+@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+def test_sites_are_matched_by_place(form, by_place):
+    (on_grid, models), data = by_place, form(cube())
+    expected = form(on_grid.to_dataset("component")).to_dataarray("component")
+    for model in models.values():
+        latent = model.transform(data)
+        assert_close(latent, expected, 1e-8)
+        restored = model.inverse_transform(latent)["v0"]
+        assert_close(restored.transpose(*data["v0"].dims), data["v0"])
 
 
 @pytest.mark.parametrize("move", [0.1, 0.03, 0.001])

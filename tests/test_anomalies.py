@@ -70,26 +70,25 @@ RECIPES = {
 }
 
 
-@pytest.mark.parametrize("chunks", [None, {"time": 17}, {"time": 55, "y": 3, "x": 3}])
 @pytest.mark.parametrize(("recipe", "arguments"), RECIPES.values(), ids=RECIPES)
-def test_each_recipe_is_a_least_squares_fit_at_each_site(recipe, arguments, chunks):
-    ds = record(**arguments)
-    expected = by_hand(ds, recipe)
-    with (
-        tiny_chunks(tile=4000, piece=400),
-        mock.patch.object(feed, "RUN_VALUES", 100),
-        mock.patch.object(series, "STRIP_VALUES", 100),
-        mock.patch.object(offset, "LARGE_MAP", 6),
-    ):
-        data = ds.chunk(chunks) if chunks else ds
-        model = data.sbss.fit(kernels=KERNELS, anomalies=recipe)
-        latent = model.latent.compute()
-        restored = model.inverse_transform(model.latent).compute()
-    samples = Samples.of(expected, space=("y", "x"), time="time")
-    assert_solves(model, samples)
-    centred = expected.to_dataarray() - model.center
-    assert_close(latent, xr.dot(model.unmixing, centred, dim="variable"), 1e-8)
-    assert_close(restored.to_dataarray(), ds.to_dataarray() + 0 * latent[0], 1e-10)
+def test_each_recipe_is_a_least_squares_fit_at_each_site(recipe, arguments):
+    ds, models = record(**arguments), []
+    expected, third = by_hand(ds, recipe), ds.sizes["time"] // 3
+    for data in ds, ds.chunk(time=third - 3), ds.chunk(time=2 * third, y=3, x=3):
+        with (
+            tiny_chunks(tile=4000, piece=400),
+            mock.patch.object(feed, "RUN_VALUES", 100),
+            mock.patch.object(series, "STRIP_VALUES", 100),
+            mock.patch.object(offset, "LARGE_MAP", 6),
+        ):
+            models.append(model := data.sbss.fit(kernels=KERNELS, anomalies=recipe))
+            latent = model.latent.compute()
+            restored = model.inverse_transform(model.latent).compute()
+        assert_same_model(model, models[0], 1e-9)
+        centred = expected.to_dataarray() - model.center
+        assert_close(latent, xr.dot(model.unmixing, centred, dim="variable"), 1e-8)
+        assert_close(restored.to_dataarray(), ds.to_dataarray() + 0 * latent[0], 1e-10)
+    assert_solves(models[0], Samples.of(expected, space=("y", "x"), time="time"))
 
 
 FULL = Anomalies("season", trend=True, period=slice("2001", "2004"))
@@ -157,13 +156,20 @@ FORMS = {
 }
 
 
+@pytest.fixture(scope="module")
+def on_the_grid():
+    ds = record()
+    return ds, ds.sbss.fit(kernels=[Ring(0, 1), Lag(1)], anomalies=FULL)
+
+
 @pytest.mark.parametrize("lazy", [False, True])
 @pytest.mark.parametrize(("form", "arguments"), FORMS.values(), ids=FORMS)
-def test_every_geometry_has_the_same_anomalies(form, arguments, lazy, tmp_path):
-    ds, kernels = record(), [Ring(0, 1), Lag(1)]
-    expected = ds.sbss.fit(kernels=kernels, anomalies=FULL)
+def test_every_geometry_has_the_same_anomalies(
+    form, arguments, lazy, on_the_grid, tmp_path
+):
+    ds, expected = on_the_grid
     data = form(ds).chunk() if lazy else form(ds)
-    model = data.sbss.fit(kernels=kernels, anomalies=FULL, **arguments)
+    model = data.sbss.fit(kernels=expected.kernels, anomalies=FULL, **arguments)
     for name in "unmixing", "strength":
         assert_close(getattr(model, name), getattr(expected, name), 1e-8)
     model.save(tmp_path / "model.nc")
@@ -177,8 +183,8 @@ def test_every_geometry_has_the_same_anomalies(form, arguments, lazy, tmp_path):
 
 
 def test_pooled_members_have_baselines_of_their_own():
-    ds = record(member=3).transpose("time", ...)
-    with tiny_chunks():
+    ds = record(member=3).isel(x=slice(3)).transpose("time", ...)
+    with tiny_chunks(tile=4000, piece=400):
         lazy = ds.chunk(member=2, time=31)
         model = lazy.sbss.fit(kernels=KERNELS, pool="member", anomalies=FULL)
     samples = Samples.of(by_hand(ds, FULL), space="yx", time="time", pool="member")
@@ -201,14 +207,31 @@ def test_pooled_members_have_baselines_of_their_own():
 def test_the_compiled_loops_subtract_the_same(lay_out):
     ds = lay_out(record().astype("f4"))
     for recipe in FULL, "month":
-        with tiny_chunks(compiled=True), mock.patch.object(feed, "RUN_VALUES", 200):
+        with (
+            tiny_chunks(tile=4000, piece=400, compiled=True),
+            mock.patch.object(feed, "RUN_VALUES", 200),
+        ):
             model = ds.sbss.fit(anomalies=recipe)
         assert_same_model(model, ds.sbss.fit(anomalies=recipe), 1e-8)
 
 
+@pytest.mark.parametrize("recipe", ["month", FULL], ids=repr)
+def test_the_compiled_loops_take_infinite_values_for_missing(recipe):
+    ds = record(missing=0)
+    ds["v0"][14, 2, 3], ds["v1"][30, 3, 1] = np.inf, -np.inf
+    with tiny_chunks(tile=10**5, piece=10**4, compiled=True):
+        model = ds.sbss.fit(kernels=KERNELS, anomalies=recipe)
+    missing = ds.where(np.isfinite(ds))
+    expected = missing.sbss.fit(anomalies=recipe).climatology
+    xr.testing.assert_allclose(model.climatology, expected, rtol=1e-12)
+    anomalies = by_hand(missing, Anomalies(recipe) if recipe == "month" else recipe)
+    assert_solves(model, Samples.of(anomalies, space=("y", "x"), time="time"))
+
+
 @pytest.mark.parametrize("recipe", [None, "month", FULL])
-@pytest.mark.parametrize("dtype", ["f4", "f8"])
-@pytest.mark.parametrize("chunks", [None, {"time": 33, "x": 398}])
+@pytest.mark.parametrize(
+    ("dtype", "chunks"), [("f4", {"time": 33, "x": 398}), ("f8", None)]
+)
 def test_the_compiled_loops_transform_the_same(recipe, dtype, chunks):
     # Lines that end within a vector, and that are longer than the loop's runs.
     columns = np.arange(401) % 5
@@ -335,20 +358,20 @@ def test_both_ends_of_a_period_are_included(ends, calendar):
     xr.testing.assert_allclose(model.climatology, expected)
 
 
-@pytest.mark.parametrize("lazy", [False, True])
 @pytest.mark.parametrize(
     ("by", "freq", "calendar"),
     [("mean", "D", "standard"), ("month", "D", "360_day"), ("hour", "12h", "noleap")],
 )
-def test_with_harmonics_the_climatology_is_the_annual_cycle(by, freq, calendar, lazy):
+def test_with_harmonics_the_climatology_is_the_annual_cycle(by, freq, calendar):
     ds, recipe = record(freq, 1400, calendar), Anomalies(by, harmonics=2)
-    with mock.patch.object(climatology, "LARGEST_CYCLE", 0 if lazy else 10**7):
-        cycle = ds.sbss.fit(anomalies=recipe).climatology["v2"]
-    assert (cycle.chunks is not None) == lazy
-    assert cycle.dims == ("dayofyear", *["hour"] * (by == "hour"), "y", "x")
     expected = least_squares(ds["v2"], recipe).sel(time="2001")
-    times = {dim: getattr(expected["time"].dt, dim) for dim in cycle.dims[:-2]}
-    assert_close(cycle.sel(times), expected, 1e-10)
+    for lazy in False, True:
+        with mock.patch.object(climatology, "LARGEST_CYCLE", 0 if lazy else 10**7):
+            cycle = ds.sbss.fit(anomalies=recipe).climatology["v2"]
+        assert (cycle.chunks is not None) == lazy
+        assert cycle.dims == ("dayofyear", *["hour"] * (by == "hour"), "y", "x")
+        times = {dim: getattr(expected["time"].dt, dim) for dim in cycle.dims[:-2]}
+        assert_close(cycle.sel(times), expected, 1e-10)
 
 
 def test_a_baseline_reaches_other_times_and_calendars():

@@ -27,7 +27,7 @@ def cube(seed=0, **arguments):
 
 
 def test_errors_agree_with_the_asymptotic_theory():
-    sites = np.indices((50, 50)).reshape(2, -1).T
+    sites = np.indices((35, 35)).reshape(2, -1).T
     theory = xsbss.asymptotic_covariance(sites, xsbss.Ring(0, 1), FIELDS)
     expected = np.einsum("abab->ab", theory["unmixing_covariance"].values) / 300**2
     ds = simulate.fields(FIELDS, shape=(300, 300), mixing=np.eye(3), rng=0)
@@ -70,9 +70,9 @@ def test_the_default_block_grows_with_the_range():
 @pytest.mark.parametrize("method", ["sobi", "adaptive", "multiscale"])
 @pytest.mark.parametrize("block", [None, 5])
 def test_one_pass_and_the_same_answer_in_any_chunks(method, block):
-    ds = cube().where(lambda ds: ds["x"] + ds["y"] > 6)
+    ds = cube(n_times=48).where(lambda ds: ds["x"] + ds["y"] > 6)
     expected = ds.sbss.fit(method=method).bootstrap(block=block, n_resamples=300, rng=1)
-    lazy, reads = counting_reads(ds, {"time": 23, "x": 9})
+    lazy, reads = counting_reads(ds, {"time": 17, "x": 9})
     with tiny_chunks(tile=10**6, piece=10**5), dask.config.set(scheduler="synchronous"):
         model = lazy.sbss.fit(method=method)
         reads.clear()

@@ -167,7 +167,7 @@ def test_any_chunks_give_the_same_in_one_pass(block, method):
     model = ds.where(ds["x"] + ds["y"] > 2).sbss.fit(method=method)
     expected = model.diagnose(block=block)
     lazy, reads = counting_reads(ds, {"time": 17, "x": 5})
-    with tiny_chunks():
+    with tiny_chunks(tile=6000, piece=1000):
         found = model.with_data(lazy.where(ds["x"] + ds["y"] > 2)).diagnose(block=block)
     assert len(reads) == len(set(reads)) == 18
     assert found.block == expected.block

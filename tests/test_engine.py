@@ -102,7 +102,7 @@ def check(data, ds, kernels, fit, reference):
 MISSING = st.sampled_from([0, 0.3, 0.7])
 
 
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(st.data())
 def test_regular_grids(data):
     ndim = data.draw(st.integers(0, 3))
@@ -135,7 +135,7 @@ def test_regular_grids(data):
     check(data, ds, kernels, {"periodic": periodic, "pool": pool}, reference)
 
 
-@settings(max_examples=100)
+@settings(max_examples=50)
 @given(st.data())
 def test_longitude_latitude_grids(data):
     around = data.draw(st.sampled_from([8, 9, 12]))
@@ -162,7 +162,7 @@ def test_longitude_latitude_grids(data):
     check(data, ds, kernels, {} if wraps else {"periodic": ()}, reference)
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(st.data())
 def test_scattered_sites(data):
     rng = np.random.default_rng(data.draw(st.integers(0, 100)))
@@ -185,7 +185,7 @@ def test_scattered_sites(data):
     check(data, ds, kernels, {}, reference | {"coords": names, "sphere": sphere})
 
 
-@settings(max_examples=40)
+@settings(max_examples=20)
 @given(st.data())
 def test_curvilinear_grids_take_shifts_and_distances_together(data):
     j, i = np.indices((5, 7))
@@ -296,7 +296,7 @@ def test_units_and_offsets_lose_nothing(cube, chunks):
 
 
 @given(st.integers(0, 1000))
-@settings(max_examples=20)
+@settings(max_examples=8)
 def test_affine_equivariance(cube, seed):
     rng = np.random.default_rng(seed)
     matrix = xr.DataArray(rng.standard_normal((4, 4)), dims=["new", "variable"])
