@@ -3,11 +3,13 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import scipy.stats
+import xarray as xr
 from common import main, progress, save_figure, transposed, write_table
 from sources import paper_sites
 
 import xsbss
 from xsbss import Lag, Ring, simulate
+from xsbss.simulate import Matern
 
 RINGS = [Ring(0, 1), Ring(1, 2), Ring(2, 3)]
 LAGS = [Lag(1), Lag(2), Lag(3)]
@@ -84,5 +86,38 @@ def paper():
     save_figure(figure, "adaptive")
 
 
+def with_gaps(rng):
+    ds = simulate.space_time(4, shape=(10, 10), n_times=200, rng=rng)
+    return ds.where(rng.random(ds["v1"].shape) > 0.2)
+
+
+def moving_sensors(rng):
+    """Return 20 days of 150 observations, which are at new places every day."""
+    fields = [Matern(1.5, 1), Matern(1, 1.5), Matern(0.5, 2)]
+    days = [
+        simulate.fields(
+            fields, sites=rng.uniform(0, 8, (150, 2)), mixing=np.eye(3), rng=rng
+        ).assign_coords(time=("site", np.full(150, day)))
+        for day in range(20)
+    ]
+    return xr.concat(days, "site", data_vars="all", coords="minimal", compat="override")
+
+
+def irregular(runs=30):
+    rng, rows = np.random.default_rng(19), []
+    cases = {
+        "model 4 with 20% gaps, stSOBI.st2": (with_gaps, SETTINGS["stSOBI.st2"]),
+        "moving sensors, default kernels": (moving_sensors, None),
+    }
+    methods = "sobi", "adaptive"
+    for name, (draw, kernels) in progress(cases.items()):
+        datasets = (draw(rng) for _ in range(runs))
+        errors = [
+            [error(ds, kernels=kernels, method=x) for x in methods] for ds in datasets
+        ]
+        rows.append([name, *(f"{x:.3f}" for x in np.mean(errors, axis=0))])
+    write_table("adaptive_irregular", ["data", *methods], rows)
+
+
 if __name__ == "__main__":
-    main(paper)
+    main(paper, irregular)

@@ -4,6 +4,7 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 import xarray as xr
 from common import main, progress, write_table
@@ -214,5 +215,49 @@ def multiscale():
     coverage(cases, "multiscale_coverage", runs=200)
 
 
+def with_noise(rng):
+    """Return three fields under measurement noise, and the arguments of the fit."""
+    truth = Truth([Matern(2.5, 1), Matern(1.5, 1), Matern(1, 0.6)], (0.7, 0.5, 0.3))
+    mixing = [[1, 0.6, -0.4], [0.5, -1, 0.7], [-0.3, 0.8, 1]]
+    ds = truth.draw(rng, shape=(24, 24), n_times=48, mixing=mixing)
+    return ds.map(lambda x: x + rng.normal(0, 0.3, x.shape)), {"method": "multiscale"}
+
+
+def cut_off(rng):
+    """Return five variables, of which the last errs only as the cut of rank= does."""
+    truth = Truth([Matern(0.5, scale) for scale in (1.5, 0.4, 1, 0.8, 1)], 0)
+    mixing = scipy.linalg.block_diag(
+        [[3, 1, 1, 0], [1, 3, 0, 1], [3, -1, -1, 0], [-1, 3, 0, -1]], 1
+    )
+    ds = truth.draw(rng, shape=(70, 70), mixing=mixing)
+    return ds, {"method": "adaptive", "rank": 2}
+
+
+def spread(runs=100):
+    """Write the unmixing matrix's standard errors over its spread between runs."""
+    rng, rows = np.random.default_rng(17), []
+    cases = {
+        "multiscale, with measurement noise": with_noise,
+        "adaptive, `rank=2` of five variables": cut_off,
+    }
+    for name, draw in progress(cases.items()):
+        first, estimates, errors = None, [], []
+        for _ in range(runs):
+            ds, arguments = draw(rng)
+            model = ds.sbss.fit(**arguments)
+            with warnings.catch_warnings(action="ignore"):  # Of too few blocks.
+                result = model.bootstrap(n_resamples=100, rng=rng)
+            # Every run's components take the order and signs of the first run's.
+            first = model.mixing.values if first is None else first
+            gain = (model.unmixing.values @ first).T
+            own, order = linear_sum_assignment(gain**2, maximize=True)
+            signs = np.sign(gain[own, order])[:, None]
+            estimates.append(signs * model.unmixing.values[order])
+            errors.append(result.standard_error["unmixing"].values[order])
+        ratios = np.mean(errors, axis=0) / np.std(estimates, axis=0, ddof=1)
+        rows.append([name, *(f"{x:.2f}" for x in np.quantile(ratios, [0, 0.5, 1]))])
+    write_table("bootstrap_spread", ["data", "least", "median", "most"], rows)
+
+
 if __name__ == "__main__":
-    main(coverage, multiscale)
+    main(coverage, multiscale, spread)

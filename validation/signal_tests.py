@@ -276,6 +276,27 @@ def levels(table, cases, runs, rng):
     write_table(table, ["data", *tests], rows)
 
 
+def stations(runs=200):
+    """Write the rates for the true q at scattered sites with weights or a baseline."""
+    rng, rows = np.random.default_rng(18), []
+    fields = [Matern(1, 2), Matern(0.5, 1), *NOISE]
+    weights = xr.DataArray(np.linspace(2, 9, 144), dims="site")
+    centred = {"anomalies": "mean", "kernels": [Ring(0, 1), Lag(1)]}
+    cases = {
+        "weights": (None, {"weights": weights}, {"space": 4}),
+        '8 steps, `anomalies="mean"`': (8, centred, {"space": 4, "time": 3}),
+    }
+    for name, (n_times, arguments, block) in progress(cases.items()):
+        tests, found = [("asymptotic", None), ("permute", block)], []
+        for _ in range(runs):
+            sites = rng.uniform(0, 12, (144, 2))
+            ds = simulate.fields(fields, sites=sites, n_times=n_times, rng=rng)
+            model = ds.sbss.fit(**arguments)
+            found.append([rejects(model, 2, *test, rng) for test in tests])
+        rows.append([name, *(f"{x:.3f}" for x in np.mean(found, axis=0))])
+    write_table("signal_stations", ["data", "asymptotic", "permute, blocks"], rows)
+
+
 def uneven_cases(rng):
     """Yield white noise as it comes in real data, and the arguments to fit it with."""
 
@@ -332,4 +353,4 @@ def uneven(runs=1000, resampled=200):
 
 
 if __name__ == "__main__":
-    main(table_1, table_3, power, estimator, space_time, anomalies, uneven)
+    main(table_1, table_3, power, estimator, space_time, anomalies, stations, uneven)

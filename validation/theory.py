@@ -42,5 +42,23 @@ def convergence():
     write_table("theory", ["kernels", "n", "mean", "standard error", "theory"], rows)
 
 
+def eigenvalues():
+    """Write n times each eigenvalue's variance on a grid, beside its limit."""
+    fields, side = [Matern(1.5, 1), Matern(0.5, 1), Matern(0.25, 0.4)], 40
+    kernels = KERNELS["both"]
+    runs = simulate.fields(fields, shape=(side, side), n_times=RUNS, rng=12)
+    samples = (runs.isel(time=t) for t in progress(range(RUNS)))
+    found = [ds.sbss.fit(kernels=kernels).eigenvalues for ds in samples]
+    sites = np.indices((side, side)).reshape(2, -1).T
+    limit = xsbss.asymptotic_covariance(sites, kernels, fields)["eigenvalue_covariance"]
+    variances = side**2 * np.var(found, axis=0, ddof=1)
+    rows = [
+        [name, a + 1, f"{variances[k, a]:.2f}", f"{limit.values[k, a, k]:.2f}"]
+        for k, name in enumerate(["B(1)", "R(1,2)"])
+        for a in range(len(fields))
+    ]
+    write_table("theory_eigenvalues", ["kernel", "field", "simulated", "theory"], rows)
+
+
 if __name__ == "__main__":
-    main(convergence)
+    main(convergence, eigenvalues)

@@ -12,7 +12,7 @@ from common import main, progress, transposed, write_table
 from scipy.optimize import linear_sum_assignment
 from sources import DEPENDENT, REAL, remixed
 
-from xsbss import Anomalies, simulate
+from xsbss import Anomalies, Lag, Shift, simulate
 from xsbss.simulate import Matern, WhiteNoise
 
 RUNS = 100
@@ -115,6 +115,26 @@ def crosstalk():
     write_table("crosstalk_ratios", header, ratios)
 
 
+def kernels():
+    """Write how the choice of kernels moves the warning."""
+    rng = np.random.default_rng(15)
+    twins = partial(mixed, partial(sources, shape=1, n_times=4000), [ROUGH, ROUGH])
+
+    def model_4(rng):  # Its first two fields differ only in time.
+        return simulate.space_time(4, shape=(12, 12), n_times=200, rng=rng)
+
+    cases = {
+        "two twin series, 30 lags": (twins, [Lag(k) for k in range(1, 31)]),
+        "model 4, kernels in space alone": (model_4, [Shift(1), Shift(2)]),
+        "model 4, default kernels": (model_4, None),
+    }
+    rows = [
+        [name, f"{study(draw, rng, kernels=chosen)[0]:.0%}"]
+        for name, (draw, chosen) in progress(cases.items())
+    ]
+    write_table("crosstalk_kernels", ["data", "warned"], rows)
+
+
 def real():
     rng, rows = np.random.default_rng(12), []
     methods = "sobi", "adaptive", "multiscale"
@@ -206,6 +226,23 @@ def diagnosis():
     )
 
 
+def caution():
+    """Write how often a p-value is below a half, where the model is true."""
+    rng, rows = np.random.default_rng(16), []
+    # The multiscale method's cells are 5 and 10 wide here.
+    cases = [("sobi", 8), ("adaptive", 8), ("multiscale", 8), ("multiscale", 10)]
+    for method, block in progress(cases):
+        pvalues = []
+        for _ in range(RUNS):
+            ds = remixed(sources([ROUGH, NOISE], rng, shape=(40, 40)), rng)
+            checks = ds.sbss.fit(method=method).diagnose(block=block)
+            pvalues.append([checks.pvalue_same_mixture, checks.pvalue_uncorrelated])
+        shares = np.mean(np.less(pvalues, 0.5), axis=0)
+        rows.append([method, block, *(f"{x:.0%}" for x in shares)])
+    header = ["method", "block", "same mixture", "uncorrelated"]
+    write_table("diagnosis_caution", header, rows)
+
+
 def with_multiscale(settings, *names):
     return {
         x: (settings[x][0], settings[x][1] | {"method": "multiscale"}) for x in names
@@ -233,4 +270,12 @@ def multiscale_diagnosis():
 
 
 if __name__ == "__main__":
-    main(crosstalk, real, diagnosis, multiscale_crosstalk, multiscale_diagnosis)
+    main(
+        crosstalk,
+        kernels,
+        real,
+        diagnosis,
+        caution,
+        multiscale_crosstalk,
+        multiscale_diagnosis,
+    )
