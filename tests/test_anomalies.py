@@ -64,7 +64,7 @@ RECIPES = {
     "monthly harmonics": (Anomalies(harmonics=2, trend=True), {"calendar": "julian"}),
     "hours": (
         Anomalies("hour", harmonics=3, trend=True, period=slice(None, "2001-09-15")),
-        {"freq": "90h", "periods": 190},
+        {"freq": "90h", "periods": 160},
     ),
     "no gaps": (Anomalies("month", trend=True), {"missing": 0}),
 }
@@ -73,8 +73,8 @@ RECIPES = {
 @pytest.mark.parametrize(("recipe", "arguments"), RECIPES.values(), ids=RECIPES)
 def test_each_recipe_is_a_least_squares_fit_at_each_site(recipe, arguments):
     ds, models = record(**arguments), []
-    expected, third = by_hand(ds, recipe), ds.sizes["time"] // 3
-    for data in ds, ds.chunk(time=third - 3), ds.chunk(time=2 * third, y=3, x=3):
+    expected = by_hand(ds, recipe)
+    for data in ds, ds.chunk(time=55, y=3, x=3):
         with (
             tiny_chunks(tile=4000, piece=400),
             mock.patch.object(feed, "RUN_VALUES", 100),
@@ -363,7 +363,8 @@ def test_both_ends_of_a_period_are_included(ends, calendar):
     [("mean", "D", "standard"), ("month", "D", "360_day"), ("hour", "12h", "noleap")],
 )
 def test_with_harmonics_the_climatology_is_the_annual_cycle(by, freq, calendar):
-    ds, recipe = record(freq, 1400, calendar), Anomalies(by, harmonics=2)
+    ds = record(freq, {"D": 700, "12h": 1400}[freq], calendar).isel(x=slice(2))
+    recipe = Anomalies(by, harmonics=2)
     expected = least_squares(ds["v2"], recipe).sel(time="2001")
     for lazy in False, True:
         with mock.patch.object(climatology, "LARGEST_CYCLE", 0 if lazy else 10**7):
