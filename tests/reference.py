@@ -79,7 +79,8 @@ class Samples:
         )
 
     def offsets(self):
-        offset = self.cell[None] - self.cell[:, None]
+        # Each axis lies together in memory, which makes sums over the axes quick.
+        offset = np.array([x - x[:, None] for x in self.cell.T]).transpose(1, 2, 0)
         for axis, period in enumerate(self.periods):
             if period:
                 half = period // 2
@@ -120,10 +121,8 @@ class Samples:
 
     def _spatial(self, kernel, lag):
         if isinstance(kernel, xsbss.Shift):
-            size = np.abs(self.offsets())
-            return ((size == kernel.h).sum(-1) == kernel.m) & (
-                (size > 0).sum(-1) == kernel.m
-            )
+            size = np.abs(self.offsets()).transpose(2, 0, 1)
+            return (sum(size == kernel.h) == kernel.m) & (sum(size > 0) == kernel.m)
         distance, vector = self.vectors()
         rounded = np.round(distance, 7)
         if isinstance(kernel, xsbss.Custom):
@@ -251,3 +250,17 @@ def least_squares(variable, recipe):
     along = {"input_core_dims": [["time"]], "output_core_dims": [["time"]]}
     result = xr.apply_ufunc(at_site, variable, vectorize=True, **along)
     return result.transpose(*variable.dims)
+
+
+def residual_covariance(ds, samples, recipe, present):
+    """Return (I - H)(I - H)ᵀ at the samples, for a fit over the ``present`` values."""
+    x, fitted = design(ds["time"], recipe), in_period(ds["time"], recipe)
+    covariance = np.zeros((len(samples.x),) * 2)
+    for site in np.unique(samples.cell):
+        residual = np.eye(len(x)) - x @ np.linalg.pinv(
+            x * (fitted & present[:, site])[:, None]
+        )
+        (own,) = np.nonzero(samples.cell[:, 0] == site)
+        rows = residual[samples.step[own]]
+        covariance[np.ix_(own, own)] = rows @ rows.T
+    return covariance
