@@ -235,7 +235,7 @@ def test_a_task_gets_only_its_own_part_of_the_baseline(monkeypatch):
     tasks = graph_of(ds.chunk(time=20, y=6), monkeypatch, anomalies="dayofyear")
     assert max(largest) == 365 * 20  # Two rows of the map, for one variable.
     baseline = 3 * 365 * 12 * 10 * 8
-    sizes = {key: sys.getsizeof(x) for key, x in tasks.items() if "offset" in key[0]}
+    sizes = {key: sys.getsizeof(x) for key, x in tasks.items() if "baseline" in key[0]}
     assert sum(sizes.values()) < 1.4 * baseline  # The halos add 4 rows to the 12.
     needs = [sum(map(sizes.get, x[-1])) for key, x in tasks.items() if "sums" in key[0]]
     assert max(needs) < baseline / 15

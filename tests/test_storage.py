@@ -211,7 +211,7 @@ def test_the_usual_test_needs_no_data(ds, path, arguments):
     loaded = xsbss.load(path)
     model.to_dataset().assign_attrs(xsbss_format_version=1).to_netcdf(path)
     for each in loaded, xsbss.load(path), model:
-        assert each._result.timing == (6 * 3600, 13)
+        assert each._result.record.timing == (6 * 3600, 13)
     assert vars(loaded.test_n_signals(1)) == vars(model.test_n_signals(1))
     assert repr(loaded.estimate_n_signals()) == repr(model.estimate_n_signals())
 

@@ -13,9 +13,10 @@ from scipy.spatial.distance import cdist
 from sources import COADS, load
 
 from xsbss._engine.execute import Progress
+from xsbss._engine.source import Chunk, Source
 from xsbss._geostat.fitting import Covariances
 from xsbss._geostat.kriging import krige
-from xsbss._geostat.windows import Stretches, Unmixer
+from xsbss._geostat.windows import Unmixer
 from xsbss._methods.solution import Solution
 
 HEADER = [
@@ -54,9 +55,9 @@ def kriging_alone(values, wanted, domain):
     alone = Solution(np.array([[1 / scale]]), np.array([mean]), np.eye(1), np.zeros(0))
     unmixer = Unmixer(("x",), alone, None, domain)
     covariances = Covariances.of(
-        Stretches((values[None],), unmixer), None, Progress(False)
+        unmixer, Source.of_arrays([values[None]]), Progress(False)
     )
-    window = unmixer.window(0, 0, [[values[None]]])
+    window = unmixer.window(Chunk.whole([values[None]]))
     points = domain.samples(*np.nonzero(wanted))
     (fitted,) = covariances.of_components()
     (found,) = krige([fitted.covariance], window.latent, window.search, points)
