@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, settings
 
 import xsbss
 from xsbss._geostat import baselines, fitting
+from xsbss._messages import Message
 
 settings.register_profile(
     "seeded",
@@ -54,3 +55,13 @@ def figures():
     plt.switch_backend("Agg")
     yield
     plt.close("all")
+
+
+@pytest.fixture(autouse=True)
+def messages_keep_their_arguments(monkeypatch):
+    """Fail wherever the package puts a message in an f-string, which keeps only its text."""
+
+    def refuse(message, spec):
+        raise AssertionError(f"Use a template, or +, to build on {message!r}.")
+
+    monkeypatch.setattr(Message, "__format__", refuse)

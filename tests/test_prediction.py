@@ -433,3 +433,22 @@ def test_another_projection_is_refused_and_the_own_is_kept():
         assert found.mean["crs"].attrs == ds["crs"].attrs
     with pytest.raises(ValueError, match="longitude_of_central_meridian = 15"):
         model.predict(in_zone(ds, 15))
+
+
+def test_coordinates_without_a_common_unit_count_in_their_own_spacings():
+    fields = [xsbss.simulate.Matern(0.5, 1), xsbss.simulate.Matern(1.5, 3)]
+    ds = xsbss.simulate.fields(fields, shape=(4, 6, 7), rng=0).drop_vars(["x", "y"])
+    j, i = np.indices((6, 7))
+    ds = ds.rename(z="depth", y="j", x="i").assign_coords(
+        lon=(("j", "i"), i + 0.2 * j), lat=(("j", "i"), 40 + j + 0.1 * i)
+    )
+    ds["v1"] = ds.v1.where(np.arange(168).reshape(4, 6, 7) % 11 > 0)
+    found = [
+        ds.assign_coords(depth=ds.depth * step)
+        .sbss.fit(space=["depth", "j", "i"], kernels=xsbss.Shift(1))
+        .fill()
+        for step in (1.0, 1024.0)
+    ]
+    assert "spacings" in repr(found[0])
+    assert found[0].mean.v1.notnull().all()
+    xr.testing.assert_allclose(*(x.mean.v1.variable for x in found), rtol=1e-9)

@@ -9,7 +9,7 @@ from xsbss._anomalies.anomalies import Anomalies
 from xsbss._fit.theory import asymptotic_covariance
 from xsbss._kernels.spatial import Ball, Custom, Gauss, Ring, Shift
 from xsbss._kernels.temporal import Lag, LagBall, LagGauss, LagRing
-from xsbss._methods.mdi import mdi
+from xsbss._methods.matching import mdi
 from xsbss._model import Model, load
 
 __version__ = "0.1.0"

@@ -103,7 +103,7 @@ def pieces_of(text: _Piece) -> tuple[_Piece, ...]:
 
 
 def joined(separator: str, items: Iterable[_Piece]) -> Message:
-    """Do as ``separator.join(items)``, and keep the items' arguments."""
+    """Join messages with a separator, as ``str.join`` does, and keep their arguments."""
     return _of_pieces(*[x for item in items for x in (separator, item)][1:])
 
 

@@ -18,7 +18,7 @@ from xsbss._baseline.baseline import Baseline
 from xsbss._baseline.design_matrix import DesignMatrix
 from xsbss._cf.arrays import as_array, as_key, with_dimension
 from xsbss._cf.field import Field
-from xsbss._engine.mapping import map_chunks
+from xsbss._engine.graph import map_chunks
 from xsbss._engine.source import Chunk, Source
 from xsbss._typing import Array, Floats, Ints
 

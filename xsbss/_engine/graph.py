@@ -1,21 +1,30 @@
-"""Building and running the dask graph of a pass, or of batches of resamples."""
+"""The dask graphs that reduce or map all the chunks, and that run batches of resamples."""
 
 import functools
 import itertools
 import math
+import operator
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Generic, TypeVar
 
+import dask.array as da
 import numpy as np
 
 from xsbss._baseline.baseline import MapStack
 from xsbss._engine import chunking
-from xsbss._engine.execute import Graph, Progress, cluster_client, execute, handed_over
+from xsbss._engine.execute import (
+    Graph,
+    Progress,
+    cluster_client,
+    execute,
+    handed_over,
+    lazy_array,
+)
 from xsbss._engine.feed import Attach, Feed, Position
-from xsbss._engine.source import Chunk, Source, Transform
+from xsbss._engine.source import AnyArray, Chunk, Source, Transform
 from xsbss._engine.tiles import HaloChunk, reach_in_space, reach_in_time
 from xsbss._geometry.axis import TIME
 from xsbss._geometry.operator import Terms
@@ -76,6 +85,33 @@ def reduce(source: Source, job: Job[T], progress: Progress) -> T:
     with handed_over(feed.maps, source.is_lazy) as parts:
         result: T = execute(graph | parts, total, results, feed.lazy, progress)
     return result
+
+
+def map_chunks(
+    source: Source, func: Callable[[Chunk], Array], rows: int, dtype: np.dtype[Any]
+) -> AnyArray:
+    """Apply ``func`` to each chunk, and return ``(row, replicate, time, *space)``.
+
+    ``func`` returns ``(row, *the chunk's shape)``, with ``rows`` rows of type
+    ``dtype``. The result is a dask array if any variable is.
+    """
+    lengths = chunking.finest(source)
+    if not source.values[0].size:
+        empty = np.empty((rows, *source.shape), dtype=dtype)
+        return empty if lengths is None else da.from_array(empty, chunks=-1)
+    if lengths is None:
+        return func(Chunk.whole(source.values, baseline=source.baseline))
+    lengths = tuple(tuple(filter(None, sizes)) for sizes in lengths)
+    feed, name = Feed(source, lengths), f"xsbss-map-{uuid.uuid4().hex}"
+    shared = f"xsbss-job-{uuid.uuid4().hex}"
+    graph: Graph = {shared: func}
+    graph |= {
+        (name, 0, *at): feed.task(at, operator.call, shared) for at in feed.positions()
+    }
+    # The graph must hold the baseline itself: it may be computed anywhere, at any time.
+    return lazy_array(
+        graph | feed.maps, name, ((rows,), *lengths), dtype, feed.lazy or ()
+    )
 
 
 def in_batches(count: int, step: int) -> list[range]:

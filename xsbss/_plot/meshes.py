@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 #: The pixels along a map's longer side: 200 to the inch, on a panel of the usual size.
 _PIXELS = 840
 #: A site's cell reaches this multiple of the distance to the fourth-nearest other site.
-#: That covers the whole cell in a regular mesh of triangles, squares or hexagons.
+#: This reach covers the whole cell in a regular mesh of triangles, squares or hexagons.
 _REACH = 0.75
 #: Sites form an even mesh if, for most of them, the distance to the nearest other site
 #: exceeds ``_EVEN`` times the distance to the third nearest. Among random sites the
