@@ -4,6 +4,7 @@ import ast
 import graphlib
 import re
 from collections import Counter
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -35,6 +36,7 @@ MODULES = {
 }
 
 
+@cache
 def imports(module):
     """Return the full name of all that a module imports, anywhere in it."""
     found = set()
