@@ -54,6 +54,11 @@ def members():
     return xr.concat([half.drop_vars("time") for half in halves], "member")
 
 
+def uneven(ds):
+    """Make the east ten times as rough as the west."""
+    return ds * xr.where(ds.x < 5, 1, 10)
+
+
 def with_gaps(ds, share=0.1, seed=0):
     rng = np.random.default_rng(seed)
     gappy = {n: np.where(rng.random(x.shape) > share, x, np.nan) for n, x in ds.items()}

@@ -11,6 +11,7 @@ import xarray as xr
 from xsbss._engine import backend, chunking, products, tiles
 from xsbss._engine.compiled import products as loops
 from xsbss._inference.block_pass import Refitter
+from xsbss._methods.multiscale.scoring import Solver
 
 
 def random_dataset(sizes, *, p=3, missing=0.0, seed=0, **coords):
@@ -67,7 +68,10 @@ def counting_reads(ds, chunk_sizes):
 
 @contextmanager
 def drawn_blocks():
-    """Yield a list that gains (resample, block) for each batch that a bootstrap draws."""
+    """Record how often a bootstrap draws each block.
+
+    Yield a list that gains an array of counts, (resample, block), for each batch.
+    """
     drawn, refit = [], Refitter.refit
 
     def record(self, counts):
@@ -76,6 +80,19 @@ def drawn_blocks():
 
     with mock.patch.object(Refitter, "refit", record):
         yield drawn
+
+
+@contextmanager
+def multiscale_solutions():
+    """Yield a list that gains each solver of a multiscale fit, with what it found."""
+    found, solve = [], Solver.solve
+
+    def record(self):
+        found.append((self, solve(self)))
+        return found[-1][1]
+
+    with mock.patch.object(Solver, "solve", record):
+        yield found
 
 
 def on(sizes, names="abc", **coords):

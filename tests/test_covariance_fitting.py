@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 import scipy.optimize
-import xarray as xr
 
-from tests.geometries import stations
+from tests.geometries import stations, uneven
 from tests.helpers import random_dataset
 from tests.reference_prediction import Kriged, Reference, fitted, local_variance
 
@@ -56,8 +55,7 @@ def test_the_covariance_maximises_the_likelihood_with_its_prior(n_times, monkeyp
 
 @quick
 def test_the_local_variance_maximises_the_likelihood():
-    ds = stations(30, 12)
-    ds = ds * xr.where(ds.x < 5, 1, 10)
+    ds = uneven(stations(30, 12))
     reference = Reference(ds.sbss.fit(), ds)
     covariance, local = reference.components[0]
     kriged, truth = held_out_kriged(reference, covariance)

@@ -8,7 +8,7 @@ import scipy.optimize
 import xarray as xr
 
 import xsbss
-from tests.helpers import counting_reads, said, tiny_chunks
+from tests.helpers import counting_reads, multiscale_solutions, said, tiny_chunks
 from tests.reference import assert_close, assert_same_model
 from xsbss import Lag, Ring, simulate
 from xsbss._methods.multiscale import method, sample, scoring
@@ -69,16 +69,9 @@ def red(seed=0):
 
 
 @pytest.fixture
-def solved(monkeypatch):
-    """The solvers that fits use, each with what it found."""
-    found, solve = [], scoring.Solver.solve
-
-    def record(self):
-        found.append((self, solve(self)))
-        return found[-1][1]
-
-    monkeypatch.setattr(scoring.Solver, "solve", record)
-    return found
+def solved():
+    with multiscale_solutions() as found:
+        yield found
 
 
 def scattered(count, side):

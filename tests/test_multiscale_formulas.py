@@ -8,7 +8,7 @@ import xarray as xr
 
 import xsbss
 from tests import reference_errors
-from tests.helpers import drawn_blocks
+from tests.helpers import drawn_blocks, multiscale_solutions
 from tests.reference import Samples, assert_close
 from tests.reference_errors import KERNELS, Blocks
 from tests.reference_multiscale import SIDE, Cells
@@ -54,23 +54,18 @@ def cube(noise):
 @pytest.fixture(scope="module", params=[0, 0.3], ids=["clean", "noisy"])
 def case(request):
     """A fit that is solved to rounding, and estimates noise only if there is some."""
-    ds, trials, solve = cube(request.param), [], scoring.Solver.solve
-
-    def record(self):
-        trials.append(solve(self))
-        return trials[-1]
-
-    with pytest.MonkeyPatch.context() as patch:
+    ds = cube(request.param)
+    with pytest.MonkeyPatch.context() as patch, multiscale_solutions() as solved:
         patch.setattr(scoring, "_SETTLED", 1e-9)
         patch.setattr(scoring, "_PATIENCE", 300)
         patch.setattr(scoring, "MOST_STEPS", 300)
         patch.setattr(scoring, "_EVIDENCE", -np.inf if request.param else np.inf)
-        patch.setattr(scoring.Solver, "solve", record)
         model = ds.sbss.fit(
             method="multiscale", kernels=KERNELS, weights=WEIGHTS, periodic=()
         )
         samples = Samples.of(ds, time="time", space=["y", "x"], weights=WEIGHTS)
-        noise, gains = trials[0].noise, [x.band.gain for x in trials[0].bands]
+        _, trial = solved[0]
+        noise, gains = trial.noise, [x.band.gain for x in trial.bands]
         assert (noise > 0).tolist() == [bool(request.param)] * 3
         yield Case(model, samples, Cells(model, samples, noise, gains), noise, gains)
 

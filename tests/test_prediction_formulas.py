@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from tests.geometries import stations, with_gaps
+from tests.geometries import stations, uneven, with_gaps
 from tests.reference_prediction import (
     Reference,
     as_array,
@@ -17,11 +17,6 @@ pytestmark = pytest.mark.usefixtures("quick_covariances")
 
 def close(actual, expected):
     np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-9)
-
-
-def uneven(ds):
-    """Make the east ten times as rough as the west."""
-    return ds * xr.where(ds.x < 5, 1, 10)
 
 
 def with_all_kinds_of_gaps(ds):

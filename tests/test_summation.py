@@ -42,9 +42,8 @@ def test_each_block_sums_its_own_pairs(space, weighted, scatter, confined, path)
     # Members, steps and the space axes are cut into pieces of 1, 3, (1, 2 and) 4.
     sides = [1, 3, *[1, 2, 4][-len(space) :]]
     if confined and path == "compiled":
-        sides[-1] = (
-            9  # Each block is then summed alone, and its lines must fill a vector.
-        )
+        # Each block is then summed alone, and its lines must fill a vector.
+        sides[-1] = 9
     places = [np.arange(2), STEPS, *(np.arange(sizes[d]) for d in space[:-1]), COLUMNS]
     labels = [place // side for place, side in zip(places, sides, strict=True)]
     own = np.column_stack([samples.replicate, samples.step, samples.cell]) // sides

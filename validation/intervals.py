@@ -224,7 +224,11 @@ def with_noise(rng):
 
 
 def cut_off(rng):
-    """Return five variables, of which the last errs only as the cut of rank= does."""
+    """Return five variables, and the arguments of a fit with ``rank=2``.
+
+    The last variable lies almost outside the two principal components. The error of
+    its unmixing weights therefore comes from estimating those components.
+    """
     truth = Truth([Matern(0.5, scale) for scale in (1.5, 0.4, 1, 0.8, 1)], 0)
     mixing = scipy.linalg.block_diag(
         [[3, 1, 1, 0], [1, 3, 0, 1], [3, -1, -1, 0], [-1, 3, 0, -1]], 1

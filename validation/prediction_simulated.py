@@ -119,7 +119,7 @@ def short_record(rng):
 
 
 def hard_cases():
-    """Where the intervals rest on steps 5, 7 and 8 of the methods' page."""
+    """Score cases with uneven variance, incomplete samples or a baseline."""
     rng, rows = np.random.default_rng(74), []
     for case in progress([uneven, one_variable_absent, new_sites, short_record]):
         runs = [dict(case(rng)) for _ in range(RUNS)]

@@ -127,7 +127,7 @@ class BootstrapResult:
     block : dict
         The block size that was used, in the form that ``block=`` takes.
     n_blocks : int
-        The effective number of blocks: how many equally full ones they are worth.
+        The effective number of blocks: below their count if they are unevenly filled.
     n_resamples : int
         The number of resamples that were drawn.
     """

@@ -92,7 +92,7 @@ class BlockPass:
     total: Sums
     #: The block and the half block that each small block belongs to.
     joined: Joined
-    #: The effective number of blocks: how many equally full ones they are worth.
+    #: The effective number of blocks: below their count if they are unevenly filled.
     n_blocks: float
     #: ``(cut, small block)``: True where the small block lies on side 1 of the cut.
     sides: Bools

@@ -44,7 +44,7 @@ class Uncertainty:
     errors: dict[str, Floats]
     #: The blocks' size, in the form that ``block=`` takes.
     block: dict[Hashable, float]
-    #: The effective number of blocks: how many equally full ones they are worth.
+    #: The effective number of blocks: below their count if they are unevenly filled.
     n_blocks: float
 
     def quantile(self, confidence_level: float) -> float:

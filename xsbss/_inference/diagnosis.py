@@ -50,7 +50,7 @@ class Checks:
     uncorrelated: float
     #: The blocks' size, in the form that ``block=`` takes.
     block: dict[Hashable, float]
-    #: The effective number of blocks: how many equally full ones they are worth.
+    #: The effective number of blocks: below their count if they are unevenly filled.
     n_blocks: float
     #: An axis along which the blocks are still clearly correlated.
     correlated: Hashable | None

@@ -36,7 +36,6 @@ class Findings:
     blocks: BlockSums | None
     #: Sums along time at a fixed sample of sites; None if the data have a single time.
     site_sums: SiteSums | None
-
     #: The gaps and weights at a fixed sample of sites; None without a baseline.
     gaps: SampledGaps | None
     #: The range of the weights; None without weights.
@@ -136,7 +135,7 @@ class _Reader:
         gapless = blocks is not None and blocks.sums.count.sum() == core.values[0].size
         finite = (np.isfinite(x).sum() for x in core.values)
         as_read = core.with_values(core.values)
-        return Findings(
+        findings = Findings(
             blocks=blocks,
             site_sums=self.site_sums(chunk),
             gaps=None if sites is None else SampledGaps.of(sites, core, gapless),
@@ -145,4 +144,5 @@ class _Reader:
             values=self.values(core),
             n_finite=np.array(list(finite)) if blocks is None else None,
             n_complete=int(as_read.complete().sum()) if self.has_period else 0,
-        ), self.pairs(chunk)
+        )
+        return findings, self.pairs(chunk)

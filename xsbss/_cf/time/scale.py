@@ -60,7 +60,6 @@ class TimeScale:
             entry.variable.to_base_variable(),
             self.stamps,
         )
-
         values, own, units = (
             variable.values,
             self.variable,

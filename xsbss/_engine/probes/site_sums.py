@@ -24,7 +24,6 @@ SITES = 512
 #: The fewest sites that are read in every replicate, so that some lie outside any mask.
 _LEAST_SITES = 64
 
-
 #: The number of control groups of times, which follow no calendar. Their means vanish
 #: only if the replicates' mean was subtracted at every time.
 _ARBITRARY_GROUPS = 8
@@ -32,7 +31,10 @@ _ARBITRARY_GROUPS = 8
 
 @dataclass(frozen=True, eq=False)
 class SiteSums:
-    """Sums over time at a fixed sample of sites, in the first replicate unless pooled."""
+    """Sums over time at a fixed sample of sites.
+
+    Every field but ``pooled`` describes the first replicate alone.
+    """
 
     #: For each design matrix, ``(2, variable, group, site)``: the sum of the finite
     #: values in each group of times, then their count.
@@ -44,8 +46,9 @@ class SiteSums:
     #: none.
     low: Floats
     high: Floats
-    #: The moments again, but summed over all replicates at a smaller sample of sites. An
-    #: extra last item is for the control groups. None if there is a single replicate.
+    #: As ``moments``, but summed over all replicates at a smaller sample of sites. An
+    #: extra last item is for the control groups: groups of times that follow no
+    #: calendar. None if there is a single replicate.
     pooled: tuple[Floats, ...] | None
 
     @classmethod
@@ -160,7 +163,10 @@ class SiteSums:
 def _pooled_moments(
     series: SiteSample, n_sites: int, designs: Sequence[DesignMatrix], chunk: Chunk
 ) -> tuple[Floats, ...]:
-    """Sum a chunk's series over the replicates, each of which has the same ``n_sites``."""
+    """Return a chunk's part of ``SiteSums.pooled``.
+
+    ``series`` lists the same ``n_sites`` sites in each replicate in turn.
+    """
     here, points = series.in_chunk(chunk)
     x = chunk.samples_at(points)
     rows = np.array([np.where(np.isfinite(x), x, 0.0), np.isfinite(x)])
