@@ -227,5 +227,7 @@ def test_sites_are_recognised_through_rounding():
     )
     domain = Domain(places, np.zeros(1))
     wanted = np.vstack([places[:3].astype(np.float32), places[0] + 30])
-    assert domain.sites_at(wanted).tolist() == [0, 1, -1, -1]
-    assert domain.sites_at(places).tolist() == [0, 1, 2, 3]
+    sites, shared = domain.sites_at(wanted, None, slack=0.5)
+    assert sites.tolist() == [0, 1, -1, -1]
+    assert shared.tolist() == [False, False, True, False]
+    assert domain.sites_at(places, None, slack=0.5)[0].tolist() == [0, 1, 2, 3]

@@ -156,7 +156,8 @@ def test_arm(read):
     model = advised(ds)
     assert {"temp_mean", "rh_mean", "wspd_vec_mean"} <= set(names(model))
     assert not any("qc_" in x or "code" in x for x in names(model))
-    assert_same_model(model, bare(ds, names(model), "time").sbss.fit())
+    with pytest.warns(UserWarning, match="compass directions in 'wdir_vec_mean' are"):
+        assert_same_model(model, bare(ds, names(model), "time").sbss.fit())
 
 
 @pytest.mark.filterwarnings("ignore:.*missing at some cells")

@@ -254,7 +254,8 @@ def test_outliers_do_not_choose_the_components_that_rank_keeps(latent, kind, noi
     )
     clean = xr.Dataset({f"v{i}": (("y", "x"), x) for i, x in enumerate(values)})
     ds = clean + 50 * clean.map(lambda x: x.copy(data=rng.random(x.shape) < 0.01))
-    assert xsbss.mdi(ds.sbss.fit(rank=3).unmixing, mixing) > 0.3
+    with pytest.warns(UserWarning, match="wild values"):
+        assert xsbss.mdi(ds.sbss.fit(rank=3).unmixing, mixing) > 0.3
     model = ds.sbss.fit(rank=3, robust=kind)
     assert xsbss.mdi(model.unmixing, mixing) < 0.1
     # The spikes tilt the shape a little, but not out of the fields' span.

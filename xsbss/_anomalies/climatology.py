@@ -17,6 +17,7 @@ from xsbss._baseline.baseline import Baseline, MapStack
 from xsbss._baseline.design_matrix import DesignMatrix
 from xsbss._cf.arrays import as_array, with_dimension
 from xsbss._cf.field import Field
+from xsbss._cf.labels import as_difference
 from xsbss._cf.time.dates import DAY
 from xsbss._cf.values.features import Features
 from xsbss._checks import warn
@@ -106,7 +107,8 @@ class Climatology:
         per = per if self.columns.regular else f"unit of {self.columns.name}"
         for name, variable in ds.data_vars.items():
             units, called = variable.attrs.get("units"), variable.attrs.get("long_name")
-            variable.attrs = {"long_name": f"trend of {called or name} per {per}"}
+            described = {"long_name": f"trend of {called or name} per {per}"}
+            variable.attrs = described | as_difference(variable.attrs)
             if units is not None and per == "year":
                 variable.attrs["units"] = f"{units} year-1".strip()
         return ds

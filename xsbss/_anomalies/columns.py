@@ -14,10 +14,11 @@ from xsbss._cf.attributes import attribute
 from xsbss._cf.inventory import Inventory
 from xsbss._cf.labels import self_contained
 from xsbss._cf.options import DataOptions
-from xsbss._cf.time.dates import as_dates, as_numbers, share_of_year, years_since
+from xsbss._cf.time.dates import as_dates, share_of_year, years_since
+from xsbss._cf.time.durations import as_numbers, in_units
 from xsbss._cf.time.time_axis import JITTER
-from xsbss._cf.time.timestamps import bounds_name, shifts_name
-from xsbss._checks import quoted
+from xsbss._cf.time.timestamps import bounds_name, shifts_name, with_bounds_assumed
+from xsbss._checks import quoted, warn
 from xsbss._messages import Message
 from xsbss._typing import Array, Bools, Floats, Ints
 
@@ -63,6 +64,9 @@ class Columns:
     #: place the annual cycle that a model shows.
     time_of_day: float = 0.0
     days: int = 365
+    #: The units of times that are no dates, as ``units_of_times`` gives them. None if a
+    #: stored model does not say.
+    units: str | None = None
 
     @property
     def needs_dates(self) -> bool:
@@ -99,6 +103,33 @@ class Columns:
         return DesignMatrix.of(groups, len(self.labels), smooth), xr.Variable(
             dims, rows
         )
+
+    def with_usual_bounds(
+        self, ds: xr.Dataset, dims: Collection[Hashable]
+    ) -> xr.Dataset:
+        """Mark times without bounds as having the fit's, if they are stamped like the fit's.
+
+        Stamps at the start of a month or a day may begin or end it. So this warns if it
+        moves a time into another calendar group.
+        """
+        if self.reading is None or not self.reading.to_middle:
+            return ds
+        name = self.find_times(ds, dims)
+        if name is None or bounds_name(ds, name) or shifts_name(name) in ds.variables:
+            return ds
+        if not ds[name].size or not self.reading.is_usual(self.dates(ds, name).grouped):
+            return ds
+        marked, by = with_bounds_assumed(ds, name), self.anomalies.by
+        bare, read = (
+            group_labels(by, self.dates(x, name).grouped) for x in (ds, marked)
+        )
+        if (bare != read).any():
+            warn(
+                f"{name!r} has no bounds, so each stamp is taken for the end of its "
+                "interval, as in the data that were fitted. If it is the start, give "
+                "the times their bounds, or move them to the intervals' middles."
+            )
+        return marked
 
     def with_shifts(self, ds: xr.Dataset, sizes: Mapping[Hashable, int]) -> xr.Dataset:
         """Add a coordinate with the seconds from each time stamp to the middle of its bounds.
@@ -225,7 +256,10 @@ class Columns:
             if self.name is None:
                 need = f"all {self.n_times} entries of {self.dim!r}, which had no coordinate"
             raise ValueError(f"To subtract the model's trend, the data need {need}.")
-        steps = (as_numbers(times.values).ravel() - self.start) / (self.step or 1)
+        numbers = as_numbers(times.values)
+        if self.units is not None and times.size:
+            numbers = in_units(name, times, self.units)
+        steps = (numbers.ravel() - self.start) / (self.step or 1)
         near = np.abs(steps - np.rint(steps)) <= (JITTER if self.regular else 0)
         return times.dims, np.where(near, np.rint(steps), steps) - self.middle
 

@@ -11,12 +11,22 @@ from typing import NamedTuple, Self
 import numpy as np
 import xarray as xr
 
-from xsbss._cf.time.dates import calendar_field, month_so_far, shifted
+from xsbss._cf.time.dates import (
+    DAY,
+    calendar_field,
+    month_so_far,
+    seconds_of_day,
+    shifted,
+)
 from xsbss._cf.time.time_axis import read_time_axis
 from xsbss._cf.time.timestamps import Rounding, bounds_name, seconds_to_middles
 from xsbss._typing import Array, Floats
 
 _SEASONS = np.array(["DJF", "MAM", "JJA", "SON"])
+
+#: The most seconds by which a shift that suits the usual month misses the middle of
+#: another. Half of February is a day and a half shorter than half of January.
+_MONTHS_VARY = 2 * DAY
 
 
 def group_labels(by: str, dates: Array) -> Array:
@@ -95,10 +105,25 @@ class DateReading:
             stamps, np.minimum(shifts, 0) if self.stamps_name_groups else shifts
         )
 
+    def is_usual(self, stamps: Array) -> bool:
+        """Whether stamps lie at the same point of their month, day or hour as the fit's."""
+        if self.step == "1 month":
+            return bool((np.abs(self._off_the_middle(stamps)) <= _MONTHS_VARY).all())
+        # Only stamps on the edges of intervals that divide a day can be recognised.
+        length = 2 * abs(self.to_middle)
+        return DAY % length == 0 and not (seconds_of_day(stamps) % length).any()
+
     def _usual_shifts(self, stamps: Array) -> Floats:
-        """Guess the seconds from each stamp to its middle, for data that lost their bounds."""
+        """Guess the seconds from each stamp to its middle, for times without bounds."""
         shifts = np.full(len(stamps), self.to_middle)
         if self.step != "1 month":
             return shifts
-        gone, length = month_so_far(shifted(stamps, shifts))
-        return np.asarray(shifts + length / 2 - gone)
+        errors = self._off_the_middle(stamps)
+        return np.asarray(shifts - errors * (np.abs(errors) <= _MONTHS_VARY))
+
+    def _off_the_middle(self, stamps: Array) -> Floats:
+        """Return the seconds by which the usual shift overshoots the middle of a month."""
+        gone, length = month_so_far(
+            shifted(stamps, np.full(len(stamps), self.to_middle))
+        )
+        return np.asarray(gone - length / 2)

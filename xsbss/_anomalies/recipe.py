@@ -12,12 +12,12 @@ from xsbss._cf.field import Field
 from xsbss._cf.time.dates import (
     DAY,
     as_dates,
-    as_numbers,
     calendar_field,
     days_in_year,
     seconds_of_day,
     years_since,
 )
+from xsbss._cf.time.durations import as_numbers, units_of_times
 from xsbss._checks import warn
 from xsbss._messages import Message
 from xsbss._typing import Bools, Floats
@@ -97,7 +97,9 @@ def _without_dates(columns: Columns, field: Field) -> Columns:
     """Set the trend's origin and step, for times that are plain numbers or only counted."""
     columns, steps = replace(columns, step=1.0), field.time_axis.steps
     if columns.name is not None:
-        times = as_numbers(field.frame.variables[columns.name].values)
+        variable = field.frame.variables[columns.name]
+        times = as_numbers(variable.values)
+        columns = replace(columns, units=units_of_times(variable))
         regular = not field.time_axis.irregular and len(times) > 1
         step = float(np.ptp(times) / steps.max()) if regular else 1.0
         columns = replace(columns, start=float(times.min()), step=step, regular=regular)

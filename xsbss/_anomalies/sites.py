@@ -11,7 +11,7 @@ from xsbss._cf.arrays import plain
 from xsbss._cf.inventory import Entry, Inventory, counterpart
 from xsbss._cf.layout import Layout
 from xsbss._cf.options import DataOptions
-from xsbss._cf.space.locations import fixed_in_space
+from xsbss._cf.space.locations import are_radians, fixed_in_space
 from xsbss._checks import quoted
 from xsbss._geometry.pairs import Nearest
 from xsbss._messages import Message
@@ -146,8 +146,11 @@ def _key(
     else:
         variable = plain(other.variable).to_base_variable().compute()
     if role.endswith(("lon", "lat")) and (entry.units.radians or other.units.radians):
-        pairs = (mine, entry), (variable, other)
-        mine, variable = (x * (180 / np.pi if e.units.radians else 1) for x, e in pairs)
+        mine = mine * (180 / np.pi if entry.units.radians else 1)
+        radians = other.units.radians or (
+            not other.units.text and are_radians([(role[-3:], variable, mine)])
+        )
+        variable = variable * (180 / np.pi if radians else 1)
     return _Key(entry.name, mine, variable, role)
 
 

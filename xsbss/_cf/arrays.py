@@ -10,9 +10,15 @@ import xarray as xr
 from xsbss._cf.attributes import holds_dates
 from xsbss._cf.layout import Layout
 from xsbss._cf.time.dates import as_dates
+from xsbss._checks import dropping_missing
 from xsbss._engine.source import AnyArray
 from xsbss._indexing import as_slice
+from xsbss._messages import Message
 from xsbss._typing import Array, Ints
+
+#: The magnitude beyond which a coordinate is taken for a fill value. The usual large
+#: fill values start at 1e20, or just below it after rounding.
+LARGEST_COORDINATE = 9e19
 
 
 def as_array(
@@ -91,3 +97,28 @@ def pointwise(
         **options,
     )
     return result
+
+
+def refuse_missing(name: Hashable, variable: xr.Variable) -> None:
+    """Raise if a coordinate in ``at`` has no values, or holds NaN, NaT or a fill value."""
+    missing = variable.isnull().values
+    if variable.dtype.kind in "iuf":
+        missing = ~(np.abs(variable.values) < LARGEST_COORDINATE)
+    if not variable.size:
+        raise ValueError(f"{name!r} in at is empty. Give at least one value.")
+    if missing.any():
+        how = "Drop them"
+        if variable.ndim == 1:
+            how += Message(
+                ", as with {dropping}",
+                dropping=dropping_missing(name, variable.dims[0]),
+            )
+        raise ValueError(
+            Message(
+                "{name!r} in at is missing at {count:,} of {size:,} points. {how}.",
+                name=name,
+                count=missing.sum(),
+                size=missing.size,
+                how=how,
+            )
+        )

@@ -13,7 +13,7 @@ import xarray as xr
 from xsbss._cf.attributes import attribute, matches, named_in
 
 #: The kinds of bookkeeping variable, as the list of left-out variables words them.
-FLAG, IDENTIFIER = "flag", "identifier"
+FLAG, IDENTIFIER, _CLASSES = "flag", "identifier", "class codes"
 _GRID, _TIME, _ANCILLARY = "describes the grid", "time of observation", "ancillary"
 
 #: Attributes that name other variables, and the kind of the variables so named.
@@ -47,6 +47,7 @@ _GRID_VARIABLES = (
 _STANDARD_NAMES = {
     r"(.*[ _])?(flag|binary_mask)": FLAG,
     r".* (standard_error|number_of_observations|detection_minimum)": _ANCILLARY,
+    r"land_cover(_lccs)?|(soil|area|cloud|vegetation)_type|region": _CLASSES,
     r"platform_id|realization|model_level_number": IDENTIFIER,
     r"cell_thickness|coriolis_parameter|angle_of_rotation_from_east_to_[xy]": _GRID,
     r"magnitude_of_derivative_of_position_wrt_.*": _GRID,
@@ -74,6 +75,7 @@ _UNITLESS_NAMES = {
     r"(.*_)?(flags?|flg|qflags?|qf|status|codes?|qa60|scl|fmask|lsm)(_.*)?": FLAG,
     r".*_q[ac](_.*)?|q[ac]_.*|(.*_)?[a-z]{0,7}mask(_.*)?|wet_(nodes|cells)": FLAG,
     r"(?!.*(air|water|soil|habitat)_qual)(.*_)?qual(ity)?(_.*)?": FLAG,
+    r"(.*_)?(class|classes|classification|type|category)|lu_index": _CLASSES,
     r"(.*_)?(id|ids|uid|uuid|fid|objectid|identifier)|id_.*|index|unnamed_0": IDENTIFIER,
     rf"(.*_)?({_PLACES})_?(id|no|nr|num|number|index|idx)|station|site": IDENTIFIER,
 }
@@ -82,6 +84,7 @@ _UNITLESS_NAMES = {
 #: integers.
 _INTEGER_NAMES = {
     r"q[ac]": FLAG,
+    r"land_?(use|cover)|lulc|lccs|(soil|veg|rock)_?type?|ivgtyp|isltyp": _CLASSES,
     r"(?!.*(leaf|veg|uv|heat|chill|drought|fire|qual|air|water|snow)).*_(index|idx)": (
         IDENTIFIER
     ),
@@ -101,7 +104,9 @@ _NO_UNITS = (
     r"1?|-+|none|n/?a|null|(unit|dimension)less|no[ _]units?|flags?|bit.*|class.*"
 )
 #: Standard names of categorical variables.
-_CATEGORIES = r"(.*_)?(flag|type|class|classification|category|mask|phase)"
+_CATEGORIES = (
+    r"(.*_)?(flag|type|class|classification|category|mask|phase)|land_cover.*|region"
+)
 
 
 def auxiliaries(ds: xr.Dataset) -> Iterator[tuple[Hashable, str, str]]:
@@ -113,7 +118,10 @@ def auxiliaries(ds: xr.Dataset) -> Iterator[tuple[Hashable, str, str]]:
     """
     for name, variable in ds.variables.items():
         for pointer, kind in _POINTERS.items():
-            for other in set(named_in(variable, pointer)) - {name}:
+            # A name with a space in it can be pointed to only by the whole attribute.
+            whole = attribute(variable, pointer)
+            named = [whole] if whole in ds.variables else named_in(variable, pointer)
+            for other in set(named) - {name}:
                 yield other, kind, f"{name!r} names it in its {pointer}"
         markers = [marker for marker in _MARKERS if marker in variable.attrs]
         if markers and not has_reserved_codes(name, variable):
@@ -131,7 +139,7 @@ def bookkeeping(name: Hashable, variable: xr.Variable) -> tuple[str, str] | None
     standard = attribute(variable, "standard_name")
     # A variable with a standard name is judged by that, and not by the rules for
     # unitless names.
-    unitless = not standard and matches(_NO_UNITS, attribute(variable, "units"))
+    unitless = not standard and not has_units(variable)
     stored = variable.encoding.get("dtype", variable.dtype)
     plain = unitless and "int" in str(stored) and not _is_scaled(variable)
     described = attribute(variable, "long_name") or attribute(variable, "description")
@@ -158,6 +166,16 @@ def _descriptions(unitless: bool) -> dict[str, str]:
     }
 
 
+def describes_the_grid(kind: str) -> bool:
+    """Whether a kind of bookkeeping variable belongs to the grid, and not to one time."""
+    return kind in (_GRID, "bounds", "grid mapping")
+
+
+def has_units(variable: xr.Variable) -> bool:
+    """Whether a variable states physical units."""
+    return not matches(_NO_UNITS, attribute(variable, "units"))
+
+
 def _is_scaled(variable: xr.Variable) -> bool:
     return attribute(variable, "scale_factor") not in ("", "1", "1.0")
 
@@ -177,7 +195,7 @@ def has_reserved_codes(name: Hashable, variable: xr.Variable) -> bool:
         _CATEGORIES, standard.replace(" ", "_")
     ):
         return False
-    quantity = standard or not matches(_NO_UNITS, attribute(variable, "units"))
+    quantity = standard or has_units(variable)
     return bool(quantity or _is_scaled(variable)) and not bookkeeping(name, variable)
 
 

@@ -92,6 +92,12 @@ _STAGGERED_DIMENSIONS = (
     r"|s(lon|lat)|ilev"
 )
 
+# The standard names and the names of depths and heights. "Elevation" and "pressure" are
+# as often variables, so they count only for a coordinate.
+_VERTICAL_STANDARD_NAMES = r"depth|height|altitude"
+_VERTICAL_NAMES = r"((sample|obs)_?)?(depth|deph|height|altitude|alt)(_?\(?[ck]?m\)?)?"
+_VERTICAL_COORDINATES = r"(.*_)?(pres|pressure|lev|level|plev|elev|elevation|depth.?)"
+
 #: The standard names that a coordinate may have, including none. Any other shows a
 #: physical quantity that happens to be named like a coordinate.
 _OF_COORDINATES = r".*(lon|lat(?!ent)|time|date|coordinate|easting|northing).*|[xy]|"
@@ -155,6 +161,20 @@ def coordinate_role(
             f"rotated {'lon' if role == 'x' else 'lat'}", "its units are degrees"
         )
     return Finding(role, f"it is {role} by its {rule}", rule != "name")
+
+
+def is_vertical(name: Hashable, variable: xr.Variable, is_coordinate: bool) -> bool:
+    """Whether a variable is labelled or named as a depth or a height (CF, section 4.3)."""
+    standard, units = (attribute(variable, x) for x in ("standard_name", "units"))
+    if is_coordinate:
+        named = any(matches(_VERTICAL_COORDINATES, x) for x in (name, standard))
+        if named or "positive" in variable.attrs:
+            return True
+    if standard:
+        return matches(_VERTICAL_STANDARD_NAMES, standard)
+    # Fluxes have the attribute ``positive`` too, but other units.
+    directed = "positive" in variable.attrs and matches(f"({_LENGTHS}|cm|dbar)?", units)
+    return directed or (matches(_VERTICAL_NAMES, name) and not is_quantity(variable))
 
 
 def is_quantity(variable: xr.Variable) -> bool:

@@ -10,11 +10,13 @@ import xarray as xr
 
 from xsbss._cf.arrays import as_array, as_key
 from xsbss._cf.bookkeeping import is_mask
-from xsbss._cf.inventory import Inventory
+from xsbss._cf.inventory import Entry, Inventory
 from xsbss._cf.layout import Layout, find_layout
 from xsbss._cf.observations import Table, tabulate
 from xsbss._cf.options import DataOptions
+from xsbss._cf.space.copies import with_filled_copies
 from xsbss._cf.space.reading import Space, read_space
+from xsbss._cf.space.vertical import unused_vertical
 from xsbss._cf.space.weights import area_weights, given_weights
 from xsbss._cf.tidy import tidied
 from xsbss._cf.time.time_axis import TimeAxis, read_time_axis, read_times
@@ -64,6 +66,8 @@ class Field:
     masks: dict[Hashable, xr.Variable]
     #: A list, as text, of the data variables that were not used and the reasons.
     left_out: str
+    #: A depth or height of the sites that varies, but takes no part in their distances.
+    vertical: Entry | None = None
     #: Whether times without complete samples were dropped before the step was found.
     step_from_data: bool = False
     #: How a list of observations was rearranged, if it was.
@@ -163,7 +167,8 @@ class Field:
         metric = self.geometry.metric
         kind = "great circle" if isinstance(metric, GreatCircle) else "euclidean"
         names = ", ".join(str(location.name) for location in self.space.locations)
-        return f"{kind}{f' in {metric.units}' if metric.units else ''}, from {names}"
+        unused = "" if self.vertical is None else f"; {self.vertical.name} is not used"
+        return f"{kind}{f' in {metric.units}' if metric.units else ''}, from {names}{unused}"
 
 
 def read_field(
@@ -201,6 +206,7 @@ def read_field(
     # A list of observations is always masked now: rearranging it as a table drops the
     # attributes that say what to mask.
     values = (features.split if mask or layout.is_list else features.flatten)(ds, whole)
+    space = with_filled_copies(space, values)
     declared = {name: Validity.of(name, variable) for name, variable in whole.items()}
     validities = [declared[name] for name in features.names]
     precision = np.array([_precision(whole[name]) for name in features.names])
@@ -227,6 +233,7 @@ def read_field(
         validities=validities,
         masks=masks,
         left_out=unused,
+        vertical=None if space.grid else unused_vertical(inventory, layout),
     )
     return _from_list(field, options) if layout.is_list else field
 
@@ -288,7 +295,13 @@ def _from_list(field: Field, options: DataOptions) -> Field:
                 dims=quoted(field.layout.space),
             )
         )
-    table = tabulate(field.frame, field.layout, field.space.locations, field.time_axis)
+    table = tabulate(
+        field.frame,
+        field.layout,
+        field.space.locations,
+        field.time_axis,
+        field.vertical,
+    )
     if table is None:
         points = field.geometry
         geometry = Observations(

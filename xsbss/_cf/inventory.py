@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import xarray as xr
 
 from xsbss._cf import bookkeeping, conventions
-from xsbss._cf.attributes import named_in
+from xsbss._cf.attributes import attribute, matches, named_in
 from xsbss._cf.conventions import ROLES
 from xsbss._cf.options import DataOptions
 from xsbss._checks import quoted
@@ -71,7 +71,12 @@ class Inventory:
         auxiliary = {
             name: (kind, why) for name, kind, why in bookkeeping.auxiliaries(ds)
         }
-        self.entries = {name: _entry(ds, name, auxiliary) for name in ds.variables}
+        # xarray moves this attribute to the encoding when it makes these coordinates.
+        listings = (str(x.attrs.get("coordinates", "")) for x in ds.variables.values())
+        declared = set(" ".join(listings).split())
+        self.entries = {
+            x: _entry(ds, x, auxiliary, x in declared) for x in ds.variables
+        }
         for entry in list(filter(self._is_stray_letter, self.entries.values())):
             self.entries[entry.name] = replace(
                 entry, role="field", reason="other variables locate the sites", kind=""
@@ -79,6 +84,16 @@ class Inventory:
         #: The coordinates of space or time; ``roles`` maps their names to their roles.
         self.coordinates = [x for x in self.entries.values() if x.role in ROLES]
         self.roles = {x.name: x.role for x in self.coordinates}
+        #: The depths and heights of the samples. They enter distances only by ``coords=``.
+        self.verticals = [x for x in self.entries.values() if self._is_vertical(x)]
+        for entry in self.verticals:
+            if entry.role == "field":
+                self.entries[entry.name] = replace(
+                    entry,
+                    role="other",
+                    reason="it is a depth or a height",
+                    kind="vertical",
+                )
         #: The variables that may be unmixed. A data variable named x or y can be both
         #: here and in ``coordinates``; it serves as a coordinate unless it is unmixed.
         self.fields = [x for x in self.entries.values() if self._is_field(x)]
@@ -89,6 +104,18 @@ class Inventory:
     def role_of_dimension(self, dim: Hashable) -> str | None:
         """Return a dimension's role, from its coordinate or else from its name."""
         return self.roles.get(dim) or self.by_name[dim]
+
+    def is_located(self, dims: tuple[Hashable, ...]) -> bool:
+        """Whether a pair of horizontal coordinates lies on just these dimensions."""
+        roles = {
+            x.role.removeprefix("rotated ") for x in self.coordinates if x.dims == dims
+        }
+        return roles >= {"lon", "lat"} or roles >= {"x", "y"}
+
+    def is_level(self, name: Hashable) -> bool:
+        """Whether a coordinate's name or attributes suggest levels, bands or members."""
+        by_name = conventions.is_level_dimension(name)
+        return by_name or conventions.is_vertical(name, self.variables[name], True)
 
     def explained(self, names: Iterable[Hashable]) -> str:
         """Give the reasons for the named variables' roles, as sentences for a message."""
@@ -109,6 +136,31 @@ class Inventory:
         """Whether a variable's grid mapping says that x and y are longitude and latitude."""
         mappings = [self[x].variable for x in self.grid_mappings(name)]
         return len(mappings) == 1 and conventions.is_geographic(mappings[0])
+
+    def _is_vertical(self, entry: Entry) -> bool:
+        """Whether a variable is the samples' depth or height, and no field.
+
+        On a grid, a depth may well be a field, as that of snow is. So it must be a
+        coordinate or have ``axis="Z"``, unless it is a column of a list of samples.
+        """
+        variable, dims = entry.variable, entry.dims
+        if variable.dtype.kind not in "iuf" or entry.role not in (
+            "field",
+            "other",
+            "z",
+        ):
+            return False
+        if not dims or entry.kind not in ("", "coordinate"):
+            return False
+        if matches("z", attribute(variable, "axis")) or entry.role == "z":
+            return True
+        named = [self.entries.get(name) for name in self.options.coords or ()]
+        listed = len(dims) == 1 and (
+            self.is_located(dims)
+            or sum(x is not None and x.dims == dims for x in named) > 1
+        )
+        held = entry.is_coordinate or entry.kind == "coordinate"
+        return (held or listed) and conventions.is_vertical(entry.name, variable, held)
 
     def _is_stray_letter(self, entry: Entry) -> bool:
         """Whether a data variable named X or Y is a field, such as yttrium.
@@ -146,9 +198,16 @@ class Inventory:
 
 
 def _entry(
-    ds: xr.Dataset, name: Hashable, auxiliary: Mapping[Hashable, tuple[str, str]]
+    ds: xr.Dataset,
+    name: Hashable,
+    auxiliary: Mapping[Hashable, tuple[str, str]],
+    declared: bool,
 ) -> Entry:
-    """Classify one variable. ``auxiliary`` maps auxiliaries' names to ``(kind, reason)``."""
+    """Classify one variable.
+
+    ``auxiliary`` maps auxiliaries' names to ``(kind, reason)``. ``declared`` says that
+    another variable names this one in its attribute ``coordinates``.
+    """
     variable, is_coordinate = ds.variables[name], name in ds.coords
     role, reason, labelled = conventions.coordinate_role(name, variable, is_coordinate)
     kind = "coordinate"
@@ -159,6 +218,8 @@ def _entry(
         kind, reason = auxiliary[name]
     elif not role and (found := bookkeeping.bookkeeping(name, variable)):
         role, (kind, reason) = "other", found
+    elif not role and declared and not is_coordinate:
+        role, reason = "other", "another variable names it in its coordinates"
     elif not role:
         numeric = variable.dtype.kind in "iuf"
         role = "field" if numeric and not is_coordinate else "other"

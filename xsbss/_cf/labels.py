@@ -1,6 +1,7 @@
 """Drop the attributes of the input that would be untrue of a result."""
 
-from collections.abc import Collection, Hashable
+import re
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 import xarray as xr
@@ -46,8 +47,36 @@ def without_storage(name: Hashable, variable: xr.Variable) -> dict[Any, Any]:
     }
 
 
+def as_difference(attrs: Mapping[Any, Any]) -> dict[Hashable, object]:
+    """Return the attribute for an error or a trend of a temperature (CF, section 3.1.2).
+
+    Without it, a reader that converts an error of 1 °C to kelvin would add 273.15.
+    """
+    marked = str(attrs.get("units_metadata", "")).startswith("temperature")
+    return {"units_metadata": "temperature: difference"} if marked else {}
+
+
+def grid_mapping_among(variable: xr.Variable, present: Collection[Hashable]) -> str:
+    """Return a variable's ``grid_mapping``, without the parts that name absent variables.
+
+    Examples
+    --------
+    >>> variable = xr.Variable((), 0, {"grid_mapping": "osgb: x y wgs84: lat lon"})
+    >>> grid_mapping_among(variable, ["osgb", "wgs84", "lat", "lon"])
+    'wgs84: lat lon'
+    """
+    whole = attribute(variable, "grid_mapping")
+    parts = re.split(r"\s+(?=[^\s:]+\s*:)", whole)
+    kept = [x for x in parts if set(x.replace(":", " ").split()) <= set(present)]
+    return whole if kept == parts else " ".join(kept)
+
+
 def self_contained(variable: xr.Variable, present: Collection[Hashable]) -> xr.Variable:
     """Drop each attribute that names a variable which is not ``present``."""
+    variable, mapping = variable.copy(deep=False), grid_mapping_among(variable, present)
+    for labels in variable.attrs, variable.encoding:
+        if labels.pop("grid_mapping", None) and mapping:
+            labels["grid_mapping"] = mapping
     dangling = {x for x in POINTERS if not set(named_in(variable, x)) <= set(present)}
     if not set(attribute(variable, "compress").split()) <= set(present) - {
         *variable.dims
@@ -55,7 +84,6 @@ def self_contained(variable: xr.Variable, present: Collection[Hashable]) -> xr.V
         dangling.add("compress")
     if "mesh" in dangling:
         dangling.add("location")
-    variable = variable.copy(deep=False)
     variable.attrs = {k: v for k, v in variable.attrs.items() if k not in dangling}
     variable.encoding = {
         k: v for k, v in variable.encoding.items() if k not in dangling

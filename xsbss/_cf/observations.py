@@ -10,10 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
+from xsbss._cf.inventory import Entry
 from xsbss._cf.layout import Layout
 from xsbss._cf.space.locations import Location
+from xsbss._cf.space.vertical import using_vertical
 from xsbss._cf.time.time_axis import TimeAxis
 from xsbss._cf.time.timestamps import bounds_name
+from xsbss._messages import Message
 from xsbss._typing import Ints
 
 #: The least share of a table's cells that must hold an observation. An emptier table
@@ -63,11 +66,16 @@ class Table:
 
 
 def tabulate(
-    ds: xr.Dataset, layout: Layout, locations: list[Location], time_axis: TimeAxis
+    ds: xr.Dataset,
+    layout: Layout,
+    locations: list[Location],
+    time_axis: TimeAxis,
+    vertical: Entry | None,
 ) -> Table | None:
     """Build the table of a list of observations; None if its sites seldom repeat.
 
-    Raises if two observations have the same place and time.
+    Raises if two observations have the same place and time. ``vertical`` is any depth or
+    height that the ``locations`` leave out, for that error.
     """
     (listed,) = layout.space
     points = np.array(np.broadcast_arrays(*(x.variable.values for x in locations))).T
@@ -81,10 +89,23 @@ def tabulate(
     distinct, counts = np.unique(cells, return_counts=True)
     if (counts > 1).any():
         twice = np.flatnonzero(cells == distinct[np.argmax(counts > 1)])
-        raise ValueError(
+        told = (
             f"The entries {twice[0]} and {twice[1]} along {listed!r} have the same "
-            f"place and the same {layout.time_variable!r}. Average or drop such duplicates; if "
-            "they are different stations, give the data a station dimension."
+            f"place and the same {layout.time_variable!r}"
+        )
+        if vertical is not None and len(np.unique(vertical.variable[twice])) > 1:
+            raise ValueError(
+                Message(
+                    "{told}, but differ in {name!r}. Pass {using} to make that a part of "
+                    "the place.",
+                    told=told,
+                    name=vertical.name,
+                    using=using_vertical(layout, vertical),
+                )
+            )
+        raise ValueError(
+            f"{told}. Average or drop such duplicates; if they are different stations, "
+            "give the data a station dimension."
         )
     shape = len(first_when), len(first_at)
     if len(cells) < max(_LEAST_FILLED * shape[0], min(2, shape[0])) * shape[1]:

@@ -1,27 +1,33 @@
 """Convert special ways of storing data, so that no other module needs to know them.
 
-These are pint quantities, pandas' extension types, and two compact forms of CF. A
-ragged array (section 9.3) stores all stations' observations along one dimension, with a
+These are pint quantities, pandas' extension types, shapely points, meshes without the
+centres of their faces, and two compact forms of CF.
+
+A ragged array (section 9.3) stores all stations' observations along one dimension, with a
 count or an index that links them to the stations. Gathering (section 8.2) stores only
 some cells of a grid, such as the land, with their flat indices.
 """
 
 import math
 import sys
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xsbss._cf.attributes import attribute
+from xsbss._cf.points import with_points_located
+from xsbss._cf.ugrid import with_centres
 from xsbss._cf.values.decoding import masked
 from xsbss._checks import quoted
 from xsbss._typing import Array, Bools, Ints
 
 
 def tidied(ds: xr.Dataset) -> xr.Dataset:
-    """Return a Dataset with NumPy's types, and ragged or gathered arrays expanded."""
-    return _ungathered(_unragged(_with_numpy_types(_without_quantities(ds))))
+    """Return a Dataset with NumPy's types, plain coordinates, and compact forms expanded."""
+    ds = _with_numpy_types(with_points_located(_without_quantities(ds)))
+    return with_centres(_ungathered(_unragged(ds)))
 
 
 def _without_quantities(ds: xr.Dataset) -> xr.Dataset:
@@ -97,7 +103,8 @@ def _unragged(ds: xr.Dataset) -> xr.Dataset:
         if link.ndim == 1 and stations in ds.dims:
             used = np.asarray(link.values >= 0)
             if not used.all():
-                ds, link = ds.isel({link.dims[0]: used}), link[used]
+                ds = _picked(ds, {link.dims[0]: used})
+                link = ds.variables[name]
             if not np.isin(link.values, np.arange(ds.sizes[stations])).all():
                 raise ValueError(
                     f"{name!r} points to entries that {stations!r} lacks. Keep all of "
@@ -148,8 +155,9 @@ def _ungathered(ds: xr.Dataset) -> xr.Dataset:
             ds = _on_whole_grid(ds, name, dict(zip(dims, places, strict=True)))
         else:
             ds = ds.set_coords([n for n, x in ds.items() if set(dims) & set(x.dims)])
-            ds = ds.isel(
-                {d: xr.Variable([name], x) for d, x in zip(dims, places, strict=True)}
+            ds = _picked(
+                ds,
+                {d: xr.Variable([name], x) for d, x in zip(dims, places, strict=True)},
             )
     return ds
 
@@ -177,4 +185,21 @@ def _spread(ds: xr.Dataset, stations: str, index: xr.Variable) -> xr.Dataset:
     """Copy each station's variables to its observations, whose station ``index`` gives."""
     # As coordinates, the stations' heights and numbers are not taken for fields.
     described = [n for n, v in ds.data_vars.items() if stations in v.dims]
-    return ds.set_coords(described).isel({stations: index}, missing_dims="ignore")
+    spread = _picked(ds.set_coords(described), {stations: index})
+    # Each observation now stands alone.
+    return spread.assign_attrs(featureType="point")
+
+
+def _picked(ds: xr.Dataset, keys: Mapping[Any, Any]) -> xr.Dataset:
+    """Index a Dataset by arrays, after loading the lists that are still on disk.
+
+    NetCDF would read those one entry at a time, and again whenever they are used.
+    """
+    ds = ds.copy()
+    for variable in ds.variables.values():
+        if variable.ndim == 1 and variable.dims[0] in keys:
+            if variable.chunks is None or variable.size < np.size(
+                keys[variable.dims[0]]
+            ):
+                variable.load()
+    return ds.isel(keys, missing_dims="ignore")

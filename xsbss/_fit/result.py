@@ -108,7 +108,13 @@ class FitResult:
     def read(self, ds: xr.Dataset, *, mask: bool = True) -> Field:
         """Read a Dataset as the fit read its own; ``mask`` is as in :func:`read_field`."""
         options, dated = self.settings.data, reads_times(self.anomalies)
-        return read_field(ds, options, self.features, mask=mask, load_bounds=dated)
+        field = read_field(ds, options, self.features, mask=mask, load_bounds=dated)
+        if self.climatology is None:
+            return field
+        frame = self.climatology.columns.with_usual_bounds(
+            field.frame, field.layout.dims
+        )
+        return replace(field, frame=frame)
 
     @property
     def components(self) -> Array:

@@ -1,7 +1,7 @@
 """Errors and warnings about suspect values that the first pass found.
 
-These are undeclared fill values, constant regions such as unmasked land, and gaps that
-cost most of the samples. The messages use the Dataset's own names.
+These are undeclared fill values, wild values, constant regions such as unmasked land, and
+gaps that cost most of the samples. The messages use the Dataset's own names.
 """
 
 from collections.abc import Sequence
@@ -10,9 +10,12 @@ import numpy as np
 
 from xsbss._cf.arrays import as_array
 from xsbss._cf.field import Field
+from xsbss._cf.values.features import label_text
 from xsbss._checks import masking, some_of, warn
+from xsbss._engine.execute import Progress
 from xsbss._engine.probes.audit import DOUBTFUL_FILLS, Spread, fill_value_error
 from xsbss._engine.probes.values import SampledValues
+from xsbss._engine.probes.wild import find_wild
 from xsbss._messages import Message
 from xsbss._typing import Array, Floats
 
@@ -61,6 +64,66 @@ def screen(field: Field, spreads: Sequence[Spread], sample: SampledValues) -> No
         )
     if regions := sample.constant_region():
         warn(_constant_region(field, *regions))
+
+
+def warn_of_wild_values(
+    field: Field, spreads: tuple[Spread, ...], sample: SampledValues, progress: Progress
+) -> None:
+    """Warn of a few values far beyond a variable's others, and say where they are."""
+    features = field.features
+    source, searching = field.source(), progress.of("Finding wild values")
+    for fence, found in find_wild(source, spreads, sample.values, searching):
+        name, sign = features.names[fence.variable], fence.sign
+        places = (f"{sign * x:g} at {_place(field, at)}" for x, at in found.wildest)
+        # Under ``stack=``, the limit of one level would not suit the others.
+        code = Message(
+            ", as with {ds}[{name!r}] = {ds}[{name!r}].where({ds}[{name!r}] {side} "
+            "{limit:.6g})",
+            name=name,
+            side="<" if sign > 0 else ">",
+            limit=sign * (found.inside + found.least) / 2,
+        ) * (features.names.count(name) == 1)
+        warn(
+            Message(
+                "{label!r} has {count:,} wild value{s}, far {beyond} the {inside:g} that "
+                "its others reach: {places}. So few can decide a component. Mask any "
+                "that are errors{code}, or pass {robust='winsor'}.",
+                label=features.labels[fence.variable],
+                count=found.count,
+                s="s" * (found.count > 1),
+                beyond="above" if sign > 0 else "below",
+                inside=sign * found.inside,
+                places="; ".join(places)
+                + "; and more" * (found.count > len(found.wildest)),
+                code=code,
+            )
+        )
+
+
+def _place(field: Field, at: tuple[int, ...]) -> str:
+    """Describe the sample at an index ``(replicate, time, *space)`` by its coordinates."""
+    layout, sizes, order = field.layout, field.values[0].sizes, field.order
+    replicate, time, *space = at
+    members = np.unravel_index(replicate, [sizes[dim] for dim in layout.pool])
+    entries = [*map(int, members), *[time] * (layout.time is not None), *space]
+    index = {
+        dim: int(order[dim][i]) if dim in order else i
+        for dim, i in zip(layout.dims, entries, strict=False)
+    }
+    variables = field.frame.variables
+    names = [x for x in (layout.time_variable, *layout.locations) if x is not None]
+    covered = {dim for name in names for dim in variables[name].dims}
+    # A list of sites has its own labels or numbers, by which to select one.
+    listed = () if field.space.grid or field.table else layout.space
+    dims = [d for d in index if sizes[d] > 1 and (d not in covered or d in listed)]
+    words = []
+    for name in dict.fromkeys([*dims, *names]):
+        if name in variables:
+            value = variables[name].isel(index, missing_dims="ignore").values.flat[0]
+            words.append(f"{name} {label_text(value)}")
+        else:
+            words.append(f"{name} {index[name]}")
+    return ", ".join(words)
 
 
 def _constant_region(field: Field, region: SampledValues, rest: SampledValues) -> str:

@@ -23,9 +23,14 @@ from xsbss._checks import some_of, warn
 from xsbss._engine.execute import Progress
 from xsbss._engine.scatter import SCATTERS
 from xsbss._fit import trust
-from xsbss._fit.data_step import counted_in_other_steps, with_step_of_data
+from xsbss._fit.data_step import (
+    counted_in_other_steps,
+    refuse_offset_times,
+    with_step_of_data,
+)
+from xsbss._fit.doubts import doubts
 from xsbss._fit.result import FitResult, Record, Settings, SlowShares
-from xsbss._fit.screening import doubtful_fills, screen
+from xsbss._fit.screening import doubtful_fills, screen, warn_of_wild_values
 from xsbss._fit.storage import is_unstored
 from xsbss._geometry.defaults import default_kernels
 from xsbss._inference.crosstalk import Crosstalk, has_structure
@@ -226,6 +231,8 @@ def _first_passes(
     )
     if field.time_axis.irregular and _needs_step(given):
         field = with_step_of_data(field, progress) or field
+        if field is whole:
+            refuse_offset_times(field, progress)
     problem = _build_problem(field, method, given, progress)
     method.check(problem)
     if given is not None:
@@ -251,9 +258,17 @@ def _first_passes(
                 raise counted_in_other_steps(unpaired[0], field, coarser)
             field = coarser
             raw = summed(field, _build_problem(field, method, given, progress))
-    if raw.total is not None:
-        screen(field, raw.findings.spreads, raw.findings.values)
-    return field, climatology, first_pass(raw, drop_empty=given is None)
+    spreads, sample = raw.findings.spreads, raw.findings.values
+    if raw.total is None:
+        refuse_offset_times(field, progress)
+    else:
+        screen(field, spreads, sample)
+    first = first_pass(raw, drop_empty=given is None)
+    for doubt in doubts(field, options.data, spreads, sample):
+        warn(doubt)
+    if method.options.robust is None:
+        warn_of_wild_values(field, spreads, sample, progress)
+    return field, climatology, first
 
 
 def _warn_of_degrees(field: Field, problem: Problem) -> None:

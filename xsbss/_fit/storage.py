@@ -7,13 +7,14 @@ import itertools
 import json
 import re
 from dataclasses import asdict, fields
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
 
 from xsbss._cf.labels import without_storage
 from xsbss._cf.options import DataOptions
+from xsbss._cf.time.durations import units_lasting
 from xsbss._cf.values.features import Features, Original
 from xsbss._fit.result import PAIRS, RESULTS, FitResult, Record, Settings, SlowShares
 from xsbss._inference.crosstalk import Crosstalk
@@ -53,6 +54,15 @@ _DIMS = {name: dims for name, (dims, _) in RESULTS.items()} | {
     "crosstalk": PAIRS,
     **{dim: (dim,) for dim in ("variable", "component", "kernel")},
 }
+#: The descriptions of the stored variables that are no results of a model.
+_LONG_NAMES = {
+    "covariance": "covariance of the variables",
+    "diagonalised": "local covariance of the components",
+    "noise_eigenvalues": "pseudo-eigenvalue of white noise",
+    **dict.fromkeys(PAIRS, "component, strongest first"),
+    **dict.fromkeys(("variable", "variable_other"), "variable"),
+    "kernel": "kernel",
+}
 
 
 def is_unstored(weights: object) -> bool:
@@ -75,6 +85,9 @@ def to_dataset(result: FitResult) -> xr.Dataset:
         ds.coords[f"{dim}_other"] = f"{dim}_other", ds[dim].values
     if result.crosstalk is not None:
         ds["crosstalk"] = result.labelled_crosstalk()
+
+    for name, long_name in _LONG_NAMES.items():
+        ds.variables[name].attrs["long_name"] = long_name
 
     embedded = {"stack": xr.Dataset(coords=result.features.levels)}
     plain = {f.name: getattr(options, f.name) for f in fields(options)}
@@ -105,6 +118,7 @@ def to_dataset(result: FitResult) -> xr.Dataset:
         "variables": [asdict(original) for original in result.features.originals],
         "embedded": {name: embed(ds, name, part) for name, part in embedded.items()},
         "baseline": baseline,
+        "time_units": result.climatology and result.climatology.columns.units,
         "time": result.record.time,
         "timing": result.record.timing,
         "detected": result.record.detected,
@@ -231,7 +245,8 @@ def from_dataset(ds: xr.Dataset) -> FitResult:
         )
     options = DataOptions.of(**{f.name: plain[f.name] for f in fields(DataOptions)})
     if metadata["baseline"] is not None:
-        climatology = stored_baseline.restored(embedded, metadata["baseline"], features)
+        entries = metadata["baseline"] | {"units": _time_units(metadata)}
+        climatology = stored_baseline.restored(embedded, entries, features)
 
     kernels = tuple(parse_kernel(text, stored=True) for text in metadata["kernels"])
     if len(metadata["null_variances"]) != len(kernels):
@@ -261,6 +276,15 @@ def from_dataset(ds: xr.Dataset) -> FitResult:
         slow_shares=SlowShares(metadata["map_share"], metadata["trend_shares"]),
         crosstalk=_crosstalk(ds, metadata),
     )
+
+
+def _time_units(metadata: dict[str, Any]) -> str | None:
+    """Return the units of the trend's times. Older files show them by the time step."""
+    if "time_units" in metadata:
+        return cast(str | None, metadata["time_units"])
+    seconds, step = (metadata["timing"] or [None])[0], metadata["baseline"].get("step")
+    known = seconds and step and not metadata.get("step_from_data")
+    return units_lasting(seconds / step) if known else None
 
 
 def _factors(metadata: dict[str, Any], shape: tuple[int, int]) -> Floats | None:

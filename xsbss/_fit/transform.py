@@ -42,6 +42,7 @@ def to_latent(
         )
     alignment = None
     if (climatology := result.climatology) is not None:
+        ds = climatology.columns.with_usual_bounds(ds, sizes)
         alignment = Alignment.of(climatology, ds, sizes)
         ds = climatology.columns.with_shifts(ds, sizes)
     for keys in selections:

@@ -7,6 +7,8 @@ measured by its chords, and an axis that wraps is bent into a circle.
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -57,6 +59,16 @@ class Chords:
     def chord(self, distance: float) -> float:
         """Convert a distance as the kernels measure it to a chord in the first subspace."""
         return self.subspaces[0].metric.chord(distance) / self.subspaces[0].unit
+
+    def length(self, changes: Sequence[float]) -> float:
+        """Return how far a point moves, at most, if each coordinate changes by so much."""
+        lengths = (
+            x.metric.distance([np.zeros(())] * 2, [np.array(changes[i]), np.zeros(())])
+            / x.unit
+            for x in self.subspaces
+            for i in x.columns
+        )
+        return math.hypot(*lengths)
 
     def measures_like(self, other: Chords) -> bool:
         """Whether a distance means the same under both metrics."""

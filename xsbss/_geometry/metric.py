@@ -103,6 +103,12 @@ class GreatCircle(Metric):
         unit = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
         return np.asarray(EARTH_RADIUS * np.stack(unit, axis=-1))
 
+    @staticmethod
+    def angles(embedded: Floats) -> list[Floats]:
+        """Undo :meth:`embed`: return the longitudes, from -180 to 180, and the latitudes."""
+        x, y, z = np.moveaxis(embedded, -1, 0)
+        return [np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))]
+
     def chord(self, distance: float) -> float:
         half_arc = min(distance / (2 * EARTH_RADIUS), np.pi / 2)
         return float(2 * EARTH_RADIUS * np.sin(half_arc))
@@ -112,6 +118,33 @@ class GreatCircle(Metric):
         lon, lat = np.radians(points[0]), np.radians(points[1])
         east = np.angle(np.exp(1j * (lon - np.angle(np.exp(1j * lon).mean()))))
         return [EARTH_RADIUS * east * np.cos(lat), EARTH_RADIUS * lat]
+
+
+@dataclass(frozen=True)
+class GreatCircleAndVertical(GreatCircle):
+    """Distances in km between points that have a depth or a height as a third coordinate.
+
+    The great circle and the vertical step are the two sides of a right triangle.
+    """
+
+    #: The km in one unit of the third coordinate.
+    vertical_unit: float = 1.0
+
+    def distance(self, a: Points, b: Points) -> Floats:
+        return np.hypot(super().distance(a, b), self.vertical_unit * (b[2] - a[2]))
+
+    def heading(self, a: Points, b: Points) -> Points:
+        surface = GreatCircle()
+        east, north = surface.heading(a, b)
+        km = surface.distance(a, b) / np.hypot(east, north)
+        return [km * east, km * north, self.vertical_unit * (b[2] - a[2])]
+
+    def embed(self, points: Points) -> Floats:
+        vertical = self.vertical_unit * points[2][..., None]
+        return np.concatenate([super().embed(points), vertical], axis=-1)
+
+    def chord(self, distance: float) -> float:
+        return distance  # The longest that it can be, which is straight down.
 
 
 @dataclass(eq=False)

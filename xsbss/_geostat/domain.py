@@ -10,15 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from xsbss._geometry.pairs import NearSites
-from xsbss._typing import Array, Floats, Ints
+from xsbss._typing import Array, Bools, Floats, Ints
 
 #: The most sites from which the spacing is estimated.
 _PROBES = 1000
 #: The most sites for which the nearest sites are cached. The cache then takes 100 MB.
 _MOST_REMEMBERED = 2**20
-#: A place is at a site if they agree within float32's rounding, and the second nearest
-#: site is over ``_CLEARLY`` times as far away.
-_ROUNDING, _CLEARLY = float(np.finfo(np.float32).eps), 100
+#: Sites closer than this share of the domain's width lie in one place.
+_ROUNDING = float(np.finfo(np.float32).eps)
+#: A place is at a site only if the second nearest is over this many times as far away.
+_CLEARLY = 10
 
 
 class Points(NamedTuple):
@@ -146,25 +147,25 @@ class Domain:
         own = self.times[entries] if self.own_times is None else self.own_times[sites]
         return Points(self.places[sites], own, sites)
 
-    def sites_at(self, places: Floats, times: Floats | None = None) -> Ints:
-        """Return the site at each of the ``places``, ``(point, coordinate)``.
+    def sites_at(
+        self, places: Floats, times: Floats | None, slack: float
+    ) -> tuple[Ints, Bools]:
+        """Find the site within ``slack`` of each of the ``places``, ``(point, coordinate)``.
 
-        The result is -1 where there is no site, or more than one. A list of
-        observations needs the ``times`` too.
+        Returns the sites, with -1 where there is none or more than one, and a mask of
+        the places that several sites share. A list of observations needs the ``times``.
         """
-        if not self.places.shape[1]:
-            return np.zeros(len(places), dtype=np.int64)
-        wanted = self.for_search(places, times)
+        wanted, shared = self.for_search(places, times), np.zeros(len(places), bool)
         if np.array_equal(wanted, self.searched, equal_nan=True):
             # The data's own list of places: even sites that coincide match themselves.
-            return np.arange(len(wanted))
+            return np.arange(len(wanted)), shared
         sites, distances = self.search(wanted, 2)
-        # The factor 2π is for the globe, where a longitude was rounded as a number of
-        # up to 2π radii.
-        slack = _ROUNDING * 2 * np.pi * np.nanmax(np.abs(self.places))
         nearest, second = distances.T
-        same = (nearest <= slack) & (second > _CLEARLY * nearest)
-        return np.where(same & (second > 1e-9 * slack / _ROUNDING), sites[:, 0], -1)
+        near = nearest <= slack
+        shared = near & (
+            second <= np.maximum(_CLEARLY * nearest, _ROUNDING * self.spacing)
+        )
+        return np.where(near & ~shared, sites[:, 0], -1), shared & (second <= slack)
 
     def nearest_entries(self, times: Floats) -> Ints:
         """Return the entry of the time axis that is nearest to each time."""

@@ -38,8 +38,8 @@ def _by_coordinates(selection: Selection, dims: list[Hashable]) -> MapLayout:
     """Lay out a curvilinear grid, a mesh or stations by their first two coordinates.
 
     The first that applies is taken: polygons if the data give the cells' corners;
-    quadrangles on a 2-D grid whose coordinates are all finite; nearest-site cells for
-    many sites that form a grid or an even mesh; and otherwise dots.
+    quadrangles on a 2-D grid; nearest-site cells for many sites that form an even mesh;
+    and otherwise dots.
     """
     across, up = selection.locations[:2]
     if Scale.of(selection, across).vertical:
@@ -51,11 +51,11 @@ def _by_coordinates(selection: Selection, dims: list[Hashable]) -> MapLayout:
     if corners := corners_of(selection.whole, (across, up)):
         laid_out = [selection.laid_out(z, [*dims, CORNER]) for z in corners]
         return Polygons(*sites, np.stack(laid_out, axis=-1).reshape(x.size, -1, 2))
-    if len(dims) == 2 and np.isfinite([x, y]).all():
-        return Quadrangles(*sites)
+    if len(dims) == 2 and (cells := Quadrangles(*sites)).has_corners:
+        return cells
     mesh = NearestSites(*sites)
     if selection.geometry.revisited and across.units == up.units:
-        if mesh.are_many and (len(dims) == 2 or mesh.are_even):
+        if mesh.are_many and mesh.are_even:
             return mesh
     return Dots(*sites)
 

@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from xsbss._geometry.metric import GreatCircle
+from xsbss._geometry.curvilinear import without_holes
+from xsbss._geometry.metric import Euclidean, GreatCircle
 from xsbss._plot import canvas
 from xsbss._plot.plot_axes import PlotAxis, Scale
 from xsbss._plot.selection.longitudes import east_of
@@ -98,23 +99,31 @@ class Quadrangles(MapLayout):
     @cached_property
     def _corners(self) -> tuple[Floats, Floats]:
         """The x and the y of the cells' corners, each ``(row + 1, column + 1)``."""
-        if not self.geographic:
-            return _between(self.x), _between(self.y)
         # Average the centres as 3-D vectors, for which the seam and the poles are not
-        # special.
-        vectors = np.moveaxis(GreatCircle().embed([self.x, self.y]), -1, 0)
-        x, y, z = map(_between, vectors)
+        # special. Cells without a position get one from the grid around them.
+        metric = GreatCircle() if self.geographic else Euclidean()
+        centres = np.moveaxis(without_holes(metric.embed([self.x, self.y])), -1, 0)
+        corners = [_between(z) for z in centres]
+        if not self.geographic:
+            return corners[0], corners[1]
+        longitudes, latitudes = GreatCircle.angles(np.stack(corners, axis=-1))
         west, east = self.extent[0]
         seam = (west + east) / 2 - 180
-        longitudes = seam + east_of(np.degrees(np.arctan2(y, x)), seam)
-        return longitudes, np.degrees(np.arctan2(z, np.hypot(x, y)))
+        return seam + east_of(longitudes, seam), latitudes
+
+    @property
+    def has_corners(self) -> bool:
+        """Whether enough cells have a position for all the corners to be found."""
+        return bool(np.isfinite(self._corners).all())
 
     def limits(self, shown: Bools) -> Floats:
+        shown = shown & np.isfinite(self.x + self.y)
         touched = _between(np.pad(shown, 1).astype(float))[1:-1, 1:-1] > 0
         return np.array([(z[touched].min(), z[touched].max()) for z in self._corners])
 
     def draw(self, axes: Axes, field: Floats, style: dict[str, Any]) -> ScalarMappable:
         x, y = self._corners
+        field = np.where(np.isfinite(self.x + self.y), field, np.nan)
         if self.geographic and "transform" not in style:
             # A cell on the seam would be smeared over the whole width of the map.
             widths = np.ptp([x[1:, 1:], x[1:, :-1], x[:-1, 1:], x[:-1, :-1]], axis=0)

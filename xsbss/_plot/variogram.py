@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from xsbss._geometry.metric import GreatCircleAndVertical
 from xsbss._geostat.variogram import N_BINS
 from xsbss._plot import canvas
 from xsbss._plot.canvas import Panels, Target
@@ -56,7 +57,10 @@ def variogram(
             axes.set(xlabel=canvas.plain(by_distance), ylabel=canvas.plain(by_lag))
         elif shown == "spatial":
             _margin(axes, found.distances, values[0, 1:], by_distance)
-            if covariance:
+            # The kriging stretches a depth on the globe, so its distances are not these.
+            if covariance and not isinstance(
+                selection.geometry.metric, GreatCircleAndVertical
+            ):
                 x = np.linspace(0, axes.get_xlim()[1], _POINTS)
                 chords = np.array([kriging.placed.metric.chord(h) for h in x])
                 _fitted(axes, x, 1 - covariance(chords, 0 * x))

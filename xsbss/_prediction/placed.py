@@ -19,14 +19,20 @@ from xsbss._cf.arrays import as_array, as_key
 from xsbss._cf.field import Field
 from xsbss._cf.space.locations import Location
 from xsbss._cf.time.scale import TimeScale
+from xsbss._checks import quoted
 from xsbss._engine.source import AnyArray
 from xsbss._geometry.chords import Chords, Subspace
-from xsbss._geometry.metric import Euclidean, GreatCircle
+from xsbss._geometry.metric import Euclidean, GreatCircle, GreatCircleAndVertical
+from xsbss._geometry.pairs import NearSites
 from xsbss._geostat.domain import Domain, Points
 from xsbss._geostat.tasks import Targets
 from xsbss._messages import Message
 from xsbss._prediction.targets import Wanted
-from xsbss._typing import Floats, Ints
+from xsbss._typing import Bools, Floats, Ints
+
+#: A place within this share of the spacing of a site is that site, as its coordinates
+#: may have been printed with few digits.
+_PRINTED = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +74,7 @@ class PlacedField:
         """The straight-line metric in which the sites are kriged.
 
         If the coordinates have no common unit, each is measured in its own site spacing.
+        So is a depth on the globe, since fields change far faster downwards than along.
         """
         geometry, locations = self.field.geometry, self.locations
         angles = tuple(i for i, x in enumerate(locations) if x.role in ("lon", "lat"))
@@ -78,7 +85,9 @@ class PlacedField:
             for i, x in enumerate(locations)
             if i not in angles
         ]
-        if not geometry.no_distance:
+        if not (
+            geometry.no_distance or isinstance(geometry.metric, GreatCircleAndVertical)
+        ):
             return Chords(units=geometry.metric.units, subspaces=tuple(subspaces))
         spaced = []
         for subspace in subspaces:
@@ -120,22 +129,68 @@ class PlacedField:
     def domain(self) -> Domain:
         """The places of the sites, flattened to one axis, and the sorted times."""
         layout, steps = self.field.layout, self.timescale.own
-        own = [x.variable for x in self.locations]
-        places = self._places(own, self._sizes(layout.space))
+        places = self._places(self.locations, self._sizes(layout.space))
         if layout.is_list:
             return Domain(places, np.zeros(1), steps)
         return Domain(places, steps[self._order])
 
     def _places(
-        self, coordinates: Sequence[xr.Variable], sizes: dict[Hashable, int]
+        self, locations: Sequence[Location], sizes: dict[Hashable, int]
     ) -> Floats:
         """Broadcast coordinates to ``sizes``; return Cartesian ``(place, coordinate)``."""
-        flat = [x.set_dims(sizes).values.ravel() for x in coordinates]
-        return (
-            self.metric.embed(flat)
-            if flat
-            else np.zeros((math.prod(sizes.values()), 0))
-        )
+        if not locations:
+            return np.zeros((math.prod(sizes.values()), 0))
+        return self.metric.embed(_flat(locations, sizes))
+
+    def _slack(self, wanted: Sequence[Location]) -> float:
+        """Return the distance within which a wanted place may be one of the sites."""
+        pairs = zip(wanted, self.locations, strict=True)
+        rounding = self.metric.length([a.rounding + b.rounding for a, b in pairs])
+        return max(rounding, _PRINTED * self.domain.spacing)
+
+    def _twin_sites(
+        self, wanted: Sequence[Location], sizes: dict[Hashable, int], which: Bools
+    ) -> Ints:
+        """Choose among sites that share a place, for the wanted places marked in ``which``.
+
+        The choice is by longitude and latitude as plain numbers, which tell the cells at
+        a pole apart. On a grid it is among the columns that the fit kept. It is -1 for
+        stations with equal coordinates, which are separate measurements.
+        """
+        grid, space = self.field.space.grid, self._sizes(self.field.layout.space)
+        axes = [
+            Subspace((i,), Euclidean(), 360 if grid and x.is_longitude else None)
+            for i, x in enumerate(self.locations)
+        ]
+        plain, kept = Chords("", tuple(axes)), np.zeros([*space.values()], dtype=bool)
+        kept[np.ix_(*(grid[dim].order for dim in space)) if grid else ...] = True
+        search = NearSites(plain.embed(_flat(self.locations, space)), kept.ravel())
+        sites, apart = search(plain.embed([x[which] for x in _flat(wanted, sizes)]), 2)
+        return np.where(bool(grid) | (apart[:, 0] < apart[:, 1]), sites[:, 0], -1)
+
+    def _sites_at(
+        self,
+        wanted: Sequence[Location],
+        sizes: dict[Hashable, int],
+        times: Floats | None,
+    ) -> Ints:
+        """Return the site at each wanted place, flattened over ``sizes``; -1 for none.
+
+        A list of observations needs each place's time too.
+        """
+        places, slack = self._places(wanted, sizes), self._slack(wanted)
+        sites, shared = self.domain.sites_at(places, times, slack)
+        if shared.any() and not self.field.layout.is_list:
+            twins = self._twin_sites(wanted, sizes, shared)
+            apart = np.linalg.norm(self.domain.places[twins] - places[shared], axis=1)
+            sites[shared] = np.where(apart <= slack, twins, -1)
+        if not self.domain.in_space:
+            if (np.linalg.norm(places - self.domain.places[0], axis=1) > slack).any():
+                raise ValueError(
+                    "The data lie in one place, so they say nothing of others. Leave "
+                    f"{quoted([x.name for x in self.locations])} out of at."
+                )
+        return sites
 
     @cached_property
     def baseline(self) -> Baseline | None:
@@ -181,29 +236,23 @@ class PlacedField:
         """Return the wanted points, and the ``Arrangement`` that reshapes their results."""
         layout, domain = self.field.layout, self.domain
         steps = self._steps(wanted)
-        if wanted.places is None:
-            space = self._sizes(layout.space)
-            places, sites = domain.places, np.arange(len(domain.places))
-        else:
-            space = self._space_of(wanted.places)
-            places, sites = self._places(wanted.places, space), None
-        timed = dict(steps.sizes)
+        timed, located = dict(steps.sizes), wanted.places or self.locations
+        space = self._sizes(layout.space)
+        if wanted.places is not None:
+            space = self._space_of([x.variable for x in located])
         # If the places and times share a dimension, each point has its own place and
         # time. All the points then lie along the time axis.
         if listed := layout.is_list or bool(set(timed) & set(space)):
-            timed |= space
-            numbers = xr.Variable(
-                list(space), np.arange(len(places)).reshape([*space.values()])
-            )
-            rows = numbers.set_dims(timed).values.ravel()
-            places, sites, space = (
-                places[rows],
-                sites if sites is None else sites[rows],
-                {},
-            )
-        times = steps.set_dims(timed).values.ravel()
-        if sites is None:
-            sites = domain.sites_at(places, times if listed else None)
+            timed, space = timed | space, {}
+        along, times = timed if listed else space, steps.set_dims(timed).values.ravel()
+        if wanted.places is None:
+            own = self._sizes(layout.space)
+            numbers = np.arange(len(domain.places)).reshape([*own.values()])
+            sites = xr.Variable([*own], numbers).set_dims(along).values.ravel()
+            places = domain.places[sites]
+        else:
+            places = self._places(located, along)
+            sites = self._sites_at(located, along, times if listed else None)
         order = np.argsort(times, kind="stable")
         shape = (len(times), 1) if listed else (1, *(space.values() or (1,)))
         if listed:
@@ -212,9 +261,8 @@ class PlacedField:
             places.reshape(*shape, places.shape[1]), times[order], sites.reshape(shape)
         )
         pool = self._sizes(layout.pool)
-        if clash := [
-            dim for dim in timed | space if dim in (*pool, *layout.stack, "component")
-        ]:
+        taken = *pool, *layout.stack, *layout.variables, "component"
+        if clash := [dim for dim in timed | space if dim in taken]:
             raise ValueError(
                 f"The points in at lie along {clash[0]!r}, which the result needs for "
                 "something else. Rename that dimension."
@@ -232,7 +280,7 @@ class PlacedField:
                     "A list of observations has no fixed sites, so at must give the places "
                     "as well as the times."
                 )
-            return xr.Variable(wanted.times.dims, scale(wanted.times.values))
+            return wanted.times.steps
         if layout.is_list and wanted.places is not None:
             raise ValueError(
                 f"at lacks {layout.time_variable!r}, and a list of observations has no time "
@@ -264,8 +312,15 @@ class PlacedField:
         # their groups. Only new times get new rows.
         entries = self.domain.nearest_entries(times)
         design = self.baseline.design.at(entries)
-        if (new := self.domain.times[entries] != times).any():
-            own, rows = self.climatology.columns.at(wanted.frame, along)
+        if wanted.times and (new := self.domain.times[entries] != times).any():
+            # A fit without a time coordinate counted its entries, as the targets do.
+            (name, *_), columns = wanted.times.frame.coords, self.climatology.columns
+            own, rows = replace(columns, name=name).at(wanted.times.frame, along)
             own = own.at(rows.set_dims(along).values.ravel()[new])
             design.groups[new], design.smooth[new] = own.groups, own.smooth
         return design
+
+
+def _flat(locations: Sequence[Location], sizes: dict[Hashable, int]) -> list[Floats]:
+    """Broadcast each coordinate to ``sizes``, and flatten it to ``(place,)``."""
+    return [x.variable.set_dims(sizes).values.ravel() for x in locations]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import xarray as xr
 
+from xsbss._cf.labels import as_difference
 from xsbss._fit.result import FitResult
 from xsbss._geostat.nested import Decay, NestedCovariance, Structure
 from xsbss._results import html, text
@@ -63,7 +64,7 @@ class Prediction:
         ]
         return (
             "Covariances, as shares of each component's variance. In brackets are the "
-            f"scales of Matérn correlations: {', then '.join(axes)}. ν is their smoothness."
+            f"scales of Matérn correlations: {', then '.join(axes)}. nu is their smoothness."
         )
 
     def __repr__(self) -> str:
@@ -87,7 +88,9 @@ def _decays(structure: Structure) -> list[Decay]:
 
 def _kind(structure: Structure, number: int) -> str:
     """Format a structure's heading: its number, and the smoothness of its decays."""
-    return f"{number}: ν = {', '.join(f'{x.smoothness:g}' for x in _decays(structure))}"
+    return (
+        f"{number}: nu = {', '.join(f'{x.smoothness:g}' for x in _decays(structure))}"
+    )
 
 
 def _numbers(structure: Structure) -> str:
@@ -144,4 +147,8 @@ def _of_standard_error(
     }
     if len(words := str(attrs.get("standard_name", "")).split()) == 1:
         own["standard_name"] = f"{words[0]} standard_error"
-    return own | {key: attrs[key] for key in ("units", "grid_mapping") if key in attrs}
+    return (
+        own
+        | as_difference(attrs)
+        | {key: attrs[key] for key in ("units", "grid_mapping") if key in attrs}
+    )

@@ -13,7 +13,6 @@ import xarray as xr
 
 from xsbss._cf.inventory import Inventory
 from xsbss._cf.tidy import tidied
-from xsbss._checks import quoted
 from xsbss._engine.execute import Progress, one_blas_thread
 from xsbss._engine.source import AnyArray, Source
 from xsbss._fit.result import FitResult
@@ -162,7 +161,7 @@ class Kriging:
     def _rows(self, wanted: Wanted) -> list[xr.Variable]:
         """Krige at the wanted points: the means, the standard errors, then the components."""
         targets, arrange = self.placed.targets(wanted)
-        self._refuse_unseen_axes(targets)
+        self._refuse_unseen_times(targets)
         if (covariances := self.covariances) is None:
             raise ValueError(
                 "Too few samples hold every variable, so no covariance can be fitted. Pass "
@@ -173,6 +172,9 @@ class Kriging:
             seen, scattered = self._survey
             flat = seen.reshape(len(seen), -1)
             targets = replace(targets, wanted=flat[:, targets.points.sites])
+        elif not (located := np.isfinite(targets.points.places).all(axis=-1)).all():
+            shape = self._source.shape[0], *located.shape
+            targets = replace(targets, wanted=np.broadcast_to(located, shape))
         predictor = Predictor(
             self._unmixer,
             covariances.of_components(),
@@ -188,22 +190,13 @@ class Kriging:
         )
         return arrange(predict(self._source, predictor, targets, dtype, progress))
 
-    def _refuse_unseen_axes(self, targets: Targets) -> None:
-        """Refuse other times if the data have only one, and likewise other places."""
-        placed, (places, times, sites) = self.placed, targets.points
-        domain = placed.domain
-        if not domain.in_time and times.any():
+    def _refuse_unseen_times(self, targets: Targets) -> None:
+        """Refuse other times if the data have only one."""
+        if not self.placed.domain.in_time and targets.points.times.any():
             raise ValueError(
-                f"The data have one {placed.timescale.name!r}, so they say nothing of other "
-                "times. Leave it out of at."
+                f"The data have one {self.placed.timescale.name!r}, so they say nothing "
+                "of other times. Leave it out of at."
             )
-        if not domain.in_space and (sites < 0).any():
-            if not np.allclose(places, domain.places[0], rtol=1e-6):
-                names = quoted([x.name for x in placed.locations])
-                raise ValueError(
-                    f"The data lie in one place, so they say nothing of others. Leave {names} "
-                    "out of at."
-                )
 
     def _labelled(self, rows: list[xr.Variable], frame: xr.Dataset) -> Prediction:
         """Build the ``Prediction`` from the result of ``_rows`` and the frame's coordinates."""

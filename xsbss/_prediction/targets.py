@@ -5,18 +5,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xsbss._cf.field import Field
 from xsbss._cf.inventory import Entry, Inventory, counterpart
 from xsbss._cf.options import DataOptions
-from xsbss._cf.space.locations import (
-    Location,
-    location_like,
-    refuse_missing,
-)
+from xsbss._cf.points import holds_geometries
+from xsbss._cf.space.locations import Location
+from xsbss._cf.space.targets import nominal_axes, read_places, with_true_positions
 from xsbss._cf.tidy import tidied
-from xsbss._cf.time.scale import TimeScale
+from xsbss._cf.time.scale import TargetTimes, TimeScale
 from xsbss._checks import quoted
 from xsbss._messages import Message
 
@@ -27,10 +26,9 @@ class Wanted:
 
     #: ``at`` as a Dataset, whose coordinates will label the result.
     frame: xr.Dataset
-    #: One variable for each ``Location`` of the data, in that location's units.
-    places: list[xr.Variable] | None
-    #: The times, as dates, durations or numbers, whichever the data have.
-    times: xr.Variable | None
+    #: One coordinate for each ``Location`` of the data, in that location's units.
+    places: list[Location] | None
+    times: TargetTimes | None
 
 
 def read_targets(
@@ -38,12 +36,20 @@ def read_targets(
 ) -> Wanted:
     """Find the data's coordinates in ``at``, by name or else by role, such as latitude."""
     frame, strict = _as_frame(at)
+    data, names = Inventory(field.frame, DataOptions()), [x.name for x in locations]
+    nominal = nominal_axes(data, field.space)
+    if nominal and {*nominal} <= {*frame.variables} and names[0] not in frame.variables:
+        frame = with_true_positions(frame, data, field.space)
+        strict = [name for name in strict if name not in nominal]
     inventory = Inventory(frame, DataOptions())
-    roles = Inventory(field.frame, DataOptions()).roles
-    names = [x.name for x in locations]
-    if timescale.name is not None:
-        names.append(timescale.name)
-    found = {name: _match(name, roles.get(name), inventory, names) for name in names}
+    # The times go by the name of their variable, or else of their dimension.
+    time = timescale.variable_name
+    if time is None or (
+        time not in frame.variables and timescale.name in frame.variables
+    ):
+        time = timescale.name
+    names += [time] * (time is not None)
+    found = {x: _match(x, data.roles.get(x), inventory, names) for x in names}
     used = {x.name for x in found.values() if x is not None}
     unused = [name for name in strict if name not in used]
     located = [x for x in locations if found[x.name] is not None]
@@ -55,21 +61,14 @@ def read_targets(
     if unused or not used or (located and lacking):
         raise ValueError(_why_unusable(unused, lacking, names, field))
 
-    times = None
-    if (entry := found.get(timescale.name)) is not None:
-        refuse_missing(entry.name, entry.variable)
-        times = timescale.read(entry)
-        frame = frame.assign_coords({entry.name: _relabelled(entry.variable, times)})
-    places = None
+    times = places = None
+    if (entry := found.get(time)) is not None:
+        times = timescale.read(frame.assign({entry.name: entry.variable}), entry.name)
+        frame = frame.assign_coords({entry.name: times.labels})
     if located:
         _refuse_other_projection(field, frame)
-        along = () if times is None else times.dims
-        places = [
-            x.variable
-            if (own := found[x.name]) is None
-            else location_like(own, x, along)
-            for x in locations
-        ]
+        along = () if times is None else times.steps.dims
+        places = read_places([found[x.name] for x in locations], locations, along)
     frame = frame.set_coords([name for name in used if name in frame.variables])
     return Wanted(frame, places, times)
 
@@ -84,14 +83,17 @@ def _as_frame(at: object) -> tuple[xr.Dataset, list[Hashable]]:
         frame = at.coords.to_dataset()
         bare = {d: np.arange(n) for d, n in at.sizes.items() if d not in frame.dims}
         return tidied(frame.assign_coords(bare)), []
+    if isinstance(at, pd.DataFrame):
+        # Each row is a point, so a MultiIndex must not become a grid.
+        at = (at.reset_index() if at.index.nlevels > 1 else at).to_xarray()
     if isinstance(at, xr.Coordinates):
         at = at.to_dataset()
     if isinstance(at, xr.Dataset):
         return tidied(at), []
     if not isinstance(at, Mapping):
         raise TypeError(
-            "predict takes a Dataset, a DataArray or a dict of coordinates, such as "
-            f"{{'x': [0, 1], 'y': [0, 1]}}; not {type(at).__name__}."
+            "predict takes a Dataset, a DataArray, a DataFrame or a dict of "
+            f"coordinates, such as {{'x': [0, 1], 'y': [0, 1]}}; not {type(at).__name__}."
         )
     if sliced := [name for name, x in at.items() if isinstance(x, slice)]:
         raise TypeError(f"at needs the values of {quoted(sliced)}, not a slice.")
@@ -100,7 +102,8 @@ def _as_frame(at: object) -> tuple[xr.Dataset, list[Hashable]]:
             f"{quoted(flat)} in at must name their dimensions, as in "
             f"{{{flat[0]!r}: (('row', 'column'), values)}}."
         )
-    return tidied(xr.Dataset(coords=at)), list(at)
+    frame = xr.Dataset(coords=at)
+    return tidied(frame), [x for x in at if not holds_geometries(frame.variables[x])]
 
 
 def _is_unlabelled(values: Any) -> bool:
@@ -174,12 +177,3 @@ def _refuse_other_projection(field: Field, frame: xr.Dataset) -> None:
                 f"The grid mapping of at has {key} = {theirs[key]}, but that of the model's "
                 f"data has {ours[key]}. Reproject at to the data's system."
             )
-
-
-def _relabelled(given: xr.Variable, read: xr.Variable) -> xr.Variable:
-    """Choose the result's time labels: the ``given`` ones, unless reading changed their type.
-
-    For example, dates that were given as text label the result as dates.
-    """
-    same_kind = type(given.values.flat[0]) is type(read.values.flat[0])
-    return given if same_kind else read

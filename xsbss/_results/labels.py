@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from xsbss._cf.arrays import plain
-from xsbss._cf.attributes import attribute, holds_dates, named_in
+from xsbss._cf.attributes import attribute, holds_dates
 from xsbss._cf.bookkeeping import only_grid_mapping
-from xsbss._cf.labels import self_contained, without_storage
+from xsbss._cf.labels import grid_mapping_among, self_contained, without_storage
 from xsbss._cf.values.decoding import PACKING
 from xsbss._cf.values.validity import Packing
 
@@ -75,12 +75,11 @@ def with_grid_mapping(
 
     The mapping is the one that ``like`` names, or else the only one among ``coords``.
     """
-    variable, named = variable.copy(deep=False), named_in(like, "grid_mapping")
-    if named and set(named) <= set(coords):
-        mapping = attribute(like, "grid_mapping")
-    elif held := only_grid_mapping(coords):
-        mapping = str(held[0])
-    else:
+    variable, mapping = variable.copy(deep=False), grid_mapping_among(like, coords)
+    # A mapping that names its own coordinates does not hold for others.
+    if not mapping and ":" not in attribute(like, "grid_mapping"):
+        mapping = "".join(map(str, only_grid_mapping(coords)))
+    if not mapping:
         return variable
     variable.attrs = {k: v for k, v in variable.attrs.items() if k != "grid_mapping"}
     # Put it where `like` has it: attributes survive arithmetic, but rioxarray keeps

@@ -29,13 +29,14 @@ def laid_out(
 
     Returns the Datasets of coefficients by name ("climatology" for the levels, and
     "slopes" if there are smooth terms), and the plain values from which its ``Columns``
-    are rebuilt.
+    are rebuilt. The columns' ``units`` are not among those: they have a key of their own
+    in the file, which older readers ignore.
     """
     columns, parts = climatology.columns, {"climatology": climatology.means(features)}
     if climatology.slopes[0].sizes[TERM]:
         parts["slopes"] = features.assemble(climatology.slopes, {}).transpose(TERM, ...)
     entries = asdict(columns)
-    del entries["labels"]
+    del entries["labels"], entries["units"]
     period = period_ends(columns.anomalies.period)
     return parts, entries.pop("anomalies") | {"period": period} | entries
 

@@ -7,6 +7,7 @@ import xarray as xr
 
 from xsbss._cf.attributes import attribute
 from xsbss._cf.space.locations import Location
+from xsbss._cf.ugrid import at_nodes
 
 #: The name of the dimension along a cell's corners.
 CORNER = "__corner__"
@@ -54,11 +55,9 @@ def _nodes(ds: xr.Dataset, location: Location) -> Iterator[xr.Variable]:
             continue
         if (faces := _by_corner(variable, location)) is None:
             continue
-        numbers = faces.values - int(variable.attrs.get("start_index", name == "nv"))
+        faces.attrs = variable.attrs
         for nodes in _alike(ds, location.name):
-            known = (numbers >= 0) & (numbers < len(nodes))
-            values = nodes.values[np.where(known, numbers, 0).astype(int)]
-            yield xr.Variable(faces.dims, np.where(known, values, np.nan))
+            yield xr.Variable(faces.dims, at_nodes(nodes.values, faces, name == "nv"))
 
 
 def _alike(ds: xr.Dataset, name: Hashable) -> Iterator[xr.Variable]:
@@ -99,4 +98,4 @@ def _surround(corners: xr.Variable, location: Location) -> bool:
     if location.is_longitude:
         offsets = (offsets + 180) % 360 - 180
     around = (offsets.min(axis=-1) <= 0) & (offsets.max(axis=-1) >= 0)
-    return bool(around.mean() > 0.8)
+    return bool(around.sum() > 0.8 * np.isfinite(location.variable.values).sum())

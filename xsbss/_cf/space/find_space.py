@@ -6,6 +6,7 @@ import numpy as np
 
 from xsbss._cf.attributes import attribute
 from xsbss._cf.inventory import Entry, Inventory
+from xsbss._cf.space.positions import are_nominal, never_vary
 from xsbss._cf.values.variables import require
 from xsbss._checks import quoted
 from xsbss._messages import Message
@@ -37,19 +38,63 @@ def find_locations(
     declared = attribute(inventory[variables[0]].variable, "coordinates").split()
 
     partial: tuple[Hashable, ...] = ()
+    constant: tuple[Hashable, ...] = ()
     for system in _SYSTEMS[::-1] if options.distance == "euclidean" else _SYSTEMS:
         x, y = (_best(inventory, spatial, role, declared) for role in system)
-        if x and y and system == ("x", "y"):
-            _refuse_doubtful_z(inventory, variables, x + y)
-            z = _best(inventory, spatial, "z", [])
-            return x + y + (z if z and inventory[z[0]].units.may_be_length else ())
+        z = _third(inventory, spatial, variables, x + y) if system[0] == "x" else ()
+        if x and y and never_vary([inventory[name] for name in x + y + z]):
+            # Sites may all lie in one place, but the cells of a grid cannot.
+            constant = constant or (x + y + z) * (len(inventory[x[0]].dims) == 1)
+            continue
         if x and y:
-            return x + y
+            return _true_positions(inventory, spatial, declared, x + y) + z
         if x and system[0] != "x":
             # A section along one parallel keeps its latitude as a scalar.
             y = tuple(c.name for c in clues if c.role == system[1] and not c.dims)[:1]
         partial = partial or x + y
-    return partial
+    return constant or partial
+
+
+def _third(
+    inventory: Inventory,
+    candidates: list[Entry],
+    variables: tuple[Hashable, ...],
+    plane: tuple[Hashable, ...],
+) -> tuple[Hashable, ...]:
+    """Return the coordinate z that joins x and y, as a tuple of one name or none."""
+    if len(plane) < 2:
+        return ()
+    _refuse_doubtful_z(inventory, variables, plane)
+    z = _best(inventory, candidates, "z", [])
+    return z if z and inventory[z[0]].units.may_be_length else ()
+
+
+def _true_positions(
+    inventory: Inventory,
+    candidates: list[Entry],
+    declared: list[str],
+    names: tuple[Hashable, ...],
+) -> tuple[Hashable, ...]:
+    """Return the cells' own longitudes and latitudes, if ``names`` are nominal axes.
+
+    Otherwise return ``names``.
+    """
+    axes = [inventory[name] for name in names]
+    plane = {dim for x in axes for dim in x.dims}
+    if axes[0].role != "lon" or len(plane) != 2 or any(len(x.dims) > 1 for x in axes):
+        return names
+    # Other longitudes on the grid may be data, such as where a storm came from.
+    cells = [
+        x
+        for x in candidates
+        if set(x.dims) == plane
+        and (x.is_coordinate or inventory.by_name[x.name] or x.name in declared)
+    ]
+    lons, lats = ([x for x in cells if x.role == role] for role in ("lon", "lat"))
+    if not (lons and lats and are_nominal(axes, (lons[0], lats[0]))):
+        return names
+    lon, lat = (_best(inventory, cells, role, declared) for role in ("lon", "lat"))
+    return lon + lat
 
 
 def _check_coords(

@@ -34,6 +34,9 @@ class GridAxis:
     step: float | None
     #: Whether the spacing is even enough to be a grid's.
     even: bool = True
+    #: The indices of the repeats that were left out. They lie where the first entries
+    #: of ``order`` do.
+    copies: tuple[int, ...] = ()
 
     @property
     def wraps(self) -> bool:
@@ -70,7 +73,7 @@ def read_axis(
                 dropping=dropping_missing(name, dim),
             )
         )
-    order, values = _in_order(values, longitude=longitude)
+    order, values, copies = _in_order(values, longitude=longitude)
     if not _monotonic(values):
         raise ValueError(
             Message(
@@ -105,18 +108,21 @@ def read_axis(
     if step and (longitude or exact):
         values = values[0] + sign * step * positions
     even = lattice is not None or len(values) == 1
-    return GridAxis(Axis(positions, period), order, values, step and sign * step, even)
+    axis = Axis(positions, period)
+    return GridAxis(axis, order, values, step and sign * step, even, copies)
 
 
 def _monotonic(values: Floats) -> bool:
     return bool((np.diff(values) > 0).all() or (np.diff(values) < 0).all())
 
 
-def _in_order(values: Floats, *, longitude: bool) -> tuple[Ints, Floats]:
+def _in_order(
+    values: Floats, *, longitude: bool
+) -> tuple[Ints, Floats, tuple[int, ...]]:
     """Sort a coordinate, unless it is already monotonic.
 
     Longitudes are unwrapped if that puts them in order, and each meridian is kept once.
-    Returns the indices of the kept entries, and their values.
+    Returns the indices of the kept entries, their values, and the indices of the repeats.
     """
     order = np.arange(len(values))
     if longitude and not _monotonic(values):
@@ -128,8 +134,11 @@ def _in_order(values: Floats, *, longitude: bool) -> tuple[Ints, Floats]:
         values = values[order]
     if longitude and len(values) > 1:
         once = np.abs(values - values[0]) < 360 - np.abs(np.diff(values)).min() / 4
-        order, values = order[once], values[once]
-    return order, values
+        # An entry past a full turn need not lie on one of the first meridians.
+        turned = np.abs(np.abs(values[~once] - values[: (~once).sum()]) - 360)
+        copies = order[~once][np.cumprod(turned < 1e-3).astype(bool)]
+        return order[once], values[once], tuple(copies.tolist())
+    return order, values, ()
 
 
 def _cells_in_circle(rising: Floats, positions: Ints, step: float | None) -> int | None:

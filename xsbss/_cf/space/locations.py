@@ -2,26 +2,23 @@
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
+from xsbss._cf.arrays import LARGEST_COORDINATE
 from xsbss._cf.inventory import Entry, Inventory
+from xsbss._cf.lattice import storage_error
 from xsbss._cf.layout import Layout
-from xsbss._cf.values.units import require_same_units
-from xsbss._checks import call, dropping_missing, quoted
+from xsbss._cf.space.positions import placeholders
+from xsbss._checks import call, quoted
 from xsbss._messages import Message
 from xsbss._typing import Floats
 
 #: The largest absolute values that still pass for degrees of longitude and latitude.
 MOST_LONGITUDE, MOST_LATITUDE = 400, 90.001
-
-#: The magnitude beyond which a coordinate is taken for a fill value. The usual large
-#: fill values start at 1e20, or just below it after rounding.
-LARGEST_COORDINATE = 9e19
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,26 +32,32 @@ class Location:
     units: str
     #: Whether the values were converted from radians.
     was_radians: bool = False
+    #: The most by which storing the values, as in float32, may have moved them.
+    rounding: float = 0.0
 
     @classmethod
     def read(
-        cls, entry: Entry, variable: xr.Variable, role: str, angle: bool
+        cls, entry: Entry, variable: xr.Variable, role: str, radians: bool
     ) -> Location:
-        """Load an entry's ``variable`` as floats; if an ``angle`` in radians, as degrees.
+        """Load an entry's ``variable`` as floats, converted to degrees if in ``radians``.
 
         The data's coordinates and those of a prediction's targets are both read here.
         """
         values, units = _without_fills(entry.name, variable), entry.units.text
-        if was_radians := angle and entry.units.radians:
-            values, units = np.degrees(values), "degrees"
-        return cls(
-            entry.name, xr.Variable(variable.dims, values), role, units, was_radians
-        )
+        rounding = _rounding(variable.dtype, values)
+        if radians:
+            values, units, rounding = (
+                np.degrees(values),
+                "degrees",
+                np.degrees(rounding),
+            )
+        read = xr.Variable(variable.dims, values)
+        return cls(entry.name, read, role, units, radians, rounding)
 
     @property
     def largest(self) -> float:
         """The largest absolute value."""
-        return float(np.fmax.reduce(np.abs(self.variable.values), None))
+        return float(np.fmax.reduce(np.abs(self.variable.values), None, initial=0))
 
     @property
     def most_degrees(self) -> float:
@@ -89,28 +92,68 @@ def read_locations(inventory: Inventory, layout: Layout) -> list[Location]:
         [inventory[n] for n in layout.locations],
     )
     if distance == "great_circle" and roles != ["lat"]:
-        if len(roles) != 2 or any(x.units.text in ("m", "km") for x in entries):
+        if len(roles) < 2 or any(x.units.text in ("m", "km") for x in entries[:2]):
             raise ValueError(
                 Message(
                     "{distance='great_circle'} needs a longitude and a latitude. Name "
                     "them with {coords=}, or pass {distance='euclidean'}."
                 )
             )
-        roles = ["lon", "lat"]
+        roles[:2] = "lon", "lat"
+    spherical = distance != "euclidean"
+    locations = [
+        Location.read(
+            x,
+            fixed_in_space(x.name, x.variable, layout.space, layout.variables),
+            role,
+            x.units.radians and spherical and role in ("lon", "lat"),
+        )
+        for x, role in zip(entries, roles, strict=True)
+    ]
+    return [_in_degrees(x, spherical) for x in without_placeholders(locations)]
+
+
+def without_placeholders(locations: list[Location]) -> list[Location]:
+    """Put NaN where a curvilinear grid has one placeholder instead of a position."""
+    if len(locations) != 2:
+        return locations
+    x, y = (location.variable for location in locations)
+    if x.ndim != 2 or x.dims != y.dims:
+        return locations
+    absent = placeholders(x.values, y.values)
     return [
-        _location(entry, role, layout, spherical=distance != "euclidean")
-        for entry, role in zip(entries, roles, strict=True)
+        replace(z, variable=z.variable.copy(data=np.where(absent, np.nan, z.variable)))
+        for z in locations
     ]
 
 
-def _location(entry: Entry, role: str, layout: Layout, spherical: bool) -> Location:
-    """Load one coordinate, and check that a longitude or a latitude can be in degrees.
+def are_radians(angles: Sequence[tuple[str, xr.Variable, xr.Variable]]) -> bool:
+    """Whether angles that state no units are in radians, as the fit's own were.
+
+    Each item is a role, "lon" or "lat"; the given values; and the fit's, in degrees. They
+    are radians unless they are too large for that, or lie near the fit's only as degrees.
+    """
+    near = {1.0: True, 180 / np.pi: True}
+    for role, given, own in angles:
+        values = given.values[np.abs(given.values) < LARGEST_COORDINATE]
+        most = MOST_LONGITUDE if role == "lon" else MOST_LATITUDE
+        if (np.abs(values) > np.radians(most)).any():
+            return False
+        low, high = np.nanmin(own.values), np.nanmax(own.values)
+        for scale in near:
+            apart = (scale * values - (low + high) / 2 + 180) % 360 - 180
+            near[scale] &= bool((np.abs(apart) <= high - low + 1e-3).all())
+    as_degrees, as_radians = near.values()
+    return as_radians or not as_degrees
+
+
+def _in_degrees(location: Location, spherical: bool) -> Location:
+    """Check that a longitude or a latitude can be in degrees, and give it those units.
 
     ``spherical`` is False under ``distance="euclidean"``, which accepts any values.
     """
-    name, angle = entry.name, role in ("lon", "lat")
-    fixed = fixed_in_space(name, entry.variable, layout.space, layout.variables)
-    location = Location.read(entry, fixed, role, angle and spherical)
+    name, role, fixed = location.name, location.role, location.variable
+    angle = role in ("lon", "lat")
     if not angle or (location.units and not spherical):
         return location
     if location.largest <= (limit := location.most_degrees):
@@ -139,40 +182,6 @@ def _location(entry: Entry, role: str, layout: Layout, spherical: bool) -> Locat
     )
 
 
-def location_like(
-    entry: Entry, like: Location, times: tuple[Hashable, ...]
-) -> xr.Variable:
-    """Read a coordinate of a prediction's targets to match ``like``, the data's own.
-
-    The units must agree, and longitudes are moved by whole turns towards the data's
-    range. ``times`` are the dimensions along which the targets' times run.
-    """
-    name, variable = entry.name, entry.variable.to_base_variable()
-    if variable.dtype.kind not in "iuf":
-        raise ValueError(f"{name!r} in at must hold numbers, not {variable.dtype}.")
-    if times and set(times) < set(variable.dims):
-        with contextlib.suppress(ValueError):  # Targets may move, as on a track.
-            variable = fixed_in_space(name, variable, set(variable.dims) - set(times))
-    refuse_missing(name, variable)
-    own = Location.read(entry, variable, like.role, angle := like.units == "degrees")
-    if own.units and like.units not in ("", "cells", own.units):
-        require_same_units(name, (own.units, "at"), (like.units, "the model's data"))
-    if angle and like.role in ("lon", "lat") and own.largest > own.most_degrees:
-        raise ValueError(
-            f"{name!r} in at reaches {own.largest:g}, which is no {like.role} in degrees. "
-            "Convert it, or check that the two are not swapped."
-        )
-    if not like.is_longitude:
-        return own.variable
-    # Use the data's convention for longitudes: on a plane, -170 lies far from 190.
-    low, high = np.nanmin(like.variable.values), np.nanmax(like.variable.values)
-    values = own.variable.values
-    turns = np.round((values - (low + high) / 2) / 360) * (
-        (values < low) | (values > high)
-    )
-    return xr.Variable(variable.dims, values - 360 * turns)
-
-
 def _without_fills(name: Hashable, coordinate: xr.Variable) -> Floats:
     """Return a coordinate as floats, with NaN for huge fill values.
 
@@ -193,6 +202,15 @@ def _without_fills(name: Hashable, coordinate: xr.Variable) -> Floats:
             )
         )
     return np.where(filled, np.nan, values)
+
+
+def _rounding(dtype: np.dtype[np.generic], values: Floats) -> float:
+    """Bound the rounding error of a coordinate that was stored in the type ``dtype``."""
+    known = values[np.isfinite(values)]
+    if not known.size or dtype.kind != "f":
+        return 0.0
+    by_type = float(np.spacing(np.abs(known).max().astype(dtype)))
+    return max(by_type, storage_error(known))
 
 
 def fixed_in_space(
@@ -240,30 +258,4 @@ def own_coordinate(inventory: Inventory, dim: Hashable) -> Location:
     if entry is None or entry.variable.dtype.kind not in "iuf":
         cells = np.arange(inventory.sizes[dim], dtype=float)
         return Location(dim, xr.Variable([dim], cells), role_name, "cells")
-    values = _without_fills(dim, entry.variable)
-    return Location(dim, xr.Variable([dim], values), role_name, entry.units.text)
-
-
-def refuse_missing(name: Hashable, variable: xr.Variable) -> None:
-    """Raise if a coordinate in ``at`` has no values, or holds NaN, NaT or a fill value."""
-    missing = variable.isnull().values
-    if variable.dtype.kind in "iuf":
-        missing = ~(np.abs(variable.values) < LARGEST_COORDINATE)
-    if not variable.size:
-        raise ValueError(f"{name!r} in at is empty. Give at least one value.")
-    if missing.any():
-        how = "Drop them"
-        if variable.ndim == 1:
-            how += Message(
-                ", as with {dropping}",
-                dropping=dropping_missing(name, variable.dims[0]),
-            )
-        raise ValueError(
-            Message(
-                "{name!r} in at is missing at {count:,} of {size:,} points. {how}.",
-                name=name,
-                count=missing.sum(),
-                size=missing.size,
-                how=how,
-            )
-        )
+    return Location.read(entry, entry.variable, role_name, radians=False)

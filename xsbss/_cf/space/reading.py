@@ -22,11 +22,17 @@ from xsbss._cf.space.locations import (
     own_coordinate,
     read_locations,
 )
+from xsbss._cf.values.units import conversion
 from xsbss._checks import dropping_missing, quoted, warn
 from xsbss._geometry.axis import Axis
 from xsbss._geometry.geometry import Coordinate, Geometry
 from xsbss._geometry.grid import RectilinearGrid
-from xsbss._geometry.metric import Euclidean, GreatCircle, Metric
+from xsbss._geometry.metric import (
+    Euclidean,
+    GreatCircle,
+    GreatCircleAndVertical,
+    Metric,
+)
 from xsbss._messages import Message
 from xsbss._typing import Floats
 
@@ -143,6 +149,19 @@ def _metric(locations: list[Location], distance: str | None) -> tuple[Metric, st
     return Euclidean(slack, "".join(units)), why if len(units) > 1 else ""
 
 
+def _metric_with_vertical(vertical: Location) -> tuple[Metric, str]:
+    """Return the metric of sites on the globe with a depth or a height, as ``_metric`` does."""
+    if (km := conversion(vertical.units, "km")) is not None:
+        return GreatCircleAndVertical(_SAME_PLACE, "km", km), ""
+    why = Message(
+        "nothing says how {name!r} compares with a km along the ground. Give it units of "
+        "length, as with {ds}.assign_coords({{{name!r}: {ds}[{name!r}].assign_attrs("
+        "units='m')}}). Multiply it first if a step down should count for more.",
+        name=vertical.name,
+    )
+    return GreatCircle(_SAME_PLACE, "km"), why
+
+
 def _is_periodic(inventory: Inventory, dim: Hashable) -> bool | None:
     """Whether ``periodic=`` names a dimension; None if that is left to be detected."""
     periodic = inventory.options.periodic
@@ -202,12 +221,12 @@ def _curvilinear(
             )
         )
     points = [x.variable.set_dims(sizes).transpose(*covered).values for x in locations]
-    if not np.isfinite(points).all():
+    # Land with a placeholder is usual, and draws no warning.
+    if not all(np.isfinite(inventory[x.name].variable.values).all() for x in locations):
         warn(
             f"{quoted(layout.locations)} are missing at some cells, which kernels of "
             "distance will leave without neighbours."
         )
-    points = _without_placeholders(points)
     grid = {}
     for dim in layout.space:
         periodic = _is_periodic(inventory, dim)
@@ -239,15 +258,6 @@ def _curvilinear(
     return Space(geometry, locations, grid)
 
 
-def _without_placeholders(points: list[Floats]) -> list[Floats]:
-    """Mask the (0, 0) or (-1, -1) that ocean models give to the land they skip."""
-    # One or two cells may truly lie there.
-    skipped = np.isin(points[0], (0, -1)) & (points[0] == points[-1])
-    if len(points) != 2 or skipped.sum() <= 2:
-        return points
-    return [np.where(skipped, np.nan, x) for x in points]
-
-
 def _stricter(counted: GridAxis, measured: GridAxis) -> GridAxis:
     """Merge two readings of an axis, keeping every gap that either one shows.
 
@@ -258,7 +268,12 @@ def _stricter(counted: GridAxis, measured: GridAxis) -> GridAxis:
     cells = np.maximum(*(np.diff(x.axis.positions[:size]) for x in (counted, measured)))
     positions = np.concatenate([[0], np.cumsum(cells)]).astype(np.int64)
     period = int(positions[-1]) + 1 if measured.axis.period else None
-    return replace(measured, axis=Axis(positions, period), order=counted.order[:size])
+    return replace(
+        measured,
+        axis=Axis(positions, period),
+        order=counted.order[:size],
+        copies=tuple(counted.order[size:].tolist()),
+    )
 
 
 def _sites(inventory: Inventory, layout: Layout, locations: list[Location]) -> Space:
@@ -287,6 +302,9 @@ def _sites(inventory: Inventory, layout: Layout, locations: list[Location]) -> S
     axes = (Axis.counting(inventory.sizes[dim], ordered=False),)
     coordinates = [Coordinate(location.variable.values) for location in locations]
     metric, why = _metric(locations, inventory.options.distance)
+    if len(locations) == 3 and [x.role for x in locations[:2]] == ["lon", "lat"]:
+        if inventory.options.distance != "euclidean":
+            metric, why = _metric_with_vertical(locations[2])
     if not locations:
         instead = Message("{pool=dim} to pair each site only with itself", dim=dim)
         if layout.time is None:

@@ -13,7 +13,9 @@ from xsbss._cf.space.locations import Location
 from xsbss._cf.space.reading import Space
 from xsbss._cf.tidy import tidied
 from xsbss._checks import quoted
+from xsbss._geometry.curvilinear import cell_steps
 from xsbss._geometry.grid import RectilinearGrid
+from xsbss._geometry.metric import GreatCircle
 from xsbss._messages import Message
 
 
@@ -21,7 +23,8 @@ def area_weights(inventory: Inventory, layout: Layout, space: Space) -> xr.Varia
     """Return the cells' areas, up to a constant factor.
 
     They are computed for a longitude/latitude grid, or for cells gathered from one.
-    Otherwise they are read from the Dataset's cell-area variable.
+    Otherwise they are read from the Dataset's cell-area variable. A curvilinear grid on
+    the globe that has none gets them from the spacing of its cells.
     """
     angles = [
         x for x in space.locations if x.role in ("lon", "lat") and x.variable.dims
@@ -48,6 +51,12 @@ def area_weights(inventory: Inventory, layout: Layout, space: Space) -> xr.Varia
         (x.name for x in areas if {*x.dims} <= {*first.dims}), None
     )
     if name not in inventory.entries:
+        if [x.variable.ndim for x in angles] == [2, 2] and len(space.grid) == 2:
+            if (
+                all(x.units == "degrees" for x in angles)
+                and min(space.geometry.shape) > 1
+            ):
+                return _curvilinear_areas(inventory, layout, space)
         named = f"lack their cell areas {name!r}" if name else "name no cell areas"
         raise ValueError(
             Message(
@@ -58,6 +67,21 @@ def area_weights(inventory: Inventory, layout: Layout, space: Space) -> xr.Varia
             )
         )
     return given_weights(inventory, layout, xr.DataArray(inventory[name].variable))
+
+
+def _curvilinear_areas(
+    inventory: Inventory, layout: Layout, space: Space
+) -> xr.Variable:
+    """Return the area of the parallelogram that each cell's two steps span, in km²."""
+    geometry = space.geometry
+    centres = GreatCircle().embed([x.values for x in geometry.coordinates])
+    down, across = (
+        cell_steps(centres, i, x.positions) for i, x in enumerate(geometry.axes)
+    )
+    areas = np.zeros([inventory.sizes[dim] for dim in layout.space])
+    cells = np.ix_(*(space.grid[dim].order for dim in layout.space))
+    areas[cells] = np.linalg.norm(np.cross(down, across), axis=-1)
+    return xr.Variable(layout.space, areas)
 
 
 def _gathered_widths(location: Location) -> xr.Variable:

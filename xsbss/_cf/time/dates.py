@@ -85,7 +85,7 @@ def _from_digits(values: Array) -> Array | None:
         plausible = (year >= 1000) & (year < 3000) & (month >= 1) & (month <= 12)
         if (plausible & (day >= 1) & (day <= 31)).all():
             start = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
-            days = start.astype("datetime64[D]") + (day - 1)
+            days = start.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
             if (days.astype("datetime64[M]") == start).all():
                 seconds = np.rint(values % 1 * 86400).astype("timedelta64[s]")
                 return np.asarray(days + seconds)
@@ -135,8 +135,9 @@ def shifted(dates: Array, seconds: Floats) -> Array:
     if dates.dtype.kind == "O":
         return np.asarray(dates + later.astype(object))
     # A cast alone would round a few nanoseconds before the hour down.
-    half = np.timedelta64(500, "ns") if dates.dtype == "datetime64[ns]" else 0
-    return np.asarray((dates + half).astype("datetime64[us]") + later)
+    if dates.dtype == "datetime64[ns]":
+        dates = dates + np.timedelta64(500, "ns")
+    return np.asarray(dates.astype("datetime64[us]") + later)
 
 
 def seconds_of_day(dates: Array) -> Floats:
@@ -153,7 +154,8 @@ def month_so_far(dates: Array) -> tuple[Floats, Floats]:
     if dates.dtype.kind == "O":
         return gone, np.reshape([DAY * d.daysinmonth for d in dates.flat], dates.shape)
     months = dates.astype("datetime64[M]")
-    return gone, seconds_between(months.astype("datetime64[D]"), months + 1)
+    following = months + np.timedelta64(1, "M")
+    return gone, seconds_between(months.astype("datetime64[D]"), following)
 
 
 def share_of_year(dates: Array) -> Floats:
@@ -188,28 +190,22 @@ def _new_year(year: int, like: Array) -> Any:
     )
 
 
-def as_numbers(times: Array) -> Floats:
-    """Return numbers as floats, and durations in seconds."""
-    return (
-        times / np.timedelta64(1, "s")
-        if times.dtype.kind == "m"
-        else times.astype(float)
-    )
-
-
 def dates_like(variable: xr.Variable, like: Any) -> Array | None:
-    """Read a variable as dates in the calendar of the date ``like``; None if that fails."""
-    calendar = getattr(like, "calendar", None)
+    """Read a variable as dates of the same kind as the date ``like``; None if that fails.
+
+    A date of another calendar keeps its year, month, day and time of day.
+    """
+    calendar, values = getattr(like, "calendar", None), variable.values
     with contextlib.suppress(ValueError, TypeError):
-        if calendar and variable.dtype.kind == "U":  # 30 February may exist.
+        dates = as_dates(variable)
+        if dates is None and calendar and isinstance(values.flat[0], str):
+            # The text may be a day that only this calendar has, such as 30 February.
             read = [
                 xr.date_range(text, periods=1, calendar=calendar, use_cftime=True)[0]
-                for text in variable.values.ravel().tolist()
+                for text in values.ravel().tolist()
             ]
-            return np.reshape(read, variable.shape)
-        if (dates := as_dates(variable)) is None:
-            return None
-        if getattr(dates.flat[0], "calendar", None) == calendar:
+            dates = np.reshape(read, variable.shape)
+        if dates is None or _reckoning(dates.flat[0]) == _reckoning(like):
             return dates
         days = zip(
             *(calendar_field(dates, x).flat for x in ("year", "month", "day")),
@@ -225,3 +221,8 @@ def dates_like(variable: xr.Variable, like: Any) -> Array | None:
         ]
         return shifted(np.reshape(same, dates.shape), seconds_of_day(dates))
     return None
+
+
+def _reckoning(date: Any) -> tuple[str | None, bool | None]:
+    """Return a date's calendar and whether it has a year 0. Both must agree to subtract."""
+    return getattr(date, "calendar", None), getattr(date, "has_year_zero", None)

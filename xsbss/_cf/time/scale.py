@@ -4,17 +4,35 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from xsbss._cf.arrays import refuse_missing
 from xsbss._cf.attributes import attribute
-from xsbss._cf.inventory import Entry
 from xsbss._cf.layout import Layout
-from xsbss._cf.time.dates import as_dates, as_numbers, dates_like, seconds_between
+from xsbss._cf.time.dates import as_dates, dates_like, seconds_between
+from xsbss._cf.time.durations import as_numbers, in_units, units_of_times
 from xsbss._cf.time.time_axis import TimeAxis
-from xsbss._cf.values.units import require_same_units
+from xsbss._cf.time.timestamps import (
+    bounds_name,
+    seconds_to_middles,
+    shifts_name,
+    with_bounds_assumed,
+)
 from xsbss._typing import Array, Floats
+
+
+class TargetTimes(NamedTuple):
+    """The times of a prediction's targets. All three parts have the targets' dimensions."""
+
+    #: The times in the data's steps, which may be fractional.
+    steps: xr.Variable
+    #: The times that label the result: as they were given, but text becomes dates.
+    labels: xr.Variable
+    #: The times as the data would hold them, under the data's name, for the baseline.
+    frame: xr.Dataset
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +43,9 @@ class TimeScale:
     length of a step. For irregular times, one step is the median gap.
     """
 
+    #: The name that targets give their times, and the data's variable of times.
     name: Hashable | None
+    variable_name: Hashable | None
     #: The data's distinct times in order, decoded if they are dates, and their steps.
     stamps: Array
     steps: Floats
@@ -33,8 +53,8 @@ class TimeScale:
     own: Floats
     #: The step in words.
     label: str
-    #: The data's own times as they are stored, if a variable holds them.
-    variable: xr.Variable | None
+    #: The data's coordinates, with any time bounds.
+    frame: xr.Dataset
 
     @classmethod
     def of(cls, frame: xr.Dataset, layout: Layout, axis: TimeAxis) -> TimeScale:
@@ -51,49 +71,89 @@ class TimeScale:
         if axis.irregular:
             elapsed = _elapsed(stamps[0], stamps)
             steps, label = elapsed / np.median(np.diff(elapsed)), "the median gap"
-        return cls(layout.time_name, stamps, steps, steps[places], label, variable)
+        return cls(
+            layout.time_name,
+            layout.time_variable,
+            stamps,
+            steps,
+            steps[places],
+            label,
+            frame,
+        )
 
-    def read(self, entry: Entry) -> xr.Variable:
-        """Read the targets' times in the data's form: dates, durations or numbers."""
-        name, variable, like = (
-            entry.name,
-            entry.variable.to_base_variable(),
-            self.stamps,
+    @property
+    def _variable(self) -> xr.Variable:
+        """The data's times as they are stored, or their count if nothing holds them."""
+        return self.frame.variables.get(
+            self.variable_name, xr.Variable("time", self.stamps)
         )
-        values, own, units = (
-            variable.values,
-            self.variable,
-            attribute(variable, "units"),
-        )
-        if like.dtype.kind in "MO":
-            if own is not None and own.dtype.kind in "iuf" and not units:
-                variable = xr.Variable(variable.dims, values, own.attrs)
-            if (dates := dates_like(variable, like.flat[0])) is None:
-                raise ValueError(
-                    f"{name!r} in at must hold dates that the data's calendar has, such as "
-                    f"'{str(like[0])[:10]}', but has {values.flat[0]!r}."
-                )
-            return xr.Variable(variable.dims, dates)
-        numbers = like.dtype.kind in "iuf"
-        if values.dtype.kind not in ("iuf" if numbers else like.dtype.kind):
+
+    def read(self, at: xr.Dataset, name: Hashable) -> TargetTimes:
+        """Read the variable ``name`` of the targets by the rules of the data's times."""
+        given = at.variables[name].to_base_variable()
+        refuse_missing(name, given)
+        if self.stamps.dtype.kind in "MO":
+            return self._read_dates(at, name, given)
+        if given.dtype.kind not in "iufm":
+            kind = "timedeltas" if self.stamps.dtype.kind == "m" else "numbers"
             raise ValueError(
-                f"{name!r} in at holds {values.dtype} values, but the data's times are "
-                f"{'numbers' if numbers else like.dtype}, such as {like[0]}. Give the "
-                "same kind."
+                f"{name!r} in at holds {given.dtype} values, but the data's times are "
+                f"{kind}, such as {self.stamps[0]}. Give the same kind."
             )
-        if units and own is not None and (ours := attribute(own, "units")):
-            require_same_units(name, (units, "at"), (ours, "the model's data"))
-        return xr.Variable(variable.dims, values, variable.attrs)
+        units = units_of_times(self._variable)
+        values, known = in_units(name, given, units), as_numbers(self.stamps)
+        steps = self._in_steps(values - known[0], known - known[0])
+        own = self.name if self.variable_name is None else self.variable_name
+        frame = xr.Dataset(coords={own: (given.dims, values, {"units": units})})
+        return TargetTimes(xr.Variable(given.dims, steps), given, frame)
 
-    def __call__(self, times: Array) -> Floats:
-        """Convert times, in the form that :meth:`read` gives, to steps of the same shape."""
-        known, wanted = (_elapsed(self.stamps[0], x) for x in (self.stamps, times))
+    def _read_dates(
+        self, at: xr.Dataset, name: Hashable, given: xr.Variable
+    ) -> TargetTimes:
+        """Read dates in the data's calendar.
+
+        A date is a stamp like the data's own: if those end their months, so does this
+        one. Only if both sides have time bounds are the middles of those compared.
+        """
+        own, start = self._variable, self.stamps[0]
+        stated = given.copy(deep=False)
+        if (
+            own.dtype.kind in "iuf"
+        ):  # Undecoded numbers default to the data's reckoning.
+            for key in "units", "calendar":
+                stated.attrs[key] = attribute(given, key) or attribute(own, key)
+        if (dates := dates_like(stated, start)) is None:
+            raise ValueError(
+                f"{name!r} in at must hold dates that the data's calendar has, such as "
+                f"'{str(start)[:10]}', but has {given.values.flat[0]!r}."
+            )
+        read = xr.Variable(given.dims, dates)
+        frame = xr.Dataset(coords={self.variable_name: read})
+        wanted, known = _elapsed(start, dates), _elapsed(start, self.stamps)
+        ours, original = self._to_middles(), as_dates(stated)
+        theirs = None if original is None else seconds_to_middles(at, name, original)
+        if ours is not None and theirs is not None:
+            wanted, known = wanted + theirs, known + ours
+            frame[shifts_name(self.variable_name)] = given.dims, theirs
+        elif ours is not None or bounds_name(self.frame, self.variable_name):
+            frame = with_bounds_assumed(frame, self.variable_name)
+        steps = xr.Variable(given.dims, self._in_steps(wanted, known))
+        same_kind = type(given.values.flat[0]) is type(dates.flat[0])
+        return TargetTimes(steps, given if same_kind else read, frame)
+
+    def _to_middles(self) -> Floats | None:
+        """Return the seconds from each of ``stamps`` to the middle of its bounds, if any."""
+        _, first, places = np.unique(self.own, True, True)
+        shifts = seconds_to_middles(self.frame, self.variable_name, self.stamps[places])
+        return None if shifts is None else shifts.ravel()[first]
+
+    def _in_steps(self, wanted: Floats, known: Floats) -> Floats:
+        """Convert times of any shape to steps, given the ``known`` time of each step."""
         if len(known) == 1:
-            return wanted
-        beyond = wanted - np.clip(wanted, 0, known[-1])
-        steps = (
-            np.interp(wanted, known, self.steps) + beyond * self.steps[-1] / known[-1]
-        )
+            return np.asarray(wanted - known[0])
+        beyond = wanted - np.clip(wanted, known[0], known[-1])
+        steps = np.interp(wanted, known, self.steps)
+        steps = steps + beyond * self.steps[-1] / (known[-1] - known[0])
         # Snap to the nearest stamp, which a target may miss by rounding if it was
         # written in other units or in single precision.
         whole = np.interp(steps, self.steps, np.arange(len(known))).round().astype(int)

@@ -44,6 +44,13 @@ def with_bounds_loaded(ds: xr.Dataset, name: Hashable) -> xr.Dataset:
     return ds
 
 
+def with_bounds_assumed(ds: xr.Dataset, name: Hashable) -> xr.Dataset:
+    """Mark a time variable as having lost its bounds, so that a model assumes its own."""
+    times = ds.variables[name].copy(deep=False)
+    times.attrs["bounds"] = "__lost__"
+    return ds.assign_coords({name: times})
+
+
 def shifts_name(name: Hashable) -> str:
     """Name the coordinate that holds the seconds from each stamp to its cell's middle.
 

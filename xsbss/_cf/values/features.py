@@ -127,7 +127,7 @@ class Features:
         nameless = [original.name for original in self.originals] == [UNNAMED]
         labels = []
         for name, at in self._entries:
-            levels = [_text(self.levels[dim].values[i]) for dim, i in at.items()]
+            levels = [label_text(self.levels[dim].values[i]) for dim, i in at.items()]
             labels.append("_".join(levels if nameless else [str(name), *levels]))
         return tuple(labels)
 
@@ -266,8 +266,8 @@ class Features:
         )
 
 
-def _text(level: object) -> str:
-    """Format a level for a feature's label, such as 500.0 as "500"."""
+def label_text(level: object) -> str:
+    """Write a coordinate's value briefly and exactly, such as 500.0 as "500"."""
     match level:
         case bytes():
             return level.decode()

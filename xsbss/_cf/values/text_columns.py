@@ -16,6 +16,8 @@ _BLANK = r"|nan|none|<na>"
 _NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?"
 #: A looser pattern, which also takes detection limits ("<0.5") and decimal commas.
 _NUMBER_OF_SORTS = r"[<>≤≥]? ?[-+]?[\d.,]+(e[-+]?\d+)?"
+#: A censored value: one that is known only to lie beyond a limit of detection.
+_CENSORED = r"[<>≤≥].*|n\.?d\.?|b\.?(d\.?l|l\.?d)\.?|b?lo[dq]|not detected|tr(ace)?"
 
 
 def numbers_as_text(
@@ -31,8 +33,18 @@ def numbers_as_text(
     items = variable[corner].values.ravel().tolist()
     texts = [x.decode("latin-1") if isinstance(x, bytes) else str(x) for x in items]
     texts = [x for x in texts if not matches(_BLANK, x)]
-    if 2 * sum(matches(_NUMBER_OF_SORTS, x) for x in texts) <= len(texts):
+    numeric = sum(matches(_NUMBER_OF_SORTS, x) for x in texts)
+    censored = [x for x in texts if matches(_CENSORED, x)]
+    words = sum(not matches(_NUMBER_OF_SORTS, x) for x in censored)
+    if not numeric or 2 * (numeric + words) <= len(texts):
         return ""
+    if censored:
+        return (
+            f"It holds numbers, but also {len(censored):,} beyond a detection limit, such "
+            f"as {censored[0]!r}. Replace each by a number on that side of its limit, "
+            "such as half of a lower limit. Do not make them NaN: they would be filled "
+            "like any gap, mostly on the wrong side."
+        )
     if odd := [x for x in texts if not matches(_NUMBER, x)]:
         return (
             f"It holds mostly numbers, but also {odd[0]!r}. Replace such entries by "

@@ -37,6 +37,9 @@ _UNITS = {
     "W watt": "J s-1",
     "S siemens": "A2 W-1",
     "L l liter litre": "1e-3 m3",
+    "mM": "mol m-3",
+    "uM µM μM": "1e-3 mol m-3",
+    "nM": "1e-6 mol m-3",
     "t tonne": "1000 kg",
     "ha hectare": "1e4 m2",
     "gpm": "m",
@@ -82,6 +85,9 @@ _TEMPERATURES = {
     r"(degrees?|deg|°)?(f|fahrenheit)|℉": (5 / 9, 459.67 * 5 / 9),
     r"(degrees?|deg|°)?(k|kelvins?)": (1.0, 0.0),
 }
+
+#: Units that are rightly written in capitals alone, such as megawatts.
+_LARGE_UNITS = r"[MG][WJLN]"
 
 _SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴·×−", "-01234  -")
 _NUMBER = r"\d+\.?\d*(?:[eE][-+]?\d+)?"
@@ -134,13 +140,31 @@ def same_units(first: str, second: str) -> bool | None:
     if a is None or b is None or a.unknown != b.unknown:
         return None
     if a.equals(b):
-        return True
+        # Capitals were read as small letters, so the M of "MW M-2" may have meant mega.
+        megas, millis = (
+            set(re.findall(rf"\b{m}([A-Z][a-z]?)\b", f"{first} {second}")) for m in "Mm"
+        )
+        return None if megas & millis else True
     # Two cases stay undecided: rain as a depth or as a mass of water per area, and
     # salinity in units of 1 or of 0.001.
     water = _Unit(1e6, frozenset({("g", 1), ("m", -3)}))
     if any(a.times(water, power).equals(b) for power in (1, -1)):
         return None
     return None if {*_as_number(first), *_as_number(second)} == {1, 0.001} else False
+
+
+def conversion(units: str, to: str) -> float | None:
+    """Return the factor that converts values from ``units``; None if no factor does.
+
+    Examples
+    --------
+    >>> [conversion(x, "km") for x in ("metres", "dbar", "")]
+    [0.001, None, None]
+    """
+    a, b = _parse(units), _parse(to)
+    if a is None or b is None or (a.powers, a.zero) != (b.powers, b.zero):
+        return None
+    return a.scale / b.scale
 
 
 def _as_number(units: str) -> list[float]:
@@ -176,7 +200,8 @@ def _parse(text: str) -> _Unit | None:
     if squeezed in ("(0-1)", "0-1", "-"):
         return _Unit(1.0)
     # Old files write units in capitals, where the M of M/S does not mean mega.
-    text = text.lower() if text.isupper() and len(text) > 1 and text != "MJ" else text
+    if text.isupper() and len(text) > 1 and not re.fullmatch(_LARGE_UNITS, text):
+        text = text.lower()
     text = re.sub(
         r"\s*(\*\*|\^)\s*[({]?([-+]?\d+)[)}]?", r"^\2", text.translate(_SUPERSCRIPTS)
     )

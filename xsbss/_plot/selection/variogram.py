@@ -1,12 +1,13 @@
 """The empirical variogram of a selection.
 
-To bound the cost, a long record is cut to its first time steps, and a large map to a
+To bound the cost, a long record is cut to its first time steps with data, and a large map to a
 fixed random sample of its sites.
 """
 
+import itertools
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -59,7 +60,7 @@ class EmpiricalVariogram:
 def measurable(selection: Selection) -> list[Location]:
     """Return the coordinates that enter into distances, if any can be measured."""
     geometry = selection.geometry
-    if isinstance(geometry.metric, GreatCircle):  # Any vertical axis is left out.
+    if type(geometry.metric) is GreatCircle:  # A grid's vertical axis is left out.
         return [x for x in selection.locations if x.role in ("lon", "lat")]
     return [] if geometry.no_distance else selection.locations
 
@@ -182,8 +183,7 @@ def _sampled(
     """
     along = {dim for x in measurable(selection) for dim in x.variable.dims}
     dims = [dim for dim in selection.open_space[::-1] if dim in along or not along]
-    selection = selection.pin_all_but([*dims, selection.layout.time])
-    selection, notes = _first_steps(selection, dims, max_lag)
+    selection, notes = _part_with_data(selection, dims, max_lag)
     steps = steps_of(selection)
     count = math.prod(len(selection.index[dim]) for dim in dims)
     most = max(_MOST_VALUES // (int(steps.max()) + 1), 2)
@@ -216,21 +216,54 @@ def _sampled(
     return EmpiricalVariogram(*found, distances, max_distance or 0.0, caption)
 
 
-def _first_steps(
+def _part_with_data(
     selection: Selection, dims: Sequence[Hashable], max_lag: int
 ) -> tuple[Selection, list[str]]:
-    """Cut the record to its first time steps: the larger the map, the fewer the steps.
+    """Choose the first replicate or level with data, and its first time steps with data.
 
-    Returns the selection, and a list that holds a note for the caption if it was cut.
+    The larger the map, the fewer the steps. Returns the selection, and a list that holds
+    a note for the caption if the record was cut.
     """
-    dim, steps = selection.layout.time_runs_along, steps_of(selection)
+    time, steps = selection.layout.time_runs_along, steps_of(selection)
     sites = math.prod(len(selection.index[d]) for d in dims)
     window = min(max(_MOST_VALUES // sites, _LEAST_STEPS), _MOST_STEPS)
     window = max(window, 3 * max_lag)
-    if dim is None or steps.max() < window:
-        return selection, []
-    note = f"the first {window:,} of {steps.max() + 1:,} time steps"
-    return selection.narrowed(dim, selection.index[dim][steps < window]), [note]
+
+    def starting(part: Selection, start: int, length: int) -> Selection:
+        within = (steps >= start) & (steps < start + length)
+        return part if time is None else part.narrowed(time, part.index[time][within])
+
+    others = [d for d in selection.index if d not in (*dims, time, *selection.averaged)]
+    for entries in itertools.product(*(selection.index[dim] for dim in others)):
+        part = selection.pin(dict(zip(others, entries, strict=True)))
+        # The very first step usually has data, so it is tried alone.
+        runs = ((x, window) for x in np.unique(steps // window * window).tolist())
+        for start, length in (0, 1), *runs:
+            if (first := _first_step_held(starting(part, start, length), dims)) is None:
+                continue
+            if steps.max() < window:
+                return part, []
+            start = steps[steps >= start].min() + first
+            later = " that follow the empty ones" * bool(start)
+            note = f"the first {window:,} of {steps.max() + 1:,} time steps{later}"
+            return starting(part, start, window), [note]
+    raise ValueError(
+        "variogram found no pair of complete samples. Choose another time or place with at=."
+    )
+
+
+def _first_step_held(selection: Selection, dims: Sequence[Hashable]) -> int | None:
+    """Return the first step, as ``steps_of`` counts, at which sampled sites hold data."""
+    count, steps = math.prod(len(selection.index[d]) for d in dims), steps_of(selection)
+    chosen = _sample(count, max(_MOST_VALUES // (int(steps.max()) + 1), 2))
+    first = replace(selection, components=selection.components[:1])
+    held = np.isfinite(first.latent_at(dims, chosen)[0])
+    found = (
+        steps[held.any(axis=1)]
+        if selection.geometry.revisited
+        else steps[chosen][held[0]]
+    )
+    return int(found.min()) if len(found) else None
 
 
 def _pair_search(selection: Selection, dims: Sequence[Hashable]) -> PairSearch:
