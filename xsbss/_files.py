@@ -1,5 +1,6 @@
 """Checking the names of files, and writing them so that a failure keeps the old file."""
 
+import errno
 import os
 import re
 import shutil
@@ -14,6 +15,11 @@ _FOREIGN = re.compile(
     r"\.(g?tiff?|geotiff|vrt|jp2|png|jpe?g|pdf|svg|gri?b[12]?|[ct]sv|txt|xlsx?|parquet"
     r"|(geo)?json|shp|gpkg|np[yz]|rds|rdata|zip|gz)"
 )
+
+#: The errors of a full disk, an exhausted quota and a limit on the size of files.
+_NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
+#: The bytes by which a failed file is grown to find out whether there is room.
+_PROBE = 2**24
 
 
 def is_zarr(path: Path) -> bool:
@@ -45,7 +51,8 @@ def check_name(path: Path) -> None:
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a temporary path to write to, which replaces ``path`` if no error is raised.
 
-    The caller may create a file or a folder there. A file never replaces a folder.
+    The caller may create a file or a folder there. A file never replaces a folder. If the
+    system refuses the write, the ``OSError`` names ``path`` and the cause.
     """
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
@@ -63,10 +70,28 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         else:
             os.replace(temporary, target)
         _sync(target.parent)
+    except (OSError, RuntimeError) as error:
+        if (cause := _why_unwritten(error, temporary)) is None:
+            raise
+        raise OSError(cause.errno, cause.strerror, os.fspath(path)) from error
     finally:
         if temporary.is_dir():
             shutil.rmtree(temporary)
         temporary.unlink(missing_ok=True)
+
+
+def _why_unwritten(error: Exception, temporary: Path) -> OSError | None:
+    """Return the system's reason why writing failed; None if the fault lay elsewhere."""
+    if isinstance(error, OSError) and error.errno in _NO_ROOM:
+        return error
+    # NetCDF reports a full disk as an "HDF error", so try to make the file grow.
+    try:
+        if not temporary.is_dir():
+            with temporary.open("ab") as file:
+                file.write(bytes(_PROBE))
+    except OSError as cause:
+        return cause
+    return None
 
 
 def _flush(path: Path) -> None:

@@ -1,19 +1,28 @@
 """The subcommands of ``xsbss``: fit, transform, fill, predict, info and demo."""
 
 import warnings
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import click
 import xarray as xr
 
 import xsbss
+from xsbss._cf.options import DataOptions
 from xsbss._checks import quoted
+from xsbss._cli.cf_output import latent_dataset, prediction_dataset
 from xsbss._cli.messages import as_option, concerning, show, warnings_last
-from xsbss._cli.options import PATH, fit_options, job_options, progress_option, recipe
+from xsbss._cli.options import (
+    PATH,
+    fit_options,
+    job_options,
+    progress_option,
+    recipe,
+    split_option,
+)
 from xsbss._cli.reading import find_files, opened
 from xsbss._cli.running import (
     Commands,
@@ -21,10 +30,9 @@ from xsbss._cli.running import (
     computing_on,
     history,
 )
+from xsbss._cli.selecting import selected
 from xsbss._cli.writing import (
     check_outputs,
-    latent_dataset,
-    prediction_dataset,
     write_all,
 )
 from xsbss._engine.blocks.axes import BlockSize
@@ -73,6 +81,7 @@ def main() -> None:
 @main.command()
 @click.argument("files", nargs=-1, required=True)
 @click.option("-o", "--output", type=PATH, help=_OUTPUT)
+@split_option
 @click.option("-m", "--model", "saved", type=PATH, help="Write the model here.")
 @click.option(
     "--diagnose", is_flag=True, help="Also check the model, which takes one more pass."
@@ -82,9 +91,11 @@ def main() -> None:
 def fit(
     files: Sequence[str],
     output: Path | None,
+    split: bool,
     saved: Path | None,
     diagnose: bool,
     weights: str | None,
+    sel: Sequence[tuple[str, str]],
     chunks: Mapping[str, int] | None,
     scheduler: str | None,
     overwrite: bool,
@@ -92,15 +103,19 @@ def fit(
 ) -> None:
     """Fit a model to FILES and print it.
 
-    The files may hold different variables or different times. Space and time are
+    The files may hold different variables, times or levels. Space and time are
     detected, and the printed summary shows what was found. On raw climate data, the
     usual options are --anomalies month --weights area.
     """
     parts = map(arguments.pop, ("anomalies", "harmonics", "detrend", "period"))
     arguments["anomalies"] = recipe(*parts)
-    paths = find_files(files)
+    if split and not output:
+        raise click.UsageError("--split lays out the latent fields, so it needs -o.")
+    # Joining and selecting need the names of the time and the other dimensions.
+    named = {x.name: arguments.get(x.name) for x in fields(DataOptions)}
+    paths, options = find_files(files), DataOptions(**cast(Any, named))
     check_outputs([p for p in (output, saved) if p], paths, overwrite=overwrite)
-    with _job(paths, chunks, scheduler, arguments["time"]) as ds:
+    with _job(paths, sel, chunks, scheduler, options) as ds:
         ds, arguments["weights"] = _weights(ds, weights)
         block = _block_to_diagnose(arguments) if diagnose else None
         model = ds.sbss.fit(**arguments)
@@ -108,7 +123,13 @@ def fit(
         if saved:
             results[saved] = model.to_dataset().assign_attrs(history=history())
         if output:
-            results[output] = latent_dataset(model.latent, ds, history())
+            results[output] = latent_dataset(
+                model.latent,
+                ds,
+                history(),
+                split=split,
+                time=result_of(model).record.time,
+            )
         write_all(results)
         _show(model)
         if diagnose:
@@ -119,11 +140,14 @@ def fit(
 @click.argument("saved", metavar="MODEL", type=PATH)
 @click.argument("files", nargs=-1, required=True)
 @click.option("-o", "--output", type=PATH, required=True, help=_OUTPUT)
+@split_option
 @job_options
 def transform(
     saved: Path,
     files: Sequence[str],
     output: Path,
+    split: bool,
+    sel: Sequence[tuple[str, str]],
     chunks: Mapping[str, int] | None,
     scheduler: str | None,
     overwrite: bool,
@@ -132,9 +156,15 @@ def transform(
     paths = find_files(files)
     check_outputs([output], [saved, *paths], overwrite=overwrite)
     result = _load(saved)
-    with _job(paths, chunks, scheduler, result.settings.data.time) as ds:
+    with _job(paths, sel, chunks, scheduler, result.settings.data) as ds:
         latent = xsbss.Model(result).transform(ds)
-        write_all({output: latent_dataset(latent, ds, history())})
+        write_all(
+            {
+                output: latent_dataset(
+                    latent, ds, history(), split=split, time=result.record.time
+                )
+            }
+        )
 
 
 @main.command()
@@ -172,6 +202,7 @@ def _krige(
     at: Path | None,
     output: Path,
     progress: bool | None,
+    sel: Sequence[tuple[str, str]],
     chunks: Mapping[str, int] | None,
     scheduler: str | None,
     overwrite: bool,
@@ -181,19 +212,19 @@ def _krige(
     check_outputs([output], [saved, *paths, *targets], overwrite=overwrite)
     result = _load(saved)
     with (
-        _job(paths, chunks, scheduler, result.settings.data.time) as ds,
+        _job(paths, sel, chunks, scheduler, result.settings.data) as ds,
         ExitStack() as stack,
     ):
         model = xsbss.Model(result, None, progress).with_data(ds)
+        frame, title = None, "Gaps filled by kriging"
         if at is None:
-            found, source, title = model.fill(), ds, "Gaps filled by kriging"
+            found = model.fill()
         else:
             with concerning(*paths, at):
-                frame = stack.enter_context(opened(targets, None, None))
+                frame = stack.enter_context(opened(targets, None, DataOptions()))
                 found, title = model.predict(frame), "Predicted by kriging"
-            source = frame.assign_attrs(history=ds.attrs.get("history", ""))
         with local_bar(Progress(progress, "Kriging")):
-            write_all({output: prediction_dataset(found, source, title, history())})
+            write_all({output: prediction_dataset(found, ds, frame, title, history())})
         show(repr(found))
 
 
@@ -217,11 +248,12 @@ def demo() -> None:
 @contextmanager
 def _job(
     paths: Sequence[Path],
+    sel: Sequence[tuple[str, str]],
     chunks: Mapping[str, int] | None,
     scheduler: str | None,
-    time: Hashable | None,
+    options: DataOptions,
 ) -> Iterator[xr.Dataset]:
-    """Yield the files as one Dataset, for the length of a command's work.
+    """Yield the selected part of the files as one Dataset, for the length of a command's work.
 
     Meanwhile work runs on the chosen scheduler, warnings are held back, errors name the
     files, and SIGTERM cleans up.
@@ -231,9 +263,9 @@ def _job(
         warnings_last(),
         concerning(*paths),
         computing_on(scheduler),
-        opened(paths, chunks, time) as ds,
+        opened(paths, chunks, options) as ds,
     ):
-        yield ds
+        yield selected(ds, sel, options)
 
 
 def _block_to_diagnose(arguments: dict[str, Any]) -> BlockSize | None:

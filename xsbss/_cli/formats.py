@@ -8,6 +8,7 @@ from typing import Any
 import click
 import xarray as xr
 
+from xsbss._cf.attributes import attribute, holds_dates
 from xsbss._cf.values.decoding import in_chunks
 from xsbss._cli.messages import concerning, failure
 from xsbss._files import is_zarr, require_zarr
@@ -132,7 +133,22 @@ def _opened(
         parts = [
             xr.open_dataset(source, engine=engine, decode_timedelta=False, **options)
         ]
+    for part in parts:
+        _decode_climatological_bounds(part)
     return list(parts if chunks else map(_lazy, parts))
+
+
+def _decode_climatological_bounds(ds: xr.Dataset) -> None:
+    """Decode in place the bounds that xarray leaves as numbers in their times' units.
+
+    Each file may count them from a date of its own (CF, section 7.4).
+    """
+    for times in list(filter(holds_dates, ds.variables.values())):
+        name = attribute(times, "climatology")
+        if name in ds.variables and ds[name].dtype.kind in "iuf":
+            attrs = {k: v for k in ("units", "calendar") if (v := attribute(times, k))}
+            bounds = ds[name].assign_attrs(attrs).variable
+            ds[name] = xr.decode_cf(xr.Dataset({name: bounds})).variables[name]
 
 
 def _lazy(ds: xr.Dataset) -> xr.Dataset:

@@ -20,8 +20,8 @@ PATH = click.Path(path_type=Path)
 
 def _names(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> object:
     """Parse repeated or comma-separated names: "none" gives ``()``, and no names None."""
-    names = [name.strip() for text in texts for name in text.split(",")]
-    return () if names == ["none"] else names or None
+    names = tuple(name.strip() for text in texts for name in text.split(","))
+    return () if names == ("none",) else names or None
 
 
 def _time(_: click.Context, __: click.Parameter, text: str | None) -> object:
@@ -51,6 +51,18 @@ def _sizes(_: click.Context, option: click.Parameter, text: str | None) -> objec
         raise click.ClickException(
             f"Cannot read --{option.name} {text!r}. Write it as time=120,lat=90."
         ) from None
+
+
+def _choices(
+    _: click.Context, __: click.Parameter, texts: tuple[str, ...]
+) -> list[tuple[str, str]]:
+    """Split each ``--sel`` into the coordinate's name and the text of its labels."""
+    if bad := [text for text in texts if "=" not in text]:
+        raise click.ClickException(
+            f"Cannot read --sel {bad[0]!r}. Write it as level=500, level=500,850 or "
+            "time=1991/2020."
+        )
+    return [(name.strip(), x.strip()) for name, x in (t.split("=", 1) for t in texts)]
 
 
 def _number(text: str) -> float:
@@ -108,6 +120,13 @@ progress_option = click.option(
     "--progress/--no-progress",
     default=None,
     help="Show a progress bar. By default, for long work in a terminal.",
+)
+
+split_option = click.option(
+    "--split",
+    is_flag=True,
+    help="Write one variable for each component, with time first, as cdo needs. "
+    "By default there is one variable, latent(component, ...).",
 )
 
 #: An option for each argument of ``ds.sbss.fit``, passed under that argument's name;
@@ -170,6 +189,14 @@ fit_options = _together(
 
 #: The options of every command that reads data and writes results.
 job_options = _together(
+    click.option(
+        "--sel",
+        multiple=True,
+        callback=_choices,
+        metavar="NAME=LABELS",
+        help="Read only a part of FILES: level=500, level=500,850 or time=1991/2020. "
+        "Repeat it for several coordinates.",
+    ),
     click.option(
         "--chunks",
         callback=_sizes,
