@@ -13,7 +13,12 @@ import xsbss
 ARGUMENTS = list(inspect.signature(xr.Dataset().sbss.fit).parameters)
 START = re.compile(rf"\b(ds[.\[]|({'|'.join(ARGUMENTS)})=(?=[^\s,.;)]))")
 JOINED = re.compile(r",? and (pass )?")
-COMPARISONS = {ast.NotEq: operator.ne, ast.Lt: operator.lt, ast.LtE: operator.le}
+COMPARISONS = {
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+}
 
 
 def statement_at(text):

@@ -149,6 +149,17 @@ CASES = {
     ),
     "a column z": (lambda: table(z=RNG.random(120)), {}),
     "a column year": (lambda: table(year=np.arange(120) % 4 + 2000), {}),
+    "profiles": (
+        lambda: (
+            table(time=np.arange(120) // 60, depth=np.arange(120.0) % 6)
+            .assign(
+                x=("index", np.arange(120) // 6 % 10 / 9),
+                y=("index", np.arange(120) // 6 % 3 / 9),
+            )
+            .rename(x="lon", y="lat")
+        ),
+        {},
+    ),
     "a moving nest": (nest, {}),
     "a wrap at sites": (stations, {"periodic": "site"}),
     "no dates": (lambda: cube().drop_vars("time"), {"anomalies": "month"}),

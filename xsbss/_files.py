@@ -1,6 +1,5 @@
 """Checking the names of files, and writing them so that a failure keeps the old file."""
 
-import errno
 import os
 import re
 import shutil
@@ -16,8 +15,6 @@ _FOREIGN = re.compile(
     r"|(geo)?json|shp|gpkg|np[yz]|rds|rdata|zip|gz)"
 )
 
-#: The errors of a full disk, an exhausted quota and a limit on the size of files.
-_NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 #: The bytes by which a failed file is grown to find out whether there is room.
 _PROBE = 2**24
 
@@ -51,8 +48,7 @@ def check_name(path: Path) -> None:
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a temporary path to write to, which replaces ``path`` if no error is raised.
 
-    The caller may create a file or a folder there. A file never replaces a folder. If the
-    system refuses the write, the ``OSError`` names ``path`` and the cause.
+    The caller may create a file or a folder there. A file never replaces a folder.
     """
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
@@ -70,28 +66,31 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         else:
             os.replace(temporary, target)
         _sync(target.parent)
-    except (OSError, RuntimeError) as error:
-        if (cause := _why_unwritten(error, temporary)) is None:
-            raise
-        raise OSError(cause.errno, cause.strerror, os.fspath(path)) from error
     finally:
         if temporary.is_dir():
             shutil.rmtree(temporary)
         temporary.unlink(missing_ok=True)
 
 
-def _why_unwritten(error: Exception, temporary: Path) -> OSError | None:
-    """Return the system's reason why writing failed; None if the fault lay elsewhere."""
-    if isinstance(error, OSError) and error.errno in _NO_ROOM:
-        return error
-    # NetCDF reports a full disk as an "HDF error", so try to make the file grow.
+@contextmanager
+def naming_the_cause(temporary: Path, path: str | os.PathLike[str]) -> Iterator[None]:
+    """Turn a failure to write ``temporary`` into an ``OSError`` that names ``path``.
+
+    NetCDF reports a full disk as a mere "HDF error". So the file is made to grow, and if
+    the system refuses that too, its reason is taken for the cause.
+    """
     try:
-        if not temporary.is_dir():
-            with temporary.open("ab") as file:
-                file.write(bytes(_PROBE))
-    except OSError as cause:
-        return cause
-    return None
+        try:
+            yield
+        except (OSError, RuntimeError):
+            if not temporary.is_dir():
+                with temporary.open("ab") as file:
+                    file.write(bytes(_PROBE))
+            raise
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from error
 
 
 def _flush(path: Path) -> None:

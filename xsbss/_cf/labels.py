@@ -1,4 +1,4 @@
-"""Drop the attributes of the input that would be untrue of a result."""
+"""Choose the attributes of a result, and drop those of the input that would be untrue."""
 
 import re
 from collections.abc import Collection, Hashable, Mapping
@@ -22,6 +22,12 @@ _RANGES = (
 )
 #: Attributes that list a quantity's codes for missing data, which have become NaN.
 _CODES = ("flag_values", "flag_meanings")
+
+#: The attributes of a longitude and a latitude (CF, sections 4.1 and 4.2).
+ON_GLOBE = {
+    "lon": {"standard_name": "longitude", "units": "degrees_east"},
+    "lat": {"standard_name": "latitude", "units": "degrees_north"},
+}
 
 #: Attributes that name other variables.
 POINTERS = (

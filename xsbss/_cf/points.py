@@ -11,13 +11,9 @@ import numpy as np
 import xarray as xr
 
 from xsbss._cf.inventory import Inventory
+from xsbss._cf.labels import ON_GLOBE
 from xsbss._cf.options import DataOptions
 from xsbss._messages import Message
-
-_ON_GLOBE = {
-    "lon": {"standard_name": "longitude", "units": "degrees_east"},
-    "lat": {"standard_name": "latitude", "units": "degrees_north"},
-}
 
 
 def holds_geometries(variable: xr.Variable) -> bool:
@@ -31,16 +27,22 @@ def holds_geometries(variable: xr.Variable) -> bool:
 def with_points_located(ds: xr.Dataset) -> xr.Dataset:
     """Add the coordinates of a variable of points, unless its sites already have some.
 
-    They are lon and lat if the CRS is geographic, and otherwise x and y.
+    They are lon and lat if the CRS is geographic, and otherwise x and y. All geometries
+    become text, which NetCDF can hold.
     """
-    for name, variable in ds.variables.items():
-        if not holds_geometries(variable):
+    held = {name: x for name, x in ds.variables.items() if holds_geometries(x)}
+    systems = {
+        x: getattr(ds.xindexes.get(x) or held[x].data, "crs", None) for x in held
+    }
+    for name, variable in held.items():
+        attrs = {k: str(v) if k == "crs" else v for k, v in variable.attrs.items()}
+        text = {name: (variable.dims, variable.values.astype(str), attrs)}
+        assign = xr.Dataset.assign_coords if name in ds.coords else xr.Dataset.assign
+        ds = assign(ds.drop_vars([name]), text)
+    for name, variable in held.items():
+        if {x.geom_type for x in variable.values if x is not None} != {"Point"}:
             continue
-        points = variable.values
-        if {x.geom_type for x in points if x is not None} != {"Point"}:
-            continue
-        crs = getattr(ds.xindexes.get(name) or variable.data, "crs", None)
-        coords = _coordinates(variable, crs)
+        coords = _coordinates(variable, systems[name])
         located = Inventory(ds, DataOptions()).is_located(variable.dims)
         if not located and not coords.keys() & ds.variables.keys():
             _refuse_missing(name, variable)
@@ -55,7 +57,7 @@ def _coordinates(points: xr.Variable, crs: Any) -> dict[Hashable, xr.Variable]:
     labels: dict[str, dict[str, str]] = {"x": {}, "y": {}}
     mapping: dict[Hashable, xr.Variable] = {}
     if crs is not None and crs.is_geographic:
-        labels = _ON_GLOBE
+        labels = ON_GLOBE
     elif crs is not None:
         units = {"units": crs.axis_info[0].unit_name.replace("metre", "m")}
         labels = {

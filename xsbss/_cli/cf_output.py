@@ -1,5 +1,6 @@
 """Lay out results as CF Datasets, with the bounds, grid mapping and mesh of their input."""
 
+import re
 from collections.abc import Hashable, Sequence
 
 import xarray as xr
@@ -7,12 +8,16 @@ import xarray as xr
 import xsbss
 from xsbss._cf.attributes import attribute, holds_dates, named_in
 from xsbss._cf.inventory import Inventory
-from xsbss._cf.labels import self_contained
+from xsbss._cf.labels import ON_GLOBE, self_contained
 from xsbss._cf.options import DataOptions
+from xsbss._cf.space.locations import MOST_LATITUDE, MOST_LONGITUDE
 from xsbss._cf.tidy import tidied
+from xsbss._cf.time.timestamps import bounds_name, shifts_name
 from xsbss._cf.ugrid import Mesh, is_mesh_pointer, meshes_of
 from xsbss._prediction.result import Prediction
 from xsbss._results.labels import as_written
+
+_CF = "CF-1.11"
 
 
 def latent_dataset(
@@ -31,7 +36,11 @@ def latent_dataset(
     ds = latent.assign_attrs(units="1").to_dataset().copy()
     ds["component"].attrs["long_name"] = "component, strongest first"
     if split:
-        ds = _split(ds, time)
+        # The file holds the time bounds themselves, and cdo has no place for their stand-in.
+        bounded = [
+            x for x in source.variables if bounds_name(source, x) in source.variables
+        ]
+        ds = _split(ds.drop_vars([*map(shifts_name, bounded)], errors="ignore"), time)
     return _as_cf(ds, [tidied(source)], "Latent fields", _added_to(source, history))
 
 
@@ -92,12 +101,13 @@ def _as_cf(
                 [x for x in named_in(variable, "grid_mapping") if x in ds.coords]
             )
     ds.attrs = {
-        "Conventions": "CF-1.11",
+        "Conventions": _CF,
         "title": title,
         "source": f"xsbss {xsbss.__version__}",
         "history": history,
     }
     ds.attrs |= _feature_type(ds, sources[0])
+    _describe_coordinates(ds)
     for source in sources:
         _add_bounds(ds, source)
     for name, variable in ds.variables.items():
@@ -110,7 +120,48 @@ def _as_cf(
             ds.variables[times.attrs["climatology"]].encoding = dict(times.encoding)
     for mesh in (x for source in sources for x in meshes_of(source)):
         ds = _with_mesh(ds, fields, mesh)
+    for name in {*ds.data_vars} - {
+        *fields
+    }:  # Or xarray lists coordinates on bounds too.
+        ds.variables[name].encoding["coordinates"] = None
     return ds
+
+
+def _describe_coordinates(ds: xr.Dataset) -> None:
+    """Name in place, as CF asks, the coordinates that the input left without names."""
+    inventory = Inventory(ds, DataOptions())
+    roles = list(inventory.roles.values())
+    mapped = any("grid_mapping" in x.attrs for x in ds.variables.values())
+    for name, variable in ds.coords.variables.items():
+        entry, attrs = inventory[name], variable.attrs
+        attrs.pop("actual_range", None)  # It need not hold for a selection.
+        role = entry.role if roles.count(entry.role) == 1 else ""
+        if (
+            role in ("x", "y")
+            and mapped
+            and inventory.is_geographic(inventory.fields[0].name)
+        ):
+            role = {"x": "lon", "y": "lat"}[role]
+        own: dict[str, str] = {}
+        if role in ON_GLOBE and not entry.units.radians:
+            most = MOST_LONGITUDE if role == "lon" else MOST_LATITUDE
+            own = {} if (abs(variable) > most).any() else ON_GLOBE[role]
+        elif role in ("x", "y") and mapped:
+            own = {"standard_name": f"projection_{role}_coordinate"}
+            own |= {"units": "m"} if any(map(_is_in_metres, ds.values())) else {}
+        elif role == "time" and (
+            holds_dates(variable) or " since " in entry.units.text
+        ):
+            own = {"standard_name": "time"}
+        variable.attrs = attrs | {k: v for k, v in own.items() if k not in attrs}
+        if "standard_name" not in variable.attrs:
+            variable.attrs.setdefault("long_name", str(name))
+
+
+def _is_in_metres(mapping: xr.DataArray) -> bool:
+    """Whether the last unit in a grid mapping's WKT, which is that of x and y, is the metre."""
+    units = re.findall(r'UNIT\["([^"]*)"', str(mapping.attrs.get("crs_wkt", "")))
+    return units[-1:] == ["metre"]
 
 
 def _add_bounds(ds: xr.Dataset, source: xr.Dataset) -> None:
@@ -157,7 +208,7 @@ def _with_mesh(ds: xr.Dataset, fields: Sequence[Hashable], mesh: Mesh) -> xr.Dat
     topology.update({key: " ".join(names) for key, names in mesh.pointers.items()})
     for name in fields:
         ds.variables[name].attrs.update(mesh=mesh.name, location=lying[0])
-    return ds
+    return ds.assign_attrs(Conventions=f"{_CF} UGRID-1.0")
 
 
 def _feature_type(ds: xr.Dataset, source: xr.Dataset) -> dict[str, str]:

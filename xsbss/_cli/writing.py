@@ -17,7 +17,14 @@ import xarray as xr
 
 from xsbss._cli.messages import concerning, failure
 from xsbss._engine.execute import cluster_client
-from xsbss._files import check_name, is_zarr, replacing, require_zarr, wants_zarr
+from xsbss._files import (
+    check_name,
+    is_zarr,
+    naming_the_cause,
+    replacing,
+    require_zarr,
+    wants_zarr,
+)
 from xsbss._results.model_file import write
 
 
@@ -57,7 +64,9 @@ def write_all(results: Mapping[Path, xr.Dataset]) -> None:
     with ExitStack() as renames:
         for path, ds in results.items():
             try:
-                _write(ds, renames.enter_context(replacing(path)), wants_zarr(path))
+                temporary = renames.enter_context(replacing(path))
+                with naming_the_cause(temporary, path):
+                    _write(ds, temporary, wants_zarr(path))
             except OSError as error:
                 raise failure([path], error.strerror or str(error)) from error
             except RuntimeError as error:  # NetCDF does not say which file failed.

@@ -40,6 +40,13 @@ class Subspace:
             places = radius * np.concatenate(turns, axis=-1)
         return places / self.unit
 
+    def spread(self, points: Points) -> float:
+        """Return the root mean variance of the sites along this group's coordinates."""
+        places = self.embed(points)
+        return float(
+            np.sqrt((places - places[0]).var(axis=0).sum() / len(self.columns))
+        )
+
     def in_spacings(self, own: Points) -> Subspace:
         """Return a copy whose unit is the sites' spacing, given this group's coordinates."""
         return replace(self, unit=Geometry.of_sites(own, self.metric).spacing() or 1.0)

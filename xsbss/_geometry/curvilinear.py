@@ -7,20 +7,24 @@ is NaN, such as land that an ocean model skips.
 import numpy as np
 from scipy import ndimage
 
+from xsbss._geometry.axis import Axis
 from xsbss._typing import Floats, Ints
 
 
-def cell_steps(centres: Floats, axis: int, positions: Ints | None = None) -> Floats:
+def cell_steps(centres: Floats, axis: int, lattice: Axis | None = None) -> Floats:
     """Return each cell's vector from one side to the other along an axis, like ``centres``.
 
     It is the mean step to the cell's two neighbours. A cell with neither takes the
-    vector of the nearest cell that has one. ``positions`` are the lattice positions of
-    the axis's entries, if some were left out.
+    vector of the nearest cell that has one. The ``lattice`` says whether the axis wraps,
+    and which of its entries were left out.
     """
-    steps = np.diff(np.moveaxis(centres, axis, 0), axis=0)
-    if positions is not None:
-        steps = steps / np.diff(positions)[:, None, None]
-    padded = np.pad(steps, [(1, 1), (0, 0), (0, 0)], constant_values=np.nan)
+    lines = np.moveaxis(centres, axis, 0)
+    steps = np.diff(lines, axis=0)
+    if lattice is not None:
+        steps = steps / np.diff(lattice.positions)[:, None, None]
+    wraps = lattice is not None and lattice.period == lattice.extent
+    closing = (lines[:1] - lines[-1:]) * (1 if wraps else np.nan)
+    padded = np.concatenate([closing, steps, closing])
     before, after = padded[:-1], padded[1:]
     mean = (np.fmin(before, after) + np.fmax(before, after)) / 2  # These skip NaN.
     mean = np.moveaxis(mean, 0, axis)

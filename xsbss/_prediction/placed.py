@@ -74,7 +74,7 @@ class PlacedField:
         """The straight-line metric in which the sites are kriged.
 
         If the coordinates have no common unit, each is measured in its own site spacing.
-        So is a depth on the globe, since fields change far faster downwards than along.
+        A depth on the globe is stretched until the sites spread as far down as along.
         """
         geometry, locations = self.field.geometry, self.locations
         angles = tuple(i for i, x in enumerate(locations) if x.role in ("lon", "lat"))
@@ -85,9 +85,14 @@ class PlacedField:
             for i, x in enumerate(locations)
             if i not in angles
         ]
-        if not (
-            geometry.no_distance or isinstance(geometry.metric, GreatCircleAndVertical)
-        ):
+        if isinstance(geometry.metric, GreatCircleAndVertical):
+            along, down = (x.spread(geometry.points) for x in subspaces)
+            subspaces[1] = replace(
+                subspaces[1], unit=down / along if down * along else 1.0
+            )
+            units = "km along the ground" if along else locations[2].units
+            return Chords(units=units, subspaces=tuple(subspaces))
+        if not geometry.no_distance:
             return Chords(units=geometry.metric.units, subspaces=tuple(subspaces))
         spaced = []
         for subspace in subspaces:

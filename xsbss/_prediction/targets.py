@@ -83,6 +83,8 @@ def _as_frame(at: object) -> tuple[xr.Dataset, list[Hashable]]:
         frame = at.coords.to_dataset()
         bare = {d: np.arange(n) for d, n in at.sizes.items() if d not in frame.dims}
         return tidied(frame.assign_coords(bare)), []
+    if isinstance(at, pd.Series):  # Such as a column of points.
+        at = at.to_frame(at.name or "geometry")
     if isinstance(at, pd.DataFrame):
         # Each row is a point, so a MultiIndex must not become a grid.
         at = (at.reset_index() if at.index.nlevels > 1 else at).to_xarray()

@@ -13,7 +13,14 @@ from typing import Any, TypeVar
 import xarray as xr
 
 from xsbss._checks import warn
-from xsbss._files import check_name, is_zarr, replacing, require_zarr, wants_zarr
+from xsbss._files import (
+    check_name,
+    is_zarr,
+    naming_the_cause,
+    replacing,
+    require_zarr,
+    wants_zarr,
+)
 
 Result = TypeVar("Result")
 
@@ -40,7 +47,7 @@ def save(ds: xr.Dataset, path: str | os.PathLike[str]) -> None:
         raise IsADirectoryError(
             f"{os.fspath(path)!r} is a folder, and is not replaced. Choose another name."
         )
-    with replacing(path) as temporary:
+    with replacing(path) as temporary, naming_the_cause(temporary, path):
         write(ds, temporary, as_zarr=wants_zarr(target))
 
 

@@ -75,9 +75,7 @@ def _curvilinear_areas(
     """Return the area of the parallelogram that each cell's two steps span, in km²."""
     geometry = space.geometry
     centres = GreatCircle().embed([x.values for x in geometry.coordinates])
-    down, across = (
-        cell_steps(centres, i, x.positions) for i, x in enumerate(geometry.axes)
-    )
+    down, across = (cell_steps(centres, i, x) for i, x in enumerate(geometry.axes))
     areas = np.zeros([inventory.sizes[dim] for dim in layout.space])
     cells = np.ix_(*(space.grid[dim].order for dim in layout.space))
     areas[cells] = np.linalg.norm(np.cross(down, across), axis=-1)
