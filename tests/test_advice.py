@@ -122,7 +122,7 @@ CASES = {
         ),
         {},
     ),
-    "a missing time": (lambda: moved(cube(), "time", 3, np.datetime64("NaT")), {}),
+    "a missing time": (lambda: moved(cube(), "time", 3, np.datetime64("NaT", "s")), {}),
     "times as words": (
         lambda: cube().assign_coords(time=[f"t{i}" for i in range(60)]),
         {},

@@ -150,7 +150,7 @@ def test_bounds_that_are_no_cells_of_these_times_are_ignored(kind):
     elif kind == "running totals":
         bounds[:, 0] = bounds[0, 0]
     else:
-        bounds[5] = np.datetime64("NaT")
+        bounds[5] = np.datetime64("NaT", "s")
     assert_same_model(*(x.sbss.fit(anomalies="season") for x in (ds, bare(ds))))
 
 

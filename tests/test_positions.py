@@ -43,6 +43,14 @@ def test_true_positions_beat_nominal_axes(held):
     assert "from geolon, geolat" in repr(model)
 
 
+def test_two_sets_of_true_positions_ask_which():
+    ds = mom().rename(geolon="TLONG", geolat="TLAT")
+    ds = ds.assign_coords(ULONG=ds["TLONG"].variable + 2, ULAT=ds["TLAT"].variable + 1)
+    assert "nominal axes 'xh', 'yh'. 'TLONG', 'ULONG' could each" in said(ds.sbss.fit)
+    ds["v1"].encoding["coordinates"] = "ULONG ULAT"
+    assert "from ULONG, ULAT" in repr(ds.sbss.fit())
+
+
 def test_targets_on_nominal_axes_are_moved_to_their_true_positions():
     ds = mom()
     model = ds.sbss.fit()

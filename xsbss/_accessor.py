@@ -73,7 +73,8 @@ class DatasetAccessor:
             The time dimension, the time variable of a list of observations, or False
             for none.
         coords : list of str, optional
-            The variables that locate the sites, x or longitude first.
+            The variables that locate the sites, x or longitude first, and any depth or
+            height last.
         distance : {"great_circle", "euclidean"}, optional
             "great_circle" is in km, and is the default on longitude and latitude.
             "euclidean" is in the coordinates' units, or in cells if there are no

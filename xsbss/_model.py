@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, Literal
 
+import pandas as pd
 import xarray as xr
 
 from xsbss._cf.tidy import tidied
@@ -278,18 +279,20 @@ class Model:
         )
         return labelled_variogram(select(whole, at), max_distance, max_lag)
 
-    def predict(self, at: xr.Dataset | xr.DataArray | Mapping[Any, Any]) -> Prediction:
+    def predict(
+        self, at: xr.Dataset | xr.DataArray | pd.DataFrame | Mapping[Any, Any]
+    ) -> Prediction:
         """Predict the variables at other places or times, by kriging each latent field.
 
         The covariances are fitted on the first call. The result is lazy if the data are.
 
         Parameters
         ----------
-        at : xarray.Dataset, xarray.DataArray or dict
+        at : xarray.Dataset, xarray.DataArray, pandas.DataFrame or dict
             The coordinates to predict at, under the data's names and in their units.
             Plain lists span a grid, and coordinates that share one dimension are a
-            list of points. If the times or the places are left out, the data's own
-            are used.
+            list of points, as are the rows of a DataFrame. If the times or the places
+            are left out, the data's own are used.
 
         Returns
         -------

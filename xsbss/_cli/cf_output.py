@@ -135,6 +135,11 @@ def _describe_coordinates(ds: xr.Dataset) -> None:
     for name, variable in ds.coords.variables.items():
         entry, attrs = inventory[name], variable.attrs
         attrs.pop("actual_range", None)  # It need not hold for a selection.
+        # Identifiers, and times that xarray cannot decode, are written as they were.
+        if "cf_role" in attrs or (
+            " since " in entry.units.text and not holds_dates(variable)
+        ):
+            continue
         role = entry.role if roles.count(entry.role) == 1 else ""
         if (
             role in ("x", "y")
@@ -149,9 +154,7 @@ def _describe_coordinates(ds: xr.Dataset) -> None:
         elif role in ("x", "y") and mapped:
             own = {"standard_name": f"projection_{role}_coordinate"}
             own |= {"units": "m"} if any(map(_is_in_metres, ds.values())) else {}
-        elif role == "time" and (
-            holds_dates(variable) or " since " in entry.units.text
-        ):
+        elif role == "time" and holds_dates(variable):
             own = {"standard_name": "time"}
         variable.attrs = attrs | {k: v for k, v in own.items() if k not in attrs}
         if "standard_name" not in variable.attrs:

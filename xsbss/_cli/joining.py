@@ -5,14 +5,14 @@ any levels, and then the records are merged.
 """
 
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from typing import Any
 
 import xarray as xr
 
 from xsbss._cf.attributes import attribute, holds_dates, named_in
 from xsbss._cf.bookkeeping import describes_the_grid
-from xsbss._cf.inventory import Inventory
+from xsbss._cf.inventory import Entry, Inventory
 from xsbss._cf.labels import POINTERS, without_storage
 from xsbss._cf.options import DataOptions
 from xsbss._cf.time.dates import as_dates, dates_like, shifted
@@ -76,7 +76,8 @@ def _joined(
     ]
     if level not in layers[0].dims:
         time, _ = _time_of(layers[0], options.time)
-        layers = [_with_dimension(x, level, after=time) for x in layers]
+        fixed = _of_the_grid(layers)
+        layers = [_with_dimension(x, level, fixed, after=time) for x in layers]
     return _concatenated(layers, level)
 
 
@@ -99,7 +100,7 @@ def _level_between(parts: list[xr.Dataset], options: DataOptions) -> Hashable | 
     ]
     if not differing:
         return None
-    dated = [_with_time_dimension(part) for part in parts]
+    dated = [_with_time_dimension(part, ()) for part in parts]
     dim, times = _time_of(dated[0], options.time)
     if dim is not None and not {*named} & {*differing}:
         starts = [_start(x.variables[times]) for x in dated] if times else []
@@ -117,7 +118,8 @@ def _along_time(parts: list[xr.Dataset], time: Hashable | None) -> xr.Dataset:
     """Join files of the same variables and levels, in order of time."""
     if len(parts) == 1:
         return parts[0]
-    parts = [_with_time_dimension(part) for part in parts]
+    fixed = _of_the_grid(parts) if _scalar_times(parts[0]) else set()
+    parts = [_with_time_dimension(part, fixed) for part in parts]
     first = parts[0]
     dim, times = _time_of(first, time)
     if times is not None:
@@ -181,27 +183,42 @@ def _each_masked(parts: list[xr.Dataset], dim: Hashable) -> list[xr.Dataset]:
     return parts
 
 
-def _with_time_dimension(ds: xr.Dataset) -> xr.Dataset:
-    """Turn a file's scalar time into a dimension of length 1, for concatenation."""
+def _of_the_grid(parts: list[xr.Dataset]) -> set[Hashable]:
+    """Return the bounds, grid mappings, meshes and the like that all the files share."""
+    first, inventory = parts[0], _inventory(parts[0])
+    names = {x for mesh in meshes_of(first) for x in mesh.parts} | {*inventory.roles}
+    names |= {x.name for x in inventory.entries.values() if describes_the_grid(x.kind)}
+    return {
+        name
+        for name in names & {*first.data_vars}
+        if all(first.variables[name].equals(x.variables.get(name)) for x in parts[1:])
+    }
+
+
+def _scalar_times(ds: xr.Dataset) -> list[Entry]:
+    """Return a file's times if all are scalars, and otherwise none."""
     times = [entry for entry in _inventory(ds).coordinates if entry.role == "time"]
-    if not times or any(entry.dims for entry in times):
+    return [] if any(entry.dims for entry in times) else times
+
+
+def _with_time_dimension(ds: xr.Dataset, fixed: Collection[Hashable]) -> xr.Dataset:
+    """Turn a file's scalar time into a dimension, as :func:`_with_dimension` does."""
+    if not (times := _scalar_times(ds)):
         return ds
     main = max(times, key=lambda x: attribute(x.variable, "standard_name") == "time")
     others = [entry.name for entry in times if entry is not main]
-    return _with_dimension(ds.drop_vars(others), main.name)
+    return _with_dimension(ds.drop_vars(others), main.name, fixed)
 
 
 def _with_dimension(
-    ds: xr.Dataset, name: Hashable, after: Hashable = None
+    ds: xr.Dataset, name: Hashable, fixed: Collection[Hashable], after: Hashable = None
 ) -> xr.Dataset:
-    """Turn a scalar into a dimension of length 1, which all but the grid's variables get.
+    """Turn a scalar into a dimension of length 1, of all data variables but the ``fixed``.
 
     The new dimension comes first, or second in variables that start with ``after``.
     """
-    scalar, inventory = ds.variables[name], _inventory(ds)
+    scalar = ds.variables[name]
     own = [x for key in ("bounds", "climatology") for x in named_in(scalar, key)]
-    fixed = {x for mesh in meshes_of(ds) for x in mesh.parts} | {*inventory.roles}
-    fixed |= {x.name for x in inventory.entries.values() if describes_the_grid(x.kind)}
 
     def expanded(variable: xr.Variable) -> xr.Variable:
         at = int(variable.dims[:1] == (after,))
@@ -211,7 +228,7 @@ def _with_dimension(
         wider.encoding = variable.encoding
         return wider
 
-    changing = [x for x in ds.variables if x in own or x in {*ds.data_vars} - fixed]
+    changing = [x for x in ds.variables if x in own or x in {*ds.data_vars} - {*fixed}]
     fields = {x: expanded(ds.variables[x]) for x in changing if x != name}
     return ds.drop_vars([name]).assign(fields).assign_coords({name: expanded(scalar)})
 

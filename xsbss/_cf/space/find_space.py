@@ -8,7 +8,7 @@ from xsbss._cf.attributes import attribute
 from xsbss._cf.inventory import Entry, Inventory
 from xsbss._cf.space.positions import are_nominal, never_vary
 from xsbss._cf.values.variables import require
-from xsbss._checks import quoted
+from xsbss._checks import quoted, warn
 from xsbss._messages import Message
 
 #: The pairs of roles that can locate sites, in order of preference. The order is
@@ -93,7 +93,15 @@ def _true_positions(
     lons, lats = ([x for x in cells if x.role == role] for role in ("lon", "lat"))
     if not (lons and lats and are_nominal(axes, (lons[0], lats[0]))):
         return names
-    lon, lat = (_best(inventory, cells, role, declared) for role in ("lon", "lat"))
+    try:
+        lon, lat = (_best(inventory, cells, role, declared) for role in ("lon", "lat"))
+    except ValueError as tie:
+        # Shifts and lags need no positions, so the fit can go on.
+        warn(
+            f"Distances are measured along the nominal axes {quoted(names)}. "
+            + tie.args[0]
+        )
+        return names
     return lon + lat
 
 
