@@ -206,7 +206,7 @@ def test_files_of_one_time_keep_their_grids_variables_without_time():
     ds["lat"].attrs["bounds"] = "lat_bnds"
     ds["crs"] = (), 0, {"grid_mapping_name": "latitude_longitude"}
     ds["v1"].attrs["grid_mapping"] = "crs"
-    ds["thkcello"] = 2 + ds["v2"].drop_attrs() ** 2  # Of the grid, but changing.
+    ds["thkcello"] = 2 + ds["v2"].variable ** 2  # Of the grid, but changing.
     for i in range(8):
         ds.isel(time=i).to_netcdf(
             f"in{i}.nc", encoding={"time": {"units": "hours since 2000-01-01"}}

@@ -139,6 +139,12 @@ def test_wild_values_are_located_and_the_advice_masks_just_them(sign, side, lazy
     assert counts == [5998, 6000]
 
 
+def test_extremes_that_the_other_values_lead_up_to_are_not_wild():
+    ds = on({"time": 200, "y": 20, "x": 20})
+    ds["a"][100, :, 7] = 8 * 1.25 ** np.arange(20)  # A storm.
+    assert not said(ds.sbss.fit)
+
+
 def test_a_wild_value_is_located_in_a_pool_of_stations():
     ds = xr.concat([stations(), stations() * 0.9], pd.Index(["r1", "r2"], name="run"))
     ds["v1"][1, 7, 4] = 500

@@ -58,7 +58,7 @@ def test_targets_on_nominal_axes_are_moved_to_their_true_positions():
     np.testing.assert_array_equal(
         found.mean["v1"], ds["v1"].sel(xh=[8, 20], yh=[72, 74])
     )
-    between = model.predict({"xh": [10.0], "yh": [73.0]}).mean["geolon"]
+    between = model.predict({"xh": [370.0], "yh": [73.0]}).mean["geolon"]
     assert between.item() == pytest.approx(17, abs=0.1)
 
 
@@ -110,7 +110,6 @@ def cells_drawn(ds):
     return np.array([path.vertices for path in mesh.get_paths()])[painted]
 
 
-@pytest.mark.filterwarnings("ignore:.*are missing at some cells")
 @pytest.mark.parametrize(
     "placeholder", [(0, 0), (-1, -1), (-999, -999), (80, -90), (np.nan,) * 2]
 )
@@ -123,6 +122,7 @@ def test_land_without_positions_leaves_the_sea_as_it_is(placeholder, figures):
     model = ds.sbss.fit(kernels=RINGS)
     assert_same_model(model, true.sbss.fit(kernels=RINGS))
     np.testing.assert_array_equal(model.predict(ds).mean["v1"], ds["v1"])
+    assert "are missing at some cells that hold data" in said(ds.fillna(1).sbss.fit)
 
 
 def band():
@@ -317,6 +317,11 @@ def test_other_columns_are_variables(name, attrs):
     assert names(casts(**attrs).rename(depth=name).sbss.fit())[-1] == name
 
 
+def test_a_height_is_a_variable_where_the_depth_is_the_vertical():
+    ds = casts(units="m").rename(v3="height")
+    assert names(ds.sbss.fit(coords=["lon", "lat", "depth"])) == ["v1", "v2", "height"]
+
+
 def test_a_depth_on_a_grid_is_a_variable_unless_cf_makes_it_a_coordinate():
     ds = mixed((6, 8)).rename(v3="depth")
     assert names(ds.sbss.fit()) == ["v1", "v2", "depth"]
@@ -364,18 +369,15 @@ def test_far_pairs_with_a_depth_are_all_found():
     assert found[0, 0, 0] == pytest.approx(x @ ((apart > 0) & (apart <= 9000)) @ x / 90)
 
 
-def test_kriging_with_a_depth_returns_the_data_and_ignores_its_scale():
-    ds, found = casts(), []
-    for units in "m", "km":
-        ds["depth"].attrs["units"] = units
-        model = ds.isel(site=slice(6, None)).sbss.fit(
-            coords=["lon", "lat", "depth"], kernels=Ring(0, 999)
-        )
-        found.append(model.predict(ds.isel(site=slice(12))))
-        np.testing.assert_array_equal(found[-1].mean["v1"][6:], ds["v1"][6:12])
-    assert found[0].std["v1"][:6].min() > 0
-    assert len(np.unique(found[0].mean["v1"][:6])) == 6
-    assert found[0]._units[0] == "km along the ground"
+def test_kriging_stretches_a_depth_until_the_samples_spread_as_far_down_as_along():
+    ds = casts(units="m").isel(site=slice(6, None))
+    model = ds.sbss.fit(coords=["lon", "lat", "depth"])
+    places = model._kriging.placed.domain.places
+    km = np.radians(EARTH_RADIUS) * np.sqrt((ds["lon"].var() + ds["lat"].var()) / 2)
+    assert places[:, 3].std() == pytest.approx(float(km), rel=1e-6)
+    found = model.predict(casts().isel(site=slice(12)))
+    np.testing.assert_array_equal(found.mean["v1"][6:], ds["v1"][:6])
+    assert len(np.unique(found.mean["v1"][:6])) == 6
 
 
 def test_a_second_pair_of_coordinates_is_pointed_out():

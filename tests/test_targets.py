@@ -3,6 +3,7 @@
 import functools
 import json
 
+import cftime
 import numpy as np
 import pandas as pd
 import pytest
@@ -52,6 +53,11 @@ def network(calendar, share, decoded, radians):
     return ds, held.sbss.fit(anomalies="season")
 
 
+def as_cftime(dates):
+    calendar = getattr(dates, "calendar", "standard")
+    return [cftime.datetime(*x.timetuple()[:6], calendar=calendar) for x in dates]
+
+
 #: Ways to write longitudes and latitudes in degrees, as (name, values, attributes).
 PLACES = {
     "degrees": lambda x, y: [
@@ -77,6 +83,7 @@ TIMES = {
     "text": lambda ds: xr.Dataset(
         coords={"time": [x.isoformat() for x in ds.indexes["time"]]}
     ),
+    "cftime": lambda ds: xr.Dataset(coords={"time": as_cftime(ds.indexes["time"])}),
     "renamed": lambda ds: ds[["time", "time_bnds"]].rename_vars(time="valid_time"),
     "hours": lambda ds: undecoded(ds[["time", "time_bnds"]], "hours since 1950-01-01"),
     "other stamps": lambda ds: ds[["time_bnds"]].assign_coords(
@@ -222,6 +229,14 @@ def test_stamps_at_the_start_need_no_warning_to_find_their_middles():
     model = ds.sbss.fit(anomalies=Anomalies(harmonics=2))
     bare = ds.drop_vars("time_bnds").assign_coords(time=ds["time"].values)
     assert_close(model.transform(bare), model.latent)
+
+
+def test_undecoded_times_take_dates_that_have_no_year_zero():
+    ds = mixed((4, 4))
+    ds["time"].attrs["units"] = "days since 2000-01-01"
+    day = cftime.datetime(2000, 1, 4, calendar="standard")
+    found = ds.sbss.fit().predict({"time": [day]})
+    np.testing.assert_array_equal(found.mean["v1"], ds["v1"][[3]])
 
 
 def test_targets_use_the_variable_of_times_and_not_a_counter():

@@ -144,21 +144,17 @@ class Inventory:
         coordinate or have ``axis="Z"``, unless it is a column of a list of samples.
         """
         variable, dims = entry.variable, entry.dims
-        if variable.dtype.kind not in "iuf" or entry.role not in (
-            "field",
-            "other",
-            "z",
-        ):
+        if not dims or variable.dtype.kind not in "iuf":
             return False
-        if not dims or entry.kind not in ("", "coordinate"):
-            return False
-        if matches("z", attribute(variable, "axis")) or entry.role == "z":
+        if entry.role in ROLES or entry.kind not in ("", "coordinate"):
+            return entry.role == "z"
+        if matches("z", attribute(variable, "axis")):
             return True
         named = [self.entries.get(name) for name in self.options.coords or ()]
-        listed = len(dims) == 1 and (
-            self.is_located(dims)
-            or sum(x is not None and x.dims == dims for x in named) > 1
-        )
+        along = sum(x is not None and x.dims == dims for x in named)
+        listed = len(dims) == 1 and (self.is_located(dims) or along > 1)
+        # Samples that have three coordinates need no other vertical.
+        listed &= len(named) < 3 and "z" not in self.roles.values()
         held = entry.is_coordinate or entry.kind == "coordinate"
         return (held or listed) and conventions.is_vertical(entry.name, variable, held)
 

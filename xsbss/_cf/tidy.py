@@ -198,8 +198,8 @@ def _picked(ds: xr.Dataset, keys: Mapping[Any, Any]) -> xr.Dataset:
     ds = ds.copy()
     for variable in ds.variables.values():
         if variable.ndim == 1 and variable.dims[0] in keys:
-            if variable.chunks is None or variable.size < np.size(
-                keys[variable.dims[0]]
-            ):
+            # A list on dask is loaded only if it is shorter than what is picked from it.
+            count = np.size(keys[variable.dims[0]])
+            if variable.chunks is None or variable.size < count:
                 variable.load()
     return ds.isel(keys, missing_dims="ignore")

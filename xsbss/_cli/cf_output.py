@@ -120,9 +120,8 @@ def _as_cf(
             ds.variables[times.attrs["climatology"]].encoding = dict(times.encoding)
     for mesh in (x for source in sources for x in meshes_of(source)):
         ds = _with_mesh(ds, fields, mesh)
-    for name in {*ds.data_vars} - {
-        *fields
-    }:  # Or xarray lists coordinates on bounds too.
+    # Without this, xarray would list the scalar coordinates on the bounds too.
+    for name in set(ds.data_vars).difference(fields):
         ds.variables[name].encoding["coordinates"] = None
     return ds
 
@@ -132,21 +131,16 @@ def _describe_coordinates(ds: xr.Dataset) -> None:
     inventory = Inventory(ds, DataOptions())
     roles = list(inventory.roles.values())
     mapped = any("grid_mapping" in x.attrs for x in ds.variables.values())
+    geographic = any(map(inventory.is_geographic, ds.data_vars))
     for name, variable in ds.coords.variables.items():
         entry, attrs = inventory[name], variable.attrs
         attrs.pop("actual_range", None)  # It need not hold for a selection.
         # Identifiers, and times that xarray cannot decode, are written as they were.
-        if "cf_role" in attrs or (
-            " since " in entry.units.text and not holds_dates(variable)
-        ):
+        undecoded = " since " in entry.units.text and not holds_dates(variable)
+        if undecoded or "cf_role" in attrs:
             continue
         role = entry.role if roles.count(entry.role) == 1 else ""
-        if (
-            role in ("x", "y")
-            and mapped
-            and inventory.is_geographic(inventory.fields[0].name)
-        ):
-            role = {"x": "lon", "y": "lat"}[role]
+        role = {"x": "lon", "y": "lat"}.get(role, role) if geographic else role
         own: dict[str, str] = {}
         if role in ON_GLOBE and not entry.units.radians:
             most = MOST_LONGITUDE if role == "lon" else MOST_LATITUDE

@@ -38,6 +38,7 @@ def doubts(
 ) -> Iterator[str]:
     """Yield the warnings, given each feature's range and a fixed sample of the values."""
     yield from _one_position(field, options)
+    yield from _no_position(field, sample)
     yield from _ignored_vertical(field, options)
     yield from _directions(field, spreads)
     # A table's columns have no attributes to say what they are, so their values must.
@@ -58,6 +59,21 @@ def _one_position(field: Field, options: DataOptions) -> Iterator[str]:
                 listed=quoted(names),
                 names=names,
             )
+
+
+def _no_position(field: Field, sample: SampledValues) -> Iterator[str]:
+    """Yield a warning if cells without a position hold data. Empty land needs none."""
+    geometry = field.geometry
+    cells = tuple(sample.at[TIME + 1 :, np.isfinite(sample.values).all(axis=0)])
+    held = (
+        np.broadcast_to(x.values, geometry.shape)[cells] for x in geometry.coordinates
+    )
+    if not all(np.isfinite(x).all() for x in held):
+        yield (
+            f"{quoted(field.layout.locations)} are missing at some cells that hold data, "
+            "which kernels of distance will leave without neighbours. Mask those cells "
+            "if they are land."
+        )
 
 
 def _ignored_vertical(field: Field, options: DataOptions) -> Iterator[str]:

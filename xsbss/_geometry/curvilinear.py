@@ -5,7 +5,6 @@ is NaN, such as land that an ocean model skips.
 """
 
 import numpy as np
-from scipy import ndimage
 
 from xsbss._geometry.axis import Axis
 from xsbss._typing import Floats, Ints
@@ -47,6 +46,8 @@ def without_holes(centres: Floats) -> Floats:
 
 def _nearest_known(vectors: Floats) -> Ints:
     """Return ``(2, row, column)``: the index of the nearest cell whose vector is finite."""
+    from scipy import ndimage  # Slow to import, and seldom needed.
+
     unknown = np.isnan(vectors).any(axis=-1)
     return np.asarray(
         ndimage.distance_transform_edt(

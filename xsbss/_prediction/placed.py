@@ -19,20 +19,15 @@ from xsbss._cf.arrays import as_array, as_key
 from xsbss._cf.field import Field
 from xsbss._cf.space.locations import Location
 from xsbss._cf.time.scale import TimeScale
-from xsbss._checks import quoted
 from xsbss._engine.source import AnyArray
 from xsbss._geometry.chords import Chords, Subspace
 from xsbss._geometry.metric import Euclidean, GreatCircle, GreatCircleAndVertical
-from xsbss._geometry.pairs import NearSites
 from xsbss._geostat.domain import Domain, Points
 from xsbss._geostat.tasks import Targets
 from xsbss._messages import Message
+from xsbss._prediction.site_finder import SiteFinder, flattened
 from xsbss._prediction.targets import Wanted
-from xsbss._typing import Bools, Floats, Ints
-
-#: A place within this share of the spacing of a site is that site, as its coordinates
-#: may have been printed with few digits.
-_PRINTED = 1e-3
+from xsbss._typing import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,57 +140,7 @@ class PlacedField:
         """Broadcast coordinates to ``sizes``; return Cartesian ``(place, coordinate)``."""
         if not locations:
             return np.zeros((math.prod(sizes.values()), 0))
-        return self.metric.embed(_flat(locations, sizes))
-
-    def _slack(self, wanted: Sequence[Location]) -> float:
-        """Return the distance within which a wanted place may be one of the sites."""
-        pairs = zip(wanted, self.locations, strict=True)
-        rounding = self.metric.length([a.rounding + b.rounding for a, b in pairs])
-        return max(rounding, _PRINTED * self.domain.spacing)
-
-    def _twin_sites(
-        self, wanted: Sequence[Location], sizes: dict[Hashable, int], which: Bools
-    ) -> Ints:
-        """Choose among sites that share a place, for the wanted places marked in ``which``.
-
-        The choice is by longitude and latitude as plain numbers, which tell the cells at
-        a pole apart. On a grid it is among the columns that the fit kept. It is -1 for
-        stations with equal coordinates, which are separate measurements.
-        """
-        grid, space = self.field.space.grid, self._sizes(self.field.layout.space)
-        axes = [
-            Subspace((i,), Euclidean(), 360 if grid and x.is_longitude else None)
-            for i, x in enumerate(self.locations)
-        ]
-        plain, kept = Chords("", tuple(axes)), np.zeros([*space.values()], dtype=bool)
-        kept[np.ix_(*(grid[dim].order for dim in space)) if grid else ...] = True
-        search = NearSites(plain.embed(_flat(self.locations, space)), kept.ravel())
-        sites, apart = search(plain.embed([x[which] for x in _flat(wanted, sizes)]), 2)
-        return np.where(bool(grid) | (apart[:, 0] < apart[:, 1]), sites[:, 0], -1)
-
-    def _sites_at(
-        self,
-        wanted: Sequence[Location],
-        sizes: dict[Hashable, int],
-        times: Floats | None,
-    ) -> Ints:
-        """Return the site at each wanted place, flattened over ``sizes``; -1 for none.
-
-        A list of observations needs each place's time too.
-        """
-        places, slack = self._places(wanted, sizes), self._slack(wanted)
-        sites, shared = self.domain.sites_at(places, times, slack)
-        if shared.any() and not self.field.layout.is_list:
-            twins = self._twin_sites(wanted, sizes, shared)
-            apart = np.linalg.norm(self.domain.places[twins] - places[shared], axis=1)
-            sites[shared] = np.where(apart <= slack, twins, -1)
-        if not self.domain.in_space:
-            if (np.linalg.norm(places - self.domain.places[0], axis=1) > slack).any():
-                raise ValueError(
-                    "The data lie in one place, so they say nothing of others. Leave "
-                    f"{quoted([x.name for x in self.locations])} out of at."
-                )
-        return sites
+        return self.metric.embed(flattened(locations, sizes))
 
     @cached_property
     def baseline(self) -> Baseline | None:
@@ -257,7 +202,8 @@ class PlacedField:
             places = domain.places[sites]
         else:
             places = self._places(located, along)
-            sites = self._sites_at(located, along, times if listed else None)
+            finder = SiteFinder(self.field, self.locations, self.metric, domain)
+            sites = finder(located, along, places, times if listed else None)
         order = np.argsort(times, kind="stable")
         shape = (len(times), 1) if listed else (1, *(space.values() or (1,)))
         if listed:
@@ -324,8 +270,3 @@ class PlacedField:
             own = own.at(rows.set_dims(along).values.ravel()[new])
             design.groups[new], design.smooth[new] = own.groups, own.smooth
         return design
-
-
-def _flat(locations: Sequence[Location], sizes: dict[Hashable, int]) -> list[Floats]:
-    """Broadcast each coordinate to ``sizes``, and flatten it to ``(place,)``."""
-    return [x.variable.set_dims(sizes).values.ravel() for x in locations]

@@ -221,12 +221,6 @@ def _curvilinear(
             )
         )
     points = [x.variable.set_dims(sizes).transpose(*covered).values for x in locations]
-    # Land with a placeholder is usual, and draws no warning.
-    if not all(np.isfinite(inventory[x.name].variable.values).all() for x in locations):
-        warn(
-            f"{quoted(layout.locations)} are missing at some cells, which kernels of "
-            "distance will leave without neighbours."
-        )
     grid = {}
     for dim in layout.space:
         periodic = _is_periodic(inventory, dim)

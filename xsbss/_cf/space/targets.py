@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 import xarray as xr
-from scipy.interpolate import RegularGridInterpolator
 
 from xsbss._cf.arrays import refuse_missing
 from xsbss._cf.inventory import Entry, Inventory
@@ -21,6 +20,7 @@ from xsbss._cf.values.units import require_same_units
 from xsbss._checks import quoted, warn
 from xsbss._geometry.curvilinear import without_holes
 from xsbss._geometry.metric import GreatCircle
+from xsbss._typing import Floats
 
 
 def read_places(
@@ -88,11 +88,16 @@ def _matched(own: Location, like: Location) -> Location:
     if not like.is_longitude:
         return own
     # Use the data's convention for longitudes: on a plane, -170 lies far from 190.
-    low, high = np.nanmin(like.variable.values), np.nanmax(like.variable.values)
-    values = own.variable.values
-    outside = (values < low) | (values > high)
-    turns = np.round((values - (low + high) / 2) / 360) * outside
-    return replace(own, variable=own.variable.copy(data=values - 360 * turns))
+    turned = _towards(own.variable.values, like.variable.values)
+    return replace(own, variable=own.variable.copy(data=turned))
+
+
+def _towards(longitudes: Floats, known: Floats) -> Floats:
+    """Move the longitudes that lie outside the ``known`` ones by whole turns towards them."""
+    low, high = np.nanmin(known), np.nanmax(known)
+    outside = (longitudes < low) | (longitudes > high)
+    turns = np.round((longitudes - (low + high) / 2) / 360) * outside
+    return np.asarray(longitudes - 360 * turns)
 
 
 def nominal_axes(data: Inventory, space: Space) -> list[Hashable]:
@@ -108,6 +113,8 @@ def nominal_axes(data: Inventory, space: Space) -> list[Hashable]:
 
 def with_true_positions(at: xr.Dataset, data: Inventory, space: Space) -> xr.Dataset:
     """Add the true positions of targets that are given on the data's nominal axes."""
+    from scipy.interpolate import RegularGridInterpolator  # Slow to import.
+
     dims = nominal_axes(data, space)
     lon, lat = (x.variable.transpose(*dims).values for x in space.locations)
     centres = without_holes(GreatCircle().embed([lon, lat]))
@@ -116,7 +123,9 @@ def with_true_positions(at: xr.Dataset, data: Inventory, space: Space) -> xr.Dat
         axes, centres, bounds_error=False, fill_value=None
     )
     wanted = xr.broadcast(*(xr.DataArray(at.variables[dim]) for dim in dims))
-    points = np.stack(wanted, axis=-1)
+    points = np.stack(wanted, axis=-1).astype(float)
+    east = [data.roles[dim] for dim in dims].index("lon")
+    points[..., east] = _towards(points[..., east], axes[east])
     found = GreatCircle.angles(interpolate(points).reshape(*points.shape[:-1], 3))
     return at.assign_coords(
         {
