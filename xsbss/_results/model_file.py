@@ -6,7 +6,8 @@ A file's name decides how it is written, and its content decides how it is read.
 import numbers
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -57,11 +58,16 @@ def write(ds: xr.Dataset, path: Path, *, as_zarr: bool) -> None:
         ds.to_netcdf(path, engine="netcdf4")
         return
     require_zarr()
-    with warnings.catch_warnings():
-        # Zarr warns that its version 3 does not yet specify text or consolidated
-        # metadata.
-        warnings.filterwarnings("ignore", ".*Zarr (V3|format 3) specification")
+    with _without_zarr_warnings():
         ds.to_zarr(path)
+
+
+@contextmanager
+def _without_zarr_warnings() -> Iterator[None]:
+    """Silence Zarr's warnings that its format 3 does not yet specify all that we store."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*Zarr (V3|format 3) specification")
+        yield
 
 
 def read(
@@ -79,7 +85,8 @@ def read(
         require_zarr()
         options = {"engine": "zarr", "consolidated": False}
     try:
-        raw = xr.open_dataset(name, decode_cf=False, **options)
+        with _without_zarr_warnings():
+            raw = xr.open_dataset(name, decode_cf=False, **options)
     except (FileNotFoundError, PermissionError):
         raise
     except (OSError, TypeError, ValueError, RuntimeError, AttributeError) as error:
@@ -87,7 +94,7 @@ def read(
             f"{name!r} is not an xsbss model, or is damaged: it cannot be read as one. "
             f"{_REMEDY}"
         ) from error
-    with raw:
+    with raw, _without_zarr_warnings():
         return _checked(raw, repr(name), restore)
 
 
