@@ -107,23 +107,23 @@ class Columns:
     def with_usual_bounds(
         self, ds: xr.Dataset, dims: Collection[Hashable]
     ) -> xr.Dataset:
-        """Mark times without bounds as having the fit's, if they are stamped like the fit's.
+        """Let times without bounds take the fit's, if they are stamped as the fit's were.
 
-        Stamps at the start of a month or a day may begin or end it. So this warns if it
-        moves a time into another calendar group.
+        A stamp at the start of a month or a day may begin its interval or end the one
+        before. So a warning is given if the bounds change a time's calendar group.
         """
         if self.reading is None or not self.reading.to_middle:
             return ds
         name = self.find_times(ds, dims)
         if name is None or bounds_name(ds, name) or shifts_name(name) in ds.variables:
             return ds
-        if not ds[name].size or not self.reading.is_usual(self.dates(ds, name).grouped):
+        if not ds[name].size:
+            return ds
+        if not self.reading.is_usual(bare := self.dates(ds, name).grouped):
             return ds
         marked, by = with_bounds_assumed(ds, name), self.anomalies.by
-        bare, read = (
-            group_labels(by, self.dates(x, name).grouped) for x in (ds, marked)
-        )
-        if (bare != read).any():
+        bounded = self.dates(marked, name).grouped
+        if (group_labels(by, bare) != group_labels(by, bounded)).any():
             warn(
                 f"{name!r} has no bounds, so each stamp is taken for the end of its "
                 "interval, as in the data that were fitted. If it is the start, give "

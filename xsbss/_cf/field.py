@@ -145,7 +145,7 @@ class Field:
             axes = zip(layout.space, geometry.shape, strict=True)
             shape = " × ".join(f"{dim}: {size}" for dim, size in axes)
             words["space"] = f"{geometry.kind}, {shape}"
-            wrapping = [dim for dim, axis in self.space.grid.items() if axis.wraps]
+            wrapping = [dim for dim, x in self.space.grid.items() if x.axis.wraps]
             words["wrap"] = ", ".join(map(str, wrapping)) or "none"
             words["distance"] = "none" if geometry.no_distance else self._distance()
         if (name := layout.time_name) is not None:

@@ -36,7 +36,7 @@ def latent_dataset(
     ds = latent.assign_attrs(units="1").to_dataset().copy()
     ds["component"].attrs["long_name"] = "component, strongest first"
     if split:
-        # The file holds the time bounds themselves, and cdo has no place for their stand-in.
+        # The file gets the time bounds, so it needs no ``time_to_middle``, at which cdo warns.
         bounded = [
             x for x in source.variables if bounds_name(source, x) in source.variables
         ]

@@ -62,12 +62,13 @@ def _joined(
 ) -> xr.Dataset:
     """Join one record. The differing ``scalars`` are dropped, unless they label its levels."""
     if (level := _level_between(parts, options)) is None:
-        unwanted = [
-            [x for x in scalars if x in p.variables and not p[x].ndim] for p in parts
+        bare = [
+            part.drop_vars(
+                [x for x in scalars if x in part.variables and not part[x].ndim]
+            )
+            for part in parts
         ]
-        return _along_time(
-            list(map(xr.Dataset.drop_vars, parts, unwanted)), options.time
-        )
+        return _along_time(bare, options.time)
     groups = defaultdict(list)
     for part in parts:
         groups[tuple(part[level].values.ravel().tolist())].append(part)
@@ -84,7 +85,7 @@ def _joined(
 def _level_between(parts: list[xr.Dataset], options: DataOptions) -> Hashable | None:
     """Find a coordinate, such as a level or a member, that tells files of one time apart.
 
-    One that ``options`` name is preferred, and then one that is vertical.
+    A coordinate that ``options`` stack or pool is preferred, and then one named as a level.
     """
     first, named = parts[0], (*(options.stack or ()), *(options.pool or ()))
     if len(parts) == 1:
@@ -228,7 +229,8 @@ def _with_dimension(
         wider.encoding = variable.encoding
         return wider
 
-    changing = [x for x in ds.variables if x in own or x in {*ds.data_vars} - {*fixed}]
+    wanted = set(ds.data_vars).difference(fixed).union(own)
+    changing = [x for x in ds.variables if x in wanted]
     fields = {x: expanded(ds.variables[x]) for x in changing if x != name}
     return ds.drop_vars([name]).assign(fields).assign_coords({name: expanded(scalar)})
 

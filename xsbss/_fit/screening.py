@@ -5,6 +5,7 @@ gaps that cost most of the samples. The messages use the Dataset's own names.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,11 +13,11 @@ from xsbss._cf.arrays import as_array
 from xsbss._cf.field import Field
 from xsbss._cf.values.features import label_text
 from xsbss._checks import masking, some_of, warn
-from xsbss._engine.execute import Progress
 from xsbss._engine.probes.audit import DOUBTFUL_FILLS, Spread, fill_value_error
 from xsbss._engine.probes.values import SampledValues
 from xsbss._engine.probes.wild import find_wild
 from xsbss._messages import Message
+from xsbss._methods.findings import RawPass
 from xsbss._typing import Array, Floats
 
 #: How far a suspect value that occurs once must lie from a variable's other values to
@@ -66,12 +67,15 @@ def screen(field: Field, spreads: Sequence[Spread], sample: SampledValues) -> No
         warn(_constant_region(field, *regions))
 
 
-def warn_of_wild_values(
-    field: Field, spreads: tuple[Spread, ...], sample: SampledValues, progress: Progress
-) -> None:
+def warn_of_wild_values(field: Field, raw: RawPass) -> None:
     """Warn of a few values far beyond a variable's others, and say where they are."""
-    features = field.features
-    source, searching = field.source(), progress.of("Finding wild values")
+    features, spreads, sample = (
+        field.features,
+        raw.findings.spreads,
+        raw.findings.values,
+    )
+    source = replace(raw.problem.source, baseline=None)
+    searching = raw.problem.progress.of("Finding wild values")
     for fence, found in find_wild(source, spreads, sample.values, searching):
         name, sign = features.names[fence.variable], fence.sign
         places = (f"{sign * x:g} at {_place(field, at)}" for x, at in found.wildest)

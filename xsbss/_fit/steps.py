@@ -267,7 +267,7 @@ def _first_passes(
     for doubt in doubts(field, options.data, spreads, sample):
         warn(doubt)
     if method.options.robust is None:
-        warn_of_wild_values(field, spreads, sample, progress)
+        warn_of_wild_values(field, raw)
     return field, climatology, first
 
 

@@ -55,6 +55,11 @@ class Axis:
         return int(self.positions[-1]) + 1
 
     @property
+    def wraps(self) -> bool:
+        """Whether the last entry neighbours the first."""
+        return self.period == self.extent
+
+    @property
     def furthest(self) -> int:
         """The largest offset between two entries, the short way round."""
         if self.period is None:

@@ -21,7 +21,7 @@ def cell_steps(centres: Floats, axis: int, lattice: Axis | None = None) -> Float
     steps = np.diff(lines, axis=0)
     if lattice is not None:
         steps = steps / np.diff(lattice.positions)[:, None, None]
-    wraps = lattice is not None and lattice.period == lattice.extent
+    wraps = lattice is not None and lattice.wraps
     closing = (lines[:1] - lines[-1:]) * (1 if wraps else np.nan)
     padded = np.concatenate([closing, steps, closing])
     before, after = padded[:-1], padded[1:]

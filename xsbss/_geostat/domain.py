@@ -16,7 +16,7 @@ from xsbss._typing import Array, Bools, Floats, Ints
 _PROBES = 1000
 #: The most sites for which the nearest sites are cached. The cache then takes 100 MB.
 _MOST_REMEMBERED = 2**20
-#: Sites closer than this share of the domain's width lie in one place.
+#: A relative rounding error, within which two sites count as lying in one place.
 _ROUNDING = float(np.finfo(np.float32).eps)
 #: A place is at a site only if the second nearest is over this many times as far away.
 _CLEARLY = 10

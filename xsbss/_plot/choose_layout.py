@@ -6,7 +6,6 @@ import numpy as np
 
 from xsbss._cf.space.corners import CORNER, corners_of
 from xsbss._cf.space.locations import Location
-from xsbss._cf.tidy import tidied
 from xsbss._geometry.grid import RectilinearGrid
 from xsbss._plot.map_layouts import Dots, MapLayout, Quadrangles, Rectangles
 from xsbss._plot.meshes import NearestSites, Polygons
@@ -49,7 +48,7 @@ def _by_coordinates(selection: Selection, dims: list[Hashable]) -> MapLayout:
     x = _joined(selection, x, dims) if across.is_longitude else x
     scales = Scale.of(selection, across), Scale.of(selection, up)
     sites = dims, x, y, scales, (across.units, up.units), _geographic(across, up)
-    if corners := corners_of(tidied(selection.whole), (across, up)):
+    if corners := corners_of(selection.field.frame, (across, up)):
         laid_out = [selection.laid_out(z, [*dims, CORNER]) for z in corners]
         return Polygons(*sites, np.stack(laid_out, axis=-1).reshape(x.size, -1, 2))
     if len(dims) == 2 and (cells := Quadrangles(*sites)).has_corners:

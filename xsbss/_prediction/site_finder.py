@@ -66,9 +66,9 @@ class SiteFinder:
     ) -> Ints:
         """Choose among sites that share a place, for the wanted places marked in ``which``.
 
-        The choice is by longitude and latitude as plain numbers, which tell the cells at
-        a pole apart. On a grid it is among the columns that the fit kept. It is -1 for
-        stations with equal coordinates, which are separate measurements.
+        Longitude and latitude are compared as plain numbers, which tells the cells at a
+        pole apart. On a grid, only the columns that the fit kept are candidates. The
+        result is -1 for stations with equal coordinates, which are separate measurements.
         """
         grid, whole = self.field.space.grid, self.field.values[0].sizes
         space = {dim: whole[dim] for dim in self.field.layout.space}

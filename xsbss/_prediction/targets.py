@@ -39,7 +39,7 @@ def read_targets(
     data, names = Inventory(field.frame, DataOptions()), [x.name for x in locations]
     nominal = nominal_axes(data, field.space)
     if nominal and {*nominal} <= {*frame.variables} and names[0] not in frame.variables:
-        frame = with_true_positions(frame, data, field.space)
+        frame = with_true_positions(frame, nominal, data, field.space)
         strict = [name for name in strict if name not in nominal]
     inventory = Inventory(frame, DataOptions())
     # The times go by the name of their variable, or else of their dimension.

@@ -16,7 +16,8 @@ from xsbss._cf.space.reading import Space
 def with_filled_copies(space: Space, values: Sequence[xr.Variable]) -> Space:
     """Swap each repeated column for its copy, if only the copy holds data.
 
-    ``values`` are the features. Of lazy ones this usually reads a single column of one map.
+    ``values`` has a variable for each feature. If they are lazy, usually only one column of
+    one map is read.
     """
     grid = dict(space.grid)
     for dim, axis in space.grid.items():

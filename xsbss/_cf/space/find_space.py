@@ -2,11 +2,9 @@
 
 from collections.abc import Hashable
 
-import numpy as np
-
 from xsbss._cf.attributes import attribute
 from xsbss._cf.inventory import Entry, Inventory
-from xsbss._cf.space.positions import are_nominal, never_vary
+from xsbss._cf.space.positions import are_nominal, never_vary, varies
 from xsbss._cf.values.variables import require
 from xsbss._checks import quoted, warn
 from xsbss._messages import Message
@@ -236,8 +234,7 @@ def _changes_along(location: Entry) -> list[Hashable]:
     return [
         dim
         for axis, dim in enumerate(location.dims)
-        if values.shape[axis] == 1
-        or (np.fmin.reduce(values, axis) < np.fmax.reduce(values, axis)).any()
+        if values.shape[axis] == 1 or varies(values, axis)
     ]
 
 

@@ -38,11 +38,6 @@ class GridAxis:
     #: of ``order`` do.
     copies: tuple[int, ...] = ()
 
-    @property
-    def wraps(self) -> bool:
-        """Whether the last cell neighbours the first."""
-        return self.axis.period == self.axis.extent
-
     def widths(self) -> Floats:
         """Return each cell's width, in the axis's order. Missing cells widen no neighbour."""
         if len(self.values) == 1:

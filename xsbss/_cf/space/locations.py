@@ -130,21 +130,26 @@ def without_placeholders(locations: list[Location]) -> list[Location]:
 def are_radians(angles: Sequence[tuple[str, xr.Variable, xr.Variable]]) -> bool:
     """Whether angles that state no units are in radians, as the fit's own were.
 
-    Each item is a role, "lon" or "lat"; the given values; and the fit's, in degrees. They
-    are radians unless they are too large for that, or lie near the fit's only as degrees.
+    Each item holds a role ("lon" or "lat"), the given angles, and the fit's angles in
+    degrees. The given angles are radians unless they are too large to be, or lie near the
+    fit's sites only if they are read as degrees.
     """
-    near = {1.0: True, 180 / np.pi: True}
+    near_as_degrees = near_as_radians = True
     for role, given, own in angles:
         values = given.values[np.abs(given.values) < LARGEST_COORDINATE]
         most = MOST_LONGITUDE if role == "lon" else MOST_LATITUDE
         if (np.abs(values) > np.radians(most)).any():
             return False
-        low, high = np.nanmin(own.values), np.nanmax(own.values)
-        for scale in near:
-            apart = (scale * values - (low + high) / 2 + 180) % 360 - 180
-            near[scale] &= bool((np.abs(apart) <= high - low + 1e-3).all())
-    as_degrees, as_radians = near.values()
-    return as_radians or not as_degrees
+        near_as_degrees &= _lie_near(values, own.values)
+        near_as_radians &= _lie_near(np.degrees(values), own.values)
+    return near_as_radians or not near_as_degrees
+
+
+def _lie_near(angles: Floats, known: Floats) -> bool:
+    """Whether angles lie within the ``known`` ones' range, widened by half on each side."""
+    low, high = np.nanmin(known), np.nanmax(known)
+    apart = (angles - (low + high) / 2 + 180) % 360 - 180
+    return bool((np.abs(apart) <= high - low + 1e-3).all())
 
 
 def _in_degrees(location: Location, spherical: bool) -> Location:

@@ -19,12 +19,16 @@ from xsbss._typing import Array, Bools
 _SAME_DEGREES = 1e-3
 
 
+def varies(values: Array, axis: int | None = None) -> bool:
+    """Whether values differ anywhere, or along one ``axis``. NaN does not count."""
+    return bool((np.fmin.reduce(values, axis) < np.fmax.reduce(values, axis)).any())
+
+
 def never_vary(pair: Sequence[Entry]) -> bool:
     """Whether a pair of coordinates gives several sites one position, or none."""
     if max(x.variable.size for x in pair) < 2:
         return False
-    values = (x.variable.values for x in pair)
-    return not any(np.fmin.reduce(x, None) < np.fmax.reduce(x, None) for x in values)
+    return not any(varies(x.variable.values) for x in pair)
 
 
 def are_nominal(axes: Sequence[Entry], positions: Sequence[Entry]) -> bool:
@@ -49,7 +53,8 @@ def placeholders(x: Array, y: Array) -> Bools:
     """Find the cells of a grid ``(row, column)`` that share one placeholder position.
 
     The placeholder is the only position that a cell shares with its neighbours in both
-    directions; a pole is shared in one. Or it is (0, 0) or (-1, -1), at over two cells.
+    directions; a pole is shared in one direction only. (0, 0) and (-1, -1) are also
+    placeholders, if more than two cells lie there.
     """
     places = x + 1j * y
     corner = places[:-1, :-1]

@@ -111,11 +111,12 @@ def nominal_axes(data: Inventory, space: Space) -> list[Hashable]:
     return [] if any(data.by_name[dim] in ("lon", "lat") for dim in dims) else [*dims]
 
 
-def with_true_positions(at: xr.Dataset, data: Inventory, space: Space) -> xr.Dataset:
-    """Add the true positions of targets that are given on the data's nominal axes."""
+def with_true_positions(
+    at: xr.Dataset, dims: list[Hashable], data: Inventory, space: Space
+) -> xr.Dataset:
+    """Add the true positions of targets that are given on the nominal axes ``dims``."""
     from scipy.interpolate import RegularGridInterpolator  # Slow to import.
 
-    dims = nominal_axes(data, space)
     lon, lat = (x.variable.transpose(*dims).values for x in space.locations)
     centres = without_holes(GreatCircle().embed([lon, lat]))
     axes = [data[dim].variable.values for dim in dims]

@@ -1,9 +1,8 @@
 """Find a depth or a height of scattered samples that their distances leave out."""
 
-import numpy as np
-
 from xsbss._cf.inventory import Entry, Inventory
 from xsbss._cf.layout import Layout
+from xsbss._cf.space.positions import varies
 from xsbss._messages import Message
 
 
@@ -13,11 +12,10 @@ def unused_vertical(inventory: Inventory, layout: Layout) -> Entry | None:
         return None
     for x in inventory.verticals:
         along = set(x.dims)
-        if along & {*layout.space} and along <= {*layout.dims}:
-            if x.name not in (*layout.variables, *layout.locations):
-                values = x.variable.values
-                if np.fmin.reduce(values, None) < np.fmax.reduce(values, None):
-                    return x
+        on_sites = along & {*layout.space} and along <= {*layout.dims}
+        used = x.name in (*layout.variables, *layout.locations)
+        if on_sites and not used and varies(x.variable.values):
+            return x
     return None
 
 

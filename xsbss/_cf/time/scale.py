@@ -112,14 +112,14 @@ class TimeScale:
     ) -> TargetTimes:
         """Read dates in the data's calendar.
 
-        A date is a stamp like the data's own: if those end their months, so does this
-        one. Only if both sides have time bounds are the middles of those compared.
+        A target is stamped as the data are: if the data's stamps end their months, the
+        target's ends its month. If the targets and the data both have time bounds, the
+        middles of the bounds are compared instead.
         """
         own, start = self._variable, self.stamps[0]
         stated = given.copy(deep=False)
-        if (
-            own.dtype.kind in "iuf"
-        ):  # Undecoded numbers default to the data's reckoning.
+        # Undecoded numbers default to the data's units and calendar.
+        if own.dtype.kind in "iuf":
             for key in "units", "calendar":
                 stated.attrs[key] = attribute(given, key) or attribute(own, key)
         if (dates := dates_like(stated, start)) is None:
@@ -130,7 +130,8 @@ class TimeScale:
         read = xr.Variable(given.dims, dates)
         frame = xr.Dataset(coords={self.variable_name: read})
         wanted, known = _elapsed(start, dates), _elapsed(start, self.stamps)
-        ours, original = self._to_middles(), as_dates(stated)
+        ours = self._to_middles()
+        original = None if ours is None else as_dates(stated)
         theirs = None if original is None else seconds_to_middles(at, name, original)
         if ours is not None and theirs is not None:
             wanted, known = wanted + theirs, known + ours

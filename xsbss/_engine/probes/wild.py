@@ -1,7 +1,7 @@
 """Find wild values: a few that lie far beyond all of a variable's others.
 
-The fixed sample gives each variable a *fence* on either side. Only if the first pass saw
-a value beyond a fence does a second pass look for it.
+A *fence* is a limit beyond which a value may be wild. The fixed sample gives each variable
+one on either side. A second pass is made only if the first saw a value beyond a fence.
 """
 
 from __future__ import annotations
@@ -74,9 +74,9 @@ def find_wild(
     size, crossed = int(np.prod(source.shape)), []
     for i, (spread, values) in enumerate(zip(spreads, sampled, strict=True)):
         values = np.sort(values[np.isfinite(values)])
-        for sign, extreme in ((1, spread.high), (-1, -spread.low)) * (
-            len(values) >= _LEAST
-        ):
+        if len(values) < _LEAST:
+            continue
+        for sign, extreme in (1, spread.high), (-1, -spread.low):
             rising = sign * values[::sign]
             if extreme > (limit := _limit(rising, size)):
                 crossed.append(Fence(i, sign, rising[len(rising) // 2], limit))
@@ -104,12 +104,13 @@ def _limit(rising: Floats, size: int) -> float:
     if upper == lower:
         return np.inf
     ratio = max((top - upper) / (upper - lower), 1e-3)
-    # Go on to the share that one such data set in 64 would reach.
+    # Follow the tail to the value that only one data set of this size in 64 exceeds.
     falls = np.arange(1, np.log(64 * size * rank / len(rising)) / np.log(4) + 1)
     with np.errstate(over="ignore"):
         tail = (top - upper) * (ratio**falls).sum()
     limit = top + max(_WIDTHS * (top - rising[rank]), tail)
-    # Nor can a value be wild that is near the sample's own tame ones.
+    # The largest sampled value below any wide gap is tame, and a wild one must lie
+    # ``_APART`` times as far from the median.
     outer = rising[-1 - rank :] - (median := rising[len(rising) // 2])
     tame = outer[np.append(outer[1:] > _APART * outer[:-1], True).argmax()]
     return float(max(limit, median + _APART * tame))

@@ -59,7 +59,7 @@ class Selection:
     geometry: Geometry
     #: The model's variables with their coordinates, before any narrowing.
     ds: xr.Dataset
-    #: The Dataset as it was given, which may also hold weights and the cells' corners.
+    #: The Dataset as it was given, which may also hold weights.
     whole: xr.Dataset
     #: For each dimension, the indices in ``ds`` of the selected entries, in the order of
     #: the grid's axis or of time.
