@@ -7,7 +7,6 @@ otherwise, it is for one thread with the extra "fast", and the median of some ro
 import math
 import sys
 import tempfile
-import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -18,13 +17,11 @@ import dask
 import numpy as np
 import scipy.ndimage
 import xarray as xr
-from common import globe
+from common import compare, globe
 from threadpoolctl import threadpool_limits
 
 from xsbss import Anomalies, Lag, Ring
 from xsbss._engine import backend
-
-ROUNDS = 7
 
 
 def smooth_values(shape, signals, noise=0):
@@ -41,21 +38,6 @@ def smooth_values(shape, signals, noise=0):
 def monthly_globe():
     ds = globe(smooth_values((144, 180, 360), 8))
     return ds.assign_coords(time=xr.date_range("2000", periods=144, freq="MS"))
-
-
-def compare(unit, **work):
-    """Time the first work and the others in turns, so that a busy spell slows all alike."""
-    work = dict([unit]) | work
-    times = np.empty((1 + ROUNDS, len(work)))
-    for row in times:
-        for i, step in enumerate(work.values()):
-            start = time.perf_counter()
-            step()
-            row[i] = time.perf_counter() - start
-    times = times[1:]  # The first round compiles, and fills the caches.
-    for name, own in zip(work, times.T, strict=True):
-        ratio = np.median(own / times[:, 0])
-        print(f"  {name}: {np.median(own):.2f} s, {ratio:.2f} × {unit[0]}", flush=True)
 
 
 def usual_fit(ds, anomalies="month"):

@@ -17,12 +17,13 @@ import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
-from common import globe, mixed_values
+from common import compare, globe, mixed_values
 from distributed import Client, LocalCluster, SchedulerPlugin
 
 from xsbss._engine import chunking
 
 STEPS, FILES = 10, 121  # 2.5 GB of float32
+USUAL = {"anomalies": "month", "weights": "area"}
 
 
 class TaskCounter(SchedulerPlugin):
@@ -123,14 +124,27 @@ def stored(folder, steps, chunks=(12, 145, 1440)):
     return xr.open_zarr(folder / "in.zarr", consolidated=False)
 
 
+def against_the_mean(folder):
+    """Time fits beside dask's own mean, which reads the same chunks once."""
+    ds = stored(folder, 48)
+    with two_workers("4GB"):
+        compare(
+            ("ds.mean()", lambda: ds.mean().compute()),
+            **{
+                "the plain fit": ds.sbss.fit,
+                "the usual fit": partial(ds.sbss.fit, **USUAL),
+            },
+        )
+
+
 def whole_analysis(folder, steps):
-    ds, usual = stored(folder, steps), {"anomalies": "month", "weights": "area"}
+    ds = stored(folder, steps)
     with two_workers("2GB") as step:
         step("warming up", ds.isel(time=slice(12)).sbss.fit)
-        model = step("usual fit", partial(ds.sbss.fit, **usual))
+        model = step("usual fit", partial(ds.sbss.fit, **USUAL))
         step("diagnose", model.diagnose)
         step("bootstrap", partial(model.bootstrap, rng=0))
-        step("multiscale", partial(ds.sbss.fit, method="multiscale", **usual))
+        step("multiscale", partial(ds.sbss.fit, method="multiscale", **USUAL))
         path = folder / "latent.zarr"
         step("latent.to_zarr", lambda: model.latent.to_zarr(path, consolidated=False))
         if steps <= 36:  # For its memory: it is the one step that holds two baselines.
@@ -159,11 +173,11 @@ def scheduler_cost(_):
             )
             step(
                 f"{count} chunks",
-                partial(ds.sbss.fit, anomalies="month", weights="area"),
+                partial(ds.sbss.fit, **USUAL),
             )
 
 
-PARTS = [on_small_workers, three_years, thirty_years, scheduler_cost]
+PARTS = [against_the_mean, on_small_workers, three_years, thirty_years, scheduler_cost]
 
 if __name__ == "__main__":
     # Each part has a process of its own, so that the peaks of memory are its own.

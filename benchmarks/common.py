@@ -9,6 +9,8 @@ import xarray as xr
 
 warnings.filterwarnings("ignore", "The kernels cannot tell apart")
 
+ROUNDS = 7
+
 
 def best_time(work, repeats=5):
     """Return the least seconds that ``work`` takes, after one run to warm up."""
@@ -19,6 +21,21 @@ def best_time(work, repeats=5):
         work()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def compare(unit, **work):
+    """Time the first work and the others in turns, so that a busy spell slows all alike."""
+    work = dict([unit]) | work
+    times = np.empty((1 + ROUNDS, len(work)))
+    for row in times:
+        for i, step in enumerate(work.values()):
+            start = time.perf_counter()
+            step()
+            row[i] = time.perf_counter() - start
+    times = times[1:]  # The first round compiles, and fills the caches.
+    for name, own in zip(work, times.T, strict=True):
+        ratio = np.median(own / times[:, 0])
+        print(f"  {name}: {np.median(own):.2f} s, {ratio:.2f} × {unit[0]}", flush=True)
 
 
 def peak_bytes(work):
