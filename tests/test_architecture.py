@@ -17,6 +17,7 @@ MANUAL = Path(__file__).parents[1] / "docs" / "architecture.md"
 #: Each may import only those before it.
 LAYERS = [
     *("_typing", "_messages", "_checks", "_indexing", "_scratch", "_files"),
+    "_caching",
     *("_kernels", "_geometry", "_baseline", "_engine"),
     *("_methods", "_inference", "_geostat"),
     *("_cf", "_anomalies", "_results", "_fit", "_prediction", "_simulate"),
@@ -89,8 +90,14 @@ def test_reading_a_dataset_needs_none_of_the_statistics():
 
 
 def test_only_the_engine_builds_graphs():
-    builders = users_of("xsbss._engine.execute.Graph") | users_of("xsbss._engine.feed")
+    builders = users_of("xsbss._engine.running.execute.Graph") | users_of(
+        "xsbss._engine.feed"
+    )
     assert {m.split(".")[0] for m in builders} == {"_engine"}
+
+
+def test_no_property_is_cached_under_a_lock():
+    assert not users_of("functools.cached_property")
 
 
 def test_no_folder_is_crowded():
@@ -112,7 +119,6 @@ def test_the_numerics_import_neither_xarray_nor_dask():
 @pytest.mark.parametrize(
     ("name", "home"),
     [
-        ("scipy.spatial.KDTree", {"_geometry.pairs"}),
         ("xsbss._cf.conventions", {"_cf.inventory"}),
         ("xsbss._methods.adaptive", {"_methods.table"}),
         ("xsbss._methods.multiscale.method", {"_methods.table"}),
@@ -121,6 +127,11 @@ def test_the_numerics_import_neither_xarray_nor_dask():
 )
 def test_one_of_each(name, home):
     assert users_of(name) == home
+
+
+def test_one_module_searches_for_neighbours():
+    users = {name for name, tree in MODULES.items() if ".KDTree" in ast.unparse(tree)}
+    assert users == {"_geometry.pairs"}
 
 
 def is_private(name):

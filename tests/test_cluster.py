@@ -18,7 +18,8 @@ from tests.helpers import random_dataset, tiny_chunks
 from tests.reference import assert_close, assert_same_model
 from xsbss import Anomalies, Lag, Ring, Shift
 from xsbss._baseline.normal_equations import NormalEquations
-from xsbss._engine import execute, feed, graph, series
+from xsbss._engine import feed, graph, series
+from xsbss._engine.running import cluster as sending
 
 KERNELS = [Shift(1), Ring(0, 2500), Lag(2), Shift(1) * Lag(1)]
 
@@ -244,7 +245,7 @@ def test_a_task_gets_only_its_own_part_of_the_baseline(monkeypatch):
 def test_a_large_baseline_outlives_the_workers_that_hold_it(
     ds, client, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(execute, "LARGE_GRAPH", 0)
+    monkeypatch.setattr(sending, "LARGE_GRAPH", 0)
     recipe = Anomalies("month", trend=True)
 
     def die_in_the_second_pass(block, block_id=None):

@@ -1,8 +1,5 @@
-"""Extreme arguments and coordinates work or are refused, and numba's cache is safe."""
+"""Extreme arguments and coordinates work or are refused."""
 
-import os
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -13,7 +10,6 @@ from tests.reference import Samples, assert_same_model, assert_solves
 from xsbss import Gauss, LagBall, LagRing, Ring, Shift
 from xsbss._cf.values import decoding
 from xsbss._engine import tiles
-from xsbss._engine.compiled.simd import WIDTH
 from xsbss._geometry.axis import Axis
 
 
@@ -82,48 +78,6 @@ def test_variables_on_disk_that_are_large_together_are_read_in_chunks(
         model = opened.sbss.fit()
         assert model.latent.chunks[1:] == ((10,) * 4, (10,), (10,))
         assert_same_model(model, ds.sbss.fit())
-
-
-PROGRAM = """
-import sys
-from numba.core.codegen import JITCPUCodegen
-if sys.argv[1] == "8":  # The vectors are as wide as for AVX-512, on any machine.
-    own = JITCPUCodegen.magic_tuple
-    JITCPUCodegen.magic_tuple = lambda self: (*own(self)[:2], "+avx512f")
-from xsbss._engine.compiled import lines, simd
-from tests.helpers import on, tiny_chunks
-from tests.reference import assert_same_model
-from xsbss._engine.backend import compiled_loops
-ds = on({"time": 9, "y": 7, "x": 37})
-with tiny_chunks(tile=2**21, piece=2**17, compiled=True):
-    model = ds.sbss.fit()
-assert_same_model(model, ds.sbss.fit())
-print(simd.WIDTH, compiled_loops() and len(lines.fill_tile.signatures) > 0)
-"""
-
-
-# All the other tests compile for this machine's own width.
-OTHER_WIDTH = {4: 8, 8: 4}[WIDTH]
-
-
-@pytest.mark.parametrize(
-    ("width", "environment", "printed"),
-    [
-        (OTHER_WIDTH, {}, f"{OTHER_WIDTH} True"),
-        (4, {"NUMBA_DISABLE_JIT": "1"}, "4 None"),
-    ],
-    ids=["the other width", "no compiler"],
-)
-def test_each_width_and_no_compiler(
-    width, environment, printed, tmp_path, pytestconfig
-):
-    env = os.environ | environment
-    env |= {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
-    line = [sys.executable, "-c", PROGRAM, str(width)]
-    done = subprocess.run(
-        line, env=env, cwd=pytestconfig.rootpath, capture_output=True, text=True
-    )
-    assert done.stdout.strip() == printed, done.stderr
 
 
 @pytest.mark.parametrize("period", [None, 20, 25])

@@ -247,6 +247,14 @@ assert hasattr(xarray.Dataset(), "sbss") and hasattr(xarray.DataArray(), "sbss")
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+def test_importing_leaves_the_slow_imports_for_later():
+    code = "import sys, xsbss; print(*sys.modules)"
+    done = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
+    parts = "fft", "linalg", "optimize", "sparse", "spatial", "special"
+    slow = {"dask", "tqdm", "xsbss._plot.plotter", *(f"scipy.{x}" for x in parts)}
+    assert not slow & set(done.stdout.decode().split())
+
+
 def test_the_tutorial_data_are_the_original_values(shared, coads):
     original = xr.load_dataset(shared / "coads_climatology.cdf", decode_times=False)
     xr.testing.assert_equal(coads.drop_vars("TIME"), original.drop_vars("TIME"))

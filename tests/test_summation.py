@@ -12,8 +12,8 @@ from xsbss import Gauss, Lag, Shift
 from xsbss._engine import products
 from xsbss._engine.blocks.partition import Partition
 from xsbss._engine.compiled import products as loops
-from xsbss._engine.execute import Progress
 from xsbss._engine.graph import reduce
+from xsbss._engine.running.progress import Progress
 
 KERNELS = [Shift(1), Shift(1) * Lag(2), Gauss(1), Lag(1)]
 STEPS, COLUMNS = np.array([0, 1, 2, 4, 5, 6, 7]), np.delete(np.arange(12), 5)

@@ -12,9 +12,9 @@ import xsbss
 from tests.helpers import metadata, random_dataset, tiny_chunks
 from tests.reference import Samples, assert_close
 from xsbss import Gauss, Lag, LagRing, Ring, Shift, simulate
-from xsbss._engine.execute import Progress
 from xsbss._engine.graph import Job, reduce
 from xsbss._engine.probes import pair_sample
+from xsbss._engine.running.progress import Progress
 from xsbss.simulate import Matern, WhiteNoise
 
 

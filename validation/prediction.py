@@ -12,7 +12,7 @@ from common import main, progress, write_table
 from scipy.spatial.distance import cdist
 from sources import COADS, load
 
-from xsbss._engine.execute import Progress
+from xsbss._engine.running.progress import Progress
 from xsbss._engine.source import Chunk, Source
 from xsbss._geostat.fitting import Covariances
 from xsbss._geostat.kriging import krige

@@ -9,7 +9,7 @@ from xsbss._anomalies.anomalies import Anomalies, Grouping, as_anomalies
 from xsbss._cf.options import DataOptions, Distance, Names, Weights
 from xsbss._cf.values.features import UNNAMED
 from xsbss._engine.blocks.axes import BlockSize
-from xsbss._engine.execute import Progress
+from xsbss._engine.running.progress import Progress
 from xsbss._fit import steps as fitting
 from xsbss._fit.steps import FitOptions
 from xsbss._messages import Message

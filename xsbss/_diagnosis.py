@@ -11,11 +11,11 @@ import xarray as xr
 from xsbss._fit import diagnosis as words
 from xsbss._fit.result import PAIRS, FitResult
 from xsbss._inference.diagnosis import Checks
-from xsbss._plot import diagnosis as figures
-from xsbss._plot.canvas import Target
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from xsbss._plot.canvas import Target
 
 
 class Diagnosis:
@@ -94,4 +94,6 @@ class Diagnosis:
         ax : list of two matplotlib Axes, optional
             By default a new figure is made.
         """
-        return figures.diagnosis(self.residual, self.agreement, ax)
+        from xsbss._plot.diagnosis import diagnosis
+
+        return diagnosis(self.residual, self.agreement, ax)

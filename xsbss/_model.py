@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from functools import cached_property
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 import xarray as xr
 
+from xsbss._caching import cached_property
 from xsbss._cf.tidy import tidied
 from xsbss._checks import one_of, probability, whole_number
 from xsbss._diagnosis import Diagnosis
 from xsbss._engine.blocks.axes import BlockSize
-from xsbss._engine.execute import Progress
+from xsbss._engine.running.progress import Progress
 from xsbss._fit import storage, summary, transform, trust
 from xsbss._fit.comparison import compare
 from xsbss._fit.inference import (
@@ -32,7 +32,6 @@ from xsbss._inference.search import SEARCHES, estimate
 from xsbss._inference.signals import SignalTests
 from xsbss._kernels.base import Kernel
 from xsbss._methods.method import BOOTSTRAP, DIAGNOSE, TEST
-from xsbss._plot.plotter import Plotter
 from xsbss._plot.selection.at import At, select
 from xsbss._plot.selection.selection import Components, Selection, chosen_components
 from xsbss._plot.selection.variogram import labelled_variogram
@@ -42,6 +41,9 @@ from xsbss._results import model_file
 from xsbss._typing import Seed
 
 TestMethod = Literal["asymptotic", "parametric", "permute"]
+
+if TYPE_CHECKING:
+    from xsbss._plot.plotter import Plotter
 
 
 class Model:
@@ -198,6 +200,8 @@ class Model:
     @property
     def plot(self) -> Plotter:
         """The figures: summary, maps, loadings, scree, series, hovmoller and variogram."""
+        from xsbss._plot.plotter import Plotter
+
         return Plotter(self._result, lambda: self._kriging)
 
     def transform(self, ds: xr.Dataset | xr.DataArray) -> xr.DataArray:

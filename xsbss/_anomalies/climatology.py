@@ -21,8 +21,8 @@ from xsbss._cf.labels import as_difference
 from xsbss._cf.time.dates import DAY
 from xsbss._cf.values.features import Features
 from xsbss._checks import warn
-from xsbss._engine.execute import Progress
 from xsbss._engine.fit_baseline import MANY_LOST, SiteCounts, fit_baseline
+from xsbss._engine.running.progress import Progress
 from xsbss._messages import Message
 from xsbss._typing import Floats, Ints
 

@@ -8,11 +8,11 @@ The formulas are in docs/methods.md, "Anomalies". In this folder, series are arr
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
-import scipy.sparse
+import scipy
 
+from xsbss._caching import cached_property
 from xsbss._indexing import Index
 from xsbss._typing import Array, Bools, Floats, Ints
 

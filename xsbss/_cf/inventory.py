@@ -17,7 +17,6 @@ from xsbss._checks import quoted
 
 #: The ``Entry.kind`` of a variable that holds text or other objects.
 TEXT = "text"
-_NOTHING = xr.Variable((), 0)
 #: The ``Entry.kind`` of other variables that hold no real numbers, by ``dtype.kind``.
 _NOT_NUMBERS = {"b": "true or false", "c": "complex", "m": "durations"}
 
@@ -123,11 +122,8 @@ class Inventory:
 
     def grid_mappings(self, name: Hashable) -> list[Hashable]:
         """List the grid mappings that a variable names, or else the Dataset's only one."""
-        named = [
-            x
-            for x in named_in(self.variables.get(name, _NOTHING), "grid_mapping")
-            if x in self.entries
-        ]
+        variable = self.variables.get(name, xr.Variable((), 0))
+        named = [x for x in named_in(variable, "grid_mapping") if x in self.entries]
         # Arithmetic drops ``grid_mapping`` if xarray holds it in the encoding.
         coords = {x.name: x.variable for x in self.entries.values() if x.is_coordinate}
         return [*named] or bookkeeping.only_grid_mapping(coords)

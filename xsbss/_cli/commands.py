@@ -9,6 +9,7 @@ from typing import Any, cast
 
 import click
 import xarray as xr
+from dask.callbacks import add_callbacks
 
 import xsbss
 from xsbss._cf.options import DataOptions
@@ -36,7 +37,7 @@ from xsbss._cli.writing import (
     write_all,
 )
 from xsbss._engine.blocks.axes import BlockSize
-from xsbss._engine.execute import Progress, local_bar
+from xsbss._engine.running.progress import Progress
 from xsbss._fit.result import FitResult
 from xsbss._fit.storage import from_dataset
 from xsbss._fit.summary import as_text
@@ -223,7 +224,10 @@ def _krige(
             with concerning(*paths, at):
                 frame = stack.enter_context(opened(targets, None, DataOptions()))
                 found, title = model.predict(frame), "Predicted by kriging"
-        with local_bar(Progress(progress, "Kriging")):
+        with (
+            Progress(progress, "Kriging").callbacks() as bar,
+            add_callbacks(*bar or ()),
+        ):
             write_all({output: prediction_dataset(found, ds, frame, title, history())})
         show(repr(found))
 

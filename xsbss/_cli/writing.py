@@ -16,7 +16,7 @@ import dask.system
 import xarray as xr
 
 from xsbss._cli.messages import concerning, failure
-from xsbss._engine.execute import cluster_client
+from xsbss._engine.running.cluster import cluster_client
 from xsbss._files import (
     check_name,
     is_zarr,

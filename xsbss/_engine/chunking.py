@@ -3,9 +3,7 @@
 import math
 from typing import TypeAlias
 
-import dask.array as da
-
-from xsbss._engine.source import AnyArray, Source
+from xsbss._engine.source import AnyArray, Source, is_lazy
 from xsbss._geometry.axis import REPLICATE, TIME
 
 #: The chunks' lengths along each dimension, as in a dask array's ``chunks``.
@@ -21,7 +19,7 @@ LARGEST = 2**24
 
 def finest(source: Source) -> ChunkSizes | None:
     """Return the chunk sizes of the most finely chunked variable; None if none is lazy."""
-    lazy = [array for array in source.values if isinstance(array, da.Array)]
+    lazy = [array for array in source.values if is_lazy(array)]
     return max(lazy, key=lambda array: array.npartitions).chunks if lazy else None
 
 
@@ -47,14 +45,15 @@ def choose(source: Source, longest_lag: int) -> ChunkSizes:
     return tuple(chunks)
 
 
-def apply(array: AnyArray, chunks: ChunkSizes) -> da.Array:
+def apply(array: AnyArray, chunks: ChunkSizes) -> AnyArray:
     """Rechunk an array, or wrap it in dask. Dimensions of length 1 stay as they are."""
+    import dask.array as da
+
     sizes = zip(chunks, array.shape, strict=True)
-    wanted = tuple(lengths if size > 1 else (1,) for lengths, size in sizes)
-    if not isinstance(array, da.Array):
-        array = da.from_array(array, chunks=wanted, name=False)
-    rechunked: da.Array = array.rechunk(wanted, method="tasks")
-    return rechunked
+    wanted = tuple(lengths if size != 1 else (1,) for lengths, size in sizes)
+    if not is_lazy(array):
+        array = da.from_array(array, chunks=wanted)
+    return array.rechunk(wanted, method="tasks")
 
 
 def even(size: int, longest: float) -> tuple[int, ...]:

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import math
-import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
 
-import dask.array as da
 import numpy as np
 
 from xsbss._baseline.baseline import Baseline, MapStack
 from xsbss._baseline.design_matrix import DesignMatrix
 from xsbss._engine import chunking
 from xsbss._engine.backend import worth_compiling
-from xsbss._engine.execute import Graph
-from xsbss._engine.source import Chunk, Source
+from xsbss._engine.running.execute import Graph
+from xsbss._engine.source import AnyArray, Chunk, Source
 from xsbss._geometry.axis import TIME
 from xsbss._indexing import broadcast_part
 from xsbss._typing import Array, Ints
@@ -35,11 +33,12 @@ class Feed:
     """Builds the task that loads each chunk of a source.
 
     A task depends only on its own chunk of each array, and on its own part of the
-    baseline. ``lengths`` gives the chunks' lengths along each dimension.
+    baseline. ``lengths`` gives the chunks' lengths along each dimension. ``name``
+    makes the keys of the baseline's parts unique.
     """
 
-    def __init__(self, source: Source, lengths: chunking.ChunkSizes) -> None:
-        self._source, self._name = source, uuid.uuid4().hex
+    def __init__(self, source: Source, lengths: chunking.ChunkSizes, name: str) -> None:
+        self._source, self._name = source, name
         #: Along each dimension: where each chunk starts, and where the last ends.
         self.edges = [np.cumsum((0, *sizes)) for sizes in lengths]
         self._arrays = [
@@ -185,7 +184,7 @@ def _plain(array: Array) -> Array:
     return np.asarray(array)
 
 
-def _chunk_key(array: da.Array, position: Position) -> tuple[Any, ...]:
+def _chunk_key(array: AnyArray, position: Position) -> tuple[Any, ...]:
     """Return the dask key of an array's chunk, allowing for broadcast dimensions."""
     counts = zip(position, array.numblocks, strict=True)
     return (array.name, *(i if count > 1 else 0 for i, count in counts))

@@ -1,6 +1,7 @@
 """Fitting a baseline at every site, in memory that does not grow with the map."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -14,13 +15,13 @@ from xsbss._baseline.normal_equations import (
     NormalEquations,
     values_per_site,
 )
-from xsbss._engine.backend import compiled_loops, worth_compiling
-from xsbss._engine.execute import Progress
+from xsbss._engine.backend import or_numpy, worth_compiling
+from xsbss._engine.running.progress import Progress
 from xsbss._engine.series import SeriesJob, reduce_series
 from xsbss._engine.source import AnyArray, Chunk, Source
 from xsbss._geometry.axis import TIME
 from xsbss._indexing import as_slice
-from xsbss._typing import Floats, Ints
+from xsbss._typing import Array, Floats, Ints
 
 #: The limit on a site's leverage outside the period: the variance of its fitted smooth
 #: terms there, for white noise of variance 1. Where even a site without gaps has a
@@ -67,9 +68,23 @@ def fit_baseline(
 
 def _sums(design: DesignMatrix, compile: bool, chunk: Chunk) -> NormalEquations:
     """Return the normal equations of a chunk that holds a single variable."""
-    series = as_series(chunk.values[0], len(chunk.shape))
-    loops = compiled_loops() if compile else None
-    return NormalEquations.of(design.at(chunk.index[TIME]), [series], loops)
+    return normal_equations(design, replace(chunk, compile=compile), chunk.values)
+
+
+def normal_equations(
+    design: DesignMatrix, chunk: Chunk, rows: Sequence[Array]
+) -> NormalEquations:
+    """Return the normal equations of some arrays that have a chunk's shape.
+
+    ``design`` is for all the source's times. The other rows must be NaN or 0 at the
+    gaps of the first, and finite elsewhere.
+    """
+    own = design.at(chunk.index[TIME])
+    series = [as_series(row, len(chunk.shape)) for row in rows]
+    if loops := chunk.compiled:
+        with or_numpy():
+            return NormalEquations.of(own, series, loops)
+    return NormalEquations.of(own, series)
 
 
 def _solve(

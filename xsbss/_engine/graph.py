@@ -10,20 +10,14 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Generic, TypeVar
 
-import dask.array as da
 import numpy as np
 
 from xsbss._baseline.baseline import MapStack
 from xsbss._engine import chunking
-from xsbss._engine.execute import (
-    Graph,
-    Progress,
-    cluster_client,
-    execute,
-    handed_over,
-    lazy_array,
-)
 from xsbss._engine.feed import Attach, Feed, Position
+from xsbss._engine.running.cluster import cluster_client, handed_over
+from xsbss._engine.running.execute import Graph, execute, lazy_array, token_of
+from xsbss._engine.running.progress import Progress
 from xsbss._engine.source import AnyArray, Chunk, Source, Transform
 from xsbss._engine.tiles import HaloChunk, reach_in_space, reach_in_time
 from xsbss._geometry.axis import TIME
@@ -63,7 +57,7 @@ def reduce(source: Source, job: Job[T], progress: Progress) -> T:
     """
     name = uuid.uuid4().hex
     lags = (abs(lag) for term in job.terms for lag, _ in term.lags)
-    feed = Feed(source, chunking.choose(source, max(lags, default=0)))
+    feed = Feed(source, chunking.choose(source, max(lags, default=0)), name)
 
     # Operators can be large, so they enter the graph once, under this key.
     shared = f"xsbss-job-{name}"
@@ -98,12 +92,14 @@ def map_chunks(
     lengths = chunking.finest(source)
     if not source.values[0].size:
         empty = np.empty((rows, *source.shape), dtype=dtype)
-        return empty if lengths is None else da.from_array(empty, chunks=-1)
+        whole = tuple((size,) for size in empty.shape)
+        return empty if lengths is None else chunking.apply(empty, whole)
     if lengths is None:
         return func(Chunk.whole(source.values, baseline=source.baseline))
     lengths = tuple(tuple(filter(None, sizes)) for sizes in lengths)
-    feed, name = Feed(source, lengths), f"xsbss-map-{uuid.uuid4().hex}"
-    shared = f"xsbss-job-{uuid.uuid4().hex}"
+    token = token_of(source, func, rows, dtype)
+    feed = Feed(source, lengths, token)
+    name, shared = f"xsbss-map-{token}", f"xsbss-job-{token}"
     graph: Graph = {shared: func}
     graph |= {
         (name, 0, *at): feed.task(at, operator.call, shared) for at in feed.positions()

@@ -85,8 +85,10 @@ def _compiled_map(
     ends = loops.Addresses.of(out, plus[1]), loops.Addresses.of(values, less[1])
     if None in ends:
         return False
-    loops.linear_map(*ends, shape, matrix, less[0], plus[0])
-    return True
+    with backend.or_numpy():
+        loops.linear_map(*ends, shape, matrix, less[0], plus[0])
+        return True
+    return False
 
 
 def _shift(

@@ -136,12 +136,10 @@ class Loader:
         Return the weights ``(time slot, *window)``, with a single time slot if they do
         not change in time, or None if the source has none.
         """
-        by_rows = self._lines is None
-        copies = self._copies(replicate, times) if self._weighted or by_rows else []
-        if self._lines is None:
+        filled = self._fill_by_lines(u, replicate, times)
+        copies = self._copies(replicate, times) if self._weighted or not filled else []
+        if not filled:
             self._fill_by_rows(u, copies)
-        else:
-            self._fill_by_lines(u, self._lines, replicate, times)
         if not self._weighted:
             return None
         weights = np.zeros((1 if self._steady else u.shape[1], *u.shape[2:]))
@@ -191,20 +189,22 @@ class Loader:
         lengths = np.concatenate([lines.runs[:, 2] for lines in found])
         return found if lengths.max() >= backend.SHORT_RUN else None
 
-    def _fill_by_lines(
-        self, u: Floats, parts: list[_Lines], replicate: int, times: Ints
-    ) -> None:
-        """Fill ``u`` with the compiled loop, one chunk at a time."""
-        assert self._compiled is not None
+    def _fill_by_lines(self, u: Floats, replicate: int, times: Ints) -> bool:
+        """Fill ``u`` with the compiled loop, chunk by chunk; return whether it could."""
+        if self._lines is None or (loops := backend.compiled_loops()) is None:
+            return False
         for key in self._empty:
             u[:, *key] = 0
-        for chunk, addresses, places, lines, runs in parts:
-            slots, entries = _matches(times, chunk.index[TIME])
-            lines[:, 0] = replicate - chunk.index[0][0]
-            own = np.column_stack([slots * u[0, 0].size, entries])
-            self._compiled.fill_tile(
-                u.reshape(-1), self._center, addresses, own, places, lines, runs
-            )
+        with backend.or_numpy():
+            for chunk, addresses, places, lines, runs in self._lines:
+                slots, entries = _matches(times, chunk.index[TIME])
+                lines[:, 0] = replicate - chunk.index[0][0]
+                own = np.column_stack([slots * u[0, 0].size, entries])
+                loops.fill_tile(
+                    u.reshape(-1), self._center, addresses, own, places, lines, runs
+                )
+            return True
+        return False
 
 
 def _matches(wanted: Ints, held: Ints) -> tuple[Ints, Ints]:

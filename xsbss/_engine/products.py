@@ -8,12 +8,12 @@ the boxes and the length of their lines (docs/architecture.md, "A pass").
 import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
-import scipy.sparse
+import scipy
 
+from xsbss._caching import cached_property
 from xsbss._engine import backend
 from xsbss._engine.blocks.partition import Partition
 from xsbss._engine.source import Chunk
@@ -77,7 +77,7 @@ class BlockProducts:
 
     def __init__(self, partition: Partition | None, chunk: Chunk) -> None:
         self._partition, self._index = partition, chunk.index
-        self._compiled = chunk.compiled
+        self._chunk = chunk
         self._left, self._right, self._flat = Scratch(), Scratch(), Scratch()
         self._window: Window | None = None
         self._in_space: list[tuple[Ints, Ints]] = []
@@ -93,7 +93,7 @@ class BlockProducts:
         samples. The compiled loops take the kernels that suit them, and BLAS takes the
         rest.
         """
-        loops, shape = self._compiled, tile.own.shape[1:]
+        loops, shape = self._chunk.compiled, tile.own.shape[1:]
         if (
             loops
             and len(tile.u) <= backend.MOST_ROWS
@@ -104,12 +104,13 @@ class BlockProducts:
             if any(small):
                 if small not in tile.prepared:
                     tile.prepared[small] = loops.StencilProducts(tile.window, small)
-                out[boxes.present] += tile.prepared[small](
-                    tile.u, tile.slots, boxes.edges, boxes.numbers
-                )
-            kernels = [
-                () if x else terms for x, terms in zip(small, kernels, strict=True)
-            ]
+                with backend.or_numpy():
+                    out[boxes.present] += tile.prepared[small](
+                        tile.u, tile.slots, boxes.edges, boxes.numbers
+                    )
+                    kernels = [
+                        () if x else own for x, own in zip(small, kernels, strict=True)
+                    ]
         terms = [(out[:, k], term) for k, own in enumerate(kernels) for term in own]
         for piece in tile.pieces() if terms else ():
             factors = ((x, t.scale, piece.summed(t, reuse=True)) for x, t in terms)

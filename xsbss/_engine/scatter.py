@@ -9,10 +9,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from xsbss._caching import cached_property
 from xsbss._engine.products import BlockProducts
 from xsbss._engine.sums import Sums
 from xsbss._engine.tiles import Tile

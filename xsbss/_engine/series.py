@@ -11,9 +11,11 @@ from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from xsbss._engine import chunking
-from xsbss._engine.execute import Graph, Progress, execute_each, handed_over
 from xsbss._engine.feed import Feed
 from xsbss._engine.graph import merge_tree
+from xsbss._engine.running.cluster import handed_over
+from xsbss._engine.running.execute import Graph, execute_each
+from xsbss._engine.running.progress import Progress
 from xsbss._engine.source import Chunk, Source
 from xsbss._geometry.axis import TIME
 
@@ -58,7 +60,7 @@ def reduce_series(
     totals: list[tuple[str, int]] = []
     steps, places, arrays = [], [], []
     for number, source in enumerate(sources):
-        feed = Feed(source, _chunks(source, job))
+        feed = Feed(source, _chunks(source, job), f"{name}-{number}")
         for replicate, _, *place in (x for x in feed.positions() if not x[TIME]):
             keys = []
             for time in range(len(feed.edges[TIME]) - 1):

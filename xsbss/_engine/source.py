@@ -18,6 +18,11 @@ from xsbss._typing import Array, Bools, Floats, Ints
 AnyArray: TypeAlias = Any
 
 
+def is_lazy(array: AnyArray) -> bool:
+    """Whether an array is a dask array."""
+    return hasattr(array, "__dask_graph__")
+
+
 @dataclass(frozen=True, eq=False)
 class Source:
     """All the data that a pass reads, in memory or on dask."""
@@ -54,8 +59,7 @@ class Source:
     @property
     def is_lazy(self) -> bool:
         """Whether any array is a dask array."""
-        arrays = (*self.values, self.weights)
-        return any(hasattr(array, "__dask_graph__") for array in arrays)
+        return any(map(is_lazy, (*self.values, self.weights)))
 
 
 @dataclass(frozen=True, eq=False)

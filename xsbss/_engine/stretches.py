@@ -14,8 +14,9 @@ from typing import Any, Generic, TypeAlias, TypeVar
 import numpy as np
 
 from xsbss._engine.chunking import ChunkSizes
-from xsbss._engine.execute import Graph, Progress, execute_each, lazy_array
 from xsbss._engine.feed import Feed, Position
+from xsbss._engine.running.execute import Graph, execute_each, lazy_array, token_of
+from xsbss._engine.running.progress import Progress
 from xsbss._engine.source import AnyArray, Chunk, Source
 from xsbss._geometry.axis import TIME
 from xsbss._typing import Array
@@ -49,9 +50,9 @@ class Stretches(Generic[W]):
         self, tasks: Sequence[Task[W]], shared: Any, progress: Progress
     ) -> list[Any]:
         """Run the tasks now, and return their results in order."""
-        name = f"xsbss-work-{uuid.uuid4().hex}"
-        keyed = {(name, i): task for i, task in enumerate(tasks)}
-        graph, reads = self._graph(keyed, shared)
+        name = uuid.uuid4().hex
+        keyed = {(f"xsbss-work-{name}", i): task for i, task in enumerate(tasks)}
+        graph, reads = self._graph(keyed, shared, name)
         found = dict(execute_each(graph, list(keyed), list(keyed), reads, progress))
         return [found[i] for i in range(len(tasks))]
 
@@ -63,19 +64,20 @@ class Stretches(Generic[W]):
         dtype: np.dtype[Any],
     ) -> AnyArray:
         """Return a dask array whose chunks, in C order, are the results of the tasks."""
-        name = f"xsbss-predict-{uuid.uuid4().hex}"
+        token = token_of(self, tasks, shared, chunks, dtype)
+        name = f"xsbss-predict-{token}"
         keys = ((name, *at) for at in np.ndindex(*map(len, chunks)))
-        graph, reads = self._graph(dict(zip(keys, tasks, strict=True)), shared)
+        graph, reads = self._graph(dict(zip(keys, tasks, strict=True)), shared, token)
         return lazy_array(graph, name, chunks, dtype, reads or ())
 
     def _graph(
-        self, tasks: Mapping[Any, Task[W]], shared: Any
+        self, tasks: Mapping[Any, Task[W]], shared: Any, name: str
     ) -> tuple[Graph, list[Any] | None]:
         """Return the tasks' graph, and the dask arrays that it reads (None in memory)."""
         replicates, times, *space = self.source.shape
         lengths = np.diff([*range(0, times, self.length), times]).tolist()
         chunks = (1,) * replicates, tuple(lengths), *((size,) for size in space)
-        feed, name = Feed(self.source, chunks), uuid.uuid4().hex
+        feed = Feed(self.source, chunks, name)
         job, prepare = f"xsbss-job-{name}", f"xsbss-prepare-{name}"
         graph: Graph = {job: shared, prepare: self.prepare}
         for key, ((replicate, stretch), work) in tasks.items():

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, fields
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from xsbss._engine.source import Chunk
 from xsbss._indexing import low_discrepancy

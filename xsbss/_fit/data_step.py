@@ -13,8 +13,8 @@ from xsbss._cf.field import Field
 from xsbss._cf.time.dates import as_dates
 from xsbss._cf.time.offsets import are_same_months, offset_between
 from xsbss._checks import call
-from xsbss._engine.execute import Progress
 from xsbss._engine.graph import Job, reduce
+from xsbss._engine.running.progress import Progress
 from xsbss._engine.tiles import HaloChunk
 from xsbss._geometry.axis import TIME
 from xsbss._kernels.base import Kernel

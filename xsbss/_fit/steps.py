@@ -20,7 +20,7 @@ from xsbss._baseline.design_matrix import DesignMatrix
 from xsbss._cf.field import Field, read_field
 from xsbss._cf.options import DataOptions
 from xsbss._checks import some_of, warn
-from xsbss._engine.execute import Progress
+from xsbss._engine.running.progress import Progress
 from xsbss._engine.scatter import SCATTERS
 from xsbss._fit import trust
 from xsbss._fit.data_step import (

@@ -1,9 +1,11 @@
 """The public ``asymptotic_covariance``, which labels the results of the asymptotic theory."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import scipy.sparse
+import scipy
 import xarray as xr
 from numpy.typing import ArrayLike
 

@@ -3,11 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 
+from xsbss._caching import cached_property
 from xsbss._kernels.base import Part, weights_of
 from xsbss._typing import Bools, Floats, Ints
 

@@ -1,12 +1,13 @@
 """Searches for sites that lie close together. No other module holds a KD-tree."""
 
+from __future__ import annotations
+
 import math
-from functools import cached_property
 
 import numpy as np
-import scipy.sparse
-from scipy.spatial import KDTree
+import scipy
 
+from xsbss._caching import cached_property
 from xsbss._geometry.metric import Metric, Points
 from xsbss._typing import Bools, Floats, Ints
 
@@ -34,8 +35,8 @@ class PairSearch:
         self._probes = np.arange(0, len(self.located), len(self.located) // _PROBES + 1)
 
     @cached_property
-    def _tree(self) -> KDTree:
-        return KDTree(self._embedded)
+    def _tree(self) -> scipy.spatial.KDTree:
+        return scipy.spatial.KDTree(self._embedded)
 
     def distance(self, i: Ints, j: Ints) -> Floats:
         """Return the distances from sites i to sites j, whose indices broadcast together."""
@@ -74,7 +75,7 @@ class PairSearch:
             # right step.
             apart = 2.0 ** math.ceil(math.log2(2 * reach + 1))
             times = apart * steps[self.located]
-            tree = KDTree(np.column_stack([self._embedded, times]))
+            tree = scipy.spatial.KDTree(np.column_stack([self._embedded, times]))
             moved = tree.data + np.eye(tree.m)[-1] * apart * lag
         if tree.n**2 > MOST_PAIRS:
             estimate = _count(tree, moved[self._probes], reach) * (2 if lag else 1)
@@ -86,11 +87,13 @@ class PairSearch:
                 )
         if not lag:
             return np.asarray(tree.query_pairs(reach, output_type="ndarray"))
-        found = KDTree(moved).sparse_distance_matrix(tree, reach, output_type="ndarray")
+        found = scipy.spatial.KDTree(moved).sparse_distance_matrix(
+            tree, reach, output_type="ndarray"
+        )
         return np.stack([found["i"], found["j"]], axis=1)
 
 
-def _count(tree: KDTree, probes: Floats, reach: float) -> float:
+def _count(tree: scipy.spatial.KDTree, probes: Floats, reach: float) -> float:
     """Estimate the ordered pairs within ``reach``, from places ``(probe, coordinate)``."""
     found = tree.query_ball_point(probes, reach, return_length=True)
     return float(found.mean() * tree.n)
@@ -100,7 +103,7 @@ class Nearest:
     """Finds the two nearest of the points ``(point, coordinate)``, in the maximum norm."""
 
     def __init__(self, points: Floats) -> None:
-        self._tree = KDTree(points)
+        self._tree = scipy.spatial.KDTree(points)
 
     def __call__(self, places: Floats) -> tuple[Ints, Floats, Floats]:
         """Return each place's nearest point, its distance, and the second nearest's distance.
@@ -119,7 +122,7 @@ def compact_order(places: Floats) -> Ints:
     """
     order = np.lexsort(places.T)
     located = np.isfinite(places[order]).all(axis=1)
-    tree = KDTree(places[order[located]], leafsize=2)
+    tree = scipy.spatial.KDTree(places[order[located]], leafsize=2)
     return np.append(order[located][tree.indices], order[~located])
 
 
@@ -133,7 +136,9 @@ def mutual_neighbours(places: Floats, count: int) -> scipy.sparse.csr_array:
     ranks = np.arange(1, min(count + 1, len(located)) + 1)
     links = scipy.sparse.csr_array((len(places),) * 2)
     if len(located) > 1:
-        near = located[KDTree(places[located]).query(places[located], ranks)[1]]
+        near = located[
+            scipy.spatial.KDTree(places[located]).query(places[located], ranks)[1]
+        ]
         own = np.broadcast_to(located[:, None], near.shape)
         ends = own[own != near], near[own != near]
         links = scipy.sparse.csr_array((np.ones(len(ends[0])), ends), links.shape)
@@ -152,7 +157,7 @@ class NearSites:
         self._sites = np.flatnonzero(usable if among is None else usable & among)
         if len(self):
             # An unbalanced tree is built in half the time, and searched as fast.
-            self._tree = KDTree(places[self._sites], balanced_tree=False)
+            self._tree = scipy.spatial.KDTree(places[self._sites], balanced_tree=False)
 
     def __len__(self) -> int:
         return len(self._sites)

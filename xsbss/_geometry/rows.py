@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from xsbss._geometry.axis import Axis, Box, Need, Span, Window, core_shape
 from xsbss._geometry.metric import Metric, Pairs

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from xsbss._geometry.axis import Box, Need, Window, core_shape, window_shape
 from xsbss._geometry.operator import Operator, Summer

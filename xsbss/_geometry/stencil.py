@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from xsbss._geometry.axis import Axis, Box, Need, Window, core_key, window_shape
 from xsbss._geometry.operator import Operator, Summer

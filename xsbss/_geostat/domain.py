@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from xsbss._caching import cached_property
 from xsbss._geometry.pairs import NearSites
 from xsbss._typing import Array, Bools, Floats, Ints
 
@@ -51,9 +51,15 @@ class Domain:
     #: ``(site,)``: each site's time in a list of observations, whose ``times`` is
     #: ``[0]``.
     own_times: Floats | None = None
-    #: The cache of :meth:`near_sites`. For each count, it holds the nearest sites
-    #: ``(site, count)`` and a mask of the rows that have been filled.
-    _near: dict[int, tuple[Array, Array]] = field(default_factory=dict)
+
+    @cached_property
+    def _near(self) -> dict[int, tuple[Array, Array]]:
+        """The cache of :meth:`near_sites`. As a field, it would change dask's keys.
+
+        For each count, it holds the nearest sites ``(site, count)`` and a mask of the
+        rows that have been filled.
+        """
+        return {}
 
     @property
     def in_space(self) -> bool:

@@ -10,9 +10,8 @@ from functools import lru_cache
 from typing import TypeAlias
 
 import numpy as np
-import scipy.fft
+import scipy
 from numpy.typing import ArrayLike
-from scipy.spatial.distance import cdist
 
 from xsbss._geometry.geometry import Geometry
 from xsbss._geostat.covariances import Matern, WhiteNoise
@@ -74,7 +73,9 @@ def draw_joint(
     # If time is periodic, each frequency is an independent spatial field. The period is
     # long enough for the covariance to have faded halfway round.
     half = max(n_times, 128)
-    distances, index = np.unique(cdist(sites, sites), return_inverse=True)
+    distances, index = np.unique(
+        scipy.spatial.distance.cdist(sites, sites), return_inverse=True
+    )
     table = covariance(distances[:, None], np.arange(half + 1.0))
     spectra = scipy.fft.dct(table, type=1)
     waves = scipy.fft.rfft(rng.standard_normal((len(sites), 2 * half)))

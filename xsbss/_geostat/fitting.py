@@ -8,11 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
-from xsbss._engine.execute import Progress, one_blas_thread
+from xsbss._caching import cached_property
+from xsbss._engine.running.progress import Progress
+from xsbss._engine.running.threads import one_blas_thread
 from xsbss._engine.source import Source
 from xsbss._engine.stretches import Stretches
 from xsbss._geostat.conditioning import Components, Mixture

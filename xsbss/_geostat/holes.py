@@ -13,10 +13,10 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from xsbss._caching import cached_property
 from xsbss._geostat.domain import Domain
 from xsbss._geostat.kriging import batches
 from xsbss._geostat.neighbourhoods import Design, Neighbourhoods

@@ -9,9 +9,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-import scipy.optimize
-import scipy.sparse
-import scipy.special
+import scipy
 
 from xsbss._geostat.domain import Domain
 from xsbss._geostat.holes import HeldOut

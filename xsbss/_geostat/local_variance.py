@@ -11,7 +11,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 from xsbss._geostat.kriging import Kriged
 from xsbss._geostat.nested import NestedCovariance

@@ -15,11 +15,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
+from xsbss._caching import cached_property
 from xsbss._geostat.domain import Domain
 from xsbss._typing import Array, Bools, Floats, Ints
 

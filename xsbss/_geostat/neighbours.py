@@ -6,10 +6,9 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
+from xsbss._caching import cached_property
 from xsbss._geometry.pairs import NearSites
 from xsbss._geostat.domain import Domain, Points, nearest_in
 from xsbss._geostat.neighbourhoods import Design, Neighbourhoods, pairing

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from xsbss._baseline.design_matrix import DesignMatrix
-from xsbss._engine.execute import Progress
 from xsbss._engine.graph import Job, reduce
+from xsbss._engine.running.progress import Progress
 from xsbss._engine.source import AnyArray, Source
 from xsbss._engine.tiles import HaloChunk
 from xsbss._geometry.axis import TIME

@@ -7,8 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from xsbss._engine.execute import Progress
 from xsbss._engine.graph import Job, reduce
+from xsbss._engine.running.progress import Progress
 from xsbss._engine.source import Source
 from xsbss._engine.tiles import HaloChunk
 from xsbss._geometry.axis import Axis

@@ -6,11 +6,12 @@ reach before and after it. Stretches are cut alike whatever the data's chunks.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 
 from xsbss._baseline.baseline import Baseline
+from xsbss._caching import cached_property
 from xsbss._engine.linear import linear_map
 from xsbss._engine.probes.audit import refuse_fill_values
 from xsbss._engine.source import Chunk, Source
@@ -84,7 +85,8 @@ class Unmixer:
 
     def stretches(self, source: Source) -> Stretches[Window]:
         """Cut a source into stretches, whose windows :meth:`window` prepares."""
-        return Stretches(source, self.length, self.reach, self.window)
+        # dask would name a bound method by its pickle, which includes the caches.
+        return Stretches(source, self.length, self.reach, partial(Unmixer.window, self))
 
     def window(self, chunk: Chunk) -> Window:
         """Unmix a chunk that holds all the sites of one replicate, over a run of times."""

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from xsbss._checks import warn
 from xsbss._engine.blocks.axes import BlockSize

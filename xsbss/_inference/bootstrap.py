@@ -8,9 +8,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse
-import scipy.special
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from xsbss._checks import warn
 from xsbss._engine.blocks.axes import BlockSize
@@ -147,7 +145,9 @@ class _Refit:
         gains = refit.unmixing @ fit.mixing
         matching = np.zeros_like(gains)
         for match, gain in zip(matching, gains, strict=True):
-            ours, theirs = linear_sum_assignment(gain.T**2, maximize=True)
+            ours, theirs = scipy.optimize.linear_sum_assignment(
+                gain.T**2, maximize=True
+            )
             match[ours, theirs] = np.where(gain[theirs, ours] < 0, -1, 1)
         return _flat(refit.mixed(matching)) - _flat(fit)
 

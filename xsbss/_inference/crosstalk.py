@@ -8,7 +8,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.special
+import scipy
 
 from xsbss._geometry.metric import self_weight
 from xsbss._inference.noise_variance import pair_scores

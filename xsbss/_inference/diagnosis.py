@@ -12,7 +12,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.special
+import scipy
 
 from xsbss._engine.blocks.axes import BlockAxis, BlockSize
 from xsbss._engine.blocks.fixed import effective_count, squared_totals

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from xsbss._baseline.design_matrix import DesignMatrix
+from xsbss._caching import cached_property
 from xsbss._engine.sums import BlockSums, Sums
 from xsbss._kernels.base import Kernel, Timing
 from xsbss._methods.problem import Problem

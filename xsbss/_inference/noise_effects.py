@@ -19,13 +19,14 @@ from functools import partial
 import numpy as np
 
 from xsbss._baseline.baseline import Baseline
-from xsbss._baseline.design_matrix import DesignMatrix, as_series, from_series
+from xsbss._baseline.design_matrix import DesignMatrix, from_series
 from xsbss._baseline.normal_equations import NormalEquations, values_per_site
-from xsbss._engine.execute import Progress
+from xsbss._engine.fit_baseline import normal_equations
 from xsbss._engine.graph import Job, add, reduce
 from xsbss._engine.probes.sites import SiteSample
 from xsbss._engine.probes.white_noise import total_bias
 from xsbss._engine.products import cross
+from xsbss._engine.running.progress import Progress
 from xsbss._engine.series import SeriesJob, reduce_series
 from xsbss._engine.source import Chunk, Source
 from xsbss._engine.summation import Summation
@@ -154,9 +155,7 @@ def _complete_sums(
     """
     samples = chunk.mapped(np.eye(len(center)), center)
     complete = np.isfinite(samples[0])
-    rows = *samples, *signs.of(chunk, complete)
-    series = [as_series(row, row.ndim) for row in rows]
-    equations = NormalEquations.of(design.at(chunk.index[TIME]), series, chunk.compiled)
+    equations = normal_equations(design, chunk, [*samples, *signs.of(chunk, complete)])
     weights = (chunk.sample_weights() * complete).ravel()
     if not complete.all():  # Masking bits is several times faster than assigning.
         samples.view(np.int64)[...] &= -complete.astype(np.int64)

@@ -14,12 +14,12 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from xsbss._baseline.design_matrix import DesignMatrix, as_series, from_series
 from xsbss._baseline.projection import Projection
+from xsbss._caching import cached_property
 from xsbss._engine.graph import Job, in_batches, reduce, spread
 from xsbss._engine.probes.white_noise import bias_by_site
 from xsbss._engine.scatter import Scatter

@@ -6,12 +6,13 @@ are white noise. The formulas are in docs/methods.md, "The number of signals".
 
 import itertools
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from xsbss._baseline.design_matrix import DesignMatrix
+from xsbss._caching import cached_property
 from xsbss._checks import one_of, warn, whole_number
 from xsbss._engine.blocks.axes import BlockSize, block_sizes
 from xsbss._engine.graph import Job, reduce

@@ -6,13 +6,14 @@ correlated only with that same entry of the others. That leaves one small matrix
 each pair of fields, in place of the paper's matrices of side np.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 from numpy.typing import ArrayLike
-from scipy.spatial.distance import cdist
 
 from xsbss._typing import Floats
 
@@ -45,7 +46,9 @@ def covariance_matrix(func: Callable[[Floats], ArrayLike], sites: Floats) -> Flo
     matrix = np.empty((len(sites), len(sites)))
     for start in range(0, len(sites), _ROWS):
         rows = slice(start, start + _ROWS)
-        matrix[rows, start:] = func(cdist(sites[rows], sites[start:]))
+        matrix[rows, start:] = func(
+            scipy.spatial.distance.cdist(sites[rows], sites[start:])
+        )
         matrix[start:, rows] = matrix[rows, start:].T
     return matrix
 

@@ -1,7 +1,7 @@
 """The upper tail of a weighted sum of χ² variables."""
 
 import numpy as np
-import scipy.special
+import scipy
 
 from xsbss._typing import Floats
 

@@ -8,11 +8,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from xsbss._baseline.design_matrix import DesignMatrix
+from xsbss._caching import cached_property
 from xsbss._engine.graph import Job, add, reduce
 from xsbss._engine.probes.audit import Spread, WeightRange
 from xsbss._engine.probes.gaps import SampledGaps, sites_with_baseline

@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.optimize import linear_sum_assignment
 
 from xsbss._methods.whitening import with_unit_variance
 from xsbss._typing import Floats, Ints
@@ -22,7 +22,9 @@ def matches(ours: Floats, theirs: Floats, covariance: Floats) -> tuple[Ints, Flo
     ours, theirs = (with_unit_variance(rows, covariance) for rows in (ours, theirs))
     correlations = np.clip(ours @ covariance @ theirs.T, -1, 1)
     partners = np.abs(correlations).argmax(axis=1)
-    paired, others = linear_sum_assignment(correlations**2, maximize=True)
+    paired, others = scipy.optimize.linear_sum_assignment(
+        correlations**2, maximize=True
+    )
     partners[paired] = others
     return partners, correlations[np.arange(len(ours)), partners]
 
@@ -70,7 +72,7 @@ def mdi(unmixing: ArrayLike, mixing: ArrayLike) -> float:
     shares /= shares.sum(axis=1, keepdims=True)
     # Summing the unmatched shares keeps small values accurate; subtracting the matched
     # ones from p would not.
-    shares[linear_sum_assignment(shares, maximize=True)] = 0
+    shares[scipy.optimize.linear_sum_assignment(shares, maximize=True)] = 0
     return float(np.sqrt(shares.sum() / (len(gain) - 1)))
 
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass
-from functools import cached_property
 
+from xsbss._caching import cached_property
 from xsbss._engine.blocks.axes import BlockAxis, block_axes_of
 from xsbss._engine.blocks.fixed import FixedBlocks
 from xsbss._engine.blocks.partition import Partition
-from xsbss._engine.execute import Progress
+from xsbss._engine.running.progress import Progress
 from xsbss._engine.scatter import Scatter
 from xsbss._engine.source import Source
 from xsbss._engine.summation import Summation

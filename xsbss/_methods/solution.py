@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xsbss._checks import warn
-from xsbss._engine.execute import one_blas_thread
+from xsbss._engine.running.threads import one_blas_thread
 from xsbss._engine.source import Chunk
 from xsbss._messages import Message
 from xsbss._methods import joint_diagonalisation as joint

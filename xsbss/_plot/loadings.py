@@ -8,11 +8,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from xsbss._caching import cached_property
 from xsbss._cf.attributes import attribute, grows_downwards, matches
 from xsbss._fit.inference import BootstrapResult
 from xsbss._fit.result import FitResult

@@ -8,11 +8,11 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from xsbss._caching import cached_property
 from xsbss._geometry.curvilinear import without_holes
 from xsbss._geometry.metric import Euclidean, GreatCircle
 from xsbss._plot import canvas

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from xsbss._caching import cached_property
 from xsbss._plot import canvas
 from xsbss._plot.canvas import Colours, Panels, Target
 from xsbss._plot.choose_layout import map_layout_of

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from xsbss._caching import cached_property
 from xsbss._geometry.metric import EARTH_RADIUS, GreatCircle
 from xsbss._geometry.pairs import NearSites
 from xsbss._indexing import spread_over

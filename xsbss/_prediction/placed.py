@@ -6,7 +6,6 @@ The sites keep the order that they have in the data, and the times are sorted.
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import xarray as xr
@@ -15,6 +14,7 @@ from xsbss._anomalies.alignment import Alignment
 from xsbss._anomalies.climatology import Climatology
 from xsbss._baseline.baseline import Baseline
 from xsbss._baseline.design_matrix import DesignMatrix
+from xsbss._caching import cached_property
 from xsbss._cf.arrays import as_array, as_key
 from xsbss._cf.field import Field
 from xsbss._cf.space.locations import Location

@@ -6,14 +6,15 @@ import contextlib
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
+from xsbss._caching import cached_property
 from xsbss._cf.inventory import Inventory
 from xsbss._cf.tidy import tidied
-from xsbss._engine.execute import Progress, one_blas_thread
+from xsbss._engine.running.progress import Progress
+from xsbss._engine.running.threads import one_blas_thread
 from xsbss._engine.source import AnyArray, Source
 from xsbss._fit.result import FitResult
 from xsbss._fit.storage import is_unstored

@@ -5,6 +5,7 @@ A file's name decides how it is written, and its content decides how it is read.
 
 import numbers
 import os
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -31,6 +32,10 @@ VERSION, FORMAT_VERSION = "xsbss_format_version", 2
 
 _REMEDY = "Pass a file written by Model.save; open data with xarray.open_dataset."
 
+#: Held while a model's file is open. The NetCDF library crashes if two threads use it at
+#: once, and xarray's own lock does not cover all its calls.
+_ONE_FILE = threading.Lock()
+
 
 class NotAModelError(ValueError):
     """A file or a Dataset is not a stored model."""
@@ -48,7 +53,7 @@ def save(ds: xr.Dataset, path: str | os.PathLike[str]) -> None:
         raise IsADirectoryError(
             f"{os.fspath(path)!r} is a folder, and is not replaced. Choose another name."
         )
-    with replacing(path) as temporary, naming_the_cause(temporary, path):
+    with _ONE_FILE, replacing(path) as temporary, naming_the_cause(temporary, path):
         write(ds, temporary, as_zarr=wants_zarr(target))
 
 
@@ -79,7 +84,11 @@ def read(
     """
     if isinstance(source, xr.Dataset):
         return _checked(source, "The Dataset", restore)
-    name = os.path.expanduser(source)
+    with _ONE_FILE:
+        return _read_file(os.path.expanduser(source), restore)
+
+
+def _read_file(name: str, restore: Callable[[xr.Dataset], Result]) -> Result:
     options: dict[str, Any] = {"engine": "netcdf4"}
     if is_zarr(Path(name)):
         require_zarr()

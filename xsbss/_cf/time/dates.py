@@ -69,7 +69,8 @@ def _from_offsets(values: Array, units: str, calendar: str) -> Array | None:
         dates = np.asarray(months).astype(np.int64).astype("datetime64[M]")
         return dates.astype("datetime64[D]")
     with warnings.catch_warnings(), contextlib.suppress(ValueError, OverflowError):
-        warnings.simplefilter("ignore")  # cftime warns of year 0.
+        # cftime warns of year 0. The filter is narrow, since threads may leave it on.
+        warnings.simplefilter("ignore", cftime.CFWarning)
         return np.asarray(cftime.num2date(values, units, calendar, has_year_zero=True))
     return None
 

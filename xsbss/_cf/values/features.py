@@ -7,12 +7,12 @@ A feature is one column of the problem: a variable, or one level of a variable u
 import math
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
+from xsbss._caching import cached_property
 from xsbss._cf.attributes import attribute
 from xsbss._cf.labels import self_contained, without_storage
 from xsbss._cf.values.decoding import Trust, masked, trust_in_range, unpacked

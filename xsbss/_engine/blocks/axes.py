@@ -3,11 +3,12 @@
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 
+from xsbss._caching import cached_property
 from xsbss._checks import quoted, real_number, whole_number
 from xsbss._engine.blocks.partition import Partition
 from xsbss._engine.source import Source

@@ -1,10 +1,10 @@
-"""The decorators that compile the loops with numba, and aligned memory for the loops.
+"""The decorators that compile the loops with numba, and aligned memory for the loops."""
 
-numba renews a function's cache when its own file changes, but not when another does.
-After changing a file that others import, delete this folder's ``__pycache__``.
-"""
-
+import functools
+import hashlib
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -14,15 +14,42 @@ from xsbss._typing import Floats
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+# Without allocations, arrays need no reference counts, which are slow.
+_OPTIONS: Any = {"nogil": True, "_nrt": False, "error_model": "numpy"}
+
+#: A digest of all the sources in this folder. numba watches only a function's own file,
+#: and so would keep old code after a change to a helper in another file.
+_SOURCES = hashlib.sha256(
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+).hexdigest()[:16]
+
+
+def loop(function: F) -> F:
+    """Compile a function that Python calls, on first use, and cache it on disk.
+
+    If the cache cannot be read or written, the function is compiled without it. It must
+    not allocate arrays, and must not raise.
+    """
+    function.__qualname__ += f"_{_SOURCES}"  # numba names the cache's files after this.
+    cached, uncached = None, jit(function)
+    with suppress(RuntimeError):  # There is no writable place for the cache.
+        cached = numba.njit(cache=True, **_OPTIONS)(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        nonlocal cached
+        if (first := cached) is not None:
+            with suppress(Exception):  # A full disk, a damaged file, and so on.
+                return first(*arguments)
+            cached = None
+        return uncached(*arguments)
+
+    return cast(F, call)
+
 
 def jit(function: F) -> F:
-    """Compile a function on its first call. The function must not allocate arrays."""
-    # Without allocations, arrays need no reference counts, which are slow.
-    options: Any = {"nogil": True, "_nrt": False, "error_model": "numpy"}
-    try:
-        return cast(F, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # There is no writable place for the cache.
-        return cast(F, numba.njit(**options)(function))
+    """Compile a function that compiled code calls. It must not allocate arrays."""
+    return cast(F, numba.njit(**_OPTIONS)(function))
 
 
 def inline(function: F) -> F:

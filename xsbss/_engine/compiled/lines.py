@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from xsbss._engine.compiled.addresses import Addresses, read, shift, write
-from xsbss._engine.compiled.jit import aligned, inline, jit
+from xsbss._engine.compiled.jit import aligned, inline, loop
 from xsbss._engine.compiled.simd import (
     WIDTH,
     add_product,
@@ -20,7 +20,7 @@ from xsbss._typing import Floats, Ints
 _RUN = 384
 
 
-@jit
+@loop
 def fill_tile(
     u: Floats,
     center: Floats,
@@ -105,7 +105,7 @@ def linear_map(
     _linear_map(out, values, lines, shape[-1], matrix, less.astype(float), x, y)
 
 
-@jit
+@loop
 def _linear_map(
     out: Addresses,
     values: Addresses,

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from xsbss._engine.compiled.jit import jit
+from xsbss._engine.compiled.jit import loop
 from xsbss._typing import Array, Floats, Ints
 
 
@@ -20,7 +20,7 @@ def as_lines(series: Array) -> tuple[Array, int]:
     return as_strided(series, (span,), (series.itemsize,), writeable=False), step
 
 
-@jit
+@loop
 def moments(
     out: Floats, series: Array, step: int, start: int, groups: Ints, terms: Floats
 ) -> bool:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from xsbss._engine.compiled.jit import aligned, inline, jit
+from xsbss._engine.compiled.jit import aligned, inline, jit, loop
 from xsbss._engine.compiled.simd import (
     WIDTH,
     add_product,
@@ -133,7 +133,7 @@ class StencilProducts:
         return np.asarray(self._scales * total[..., :rows, :rows])
 
 
-@jit
+@loop
 def _products(
     out: Floats,
     totals: Floats,

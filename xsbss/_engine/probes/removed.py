@@ -11,9 +11,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from xsbss._baseline.design_matrix import DesignMatrix
-from xsbss._engine.execute import Progress
 from xsbss._engine.graph import reduce
 from xsbss._engine.probes.site_sums import SiteSums
+from xsbss._engine.running.progress import Progress
 from xsbss._engine.source import Source
 from xsbss._typing import Floats
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from xsbss._methods.method import BlockOf
 from xsbss._methods.multiscale.equations import Equations, wiener

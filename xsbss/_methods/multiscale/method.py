@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from xsbss._checks import warn
-from xsbss._engine.execute import one_blas_thread
 from xsbss._engine.graph import Job, reduce
+from xsbss._engine.running.threads import one_blas_thread
 from xsbss._messages import Message
 from xsbss._methods.first_pass import FirstPass
 from xsbss._methods.method import (

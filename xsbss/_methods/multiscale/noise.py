@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 from xsbss._methods.multiscale.bands import Band
 from xsbss._methods.multiscale.equations import Moments

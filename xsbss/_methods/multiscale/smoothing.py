@@ -7,7 +7,7 @@ half, with the mean of its neighbours.
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from xsbss._geometry.axis import TIME
 from xsbss._geometry.pairs import mutual_neighbours

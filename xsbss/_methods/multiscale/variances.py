@@ -9,7 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import digamma, zeta
+import scipy
 
 from xsbss._methods.multiscale.bands import Band
 from xsbss._typing import Floats
@@ -56,8 +56,9 @@ class Variances:
 
         logs = np.log(own)
         mean = logs @ shares
-        spread = (logs - mean[:, None]) ** 2 @ shares - zeta(2, m / 2)
+        spread = (logs - mean[:, None]) ** 2 @ shares - scipy.special.zeta(2, m / 2)
         half = _inverse_trigamma(np.maximum(spread, _NO_SPREAD))  # nu / 2
+        digamma = scipy.special.digamma
         prior = np.exp(mean - digamma(m / 2) + digamma(half)) * (m / 2) / half
         trust = (m / (m + 2 * half))[:, None]
         moderated = trust * own + (1 - trust) * prior[:, None]
@@ -74,14 +75,14 @@ class Variances:
         trust, logs = m / (m + 2 * half), np.log(self.own)
         of_prior = self.moderated - trust * self.own
         by_half = (self.moderated - self.own) * 2 * trust / (m * (1 - trust)) * trust
-        by_half += of_prior * (zeta(2, half) - 1 / half)
+        by_half += of_prior * (scipy.special.zeta(2, half) - 1 / half)
         # The derivative of d[a] is 2 D[a, b]. It also moves the prior, through the mean
         # and the spread of the log variances.
         logs -= (logs @ shares)[:, None]
         weights = np.stack([shares / self.own, 2 * logs * shares / self.own], axis=-1)
         mean, spread = np.moveaxis(self.matrices @ weights, -1, 0)
-        spread *= zeta(2, half) > 2 * _NO_SPREAD
-        follows = np.stack([mean, -spread / (2 * zeta(3, half))], axis=-1)
+        spread *= scipy.special.zeta(2, half) > 2 * _NO_SPREAD
+        follows = np.stack([mean, -spread / (2 * scipy.special.zeta(3, half))], axis=-1)
         shared = follows @ np.stack([of_prior, by_half], axis=1)
         return np.asarray(2 * (trust[..., None] * self.matrices + shared))
 
@@ -98,6 +99,6 @@ def _inverse_trigamma(y: Floats) -> Floats:
     """Solve by Newton's method on the reciprocal, which is nearly linear."""
     x = 0.5 + 1 / y
     for _ in range(8):
-        value = zeta(2, x)
-        x = x - value * (1 - value / y) / (2 * zeta(3, x))
+        value = scipy.special.zeta(2, x)
+        x = x - value * (1 - value / y) / (2 * scipy.special.zeta(3, x))
     return np.asarray(x)
