@@ -1,6 +1,5 @@
 """Extreme arguments and coordinates work or are refused."""
 
-
 import numpy as np
 import pytest
 import xarray as xr

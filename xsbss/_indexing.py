@@ -34,6 +34,16 @@ def outer_key(indices: Sequence[Index]) -> Key:
     return np.ix_(*(np.r_[index] for index in indices))
 
 
+def series_at(array: Array, sites: Sequence[Ints]) -> Array:
+    """Return ``(time, site)`` from an array ``(replicate, time, *space)``.
+
+    ``sites`` has the sites' replicates, and then their indices along each space axis.
+    """
+    # A slice along time is several times faster than an index.
+    key: Key = sites[0], slice(None), *sites[1:]
+    return np.asarray(array[key].T)
+
+
 def broadcast_part(array: Array, indices: Sequence[Index]) -> Array:
     """Select the outer product of indices, but keep whole any axis of length 1."""
     for axis, (index, size) in enumerate(zip(indices, array.shape, strict=True)):

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xsbss._baseline.design_matrix import DesignMatrix
-from xsbss._indexing import Index, broadcast_part, outer_key
+from xsbss._indexing import Index, broadcast_part, outer_key, series_at
 from xsbss._typing import Array, Floats, Ints
 
 #: From this many sites on, a map is applied to each time in turn. With fewer, gathering
@@ -140,6 +140,15 @@ class Baseline:
         )
         self.apply(np.add, out, variable, replicate, [slice(0, n) for n in out.shape])
         return out
+
+    def at_sites(self, sites: Sequence[Ints]) -> Baseline:
+        """Select some sites, given as for ``series_at``, as one replicate's only axis."""
+
+        def select(maps: MapStack) -> MapStack:
+            return MapStack([series_at(x, sites)[None] for x in maps.arrays])
+
+        levels = {first: select(run) for first, run in self.levels.items()}
+        return replace(self, levels=levels, slopes=select(self.slopes))
 
     def at(self, variable: int, points: Sequence[Ints | int]) -> Array:
         """Evaluate one variable's baseline at single samples.

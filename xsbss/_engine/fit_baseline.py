@@ -1,8 +1,8 @@
 """Fitting a baseline at every site, in memory that does not grow with the map."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from xsbss._baseline.normal_equations import (
     NormalEquations,
     values_per_site,
 )
-from xsbss._engine.backend import or_numpy, worth_compiling
+from xsbss._engine.backend import compiled_loops, or_numpy, worth_compiling
 from xsbss._engine.running.progress import Progress
 from xsbss._engine.series import SeriesJob, reduce_series
 from xsbss._engine.source import AnyArray, Chunk, Source
@@ -68,23 +68,19 @@ def fit_baseline(
 
 def _sums(design: DesignMatrix, compile: bool, chunk: Chunk) -> NormalEquations:
     """Return the normal equations of a chunk that holds a single variable."""
-    return normal_equations(design, replace(chunk, compile=compile), chunk.values)
+    series = as_series(chunk.values[0], len(chunk.shape))
+    loops = compiled_loops() if compile else None
+    return normal_equations(design.at(chunk.index[TIME]), [series], loops)
 
 
 def normal_equations(
-    design: DesignMatrix, chunk: Chunk, rows: Sequence[Array]
+    design: DesignMatrix, rows: Sequence[Array], loops: ModuleType | None
 ) -> NormalEquations:
-    """Return the normal equations of some arrays that have a chunk's shape.
-
-    ``design`` is for all the source's times. The other rows must be NaN or 0 at the
-    gaps of the first, and finite elsewhere.
-    """
-    own = design.at(chunk.index[TIME])
-    series = [as_series(row, len(chunk.shape)) for row in rows]
-    if loops := chunk.compiled:
+    """Call :meth:`NormalEquations.of` with the compiled ``loops``, or else without."""
+    if loops:
         with or_numpy():
-            return NormalEquations.of(own, series, loops)
-    return NormalEquations.of(own, series)
+            return NormalEquations.of(design, rows, loops)
+    return NormalEquations.of(design, rows)
 
 
 def _solve(

@@ -11,7 +11,7 @@ from xsbss._baseline.baseline import Baseline
 from xsbss._engine.backend import compiled_loops, worth_compiling
 from xsbss._engine.linear import linear_map
 from xsbss._geometry.axis import Axis
-from xsbss._indexing import broadcast_part, outer
+from xsbss._indexing import broadcast_part, outer, series_at
 from xsbss._typing import Array, Bools, Floats, Ints
 
 #: A NumPy or a dask array.
@@ -133,6 +133,18 @@ class Chunk:
         if self.baseline is not None:
             samples -= [self.baseline.at(i, points) for i in range(len(samples))]
         return samples
+
+    def series_at(self, sites: Sequence[Ints]) -> Floats:
+        """Return some sites' series, less the baseline, as ``(variable, time, site)``.
+
+        ``sites`` has an index array for the replicates and for each space axis. They
+        count from the start of the chunk.
+        """
+        series = np.array([series_at(x, sites) for x in self.values], dtype=float)
+        if self.baseline is not None and series.size:
+            own = self.baseline.at_sites(sites)
+            series -= [own.maps(i, 0) for i in range(len(series))]
+        return series
 
     def sample_weights(self) -> Floats:
         """Return every sample's weight, ``(replicate, time, *space)``, complete or not.

@@ -19,7 +19,7 @@ from functools import partial
 import numpy as np
 
 from xsbss._baseline.baseline import Baseline
-from xsbss._baseline.design_matrix import DesignMatrix, from_series
+from xsbss._baseline.design_matrix import DesignMatrix, as_series, from_series
 from xsbss._baseline.normal_equations import NormalEquations, values_per_site
 from xsbss._engine.fit_baseline import normal_equations
 from xsbss._engine.graph import Job, add, reduce
@@ -34,7 +34,7 @@ from xsbss._engine.sums import BlockSums, Sums
 from xsbss._engine.tiles import HaloChunk, Tile
 from xsbss._geometry.axis import TIME
 from xsbss._geometry.operator import KernelOperator, Terms
-from xsbss._indexing import outer, spread_over
+from xsbss._indexing import outer, series_at, spread_over
 from xsbss._inference.signs import MOST_VECTORS, Signs
 from xsbss._messages import Message
 from xsbss._scratch import Scratch
@@ -155,7 +155,9 @@ def _complete_sums(
     """
     samples = chunk.mapped(np.eye(len(center)), center)
     complete = np.isfinite(samples[0])
-    equations = normal_equations(design, chunk, [*samples, *signs.of(chunk, complete)])
+    rows = *samples, *signs.of(chunk, complete)
+    series = [as_series(row, row.ndim) for row in rows]
+    equations = normal_equations(design.at(chunk.index[TIME]), series, chunk.compiled)
     weights = (chunk.sample_weights() * complete).ravel()
     if not complete.all():  # Masking bits is several times faster than assigning.
         samples.view(np.int64)[...] &= -complete.astype(np.int64)
@@ -316,13 +318,12 @@ class _ResidualSums:
         if not len(sites):
             return _Sampled(0.0, {})
         shape = self.signs.shape[0], *self.signs.shape[2:]
-        _, points = SiteSample(np.unravel_index(sites, shape)).in_chunk(core)
+        _, within = SiteSample(np.unravel_index(sites, shape)).in_chunk(core)
         squares = float((picked[: self.signs.vectors] ** 2).sum())
-        picked[0][~np.isfinite(core.values[0][points])] = np.nan
+        picked[0][~np.isfinite(series_at(core.values[0], within))] = np.nan
         inside = self.design.at(core.index[TIME])
         outside = replace(inside, in_period=~inside.in_period)
         both = [
-            NormalEquations.of(x, list(picked), core.compiled)
-            for x in (inside, outside)
+            normal_equations(x, list(picked), core.compiled) for x in (inside, outside)
         ]
         return _Sampled(squares, {int(sites[0]): (both[0], both[1])})

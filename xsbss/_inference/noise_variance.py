@@ -115,7 +115,10 @@ def _of_replicates(sample: PairSample, fit: Solution) -> Floats:
 
 def _from_q(values: Floats) -> Floats:
     """Sum ``values[q:]`` over the first axis, for every q: a reversed cumulative sum."""
-    return np.cumsum(values[::-1], axis=0)[::-1]
+    sums = values.copy()
+    for q in reversed(range(len(sums) - 1)):  # np.cumsum is slow along a first axis.
+        sums[q] += sums[q + 1]
+    return sums
 
 
 def _ratio(above: Floats, below: Floats) -> Floats:

@@ -17,7 +17,7 @@ from xsbss._engine.probes.white_noise import bias_by_site
 from xsbss._engine.source import Chunk, Source
 from xsbss._geometry.axis import TIME, Axis
 from xsbss._geometry.operator import KernelOperator
-from xsbss._indexing import spread_over
+from xsbss._indexing import series_at, spread_over
 from xsbss._typing import Bools, Floats, Key
 
 #: The most and the fewest sampled sites, and the values that the sample should keep
@@ -52,11 +52,11 @@ class SampledGaps:
 
         If the chunk is known to be ``gapless``, its values are not read.
         """
-        here, points = sites.in_chunk(chunk)
-        weights = chunk.sample_weights()[points]
+        here, within = sites.in_chunk(chunk)
+        weights = series_at(chunk.sample_weights(), within)
         finite = np.ones((len(chunk.values), *weights.shape), dtype=bool)
         if not gapless:
-            finite = np.array([np.isfinite(x[points]) for x in chunk.values])
+            finite = np.isfinite([series_at(x, within) for x in chunk.values])
         return cls(sites, [(np.ix_(chunk.index[TIME], here), finite, weights)])
 
     def __add__(self, other: SampledGaps) -> SampledGaps:

@@ -14,7 +14,7 @@ from xsbss._engine.probes.sites import SiteSample
 from xsbss._engine.source import Chunk, Source
 from xsbss._engine.tiles import HaloChunk
 from xsbss._geometry.axis import TIME
-from xsbss._indexing import low_discrepancy
+from xsbss._indexing import low_discrepancy, series_at
 from xsbss._typing import Array, Bools, Floats
 
 #: The number of sampled sites. It gives a variance between sites to about 6%, at
@@ -80,14 +80,14 @@ class SiteSums:
         pooled: Callable[[Chunk], tuple[Floats, ...]] | None,
         chunk: HaloChunk,
     ) -> SiteSums | None:
-        here, points = sites.in_chunk(core := chunk.core)
+        here, within = sites.in_chunk(core := chunk.core)
         if len(chunk.time) < 2 or not (len(here) or pooled):
             return None
-        x, times = core.samples_at(points), core.index[TIME]
+        x, times = core.series_at(within), core.index[TIME]
         finite = np.isfinite(x)
         x[~finite] = np.nan
         rows = np.where(finite, x, 0.0), finite
-        weights = core.sample_weights()[points] * finite.all(axis=0)
+        weights = series_at(core.sample_weights(), within) * finite.all(axis=0)
         t = 2 * chunk.time.positions[times, None] / (chunk.time.extent - 1) - 1
         weighted = [
             [*np.einsum("pts,ts->ps", rows[0], w), (w * t).sum(axis=0), w.sum(axis=0)]
@@ -167,8 +167,8 @@ def _pooled_moments(
 
     ``series`` lists the same ``n_sites`` sites in each replicate in turn.
     """
-    here, points = series.in_chunk(chunk)
-    x = chunk.samples_at(points)
+    here, within = series.in_chunk(chunk)
+    x = chunk.series_at(within)
     rows = np.array([np.where(np.isfinite(x), x, 0.0), np.isfinite(x)])
     moments = []
     for design in designs:

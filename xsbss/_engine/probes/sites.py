@@ -46,12 +46,11 @@ class SiteSample:
     def in_chunk(self, chunk: Chunk) -> tuple[Ints, tuple[Ints, ...]]:
         """Find the sampled sites that lie in a chunk.
 
-        Return their indices in this sample, and a key for their series. Indexing one of
-        the chunk's variables with the key gives ``(time, site)``.
+        Return their indices in this sample, and their indices in the chunk: an array for
+        the replicates, and one for each space axis.
         """
-        replicates, times, *box = chunk.index
+        replicates, _, *box = chunk.index
         ends = np.array([held[[0, -1]] for held in (replicates, *box)])
         sites, first, last = np.array(self.index), ends[:, :1], ends[:, 1:]
         here = np.flatnonzero(((sites >= first) & (sites <= last)).all(axis=0))
-        pool, *place = (sites - first)[:, here]
-        return here, (pool, np.arange(len(times))[:, None], *place)
+        return here, tuple((sites - first)[:, here])

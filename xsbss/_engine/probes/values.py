@@ -47,7 +47,7 @@ class SampledValues:
 
     @classmethod
     def _of(cls, sites: SiteSample, times: Ints, chunk: Chunk) -> SampledValues:
-        _, (pool, _, *place) = sites.in_chunk(chunk)
+        _, (pool, *place) = sites.in_chunk(chunk)
         steps = np.flatnonzero(np.isin(chunk.index[TIME], times))[:, None]
         points = [x.ravel() for x in np.broadcast_arrays(pool, steps, *place)]
         at = np.array([held[x] for held, x in zip(chunk.index, points, strict=True)])
