@@ -55,7 +55,7 @@ def fit_baseline(
     sources = [Source.of_arrays([x[:, as_slice(times)]]) for x in values]
     work = partial(_sums, design.at(times), worth_compiling(values))
     finish = partial(_solve, design)
-    job = SeriesJob(work, finish, values_per_site(design, 1), 1 + design.n_terms)
+    job = SeriesJob(work, finish, values_per_site(design, 1), design.n_columns)
     replicates, _, *space = values[0].shape
     coefficients = [np.empty((replicates, design.n_columns, *space)) for _ in values]
     counts = np.zeros((len(values), 2), dtype=np.int64)

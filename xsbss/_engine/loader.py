@@ -98,15 +98,19 @@ class _Lines(NamedTuple):
 
 
 class Loader:
-    """Fills the tiles that share one window of space, from a chunk and its halo."""
+    """Fills the tiles that share one window of space, from a chunk and its halo.
+
+    ``addresses`` is the result of :func:`addresses_of` for the chunks.
+    """
 
     def __init__(
         self,
         chunks: Sequence[Chunk],
+        addresses: Sequence[Any],
         window: Window,
         center: Floats,
     ) -> None:
-        self._center, self._compiled = center, chunks[0].compiled
+        self._center = center
         weights, times = chunks[0].weights, chunks[0].shape[TIME]
         self._weighted = weights is not None
         #: Whether the weights are the same at all times, and so are copied only once.
@@ -114,18 +118,20 @@ class Loader:
         #: The chunks that overlap the window, each with its runs along every space
         #: axis.
         self._sources = []
-        for chunk in chunks:
+        located = []
+        for chunk, own in zip(chunks, addresses, strict=True):
             pairs = zip(window, chunk.index[TIME + 1 :], strict=True)
             runs = [_runs(span.index, held) for span, held in pairs]
             if all(runs):
                 self._sources.append((chunk, runs))
+                located.append((chunk, own))
         #: Keys into ``(time slot, *window)`` of the slots that hold no sample.
         self._empty: list[Key] = [(-1,)] + [
             (slice(None),) * axis + (np.flatnonzero(span.index < 0),)
             for axis, span in enumerate(window, start=1)
             if (span.index < 0).any()
         ]
-        self._lines = self._as_lines(window) if self._compiled else None
+        self._lines = _as_lines(located, window)
 
     def fill(self, u: Floats, replicate: int, times: Ints) -> Floats | None:
         """Load one replicate's samples at the entries ``times`` into a tile's array.
@@ -174,21 +180,6 @@ class Loader:
             # Masking bits is several times faster than assigning under a random mask.
             u.view(np.int64)[...] &= -np.all(gappy, axis=0).astype(np.int64)
 
-    def _as_lines(self, window: Window) -> list[_Lines] | None:
-        """Describe each chunk's part of the window for the compiled loop.
-
-        Return None if that loop cannot read some chunk, or if all the runs are short.
-        """
-        assert self._compiled is not None
-        found = []
-        for chunk, _ in self._sources:
-            addresses = self._compiled.Addresses.of(chunk.values, chunk.baseline)
-            if addresses is None:
-                return None
-            found.append(_Lines.of(chunk, addresses, window))
-        lengths = np.concatenate([lines.runs[:, 2] for lines in found])
-        return found if lengths.max() >= backend.SHORT_RUN else None
-
     def _fill_by_lines(self, u: Floats, replicate: int, times: Ints) -> bool:
         """Fill ``u`` with the compiled loop, chunk by chunk; return whether it could."""
         if self._lines is None or (loops := backend.compiled_loops()) is None:
@@ -205,6 +196,24 @@ class Loader:
                 )
             return True
         return False
+
+
+def addresses_of(chunks: Sequence[Chunk]) -> list[Any]:
+    """Return each chunk's ``Addresses``, or None if the compiled loop cannot read it."""
+    loops = chunks[0].compiled
+    return [loops and loops.Addresses.of(x.values, x.baseline) for x in chunks]
+
+
+def _as_lines(located: list[tuple[Chunk, Any]], window: Window) -> list[_Lines] | None:
+    """Describe each chunk's part of a window for the compiled loop, given its addresses.
+
+    Return None if that loop cannot read some chunk, or if all the runs are short.
+    """
+    if any(addresses is None for _, addresses in located):
+        return None
+    found = [_Lines.of(chunk, addresses, window) for chunk, addresses in located]
+    lengths = np.concatenate([lines.runs[:, 2] for lines in found])
+    return found if lengths.max() >= backend.SHORT_RUN else None
 
 
 def _matches(wanted: Ints, held: Ints) -> tuple[Ints, Ints]:

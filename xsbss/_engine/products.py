@@ -84,6 +84,8 @@ class BlockProducts:
         self._chunk = chunk
         self._left, self._right, self._flat = Scratch(), Scratch(), Scratch()
         self._stack = Scratch()
+        #: Memory for a summand's own use. On a cluster, each new array costs page faults.
+        self.spare = Scratch()
         self._window: Window | None = None
         self._in_space: list[tuple[Ints, Ints]] = []
         self._last: tuple[tuple[int, bytes], Boxes] | None = None

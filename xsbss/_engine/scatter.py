@@ -110,7 +110,9 @@ class PairProducts:
         if not all(known):
             pairs = zip(self.operators, known, strict=True)
             squares = [() if skip else f.squared or f.terms for f, skip in pairs]
-            weights = tile.with_rows(tile.u[-1:] ** 2)
+            weights = tile.with_rows(
+                np.square(tile.u[-1:], out=products.spare(tile.u[-1:].shape))
+            )
             products.of_kernels(sums.norms[..., None, None], weights, squares)
 
 

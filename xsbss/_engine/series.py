@@ -40,9 +40,9 @@ class SeriesJob(Generic[T]):
     finish: Callable[[Any], T]
     #: The most values that the sums hold for a site.
     per_site: int
-    #: The number of a site's sums that even a single time contributes to. Chunks that
-    #: are short in time compared with this are joined.
-    per_time: int
+    #: The number of sums for each series. Chunks that are short in time compared with
+    #: this are joined, or their sums would be larger than their values.
+    per_series: int
 
 
 def reduce_series(
@@ -84,7 +84,7 @@ def reduce_series(
 def _chunks(source: Source, job: SeriesJob[Any]) -> chunking.ChunkSizes:
     """Choose chunk sizes whose strips keep within ``STRIP_VALUES``."""
     if chunking.finest(source) is not None:
-        chunks, per_site = list(chunking.choose(source, job.per_time)), job.per_site
+        chunks, per_site = list(chunking.choose(source, job.per_series)), job.per_site
     else:  # In memory, whole series need no merging.
         chunks = [(size,) for size in source.shape]
         per_site = max(len(source.time) * len(source.values), job.per_site)

@@ -19,7 +19,7 @@ from typing import Any, Self
 import numpy as np
 
 from xsbss._engine.chunking import even
-from xsbss._engine.loader import Loader
+from xsbss._engine.loader import Loader, addresses_of
 from xsbss._engine.source import Chunk, Transform
 from xsbss._geometry.axis import TIME, Axis, Box, Span, Window, core_key, window_shape
 from xsbss._geometry.operator import Operator, Summer, Term, Terms
@@ -168,12 +168,13 @@ class HaloChunk:
         rows = len(center) + 1
         operators = list(dict.fromkeys(term.operator for term in terms))
         lags = _lags(terms)
-        scratch = Scratch()
+        scratch, chunks = Scratch(), (self.core, *self.halo)
+        addresses = addresses_of(chunks)
         for part in _boxes(self.space, tuple(box), operators, rows):
             window = _window(self.space, part, operators)
             shape = window_shape(window)
             prepared: dict[object, Any] = {}
-            loader = Loader((self.core, *self.halo), window, center)
+            loader = Loader(chunks, addresses, window, center)
             room = TILE_VALUES // (rows * math.prod(shape))
             longest = min(max(room - len(lags), len(lags)), _MOST_SLOTS // len(lags))
             stops = np.cumsum(even(len(times), longest))[:-1]
@@ -275,10 +276,10 @@ def _boxes(
         where = where - where[0]
         margin = max((n for need in needs if isinstance(n := need[i], int)), default=0)
         # A long last axis suits the products, and square boxes have the least margin.
-        # So the last axis takes all the cells but a factor of 8 for each other axis,
-        # along which a margin of 1 then adds a quarter. The other axes share the rest
-        # equally.
-        share = cells / 8**i if not parts else cells ** (1 / (i + 1))
+        # So the last axis takes all the cells but a factor of 32 for each other axis,
+        # along which the usual margin of 2 then adds an eighth. The other axes share
+        # the rest equally.
+        share = cells / 32**i if not parts else cells ** (1 / (i + 1))
         length = max(even(int(where[-1]) + 1, max(share, 4 * margin)))
         parts.insert(0, np.split(box[i], np.flatnonzero(np.diff(where // length)) + 1))
         cells /= length

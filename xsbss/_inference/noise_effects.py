@@ -131,7 +131,7 @@ def _fit_again(
     shape = source.shape[0], design.n_columns, *source.shape[2:]
     coefficients = np.empty((p + signs.vectors + 1 + design.n_terms, *shape))
     work = partial(_complete_sums, design, center, signs)
-    sizes = values_per_site(design, p + signs.vectors), 1 + design.n_terms
+    sizes = values_per_site(design, p + signs.vectors), design.n_columns
     job, totals = SeriesJob(work, partial(_solve, design), *sizes), np.zeros(p + 2)
     for _, (pool, *box), (beta, sums) in reduce_series([source], job, progress):
         part = coefficients[:, pool, :, *box]

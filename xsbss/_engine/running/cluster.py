@@ -84,13 +84,17 @@ def as_they_finish(
 
     Only the first ``count`` chunks are results. The others are ticks for the bar.
     """
-    from distributed import as_completed, futures_of
+    from distributed import LocalCluster, as_completed, futures_of
 
+    # Elsewhere the workers may be out of reach, and results come through the scheduler.
+    direct = isinstance(client.cluster, LocalCluster) or None
     futures = futures_of(client.persist(array))
     try:
         with _waiting(), progress.bar(len(futures)) as bar:
             for future in as_completed(futures, loop=client.loop):
-                (result,) = future.result()  # Raises a task's own error at once.
+                (result,) = client.gather(
+                    future, direct=direct
+                )  # Or a task's own error.
                 future.release()
                 bar.update()
                 if future.key[1] < count:
