@@ -101,15 +101,19 @@ class Feed:
         return Attach(needs), list(keys)
 
     def task(
-        self, position: Position, func: Callable[[Any, Chunk], Any], shared: str
+        self,
+        position: Position,
+        func: Callable[[Any, Chunk], Any],
+        shared: str,
+        load: Any,
     ) -> tuple[Any, ...]:
         """Return the dask task that calls ``func(value, chunk)`` on one chunk.
 
-        ``value`` is what the graph holds under the key ``shared``. The chunk has its
-        baseline attached.
+        ``value`` is what the graph holds under the key ``shared``. ``load`` is the
+        chunk's :meth:`load` task, or its key. The chunk gets its baseline attached.
         """
         attach, maps = self.baselines([self.index(position)])
-        return (partial(_call, func, attach), shared, self.load(position), *maps)
+        return (partial(_call, func, attach), shared, load, *maps)
 
     def _share(self, maps: MapStack, index: tuple[Ints, ...], run: slice) -> Any:
         """Put the maps ``run`` at a chunk's sites in ``self.maps``; return their key."""

@@ -102,7 +102,8 @@ def map_chunks(
     name, shared = f"xsbss-map-{token}", f"xsbss-job-{token}"
     graph: Graph = {shared: func}
     graph |= {
-        (name, 0, *at): feed.task(at, operator.call, shared) for at in feed.positions()
+        (name, 0, *at): feed.task(at, operator.call, shared, feed.load(at))
+        for at in feed.positions()
     }
     # The graph must hold the baseline itself: it may be computed anywhere, at any time.
     return lazy_array(

@@ -66,7 +66,9 @@ def reduce_series(
             for time in range(len(feed.edges[TIME]) - 1):
                 position = (replicate, time, *place)
                 keys.append((f"xsbss-sums-{name}", number, *position))
-                graph[keys[-1]] = feed.task(position, _work, shared)
+                chunk = (f"xsbss-chunk-{name}", number, *position)
+                graph[chunk] = feed.load(position)
+                graph[keys[-1]] = feed.task(position, _work, shared, chunk)
             steps += keys
             merged = merge_tree(graph, keys, _FAN_IN, name, len(totals))
             totals.append((f"xsbss-finish-{name}", len(totals)))

@@ -1,6 +1,7 @@
 """Sending work to a dask cluster, and waiting for its results."""
 
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,6 +11,9 @@ from xsbss._engine.running.progress import Progress
 #: The most bytes of data to embed in a cluster's graph: half the size that dask warns
 #: of.
 LARGE_GRAPH = 5_000_000
+
+#: Held while dask's settings are changed, since they are shared by all threads.
+_SETTINGS = threading.Lock()
 
 
 def cluster_client() -> Any:
@@ -59,15 +63,16 @@ def handed_over(parts: dict[Any, Any], lazy: bool) -> Iterator[dict[Any, Any]]:
         return
     import dask
 
-    futures = {}
+    futures: dict[Any, Any] = {}
+    quiet = {"distributed.admin.large-graph-warning-threshold": "1PB"}
     try:
-        with (
-            _waiting(),
-            dask.config.set({"distributed.admin.large-graph-warning-threshold": "1PB"}),
-        ):
+        with _waiting():
             for key, part in parts.items():
-                futures[key] = client.submit(_same, part, pure=False)
-                futures[key].exception()  # Wait, without fetching the value.
+                before = next(reversed(futures.values()), None)
+                with _SETTINGS, dask.config.set(quiet):
+                    futures[key] = client.submit(_same, part, pure=False)
+                if before is not None:  # Two parts travel at a time.
+                    before.exception()  # Wait, without fetching the value.
         yield futures
     finally:
         client.cancel(list(futures.values()))
@@ -92,9 +97,8 @@ def as_they_finish(
     try:
         with _waiting(), progress.bar(len(futures)) as bar:
             for future in as_completed(futures, loop=client.loop):
-                (result,) = client.gather(
-                    future, direct=direct
-                )  # Or a task's own error.
+                # This raises a task's own error at once.
+                (result,) = client.gather(future, direct=direct)
                 future.release()
                 bar.update()
                 if future.key[1] < count:

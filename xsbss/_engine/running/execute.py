@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from xsbss._engine.running.cluster import as_they_finish, cluster_client
+from xsbss._engine.running.fusion import with_reads_fused
 from xsbss._engine.running.progress import Progress
 from xsbss._engine.running.threads import one_blas_thread
 from xsbss._typing import Array
@@ -64,6 +65,10 @@ def execute_each(
         tasks = [(_boxed, key) for key in totals] + [(_tick, key) for key in ticks]
         name = f"xsbss-result-{uuid.uuid4().hex}"
         graph.update({(name, i): task for i, task in enumerate(tasks)})
+        if client is not None:
+            threads = sum(client.nthreads().values())
+            if fused := with_reads_fused(graph, arrays, threads):
+                graph, arrays = fused, []
         array = lazy_array(graph, name, ((1,) * len(tasks),), np.dtype(object), arrays)
         if client is not None:
             yield from as_they_finish(client, array, len(totals), progress)
