@@ -5,6 +5,7 @@ otherwise, it is for one thread with the extra "fast", and the median of some ro
 """
 
 import math
+import subprocess
 import sys
 import tempfile
 import warnings
@@ -136,6 +137,13 @@ def many_bands():
     compare(("amuse", partial(fit, method="amuse")), **{"the default fit": fit})
 
 
+def importing():
+    def python(code):
+        return partial(subprocess.run, [sys.executable, "-c", code], check=True)
+
+    compare(("import xarray", python("import xarray")), xsbss=python("import xsbss"))
+
+
 PARTS = [
     after_the_fit,
     other_fits,
@@ -143,6 +151,7 @@ PARTS = [
     on_two_threads,
     compressed_file,
     many_bands,
+    importing,
 ]
 
 if __name__ == "__main__":

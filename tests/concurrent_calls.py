@@ -55,10 +55,6 @@ def every_call(folder, member):
     return {name: np.asarray(x) for name, x in found.items()}
 
 
-def in_turn(work):
-    return list(map(work, MEMBERS))
-
-
 def in_tasks(work):
     from distributed import Client
 

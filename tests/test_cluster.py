@@ -32,7 +32,10 @@ def cluster():
     # Imports are most of a worker's cost, and those that die are replaced. A server that
     # has made the imports once starts them all, where forking is safe.
     method = "forkserver" if sys.platform == "linux" else "spawn"
-    with dask.config.set({"distributed.worker.multiprocessing-method": method}):
+    settings = {"distributed.worker.multiprocessing-method": method}
+    # By default a worker tries for 30 s to reach one that has died.
+    settings["distributed.comm.timeouts.connect"] = "5s"
+    with dask.config.set(settings):
         if method == "forkserver":
             get_mp_context().set_forkserver_preload(["distributed", "xsbss"])
         with LocalCluster(
@@ -266,4 +269,50 @@ def test_a_large_baseline_outlives_the_workers_that_hold_it(
     assert model.test_n_signals(1).statistic == pytest.approx(
         expected.test_n_signals(1).statistic
     )
+    assert_close(model.latent, expected.latent, 1e-6)
+
+
+def test_a_chunks_variables_are_read_in_its_own_task(ds, client, expected):
+    pytest.importorskip("dask.task_spec")
+    with get_task_stream() as stream:
+        model = through(ds, np.copy).sbss.fit(kernels=KERNELS)
+    assert_same_model(model, expected)
+    names = [str(task["key"]) for task in stream.data]
+    assert sum("xsbss-chunk" in name for name in names) == 12
+    assert not [name for name in names if "copy" in name]
+
+
+def test_a_read_that_several_chunks_or_variables_need_happens_once(
+    ds, client, tmp_path
+):
+    def read(block, block_id=None):
+        with (tmp_path / "reads").open("a") as log:
+            log.write(f"{block_id[0]} ")
+        return block
+
+    lazy = through(ds, read)
+    derived = lazy.assign(v1=lazy["v1"] + lazy["v0"] ** 2)
+    expected = ds.assign(v1=ds["v1"] + ds["v0"] ** 2).sbss.fit(kernels=KERNELS)
+    for data in derived, derived.chunk(time=-1, lat=3):
+        (tmp_path / "reads").write_text("")
+        assert_same_model(data.sbss.fit(kernels=KERNELS), expected)
+        reads = (tmp_path / "reads").read_text().split()
+        assert sorted(map(int, reads)) == list(range(12))
+
+
+def test_data_that_the_cluster_holds(ds, client):
+    held, arguments = ds.chunk(time=8).persist(), {"anomalies": "month"}
+    expected = ds.sbss.fit(**arguments)
+    for data in held, held * np.float32(1), held.assign(v0=ds["v0"].chunk(time=8)):
+        assert_same_model(data.sbss.fit(**arguments), expected)
+
+
+def test_a_task_returns_its_model(ds, client, expected):
+    def analyse(member):
+        model = member.sbss.fit(kernels=KERNELS)
+        model.latent, model.test_n_signals(1)  # What these cache must travel too.
+        return model
+
+    (model,) = client.gather(client.map(analyse, [ds.chunk(time=16)]))
+    assert_same_model(model, expected)
     assert_close(model.latent, expected.latent, 1e-6)

@@ -1,4 +1,7 @@
-"""Every public call works in a cluster's task, in a forked child, and in threads."""
+"""Every public call works in a cluster's task, in a forked child, and in threads.
+
+Lazy results have dask keys that follow their inputs.
+"""
 
 import subprocess
 import sys
@@ -25,8 +28,8 @@ def test_every_call_gives_the_same_wherever_it_runs(tmp_path_factory, pytestconf
     def run(way):
         return results(way, tmp_path_factory.mktemp(way), pytestconfig.rootpath)
 
-    expected = run("in_turn")
-    for way in "in_tasks", "in_children", "in_threads":
+    expected = run("in_children")  # Each child makes its calls one after another.
+    for way in "in_tasks", "in_threads":
         for found, own in zip(run(way), expected, strict=True):
             for name, x in own.items():
                 np.testing.assert_allclose(

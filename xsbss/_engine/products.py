@@ -34,7 +34,7 @@ SMALL_BOX = 1024
 
 #: The most rows of neighbour sums that are stacked for one call of BLAS, which is slow
 #: on a few rows.
-STACKED_ROWS = 72
+STACKED_ROWS = 36
 
 #: One product to take: the totals ``(block, left row, right row)`` to add it to, a
 #: scale for all the right-hand rows or for each, and those rows ``(right row, time, *core)``.
