@@ -32,13 +32,9 @@ SHORT_LINE = 48
 #: block. The few NumPy calls for a box cost about as much as sorting this many.
 SMALL_BOX = 1024
 
-#: The most rows of neighbour sums that are stacked for one call of BLAS, which is slow
-#: on a few rows.
-STACKED_ROWS = 36
-
 #: One product to take: the totals ``(block, left row, right row)`` to add it to, a
-#: scale for all the right-hand rows or for each, and those rows ``(right row, time, *core)``.
-Factor: TypeAlias = tuple[Floats, float | Floats, Floats]
+#: scale to multiply it by, and the right-hand rows ``(right row, time, *core)``.
+Factor: TypeAlias = tuple[Floats, float, Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +79,6 @@ class BlockProducts:
         self._partition, self._index = partition, chunk.index
         self._chunk = chunk
         self._left, self._right, self._flat = Scratch(), Scratch(), Scratch()
-        self._stack = Scratch()
         #: Memory for a summand's own use. On a cluster, each new array costs page faults.
         self.spare = Scratch()
         self._window: Window | None = None
@@ -96,10 +91,9 @@ class BlockProducts:
     def of_kernels(self, out: Floats, tile: Tile, kernels: Sequence[Terms]) -> None:
         """Add ``Σᵢ Σⱼ f(i, j) uᵢ uⱼᵀ`` to ``out[block of i, kernel]``, for each kernel f.
 
-        ``out`` is a contiguous array ``(block, kernel, row, row)``, and i runs over the
-        tile's own samples. The compiled loops take the kernels that suit them, and BLAS
-        takes the rest. BLAS adds the transposed matrices, so only their symmetric parts
-        may be used.
+        ``out`` is ``(block, kernel, row, row)``, and i runs over the tile's own
+        samples. The compiled loops take the kernels that suit them, and BLAS takes the
+        rest.
         """
         loops, shape = self._chunk.compiled, tile.own.shape[1:]
         if (
@@ -119,26 +113,10 @@ class BlockProducts:
                     kernels = [
                         () if x else own for x, own in zip(small, kernels, strict=True)
                     ]
-        batches = _batches(kernels, max(STACKED_ROWS // len(tile.u), 1))
-        for piece in tile.pieces() if batches else ():
-            factors = (self._stacked(piece, out[:, k], kernels[k]) for k in batches)
+        terms = [(out[:, k], term) for k, own in enumerate(kernels) for term in own]
+        for piece in tile.pieces() if terms else ():
+            factors = ((x, t.scale, piece.summed(t, reuse=True)) for x, t in terms)
             self.of_rows(piece, piece.own, factors)
-
-    def _stacked(self, tile: Tile, out: Floats, kernels: Sequence[Terms]) -> Factor:
-        """Stack the neighbour sums of some kernels, as the rows of one product."""
-        totals = out.reshape(len(out), -1, out.shape[-1]).mT
-        # Scaling the small products is far cheaper than scaling the samples.
-        scales = [terms[0].scale if len(terms) == 1 else 1 for terms in kernels]
-        sums = (
-            tile.neighbours(terms) if terms[1:] else tile.summed(terms[0], reuse=True)
-            for terms in kernels
-        )
-        if len(kernels) == 1:
-            return totals, scales[0], next(sums)
-        stack = self._stack((len(kernels), *tile.own.shape))
-        for rows, own in zip(stack, sums, strict=True):
-            rows[...] = own
-        return totals, np.repeat(scales, len(tile.u)), stack.reshape(-1, *own.shape[1:])
 
     def of_rows(self, tile: Tile, left: Floats, factors: Iterable[Factor]) -> None:
         """Add ``scale * Σᵢ leftᵢ rightᵢᵀ`` to each block's totals, for each factor.
@@ -236,15 +214,6 @@ class BlockProducts:
             products = left @ in_runs(right, self._right).mT
             sums = by_block @ products.reshape(len(used), -1)
             out[present] += scale * sums.reshape(-1, *products.shape[1:])
-
-
-def _batches(kernels: Sequence[Terms], most: int) -> list[slice]:
-    """Split the kernels that have terms into slices of at most ``most`` kernels."""
-    batches: list[slice] = []
-    for k in (k for k, terms in enumerate(kernels) if terms):
-        joins = batches and batches[-1].stop == k < batches[-1].start + most
-        batches.append(slice(batches.pop().start if joins else k, k + 1))
-    return batches
 
 
 def _by_boxes(boxes: Boxes, left: Floats, factors: Iterable[Factor]) -> None:
