@@ -62,7 +62,7 @@ def _imported() -> ModuleType | None:
     with or_numpy():
         try:
             numba = importlib.import_module("numba")
-        except ImportError:
+        except ModuleNotFoundError:
             return None
         # The loops cannot run as plain Python: their SIMD vectors need compiling.
         if not numba.config.DISABLE_JIT:

@@ -78,9 +78,9 @@ class Summation:
         terms = self.summand.terms
         if not (self.confined and self.partition):
             *others, last = chunk.core.index
-            if self.partition and not chunk.space[-1].ordered:
+            if self.partition and not chunk.space[-1].ordered and len(chunk.time) > 1:
                 # Scattered sites can be loaded in any order, so make each block
-                # contiguous.
+                # contiguous. That copies the pairs, which one time would not repay.
                 last = last[np.argsort(self.partition.addends[-1][last], kind="stable")]
             yield from chunk.tiles(terms, center, only=(*others, last))
             return
