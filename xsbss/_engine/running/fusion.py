@@ -17,7 +17,7 @@ def with_reads_fused(
 
     A *load* is a task of ``graph`` whose arguments are all chunks of the arrays. Return
     None if fusing cannot help: with fewer loads than the cluster has ``threads``, with
-    arrays that the cluster already holds, or before dask 2025.
+    arrays that the cluster already holds, or with a dask too old for ``task_spec``.
     """
     from dask.core import flatten
     from dask.highlevelgraph import HighLevelGraph
