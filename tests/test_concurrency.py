@@ -83,7 +83,8 @@ def test_equal_calls_have_equal_keys_and_others_have_not(anomalies, quick_covari
         ]
         return np.array([x.data.name for x in found.values()])
 
-    ds = cube().isel(time=slice(48), lat=slice(5), lon=slice(5))
+    # An older dask names an array by its strides too, so start from a copy.
+    ds = cube().isel(time=slice(48), lat=slice(5), lon=slice(5)).copy(deep=True)
     ds["a"][7, 2, 3] = np.nan
     changed = ds.copy(deep=True)
     changed["c"][40, 1, 1] += 1
