@@ -142,7 +142,10 @@ class Baseline:
         return out
 
     def at_sites(self, sites: Sequence[Ints]) -> Baseline:
-        """Select some sites, given as for ``series_at``, as one replicate's only axis."""
+        """Return the baseline at some sites, with one replicate and one space axis.
+
+        ``sites`` has the sites' replicates, and then their indices along each space axis.
+        """
 
         def select(maps: MapStack) -> MapStack:
             return MapStack([series_at(x, sites)[None] for x in maps.arrays])

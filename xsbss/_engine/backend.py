@@ -38,8 +38,9 @@ def compiled_loops() -> ModuleType | None:
 def or_numpy() -> Iterator[None]:
     """Guard a use of the compiled loops. If it fails, the code after the block runs.
 
-    That code must do the same work with NumPy. The first failure gives a warning, and
-    turns the loops off. They rest on parts of numba that a new release may change.
+    The code after the block must do the same work with NumPy. The first failure gives a
+    warning, and turns the loops off for this process. Failures are to be expected, since
+    the loops use private parts of numba that a new release may change.
     """
     try:
         yield

@@ -50,7 +50,7 @@ def apply(array: AnyArray, chunks: ChunkSizes) -> AnyArray:
     import dask.array as da
 
     sizes = zip(chunks, array.shape, strict=True)
-    wanted = tuple(lengths if size != 1 else (1,) for lengths, size in sizes)
+    wanted = tuple(lengths if size > 1 else (1,) for lengths, size in sizes)
     if not is_lazy(array):
         array = da.from_array(array, chunks=wanted)
     return array.rechunk(wanted, method="tasks")

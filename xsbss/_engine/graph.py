@@ -91,9 +91,10 @@ def map_chunks(
     """
     lengths = chunking.finest(source)
     if not source.values[0].size:
+        import dask.array as da
+
         empty = np.empty((rows, *source.shape), dtype=dtype)
-        whole = tuple((size,) for size in empty.shape)
-        return empty if lengths is None else chunking.apply(empty, whole)
+        return empty if lengths is None else da.from_array(empty, chunks=-1)
     if lengths is None:
         return func(Chunk.whole(source.values, baseline=source.baseline))
     lengths = tuple(tuple(filter(None, sizes)) for sizes in lengths)

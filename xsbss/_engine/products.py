@@ -76,8 +76,7 @@ class BlockProducts:
     """Adds products over the samples of a chunk's tiles to the totals of its blocks."""
 
     def __init__(self, partition: Partition | None, chunk: Chunk) -> None:
-        self._partition, self._index = partition, chunk.index
-        self._chunk = chunk
+        self._partition, self._chunk = partition, chunk
         self._left, self._right, self._flat = Scratch(), Scratch(), Scratch()
         #: Memory for a summand's own use. On a cluster, each new array costs page faults.
         self.spare = Scratch()
@@ -171,7 +170,7 @@ class BlockProducts:
         """
         assert self._partition is not None
         # Empty slots (-1) hold zeros, so they may join any of the chunk's blocks.
-        index = np.maximum(index, self._index[dim][0])
+        index = np.maximum(index, self._chunk.index[dim][0])
         addends = self._partition.addends[dim][index]
         edges = np.flatnonzero(np.r_[True, addends[1:] != addends[:-1], True])
         return edges, index[edges[:-1]]

@@ -40,8 +40,8 @@ class SeriesJob(Generic[T]):
     finish: Callable[[Any], T]
     #: The most values that the sums hold for a site.
     per_site: int
-    #: The number of sums for each series. Chunks that are short in time compared with
-    #: this are joined, or their sums would be larger than their values.
+    #: The number of sums that one variable has at a site. Chunks with few times compared
+    #: with this number are joined, or their sums would be larger than their values.
     per_series: int
 
 

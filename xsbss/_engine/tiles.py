@@ -18,6 +18,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from xsbss._caching import cached_property
 from xsbss._engine.chunking import even
 from xsbss._engine.loader import Loader, addresses_of
 from xsbss._engine.source import Chunk, Transform
@@ -151,6 +152,11 @@ class HaloChunk:
     time: Axis
     space: tuple[Axis, ...]
 
+    @cached_property
+    def _addresses(self) -> list[Any]:
+        """Where the chunk and its halo lie in memory, which holds in this process only."""
+        return addresses_of((self.core, *self.halo))
+
     def tiles(
         self,
         terms: Terms,
@@ -168,13 +174,12 @@ class HaloChunk:
         rows = len(center) + 1
         operators = list(dict.fromkeys(term.operator for term in terms))
         lags = _lags(terms)
-        scratch, chunks = Scratch(), (self.core, *self.halo)
-        addresses = addresses_of(chunks)
+        scratch = Scratch()
         for part in _boxes(self.space, tuple(box), operators, rows):
             window = _window(self.space, part, operators)
             shape = window_shape(window)
             prepared: dict[object, Any] = {}
-            loader = Loader(chunks, addresses, window, center)
+            loader = Loader((self.core, *self.halo), self._addresses, window, center)
             room = TILE_VALUES // (rows * math.prod(shape))
             longest = min(max(room - len(lags), len(lags)), _MOST_SLOTS // len(lags))
             stops = np.cumsum(even(len(times), longest))[:-1]

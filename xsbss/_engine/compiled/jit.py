@@ -27,8 +27,9 @@ _SOURCES = hashlib.sha256(
 def loop(function: F) -> F:
     """Compile a function that Python calls, on first use, and cache it on disk.
 
-    If the cache cannot be read or written, the function is compiled without it. It must
-    not allocate arrays, and must not raise.
+    If the cache cannot be read or written, the function is compiled without a cache. The
+    function must not allocate arrays. Nor may it raise, since any error is taken for a
+    failure to compile, and the call is made again.
     """
     function.__qualname__ += f"_{_SOURCES}"  # numba names the cache's files after this.
     cached, uncached = None, jit(function)

@@ -54,8 +54,8 @@ def handed_over(parts: dict[Any, Any], lazy: bool) -> Iterator[dict[Any, Any]]:
     yield ``parts`` unchanged.
 
     Inside a graph, the parts would be copied all at once, several times over. With
-    ``client.scatter``, they would be lost if a worker died. So each is submitted in
-    turn as a task of its own.
+    ``client.scatter``, they would be lost if a worker died. So each part is
+    submitted as a task of its own, and at most two are on their way at a time.
     """
     client = cluster_client() if lazy else None
     if client is None or sum(map(sys.getsizeof, parts.values())) < LARGE_GRAPH:
@@ -71,7 +71,7 @@ def handed_over(parts: dict[Any, Any], lazy: bool) -> Iterator[dict[Any, Any]]:
                 before = next(reversed(futures.values()), None)
                 with _SETTINGS, dask.config.set(quiet):
                     futures[key] = client.submit(_same, part, pure=False)
-                if before is not None:  # Two parts travel at a time.
+                if before is not None:
                     before.exception()  # Wait, without fetching the value.
         yield futures
     finally:
@@ -91,7 +91,7 @@ def as_they_finish(
     """
     from distributed import LocalCluster, as_completed, futures_of
 
-    # Elsewhere the workers may be out of reach, and results come through the scheduler.
+    # Fetching straight from a worker saves a copy, but only local ones are surely in reach.
     direct = isinstance(client.cluster, LocalCluster) or None
     futures = futures_of(client.persist(array))
     try:

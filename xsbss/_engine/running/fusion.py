@@ -1,8 +1,9 @@
 """Making one task of a chunk's load and of the tasks that read its variables.
 
-A cluster hands the reads to whichever workers are free. Most of the values would then
-travel between workers to meet in their chunk, and each read would cost the scheduler a
-task. dask fuses only chains of tasks, and a load depends on several reads.
+A *read* is a dask task that gives one variable's chunk, and a *load* is our task that
+puts all the variables' chunks together. A cluster hands the reads to whichever workers
+are free, so most of the values would travel between workers to reach their load. dask
+itself fuses only chains of tasks, and a load depends on several reads.
 """
 
 from collections import Counter
@@ -15,9 +16,8 @@ def with_reads_fused(
 ) -> dict[Any, Any] | None:
     """Return the graph together with the tasks of the dask ``arrays``, with reads fused.
 
-    A *load* is a task of ``graph`` whose arguments are all chunks of the arrays. Return
-    None if fusing cannot help: with fewer loads than the cluster has ``threads``, with
-    arrays that the cluster already holds, or with a dask too old for ``task_spec``.
+    Return None if fusing cannot help: with fewer loads than the cluster has ``threads``,
+    with arrays that the cluster already holds, or with a dask too old for ``task_spec``.
     """
     from dask.core import flatten
     from dask.highlevelgraph import HighLevelGraph
@@ -44,6 +44,7 @@ def with_reads_fused(
 
 
 def _is_load(task: Any, chunks: set[Any]) -> bool:
+    """Whether a task's arguments are all among the keys ``chunks``."""
     arguments = task[1:] if type(task) is tuple else ()
     return bool(arguments) and all(type(x) is tuple and x in chunks for x in arguments)
 
@@ -51,8 +52,9 @@ def _is_load(task: Any, chunks: set[Any]) -> bool:
 def _private_tasks(
     chunk: Any, tasks: Mapping[Any, Any], users: Mapping[Any, int]
 ) -> list[Any]:
-    """Return all the tasks that make a chunk; or none, if any of them serves another.
+    """Return all the tasks that make a chunk, or no tasks if any of them is shared.
 
+    ``users`` counts the tasks that depend on each key, and a shared task has several.
     A shared task would be computed twice, or would make the load wait for, and hold,
     more than its own chunks. Constants, such as an open file, may be shared.
     """
