@@ -1,4 +1,4 @@
-"""The accessors ``ds.sbss`` and ``da.sbss``, which pass their arguments to ``_fit/``."""
+"""The accessors ``ds.sbss`` and ``da.sbss``, which group their arguments and pass them on."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -11,10 +11,13 @@ from xsbss._cf.values.features import UNNAMED
 from xsbss._engine.blocks.axes import BlockSize
 from xsbss._engine.running.progress import Progress
 from xsbss._fit import steps as fitting
+from xsbss._fit import to_modes
 from xsbss._fit.steps import FitOptions
 from xsbss._messages import Message
 from xsbss._methods.options import Kernels, MethodOptions, Robust, ScatterName
+from xsbss._mode_set import Modes
 from xsbss._model import Model
+from xsbss._modes.steps import find_modes
 
 
 @xr.register_dataset_accessor("sbss")
@@ -143,6 +146,80 @@ class DatasetAccessor:
         )
         return Model(fitting.fit(self._ds, options), self._ds, progress)
 
+    def modes(
+        self,
+        n: int,
+        *,
+        variables: Names | None = None,
+        kernels: Kernels | None = None,
+        method: str = "sobi",
+        time: Hashable | None = None,
+        pool: Names | None = None,
+        anomalies: Anomalies | Grouping | None = None,
+        weights: Weights | None = None,
+        progress: bool | None = None,
+    ) -> Modes:
+        """Split a field into ``n`` modes: patterns, and time series that go with them.
+
+        The field is reduced to its ``n`` leading EOFs, and their series are then separated
+        by how they correlate over time. Unlike EOFs, the patterns may overlap, so a trend
+        and an oscillation in the same region come apart.
+
+        Every dimension but time and ``pool`` counts as space, levels included. Cells that
+        are missing at over half the times are left out, and other gaps count as zero
+        anomaly. The data may be in memory or on dask, in any chunks.
+
+        Parameters
+        ----------
+        n : int
+            The number of EOFs to keep, which is also the number of modes.
+        variables : list of str, optional
+            By default, all the fields that change in time. Several variables give coupled
+            modes, with one series and a pattern in each. They may lie on different grids,
+            and each is scaled to have the same total variance.
+        kernels : kernel or list of kernels, optional
+            The lags at which the series are compared. By default ``Lag(1)`` to ``Lag(12)``,
+            but none beyond a quarter of the record.
+        method : {"sobi", "amuse", "adaptive", "multiscale"}
+            How the series are separated, as for :meth:`fit`.
+        time : str, optional
+            The time dimension, or the variable that holds the times.
+        pool : str or list of str, optional
+            Dimensions of independent replicates, such as ensemble members. They share the
+            patterns, and each has its own series.
+        anomalies : {"mean", "season", "month", "dayofyear", "hour"} or Anomalies, optional
+            The baseline to subtract first, as for :meth:`fit`. Without it, only each
+            cell's mean over all times and replicates is subtracted.
+        weights : "area" or xarray.DataArray, optional
+            Weights of the cells' variances, such as the cosine of latitude. Cells of
+            weight 0 do not shape the series, but still get patterns.
+        progress : bool, optional
+            Whether to show a progress bar. By default, one is shown for long work in a
+            terminal or notebook.
+
+        Returns
+        -------
+        Modes
+
+        Examples
+        --------
+        >>> import xsbss
+        >>> modes = xsbss.tutorial.coads().sbss.modes(2, variables=["SST", "SLP"])
+        >>> list(modes.patterns), modes.latent.shape
+        (['SST', 'SLP'], (2, 12))
+        """
+        data = DataOptions.of(
+            variables=variables, time=time, pool=pool, weights=weights
+        )
+        options = FitOptions(
+            data=data,
+            anomalies=as_anomalies(anomalies),
+            method=MethodOptions(method),
+            kernels=kernels,
+            progress=Progress(progress),
+        )
+        return Modes(find_modes(self._ds, n, options))
+
     def local_covariance(
         self,
         variables: Names | None = None,
@@ -199,7 +276,7 @@ class DatasetAccessor:
 
 @xr.register_dataarray_accessor("sbss")
 class DataArrayAccessor:
-    """Blind source separation of the bands of one array, as ``da.sbss``."""
+    """Blind source separation of one array's modes or bands, as ``da.sbss``."""
 
     def __init__(self, array: xr.DataArray) -> None:
         """Wrap a DataArray. xarray calls this when ``da.sbss`` is first used."""
@@ -217,8 +294,25 @@ class DataArrayAccessor:
         >>> bands.sbss.fit(stack="band").unmixing["variable"].values[:2].tolist()
         ['SST', 'AIRT']
         """
-        accessor, name = self._as_dataset(stack)
+        accessor, name = self._stacked(stack)
         return accessor.fit([name], stack=stack, **arguments)
+
+    def modes(self, n: int, **arguments: Any) -> Modes:
+        """Split the array into ``n`` modes: patterns, and time series that go with them.
+
+        It takes the other arguments of :meth:`xarray.Dataset.sbss.modes`.
+
+        Examples
+        --------
+        >>> import xsbss
+        >>> modes = xsbss.tutorial.coads()["SST"].sbss.modes(2, weights="area")
+        >>> modes.patterns["SST"].shape
+        (2, 90, 180)
+        """
+        accessor, name = self._as_dataset()
+        if arguments.get("variables") is None:
+            arguments["variables"] = [name]
+        return accessor.modes(n, **arguments)
 
     def local_covariance(
         self, *, stack: Names | None = None, **arguments: Any
@@ -227,18 +321,23 @@ class DataArrayAccessor:
 
         It takes the other arguments of :meth:`xarray.Dataset.sbss.local_covariance`.
         """
-        accessor, name = self._as_dataset(stack)
+        accessor, name = self._stacked(stack)
         return accessor.local_covariance([name], stack=stack, **arguments)
 
-    def _as_dataset(self, stack: Names | None) -> tuple[DatasetAccessor, Hashable]:
-        """Return the accessor of a Dataset that holds the array, and the array's name."""
+    def _stacked(self, stack: Names | None) -> tuple[DatasetAccessor, Hashable]:
+        """Refuse a fit without ``stack``, and otherwise return :meth:`_as_dataset`."""
         if stack is None:
             raise ValueError(
                 Message(
                     "A DataArray is one variable, and separation needs several. Pass "
-                    "{stack=} the dimension that holds them, one of {dims}.",
+                    "{stack=} the dimension that holds them, one of {dims}. {modes}",
                     dims=self._array.dims,
+                    modes=to_modes.ONE_VARIABLE,
                 )
             )
+        return self._as_dataset()
+
+    def _as_dataset(self) -> tuple[DatasetAccessor, Hashable]:
+        """Return the accessor of a Dataset that holds the array, and the array's name."""
         name = UNNAMED if self._array.name is None else self._array.name
         return DatasetAccessor(self._array.to_dataset(name=name)), name

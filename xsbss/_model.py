@@ -1,4 +1,4 @@
-"""``Model``, which holds a fit's result and its data, and ``load``, which opens one."""
+"""``Model``, which holds a fit's result and its data."""
 
 from __future__ import annotations
 
@@ -609,23 +609,6 @@ class Model:
                 f"This model takes a Dataset of its variables, not {type(data).__name__}."
             )
         return data
-
-
-def load(path: str | os.PathLike[str] | xr.Dataset) -> Model:
-    """Open a model that :meth:`Model.save` wrote, or :meth:`Model.to_dataset` returned.
-
-    Examples
-    --------
-    >>> import pathlib, tempfile
-    >>> import xsbss
-    >>> ds = xsbss.tutorial.coads()
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     ds.sbss.fit().save(pathlib.Path(folder, "model.nc"))
-    ...     model = xsbss.load(pathlib.Path(folder, "model.nc"))
-    >>> model.with_data(ds).latent.shape
-    (7, 12, 90, 180)
-    """
-    return Model(model_file.read(path, storage.from_dataset))
 
 
 def result_of(model: Model) -> FitResult:

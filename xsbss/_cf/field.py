@@ -196,7 +196,7 @@ def read_field(
     unused = left_out(
         inventory, layout.variables, (*layout.locations, layout.time_variable)
     )
-    listed = features or Features.of(ds, layout.variables, layout.stack, unused)
+    listed = features or Features.of(ds, layout.variables, layout.stack)
     space = read_space(inventory, layout)
     if load_bounds and layout.time_variable is not None:
         ds = with_bounds_loaded(ds, layout.time_variable)

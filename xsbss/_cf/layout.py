@@ -55,6 +55,22 @@ class Layout:
 
 def find_layout(inventory: Inventory) -> Layout:
     """Detect the parts of the layout that the options leave open, and refuse ambiguity."""
+    layout, named = detect_layout(inventory), inventory.options.pool or ()
+    # Leftover dimensions of length 1 stay pooled, which changes nothing.
+    if long := [d for d in layout.pool if d not in named and inventory.sizes[d] > 1]:
+        raise ValueError(_why_unexplained(inventory, layout, long))
+    if layout.time is None and not layout.space:
+        raise ValueError(
+            Message(
+                "The data have neither a time nor a space dimension. Name one with "
+                "{time=} or {space=}."
+            )
+        )
+    return layout
+
+
+def detect_layout(inventory: Inventory) -> Layout:
+    """Detect time and space, and list any other dimensions as pooled, after ``pool=``."""
     options, variables = inventory.options, choose_variables(inventory)
     dims = list(dict.fromkeys(d for name in variables for d in inventory[name].dims))
     _check_dimensions(inventory, dims)
@@ -72,18 +88,7 @@ def find_layout(inventory: Inventory) -> Layout:
     locations = find_locations(inventory, dims, clues, variables)
     space = find_space(inventory, dims, locations)
     others = tuple(dim for dim in dims if dim not in space)
-    if long := [dim for dim in others if inventory.sizes[dim] > 1]:
-        raise ValueError(_why_unexplained(inventory, time, space, locations, long))
-    if time is None and not space:
-        raise ValueError(
-            Message(
-                "The data have neither a time nor a space dimension. Name one with "
-                "{time=} or {space=}."
-            )
-        )
-
     kinds = tuple(inventory.roles.get(name, "") for name in locations)
-    # Any leftover dimensions have length 1, so pooling them changes nothing.
     return Layout(variables, time, times, space, pool + others, stack, locations, kinds)
 
 
@@ -125,14 +130,11 @@ def _check_dimensions(inventory: Inventory, dims: list[Hashable]) -> None:
 
 
 def _why_unexplained(
-    inventory: Inventory,
-    time: Hashable | None,
-    space: tuple[Hashable, ...],
-    locations: tuple[Hashable, ...],
-    unexplained: list[Hashable],
+    inventory: Inventory, layout: Layout, unexplained: list[Hashable]
 ) -> str:
     """Word the error for a leftover dimension, with only the remedies that could work."""
     options, sizes = inventory.options, inventory.sizes
+    time, space, locations = layout.time, layout.space, layout.locations
     meshes = [dim for dim in unexplained if dim in inventory.mesh_dims]
     dim = (meshes or unexplained)[0]
     # A dimension that only numbers its entries could be the nodes of a mesh.

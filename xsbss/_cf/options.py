@@ -33,15 +33,15 @@ class DataOptions:
     def of(
         cls,
         *,
-        variables: Names | None,
-        space: Names | None,
-        time: Hashable | None,
-        coords: Names | None,
-        distance: Distance | None,
-        periodic: Names | None,
-        stack: Names | None,
-        pool: Names | None,
-        weights: Weights | None,
+        variables: Names | None = None,
+        space: Names | None = None,
+        time: Hashable | None = None,
+        coords: Names | None = None,
+        distance: Distance | None = None,
+        periodic: Names | None = None,
+        stack: Names | None = None,
+        pool: Names | None = None,
+        weights: Weights | None = None,
     ) -> Self:
         """Build the options from the user's arguments, where one name may stand for a list."""
         return cls(

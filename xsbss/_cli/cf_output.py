@@ -14,6 +14,8 @@ from xsbss._cf.space.locations import MOST_LATITUDE, MOST_LONGITUDE
 from xsbss._cf.tidy import tidied
 from xsbss._cf.time.timestamps import bounds_name, shifts_name
 from xsbss._cf.ugrid import Mesh, is_mesh_pointer, meshes_of
+from xsbss._modes import storage
+from xsbss._modes.result import ModesResult
 from xsbss._prediction.result import Prediction
 from xsbss._results.labels import as_written
 
@@ -36,11 +38,7 @@ def latent_dataset(
     ds = latent.assign_attrs(units="1").to_dataset().copy()
     ds["component"].attrs["long_name"] = "component, strongest first"
     if split:
-        # The file gets the time bounds, so it needs no ``time_to_middle``, at which cdo warns.
-        bounded = [
-            x for x in source.variables if bounds_name(source, x) in source.variables
-        ]
-        ds = _split(ds.drop_vars([*map(shifts_name, bounded)], errors="ignore"), time)
+        ds = _split(_without_shifts(ds, source), time)
     return _as_cf(ds, [tidied(source)], "Latent fields", _added_to(source, history))
 
 
@@ -52,8 +50,42 @@ def _split(ds: xr.Dataset, time: Hashable | None) -> xr.Dataset:
     fields = {}
     for i, number in enumerate(ds["component"].values):
         fields[f"latent_{number}"] = field = latent.isel(component=i).copy(deep=False)
-        field.attrs["long_name"] = f"latent field {number}"
+        field.attrs["long_name"] = f"{latent.attrs['long_name']} {number}"
     return ds.drop_dims("component").assign(fields)
+
+
+def modes_dataset(result: ModesResult, source: xr.Dataset, history: str) -> xr.Dataset:
+    """Return the modes of the data ``source`` as a CF Dataset, which can also be loaded.
+
+    cdo takes no dimension of modes beside levels, so each mode has variables of its own:
+    ``latent_1``, ``sst_pattern_1``, ``sst_correlation_1`` and so on.
+    """
+    latent = result.latent().assign_attrs(units="1").to_dataset()
+    series = _split(_without_shifts(latent, source), result.fit.record.time)
+    ds = series.drop_vars(list(series))
+    fields = dict(series.data_vars.variables)
+    for kind, called in ("patterns", "pattern"), ("correlation", "correlation"):
+        maps = result.maps(kind)
+        ds = ds.assign_coords(maps.drop_dims("component").coords)
+        for name, variable in maps.data_vars.variables.items():
+            for number, one in enumerate(variable, 1):
+                fields[f"{name}_{called}_{number}"] = one
+    ds = _as_cf(
+        ds.assign(fields), [tidied(source)], "Modes", _added_to(source, history)
+    )
+    # Only the embedded variables are needed for loading, and cdo is told to pass over them.
+    stored = storage.to_dataset(result).drop_dims("component")
+    stored = stored.drop_vars(list(stored.coords))
+    hidden = {name: x.assign_attrs(cdi="ignore") for name, x in stored.items()}
+    return ds.merge(hidden, compat="equals").assign_attrs(stored.attrs | ds.attrs)
+
+
+def _without_shifts(ds: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
+    """Drop ``time_to_middle``, at which cdo warns, if the file will get the time bounds."""
+    bounded = [
+        x for x in source.variables if bounds_name(source, x) in source.variables
+    ]
+    return ds.drop_vars([*map(shifts_name, bounded)], errors="ignore")
 
 
 def prediction_dataset(

@@ -1,4 +1,4 @@
-"""The subcommands of ``xsbss``: fit, transform, fill, predict, info and demo."""
+"""The subcommands of ``xsbss``: fit, modes, transform, fill, predict, info and demo."""
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,12 +14,13 @@ from dask.callbacks import add_callbacks
 import xsbss
 from xsbss._cf.options import DataOptions
 from xsbss._checks import quoted
-from xsbss._cli.cf_output import latent_dataset, prediction_dataset
-from xsbss._cli.messages import as_option, concerning, show, warnings_last
+from xsbss._cli.cf_output import latent_dataset, modes_dataset, prediction_dataset
+from xsbss._cli.messages import as_option, concerning, failure, show, warnings_last
 from xsbss._cli.options import (
     PATH,
     fit_options,
     job_options,
+    modes_options,
     progress_option,
     recipe,
     split_option,
@@ -39,16 +40,23 @@ from xsbss._cli.writing import (
 from xsbss._engine.blocks.axes import BlockSize
 from xsbss._engine.running.progress import Progress
 from xsbss._fit.result import FitResult
-from xsbss._fit.storage import from_dataset
 from xsbss._fit.summary import as_text
+from xsbss._loading import stored_result
 from xsbss._methods.method import DIAGNOSE
 from xsbss._methods.options import MethodOptions
 from xsbss._methods.table import method_for
+from xsbss._mode_set import Modes, modes_result_of
 from xsbss._model import result_of
+from xsbss._modes import summary as modes_summary
+from xsbss._modes.result import ModesResult
 from xsbss._results import model_file
 
 _OUTPUT = "Write the latent fields here: Zarr if the name ends in .zarr, else NetCDF."
 _VARIABLES = "Write the variables here: Zarr if the name ends in .zarr, else NetCDF."
+_MODES = (
+    "Write each mode's series, pattern and correlation here, for cdo and other programs. "
+    "xsbss transform and info also take this file."
+)
 
 _BEFORE_DEMO = """\
 Separating the COADS climatology of the ocean surface: 12 months on a global 2° grid
@@ -108,13 +116,10 @@ def fit(
     detected, and the printed summary shows what was found. On raw climate data, the
     usual options are --anomalies month --weights area.
     """
-    parts = map(arguments.pop, ("anomalies", "harmonics", "detrend", "period"))
-    arguments["anomalies"] = recipe(*parts)
+    options = _prepared(arguments)
     if split and not output:
         raise click.UsageError("--split lays out the latent fields, so it needs -o.")
-    # Joining and selecting need the names of the time and the other dimensions.
-    named = {x.name: arguments.get(x.name) for x in fields(DataOptions)}
-    paths, options = find_files(files), DataOptions(**cast(Any, named))
+    paths = find_files(files)
     check_outputs([p for p in (output, saved) if p], paths, overwrite=overwrite)
     with _job(paths, sel, chunks, scheduler, options) as ds:
         ds, arguments["weights"] = _weights(ds, weights)
@@ -132,9 +137,51 @@ def fit(
                 time=result_of(model).record.time,
             )
         write_all(results)
-        _show(model)
+        _show(result_of(model))
         if diagnose:
             show(f"\n{model.diagnose(block=block)!r}")
+
+
+@main.command()
+@click.argument("files", nargs=-1, required=True)
+@click.option("-o", "--output", type=PATH, help=_MODES)
+@click.option(
+    "-m",
+    "--model",
+    "saved",
+    type=PATH,
+    help="Write only what xsbss needs to reopen them.",
+)
+@modes_options
+@job_options
+def modes(
+    files: Sequence[str],
+    output: Path | None,
+    saved: Path | None,
+    weights: str | None,
+    sel: Sequence[tuple[str, str]],
+    chunks: Mapping[str, int] | None,
+    scheduler: str | None,
+    overwrite: bool,
+    **arguments: Any,
+) -> None:
+    """Split the field in FILES into patterns and their time series, and print them.
+
+    Several variables give coupled modes. On raw climate data, the usual options are
+    -n 10 --anomalies month --weights area.
+    """
+    options, paths = _prepared(arguments), find_files(files)
+    check_outputs([p for p in (output, saved) if p], paths, overwrite=overwrite)
+    with _job(paths, sel, chunks, scheduler, options) as ds:
+        ds, arguments["weights"] = _weights(ds, weights)
+        found = ds.sbss.modes(**arguments)
+        results = {}
+        if saved:
+            results[saved] = found.to_dataset().assign_attrs(history=history())
+        if output:
+            results[output] = modes_dataset(modes_result_of(found), ds, history())
+        write_all(results)
+        _show(modes_result_of(found))
 
 
 @main.command()
@@ -153,18 +200,22 @@ def transform(
     scheduler: str | None,
     overwrite: bool,
 ) -> None:
-    """Apply a saved MODEL to FILES, and write their latent fields."""
+    """Apply a saved MODEL to FILES, and write their latent fields or the modes' series."""
     paths = find_files(files)
     check_outputs([output], [saved, *paths], overwrite=overwrite)
     result = _load(saved)
-    with _job(paths, sel, chunks, scheduler, result.settings.data) as ds:
-        latent = xsbss.Model(result).transform(ds)
+    if isinstance(result, ModesResult):
+        options, time, apply = (
+            result.options,
+            result.fit.record.time,
+            Modes(result).transform,
+        )
+    else:
+        options, time = result.settings.data, result.record.time
+        apply = xsbss.Model(result).transform
+    with _job(paths, sel, chunks, scheduler, options) as ds:
         write_all(
-            {
-                output: latent_dataset(
-                    latent, ds, history(), split=split, time=result.record.time
-                )
-            }
+            {output: latent_dataset(apply(ds), ds, history(), split=split, time=time)}
         )
 
 
@@ -211,7 +262,11 @@ def _krige(
     """Predict at the coordinates in the file ``at`` or, if it is None, fill the gaps."""
     paths, targets = find_files(files), [] if at is None else find_files([str(at)])
     check_outputs([output], [saved, *paths, *targets], overwrite=overwrite)
-    result = _load(saved)
+    if isinstance(result := _load(saved), ModesResult):
+        raise failure(
+            [saved],
+            "This file holds modes, which cannot krige. Pass one from xsbss fit --model.",
+        )
     with (
         _job(paths, sel, chunks, scheduler, result.settings.data) as ds,
         ExitStack() as stack,
@@ -236,7 +291,7 @@ def _krige(
 @click.argument("saved", metavar="MODEL", type=PATH)
 def info(saved: Path) -> None:
     """Print a saved MODEL."""
-    _show(xsbss.Model(_load(saved)))
+    _show(_load(saved))
 
 
 @main.command()
@@ -245,7 +300,8 @@ def demo() -> None:
     show(_BEFORE_DEMO)
     with warnings.catch_warnings():  # The summary repeats this warning.
         warnings.filterwarnings("ignore", "The kernels cannot tell apart")
-        _show(xsbss.tutorial.coads().sbss.fit(anomalies="mean", weights="area"))
+        model = xsbss.tutorial.coads().sbss.fit(anomalies="mean", weights="area")
+    _show(result_of(model))
     show(_AFTER_DEMO)
 
 
@@ -270,6 +326,18 @@ def _job(
         opened(paths, chunks, options) as ds,
     ):
         yield selected(ds, sel, options)
+
+
+def _prepared(arguments: dict[str, Any]) -> DataOptions:
+    """Join the options of the baseline into ``anomalies``, in place.
+
+    Returns the names of the time and the other dimensions, which joining the files and
+    selecting from them need.
+    """
+    parts = map(arguments.pop, ("anomalies", "harmonics", "detrend", "period"))
+    arguments["anomalies"] = recipe(*parts)
+    named = {x.name: arguments.get(x.name) for x in fields(DataOptions)}
+    return DataOptions(**cast(Any, named))
 
 
 def _block_to_diagnose(arguments: dict[str, Any]) -> BlockSize | None:
@@ -299,17 +367,21 @@ def _weights(ds: xr.Dataset, name: str | None) -> tuple[xr.Dataset, object]:
     return ds.set_coords([name]), ds[name]
 
 
-def _load(path: Path) -> FitResult:
-    """Read a model file; any error names the file."""
+def _load(path: Path) -> FitResult | ModesResult:
+    """Read a model or modes; any error names the file."""
     with concerning(path):
         try:
-            return model_file.read(path, from_dataset)
+            return stored_result(path)
         except model_file.NotAModelError:
             raise ValueError(
-                "This is not an xsbss model. Pass a file written by xsbss fit --model."
+                "This is not an xsbss model. Pass a file written by xsbss fit --model, "
+                "or by xsbss modes."
             ) from None
 
 
-def _show(model: xsbss.Model) -> None:
-    """Print a model's summary, with its advice written as command-line options."""
-    show(as_text(result_of(model), as_option))
+def _show(result: FitResult | ModesResult) -> None:
+    """Print a result's summary, with its advice written as command-line options."""
+    if isinstance(result, ModesResult):
+        show(modes_summary.as_text(result, as_option))
+    else:
+        show(as_text(result, as_option))

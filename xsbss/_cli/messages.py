@@ -29,7 +29,7 @@ def as_option(argument: Argument) -> str:
     >>> as_option(Argument("coords", ("x", "y"))), as_option(Argument("time", False))
     ('--coords x,y', '--time none')
     """
-    option = "--kernel" if argument.name == "kernels" else f"--{argument.name}"
+    option = {"kernels": "--kernel", "n": "-n"}.get(argument.name, f"--{argument.name}")
     if (value := argument.value) is ...:
         return option
     if isinstance(value, Anomalies):

@@ -1,6 +1,7 @@
-"""The options of the commands, which mirror the arguments of ``ds.sbss.fit``."""
+"""The options of the commands, which mirror the arguments of ``fit`` and ``modes``."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
@@ -12,6 +13,7 @@ from xsbss._kernels.base import Kernel
 from xsbss._kernels.parse import parse_kernel
 from xsbss._methods.options import Robust, ScatterName
 from xsbss._methods.table import METHODS
+from xsbss._modes.steps import MODE_METHODS
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -129,20 +131,19 @@ split_option = click.option(
     "By default there is one variable, latent(component, ...).",
 )
 
-#: An option for each argument of ``ds.sbss.fit``, passed under that argument's name;
-#: and three more that :func:`recipe` combines with ``--anomalies``.
-fit_options = _together(
-    _list("-v", "--variables", help="Variables to separate. By default, all fields."),
-    click.option(
-        "-k",
-        "--kernel",
-        "kernels",
-        multiple=True,
-        callback=_kernels,
-        metavar="KERNEL",
-        help="As in Python: 'Ring(0,300)*Lag(1)'. Repeat it for several.",
-    ),
-    _choice("--method", tuple(METHODS), default="sobi", help="How to separate."),
+_KERNELS = partial(
+    click.option,
+    "-k",
+    "--kernel",
+    "kernels",
+    multiple=True,
+    callback=_kernels,
+    metavar="KERNEL",
+)
+_POOL = _list("--pool", help="Dimensions of independent replicates: ensemble members.")
+
+#: ``--anomalies``, and three options that :func:`recipe` combines with it; then ``--weights``.
+_preparing = _together(
     _choice("--anomalies", GROUPINGS, help="First subtract each site's own means."),
     click.option(
         "--detrend", is_flag=True, help="Also subtract each site's linear trend."
@@ -163,8 +164,30 @@ fit_options = _together(
         metavar="area|NAME",
         help="Weigh the samples by their cell's area, or by a variable of the files.",
     ),
+)
+
+#: An option for each argument of ``sbss.modes``, passed under that argument's name.
+modes_options = _together(
+    click.option("-n", type=int, required=True, help="The number of modes."),
+    _list("-v", "--variables", help="By default, all fields that change in time."),
+    _KERNELS(help="As in Python: 'Lag(1)'. Repeat it for several."),
+    _choice(
+        "--method", MODE_METHODS, default="sobi", help="How to separate the series."
+    ),
+    _preparing,
+    _POOL,
+    click.option("--time", metavar="NAME", help="The time dimension or variable."),
+    progress_option,
+)
+
+#: An option for each argument of ``ds.sbss.fit``, passed under that argument's name.
+fit_options = _together(
+    _list("-v", "--variables", help="Variables to separate. By default, all fields."),
+    _KERNELS(help="As in Python: 'Ring(0,300)*Lag(1)'. Repeat it for several."),
+    _choice("--method", tuple(METHODS), default="sobi", help="How to separate."),
+    _preparing,
     _list("--stack", help="Dimensions whose entries are variables: levels, bands."),
-    _list("--pool", help="Dimensions of independent replicates: ensemble members."),
+    _POOL,
     _list("--space", help="The space dimensions, or 'none'."),
     click.option(
         "--time",

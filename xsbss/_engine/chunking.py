@@ -1,6 +1,7 @@
 """Choosing how to cut a source into chunks."""
 
 import math
+from collections.abc import Sequence
 from typing import TypeAlias
 
 from xsbss._engine.source import AnyArray, Source, is_lazy
@@ -30,19 +31,33 @@ def choose(source: Source, longest_lag: int) -> ChunkSizes:
     """
     if (given := finest(source)) is None:
         return _split(source.shape, LARGEST // len(source.values), longest_lag)
-    chunks = list(given)
-
-    def join(dim: int, values: int, most: float = math.inf) -> None:
-        across = math.prod(max(c) for i, c in enumerate(chunks) if i != dim)
-        length = values // (across * len(source.values))
-        chunks[dim] = _joined(chunks[dim], min(length, most))
-
+    chunks, count = given, len(source.values)
     for dim in TIME, *reversed(range(2, len(chunks))), REPLICATE:
-        join(dim, SMALLEST)
+        chunks = join(chunks, dim, SMALLEST // count)
     # A chunk much shorter than its halo would mostly repeat its neighbours' work; at
     # four times the longest lag, the halo is a quarter of it.
-    join(TIME, LARGEST, most=4 * longest_lag)
-    return tuple(chunks)
+    return join(chunks, TIME, LARGEST // count, longest=4 * longest_lag)
+
+
+def join(
+    chunks: ChunkSizes, dim: int, samples: int, longest: float = math.inf
+) -> ChunkSizes:
+    """Join chunks along one dimension, up to a number of samples and a length."""
+    across = math.prod(max(sizes) for i, sizes in enumerate(chunks) if i != dim)
+    joined = _joined(chunks[dim], min(samples // across, longest))
+    return (*chunks[:dim], joined, *chunks[dim + 1 :])
+
+
+def cut(chunks: ChunkSizes, dims: Sequence[int], most: int) -> ChunkSizes:
+    """Cut chunks until each spans at most ``most`` entries of ``dims`` together.
+
+    The earlier dimensions are cut first.
+    """
+    result = list(chunks)
+    for i, dim in enumerate(dims):
+        across = math.prod(max(chunks[other]) for other in dims[i + 1 :])
+        result[dim] = sum((even(size, most // across) for size in chunks[dim]), ())
+    return tuple(result)
 
 
 def apply(array: AnyArray, chunks: ChunkSizes) -> AnyArray:

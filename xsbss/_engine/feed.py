@@ -103,17 +103,19 @@ class Feed:
     def task(
         self,
         position: Position,
-        func: Callable[[Any, Chunk], Any],
+        func: Callable[..., Any],
         shared: str,
         load: Any,
+        *more: Any,
     ) -> tuple[Any, ...]:
-        """Return the dask task that calls ``func(value, chunk)`` on one chunk.
+        """Return the dask task that calls ``func(value, chunk, *others)`` on one chunk.
 
-        ``value`` is what the graph holds under the key ``shared``. ``load`` is the
-        chunk's :meth:`load` task, or its key. The chunk gets its baseline attached.
+        ``value`` and ``others`` are what the graph holds under the keys ``shared`` and
+        ``more``. ``load`` is the chunk's :meth:`load` task, or its key. The chunk gets
+        its baseline attached.
         """
         attach, maps = self.baselines([self.index(position)])
-        return (partial(_call, func, attach), shared, load, *maps)
+        return (partial(_call, func, attach), shared, load, maps, *more)
 
     def _share(self, maps: MapStack, index: tuple[Ints, ...], run: slice) -> Any:
         """Put the maps ``run`` at a chunk's sites in ``self.maps``; return their key."""
@@ -159,13 +161,14 @@ class Attach:
 
 
 def _call(
-    func: Callable[[Any, Chunk], Any],
+    func: Callable[..., Any],
     attach: Attach,
     shared: Any,
     chunk: Chunk,
-    *maps: MapStack,
+    maps: Sequence[MapStack],
+    *others: Any,
 ) -> Any:
-    return func(shared, *attach([chunk], maps))
+    return func(shared, *attach([chunk], maps), *others)
 
 
 def _load(

@@ -8,6 +8,7 @@ from xsbss._checks import some_of
 from xsbss._fit.result import FitResult
 from xsbss._messages import Message
 from xsbss._methods.matching import matches
+from xsbss._typing import Floats, Ints
 
 
 def compare(ours: FitResult, theirs: FitResult) -> xr.Dataset:
@@ -18,13 +19,19 @@ def compare(ours: FitResult, theirs: FitResult) -> xr.Dataset:
     ``ours``.
     """
     unmixing = theirs.solution.unmixing[:, _columns(ours, theirs)]
-    fit, dims = ours.solution, ("component",)
-    partners, correlations = matches(fit.unmixing, unmixing, fit.covariance)
-    signs = np.where(correlations < 0, -1, 1)
+    fit = ours.solution
+    return labelled_matches(ours, *matches(fit.unmixing, unmixing, fit.covariance))
+
+
+def labelled_matches(
+    ours: FitResult, partners: Ints, correlations: Floats
+) -> xr.Dataset:
+    """Label each component's partner, counted from 0, and their signed correlation."""
+    signs, dims = np.where(correlations < 0, -1, 1), ("component",)
     match, correlation, sign = (
         ours.array(name, long_name, dims, values)
         for name, long_name, values in [
-            ("match", "component of the other model", theirs.components[partners]),
+            ("match", "component of the other model", partners + 1),
             (
                 "correlation",
                 "absolute correlation with the match",

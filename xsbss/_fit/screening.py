@@ -16,8 +16,9 @@ from xsbss._checks import masking, some_of, warn
 from xsbss._engine.probes.audit import DOUBTFUL_FILLS, Spread, fill_value_error
 from xsbss._engine.probes.values import SampledValues
 from xsbss._engine.probes.wild import find_wild
+from xsbss._engine.running.progress import Progress
+from xsbss._engine.source import Source
 from xsbss._messages import Message
-from xsbss._methods.findings import RawPass
 from xsbss._typing import Array, Floats
 
 #: How far a suspect value that occurs once must lie from a variable's other values to
@@ -34,15 +35,10 @@ def doubtful_fills(field: Field) -> list[Floats]:
     return [validity.undeclared(DOUBTFUL_FILLS) for validity in field.validities]
 
 
-def screen(field: Field, spreads: Sequence[Spread], sample: SampledValues) -> None:
-    """Refuse undeclared fill values, and warn of a constant region and of costly gaps.
-
-    ``spreads`` holds each feature's range and suspect extremes, and ``sample`` is a
-    fixed sample of the values.
-    """
-    features = field.features
+def refuse_undeclared_fills(field: Field, spreads: Sequence[Spread]) -> None:
+    """Refuse a suspect extreme that lies far from its feature's other values."""
     for name, validity, spread in zip(
-        features.names, field.validities, spreads, strict=True
+        field.features.names, field.validities, spreads, strict=True
     ):
         for value, count in spread.suspects.items():
             nearest = min(max(float(value), spread.low), spread.high)
@@ -51,6 +47,16 @@ def screen(field: Field, spreads: Sequence[Spread], sample: SampledValues) -> No
             apart = gap > (1 if count > 1 else _FAR) * (spread.high - spread.low) > 0
             if apart and gap > abs(float(value) - zero) / 2:
                 raise fill_value_error(name, value)
+
+
+def screen(field: Field, spreads: Sequence[Spread], sample: SampledValues) -> None:
+    """Refuse undeclared fill values, and warn of a constant region and of costly gaps.
+
+    ``spreads`` holds each feature's range and suspect extremes, and ``sample`` is a
+    fixed sample of the values.
+    """
+    refuse_undeclared_fills(field, spreads)
+    features = field.features
     costly, share = sample.costly_variables()
     if costly:
         warn(
@@ -67,15 +73,20 @@ def screen(field: Field, spreads: Sequence[Spread], sample: SampledValues) -> No
         warn(_constant_region(field, *regions))
 
 
-def warn_of_wild_values(field: Field, raw: RawPass) -> None:
-    """Warn of a few values far beyond a variable's others, and say where they are."""
-    features, spreads, sample = (
-        field.features,
-        raw.findings.spreads,
-        raw.findings.values,
-    )
-    source = replace(raw.problem.source, baseline=None)
-    searching = raw.problem.progress.of("Finding wild values")
+def warn_of_wild_values(
+    field: Field,
+    source: Source,
+    spreads: tuple[Spread, ...],
+    sample: SampledValues,
+    progress: Progress,
+    instead: str = "",
+) -> None:
+    """Warn of a few values far beyond a variable's others, and say where they are.
+
+    ``instead`` is a clause that offers another remedy than masking them.
+    """
+    features, source = field.features, replace(source, baseline=None)
+    searching = progress.of("Finding wild values")
     for fence, found in find_wild(source, spreads, sample.values, searching):
         name, sign = features.names[fence.variable], fence.sign
         places = (f"{sign * x:g} at {_place(field, at)}" for x, at in found.wildest)
@@ -91,7 +102,7 @@ def warn_of_wild_values(field: Field, raw: RawPass) -> None:
             Message(
                 "{label!r} has {count:,} wild value{s}, far {beyond} the {inside:g} that "
                 "its others reach: {places}. So few can decide a component. Mask any "
-                "that are errors{code}, or pass {robust='winsor'}.",
+                "that are errors{code}{instead}.",
                 label=features.labels[fence.variable],
                 count=found.count,
                 s="s" * (found.count > 1),
@@ -100,6 +111,7 @@ def warn_of_wild_values(field: Field, raw: RawPass) -> None:
                 places="; ".join(places)
                 + "; and more" * (found.count > len(found.wildest)),
                 code=code,
+                instead=instead,
             )
         )
 

@@ -22,7 +22,7 @@ from xsbss._cf.options import DataOptions
 from xsbss._checks import some_of, warn
 from xsbss._engine.running.progress import Progress
 from xsbss._engine.scatter import SCATTERS
-from xsbss._fit import trust
+from xsbss._fit import to_modes, trust
 from xsbss._fit.data_step import (
     counted_in_other_steps,
     refuse_offset_times,
@@ -49,7 +49,7 @@ from xsbss._methods.whitening import with_unit_variance
 
 #: A record of at most this many times gets no shares of trends. A line through so few
 #: times holds much of any slow change, including a seasonal one.
-_SHORT = 12
+SHORT = 12
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -70,7 +70,33 @@ class FitOptions:
 def fit(ds: xr.Dataset, options: FitOptions) -> FitResult:
     """Separate the variables of a Dataset."""
     method = method_for(options.method)
-    field, climatology, first = _first_passes(ds, options, method)
+    with to_modes.advising(ds, options.data):
+        return _solved(*_first_passes(ds, options, method), options, method)
+
+
+def fit_derived(field: Field, options: FitOptions) -> FitResult:
+    """Separate variables that were computed from the user's, such as the series of EOFs.
+
+    Their values are not screened, since no advice on them would fit the user's data.
+    ``options`` must list the kernels, and no baseline is subtracted.
+    """
+    assert options.kernels is not None
+    method = method_for(options.method)
+    kernels = method.given_kernels(options.kernels)
+    problem = _build_problem(field, method, kernels, options.progress)
+    method.check(problem)
+    raw = RawPass.run(problem, field.features.names, doubtful_fills(field))
+    return _solved(field, None, first_pass(raw, drop_empty=False), options, method)
+
+
+def _solved(
+    field: Field,
+    climatology: Climatology | None,
+    first: FirstPass,
+    options: FitOptions,
+    method: Method,
+) -> FitResult:
+    """Solve the problem of a first pass, judge the solution, and label it."""
     problem, sums, sample = first.problem, first.sums, first.site_sums
     refuse_unfit(first, field.precision)
 
@@ -129,7 +155,7 @@ def _slow_shares(first: FirstPass, solution: Solution) -> SlowShares:
         return SlowShares(None, None)
     covariance, _ = first.problem.scatter.matrices(first.sums)
     rows = with_unit_variance(solution.unmixing, covariance)
-    long = len(first.problem.source.time) > _SHORT
+    long = len(first.problem.source.time) > SHORT
     return SlowShares(
         sample.map_share(rows[0]), sample.trend_shares(rows) if long else None
     )
@@ -229,6 +255,7 @@ def _first_passes(
     field = whole = read_field(
         ds, options.data, load_bounds=reads_times(options.anomalies)
     )
+    to_modes.refuse_one_variable(field)
     if field.time_axis.irregular and _needs_step(given):
         field = with_step_of_data(field, progress) or field
         if field is whole:
@@ -267,7 +294,10 @@ def _first_passes(
     for doubt in doubts(field, options.data, spreads, sample):
         warn(doubt)
     if method.options.robust is None:
-        warn_of_wild_values(field, raw)
+        instead = Message(", or pass {robust='winsor'}")
+        warn_of_wild_values(
+            field, raw.problem.source, spreads, sample, progress, instead
+        )
     return field, climatology, first
 
 

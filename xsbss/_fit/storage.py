@@ -3,8 +3,6 @@
 docs/file-format.md describes the format.
 """
 
-import itertools
-import json
 import re
 from dataclasses import asdict, fields
 from typing import Any, cast
@@ -26,19 +24,21 @@ from xsbss._methods.options import MethodOptions
 from xsbss._methods.solution import Solution
 from xsbss._methods.table import method_for
 from xsbss._results import stored_baseline
-from xsbss._results.model_file import FORMAT_VERSION, VERSION
+from xsbss._results.model_file import FileFormat
 from xsbss._results.stored_values import (
     as_name,
-    checksum,
-    decode,
     embed,
-    encode,
     extract,
+    in_stored_order,
+    metadata_of,
+    seal,
+    verify,
 )
 from xsbss._typing import Floats
 
-#: The names of the two attributes that hold JSON.
-_METADATA, _CHECKSUMS = "xsbss_metadata", "xsbss_checksums"
+#: The attribute that marks a model file and holds its format version; and the version
+#: that is written, which is also the newest that can be read.
+VERSION, FORMAT_VERSION = "xsbss_format_version", 2
 
 #: The name of the placeholder that a loaded model has in ``DataOptions.weights``, if
 #: its weights vary in time and so were not stored.
@@ -135,22 +135,9 @@ def to_dataset(result: FitResult) -> xr.Dataset:
         VERSION: FORMAT_VERSION,
         "method": result.settings.method.options.method,
         "n_samples": result.record.n_samples,
-        _METADATA: json.dumps(encode(metadata)),
     }
-    ds.attrs[_CHECKSUMS] = json.dumps(_checksums(ds))
+    seal(ds, metadata, counts=["n_samples"])
     return ds
-
-
-def _checksums(ds: xr.Dataset) -> dict[str, int]:
-    """Return a checksum for each variable and for each key of the metadata.
-
-    They are separate so that a file can gain other variables and keys and remain valid.
-    """
-    metadata = json.loads(ds.attrs[_METADATA]) | {
-        "n_samples": int(ds.attrs["n_samples"])
-    }
-    arrays = {str(name): checksum(x.values) for name, x in ds.variables.items()}
-    return arrays | {f"metadata:{key}": checksum(x) for key, x in metadata.items()}
 
 
 def _listed(ds: xr.Dataset, metadata: dict[str, Any], features: Features) -> xr.Dataset:
@@ -159,12 +146,7 @@ def _listed(ds: xr.Dataset, metadata: dict[str, Any], features: Features) -> xr.
     Dimensions and labels are put in the format's order, whatever order the file has.
     """
     dims = {name: along for name, along in _DIMS.items() if name in ds.variables}
-    for entry in itertools.chain(*metadata["embedded"].values()):
-        dims[entry["stored"]] = entry.get("along", ds[entry["stored"]].dims)
-    ds = xr.decode_cf(ds[list(dims)], decode_coords=False)
-    ds = ds.assign(
-        {name: ds[name].transpose(*dims[name]) for name in dims if name in ds.data_vars}
-    )
+    ds = in_stored_order(ds, metadata["embedded"].values(), dims)
     labels: dict[str, list[Any]] = {
         "variable": list(features.labels),
         "component": list(range(1, ds.sizes["component"] + 1)),
@@ -187,15 +169,7 @@ def _listed(ds: xr.Dataset, metadata: dict[str, Any], features: Features) -> xr.
 
 def _verify(ds: xr.Dataset) -> None:
     """Raise if a checksum is wrong, a metadata key is lost, or a matrix is not finite."""
-    stored = json.loads(ds.attrs.get(_CHECKSUMS, "{}"))
-    found = _checksums(ds) if stored else {}
-    # A dropped variable fails later, where it is read, and an added one is ignored.
-    if changed := [key for key in found if stored.get(key, found[key]) != found[key]]:
-        raise ValueError(f"the checksum of {changed[0]} does not match")
-    if lost := [
-        key for key in stored if key.startswith("metadata:") and key not in found
-    ]:
-        raise ValueError(f"{lost[0]} is missing")
+    verify(ds, counts=["n_samples"])
     if bad := [
         name
         for name in (*_SOLUTION, "crosstalk")
@@ -213,13 +187,15 @@ def _features(ds: xr.Dataset, metadata: dict[str, Any]) -> Features:
     levels = {
         d: stack.variables[d] for d in as_name(metadata["options"]["stack"] or [])
     }
-    originals = []
-    for x in metadata["variables"]:
-        name, dims = as_name(x["name"]), as_name(x["dims"])
-        attrs = without_storage(name, xr.Variable((), 0, x["attrs"]))
-        # An older model has no "trust", and goes on ignoring valid ranges as its fit did.
-        originals.append(Original(name, dims, attrs, x.get("trust", "none")))
-    return Features(tuple(originals), levels)
+    return Features(tuple(map(restored_original, metadata["variables"])), levels)
+
+
+def restored_original(entry: dict[str, Any]) -> Original:
+    """Rebuild an ``Original`` from its fields, as they were stored."""
+    name, dims = as_name(entry["name"]), as_name(entry["dims"])
+    attrs = without_storage(name, xr.Variable((), 0, entry["attrs"]))
+    # An older model has no "trust", and goes on ignoring valid ranges as its fit did.
+    return Original(name, dims, attrs, entry.get("trust", "none"))
 
 
 def from_dataset(ds: xr.Dataset) -> FitResult:
@@ -227,9 +203,7 @@ def from_dataset(ds: xr.Dataset) -> FitResult:
 
     A damaged Dataset may raise any kind of error, which ``model_file.read`` reports.
     """
-    if ds.attrs[VERSION] not in range(1, FORMAT_VERSION + 1):
-        raise ValueError(f"there is no format {ds.attrs[VERSION]}")
-    metadata = decode(json.loads(ds.attrs[_METADATA]))
+    metadata = metadata_of(ds)
     features, climatology = _features(ds, metadata), None
     _verify(ds := _listed(ds, metadata, features))
     if ds.attrs[VERSION] == 1:
@@ -276,6 +250,9 @@ def from_dataset(ds: xr.Dataset) -> FitResult:
         slow_shares=SlowShares(metadata["map_share"], metadata["trend_shares"]),
         crosstalk=_crosstalk(ds, metadata),
     )
+
+
+FORMAT = FileFormat(VERSION, FORMAT_VERSION, from_dataset)
 
 
 def _time_units(metadata: dict[str, Any]) -> str | None:

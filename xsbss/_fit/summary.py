@@ -3,9 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
+import xarray as xr
 
 from xsbss._anomalies.anomalies import Anomalies, as_argument, in_words
-from xsbss._fit import trust
+from xsbss._fit import to_modes, trust
 from xsbss._fit.result import FitResult
 from xsbss._messages import Argument, Message, joined
 from xsbss._results import html, text
@@ -69,7 +70,8 @@ def _shares(result: FitResult) -> dict[str, list[str]]:
 
 def _advice(result: FitResult) -> list[str]:
     """Return notes on a dominant mean map, on trends, and on correlated components."""
-    hints, share, anomalies = [], result.slow_shares.mean_map, result.anomalies
+    hints: list[str] = []
+    share, anomalies = result.slow_shares.mean_map, result.anomalies
     if share is not None and share > _DOMINANT and anomalies is None:
         hints.append(
             Message(
@@ -92,10 +94,14 @@ def _advice(result: FitResult) -> list[str]:
                     recipe=as_argument(anomalies, trend=True),
                 )
             )
-    return hints + _correlated(result)
+    if to_modes.stacks_cells(
+        xr.Dataset(coords=result.features.levels), result.settings.data
+    ):
+        hints.append(to_modes.CELLS_STACKED)
+    return hints + correlated(result)
 
 
-def _correlated(result: FitResult) -> list[str]:
+def correlated(result: FitResult) -> list[str]:
     """Return a note if the components correlate, as some methods allow; else no note."""
     rows, covariance = result.solution.unmixing, result.solution.covariance
     correlations = np.triu(rows @ covariance @ rows.T, 1)
@@ -112,20 +118,16 @@ def _correlated(result: FitResult) -> list[str]:
 
 def as_text(result: FitResult, spell: Callable[[Argument], str] = str) -> str:
     """Return the ``repr`` of a model; ``spell`` writes the arguments that it names."""
-    lines = [f"<xsbss.Model: {_headline(result)}>"]
-    for name, fact in _facts(result).items():
-        lines += text.wrapped(f"  {name + ':':<11}", fact, spell)
     columns = {
         "strength": [f"{x:.4g}" for x in result.solution.strength],
         **_shares(result),
         "correlates with": [_main_variables(result, i - 1) for i in result.components],
     }
-    lines += ["", *text.by_component(columns), ""]
-    for finding, _ in trust.findings(result):
-        lines += text.wrapped("  - ", finding, spell)
-    for hint in _advice(result):
-        lines += ["", *text.wrapped("  Note: ", hint, spell)]
-    return "\n".join(lines)
+    findings = [finding for finding, _ in trust.findings(result)]
+    headline = f"<xsbss.Model: {_headline(result)}>"
+    return text.summary(
+        headline, _facts(result), columns, findings, _advice(result), spell
+    )
 
 
 def as_html(result: FitResult) -> str:

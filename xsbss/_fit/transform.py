@@ -51,7 +51,7 @@ def to_latent(
     # Masking reads the values, so it comes after the selections.
     values = result.features.split(ds, whole)
     dims, rank = values[0].dims, len(result.components)
-    dtype = np.result_type(np.float32, *(_float_type(v.dtype) for v in values))
+    dtype = np.result_type(np.float32, *(float_type(v.dtype) for v in values))
     unmix = partial(_unmix, result.features.names, result.solution, dtype)
     if alignment is None:
         plainly, added = partial(_without_baseline, unmix), {"component": rank}
@@ -71,25 +71,11 @@ def from_latent(result: FitResult, latent: xr.DataArray) -> xr.Dataset:
 
     The centre and any baseline are added back.
     """
-    if not isinstance(latent, xr.DataArray):
-        raise TypeError(
-            f"inverse_transform takes a DataArray such as model.latent, not "
-            f"{type(latent).__name__}."
-        )
-    if "component" in latent.coords and "component" not in latent.dims:
-        latent = latent.expand_dims("component")
-    known = result.components.tolist()
-    labels = latent["component"].values.tolist() if "component" in latent.coords else []
-    if not labels or not set(labels) <= set(known) or len(set(labels)) < len(labels):
-        raise ValueError(
-            f"inverse_transform needs a coordinate 'component' with distinct labels "
-            f"from 1 to {len(known)}, but found {quoted(labels) or 'none'}. Select "
-            "from model.latent with .sel(component=...), keeping the coordinate."
-        )
-    dtype = _float_type(latent.dtype)
-    mixing = result.solution.mixing[:, [known.index(label) for label in labels]]
+    latent, places = chosen_latent(latent, len(result.components))
+    dtype = float_type(latent.dtype)
+    mixing = result.solution.mixing[:, places]
     frame = latent.coords.to_dataset().drop_vars("component")
-    fields = [latent.variable.isel(component=i) for i in range(len(labels))]
+    fields = [latent.variable.isel(component=i) for i in range(len(places))]
     alignment = (
         None
         if result.climatology is None
@@ -123,6 +109,29 @@ def from_latent(result: FitResult, latent: xr.DataArray) -> xr.Dataset:
     return ds.assign(mapped)
 
 
+def chosen_latent(latent: xr.DataArray, count: int) -> tuple[xr.DataArray, list[int]]:
+    """Check the argument of ``inverse_transform``, for a model of ``count`` components.
+
+    Returns it with a dimension ``component``, and those components' indices from 0.
+    """
+    if not isinstance(latent, xr.DataArray):
+        raise TypeError(
+            f"inverse_transform takes a DataArray such as model.latent, not "
+            f"{type(latent).__name__}."
+        )
+    if "component" in latent.coords and "component" not in latent.dims:
+        latent = latent.expand_dims("component")
+    known = list(range(1, count + 1))
+    labels = latent["component"].values.tolist() if "component" in latent.coords else []
+    if not labels or not set(labels) <= set(known) or len(set(labels)) < len(labels):
+        raise ValueError(
+            f"inverse_transform needs a coordinate 'component' with distinct labels "
+            f"from 1 to {count}, but found {quoted(labels) or 'none'}. Select "
+            "from model.latent with .sel(component=...), keeping the coordinate."
+        )
+    return latent, [known.index(label) for label in labels]
+
+
 def with_coordinates(result: FitResult, ds: xr.Dataset) -> xr.Dataset:
     """Turn data variables that hold places, times or grid mappings into coordinates."""
     inventory = Inventory(ds, options := result.settings.data)
@@ -132,7 +141,8 @@ def with_coordinates(result: FitResult, ds: xr.Dataset) -> xr.Dataset:
     return ds.set_coords([name for name in ds.data_vars if name in locating])
 
 
-def _float_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
+def float_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """Return a float type as it is, and float64 for any other type."""
     return dtype if dtype.kind == "f" else np.dtype(float)
 
 

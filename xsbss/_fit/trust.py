@@ -77,8 +77,11 @@ def warning(crosstalk: Crosstalk, remedy: str) -> str | None:
     )
 
 
-def findings(result: FitResult) -> list[tuple[str, bool]]:
-    """Return the summary's sentences on the crosstalk, each with whether it is a caution."""
+def findings(result: FitResult, read: str = "loadings") -> list[tuple[str, bool]]:
+    """Return the summary's sentences on the crosstalk, each with whether it is a caution.
+
+    ``read`` names what users interpret a component by.
+    """
     if (crosstalk := result.crosstalk) is None:
         return [
             (why_unknown(result), result.settings.method.obstacle_to(CROSSTALK) is None)
@@ -95,14 +98,14 @@ def findings(result: FitResult) -> list[tuple[str, bool]]:
         )
         found.append((f"{told}. Read them as a group, not one by one.", True))
     if rest := sorted([*others, *(i for x in groups[_MOST_NAMED:] for i in x)]):
-        found.append((_of_others(crosstalk, rest), True))
+        found.append((_of_others(crosstalk, rest, read), True))
     if noise := np.flatnonzero(crosstalk.mixed & ~crosstalk.structured).tolist():
         start = these(noise, "shows", "show")
         found.append((f"{start} too little structure to be told from noise.", False))
     return found + [(result.settings.method.if_mixed, False)] * bool(groups or others)
 
 
-def _of_others(crosstalk: Crosstalk, places: list[int]) -> str:
+def _of_others(crosstalk: Crosstalk, places: list[int], read: str) -> str:
     """Describe mixed components that no sentence on a group has covered.
 
     If they are few, each one's largest source is named.
@@ -116,4 +119,5 @@ def _of_others(crosstalk: Crosstalk, places: list[int]) -> str:
         told = f"Component {places[0] + 1} holds some of {first}"
         pairs = zip(places[1:], later, strict=True)
         told += "".join(f"; {i + 1}, some of {source}" for i, source in pairs)
-    return f"{told}. Read {'their' if later else 'its'} loadings as rough."
+    own = f"their {read.removesuffix('s')}s" if later else f"its {read}"
+    return f"{told}. Read {own} as rough."

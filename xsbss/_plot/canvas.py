@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from xsbss._checks import real_number
+from xsbss._plot.selection.selection import Components, chosen_components
 from xsbss._typing import Floats
 
 if TYPE_CHECKING:
@@ -34,6 +35,8 @@ LATENT_UNITS = "standard deviations"
 POSITIVE, NEGATIVE = "#d6604d", "#4393c3"
 #: The greatest length of a colour bar, in inches.
 _BAR = 2.4
+#: The number of components shown by default: two rows of two maps are legible on a page.
+_SHOWN_BY_DEFAULT = 4
 
 
 def require_matplotlib() -> None:
@@ -62,6 +65,19 @@ def given(ax: Target) -> list[Axes]:
     if not axes or not all(isinstance(one, _pyplot().Axes) for one in axes):
         raise TypeError(f"ax= takes matplotlib Axes, or a list of them; not {ax!r}.")
     return list(axes)
+
+
+def components_to_show(
+    components: Components | None, count: int, ax: Target | None, panels_each: int
+) -> list[int]:
+    """Check ``components=``, or by default take the first of ``count`` that have room.
+
+    Each component takes ``panels_each`` panels.
+    """
+    if components is not None:
+        return chosen_components(components, count)
+    most = _SHOWN_BY_DEFAULT if ax is None else max(len(given(ax)) // panels_each, 1)
+    return list(range(1, min(most, count) + 1))
 
 
 @dataclass(frozen=True)

@@ -12,17 +12,13 @@ from xsbss._fit.result import FitResult
 from xsbss._plot import canvas, loadings, maps, scree, summary, timelines, variogram
 from xsbss._plot.canvas import Colours, Target
 from xsbss._plot.selection.at import At, select, select_times, split
-from xsbss._plot.selection.selection import Components, Selection, chosen_components
+from xsbss._plot.selection.selection import Components, Selection
 from xsbss._plot.selection.variogram import kinds_of
 from xsbss._prediction.steps import Kriging
 
 if TYPE_CHECKING:
     from matplotlib.colors import Colormap
     from matplotlib.figure import Figure
-
-#: The number of components shown by default: two rows of two maps are legible on a
-#: page.
-_SHOWN_BY_DEFAULT = 4
 
 
 class Plotter:
@@ -294,9 +290,4 @@ class Plotter:
     ) -> list[int]:
         """Return the components to show, each of which takes ``panels_each`` panels."""
         count = len(self._result.components)
-        if components is None:
-            most = _SHOWN_BY_DEFAULT
-            if ax is not None:
-                most = max(len(canvas.given(ax)) // panels_each, 1)
-            return list(range(1, min(most, count) + 1))
-        return chosen_components(components, count)
+        return canvas.components_to_show(components, count, ax, panels_each)

@@ -7,10 +7,11 @@ import numbers
 import os
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import xarray as xr
 
@@ -24,11 +25,7 @@ from xsbss._files import (
     wants_zarr,
 )
 
-Result = TypeVar("Result")
-
-#: The name of the attribute that marks a model file and holds its format version; and
-#: the version that is written, which is also the newest that can be read.
-VERSION, FORMAT_VERSION = "xsbss_format_version", 2
+Result = TypeVar("Result", covariant=True)
 
 _REMEDY = "Pass a file written by Model.save; open data with xarray.open_dataset."
 
@@ -39,6 +36,18 @@ _ONE_FILE = threading.Lock()
 
 class NotAModelError(ValueError):
     """A file or a Dataset is not a stored model."""
+
+
+@dataclass(frozen=True)
+class FileFormat(Generic[Result]):
+    """One kind of stored result, and how to restore it."""
+
+    #: The attribute that marks such a file, and holds its format version.
+    attribute: str
+    #: The newest version that can be read.
+    newest: int
+    #: Turns the undecoded Dataset into the result. It may raise any error on damage.
+    restore: Callable[[xr.Dataset], Result]
 
 
 def save(ds: xr.Dataset, path: str | os.PathLike[str]) -> None:
@@ -76,19 +85,19 @@ def _without_zarr_warnings() -> Iterator[None]:
 
 
 def read(
-    source: str | os.PathLike[str] | xr.Dataset, restore: Callable[[xr.Dataset], Result]
+    source: str | os.PathLike[str] | xr.Dataset, formats: Sequence[FileFormat[Result]]
 ) -> Result:
-    """Open a stored model, and return what ``restore`` makes of its undecoded Dataset.
+    """Open a stored model, which has one of the given formats, and restore it.
 
     A source that is no model, is damaged or has a newer format raises a ValueError.
     """
     if isinstance(source, xr.Dataset):
-        return _checked(source, "The Dataset", restore)
+        return _checked(source, "The Dataset", formats)
     with _ONE_FILE:
-        return _read_file(os.path.expanduser(source), restore)
+        return _read_file(os.path.expanduser(source), formats)
 
 
-def _read_file(name: str, restore: Callable[[xr.Dataset], Result]) -> Result:
+def _read_file(name: str, formats: Sequence[FileFormat[Result]]) -> Result:
     options: dict[str, Any] = {"engine": "netcdf4"}
     if is_zarr(Path(name)):
         require_zarr()
@@ -104,23 +113,25 @@ def _read_file(name: str, restore: Callable[[xr.Dataset], Result]) -> Result:
             f"{_REMEDY}"
         ) from error
     with raw, _without_zarr_warnings():
-        return _checked(raw, repr(name), restore)
+        return _checked(raw, repr(name), formats)
 
 
 def _checked(
-    ds: xr.Dataset, called: str, restore: Callable[[xr.Dataset], Result]
+    ds: xr.Dataset, called: str, formats: Sequence[FileFormat[Result]]
 ) -> Result:
-    """Check the format version and call ``restore``; errors name the source as ``called``."""
-    version = ds.attrs.get(VERSION)
-    if not isinstance(version, numbers.Real):
+    """Check the format version and restore the model; errors name the source as ``called``."""
+    marked = (x for x in formats if isinstance(ds.attrs.get(x.attribute), numbers.Real))
+    if (kind := next(marked, None)) is None:
         raise NotAModelError(f"{called} is not an xsbss model. {_REMEDY}")
-    if float(version) > FORMAT_VERSION:
+    if (version := ds.attrs[kind.attribute]) > kind.newest:
         raise ValueError(
             f"{called} has the newer model format {version}, and this xsbss reads up to "
-            f"{FORMAT_VERSION}. Upgrade xsbss."
+            f"{kind.newest}. Upgrade xsbss."
         )
     try:
-        return restore(ds)
+        if version not in range(1, kind.newest + 1):
+            raise ValueError(f"there is no format {version}")
+        return kind.restore(ds)
     except MemoryError:
         raise
     except Exception as error:  # Each reader and codec has errors of its own.

@@ -1,8 +1,9 @@
 """Converting arbitrary names, attributes and arrays to what a model file holds, and back."""
 
+import itertools
 import json
 import zlib
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import cftime
@@ -16,6 +17,9 @@ from xsbss._typing import Array
 #: The number of values that a checksum converts at a time, so that a large baseline is
 #: not copied whole.
 _SLAB = 2**20
+
+#: The names of the two attributes that hold JSON.
+_METADATA, _CHECKSUMS = "xsbss_metadata", "xsbss_checksums"
 
 
 def embed(ds: xr.Dataset, prefix: str, part: xr.Dataset) -> list[dict[str, Any]]:
@@ -55,6 +59,25 @@ def extract(ds: xr.Dataset, index: list[dict[str, Any]]) -> xr.Dataset:
         variable = xr.Variable(as_name(entry["dims"]), values, entry["attrs"])
         parts[entry["coordinate"]][as_name(entry["name"])] = variable
     return xr.Dataset(parts[False], parts[True])
+
+
+def in_stored_order(
+    ds: xr.Dataset,
+    indexes: Iterable[list[dict[str, Any]]],
+    others: Mapping[str, Sequence[Hashable]],
+) -> xr.Dataset:
+    """Decode the embedded variables and ``others``, with their dimensions as they were stored.
+
+    ``indexes`` come from :func:`embed`, and ``others`` maps more names to their
+    dimensions. Any other variables are left out.
+    """
+    dims = dict(others)
+    for entry in itertools.chain(*indexes):
+        dims[entry["stored"]] = entry.get("along", ds[entry["stored"]].dims)
+    ds = xr.decode_cf(ds[list(dims)], decode_coords=False)
+    return ds.assign(
+        {name: ds[name].transpose(*dims[name]) for name in dims if name in ds.data_vars}
+    )
 
 
 def _as_type(stored: xr.Variable, dtype: str) -> Array:
@@ -107,6 +130,43 @@ def decode(value: Any) -> Any:
     if "$items" in value:
         return {as_name(key): item for key, item in decode(value["$items"])}
     return {key: decode(item) for key, item in value.items()}
+
+
+def seal(ds: xr.Dataset, metadata: dict[str, Any], counts: Sequence[str] = ()) -> None:
+    """Add the metadata and the checksums to a Dataset's attributes, in place.
+
+    ``counts`` names other attributes, of whole numbers, that get a checksum.
+    """
+    ds.attrs[_METADATA] = json.dumps(encode(metadata))
+    ds.attrs[_CHECKSUMS] = json.dumps(_checksums(ds, counts))
+
+
+def metadata_of(ds: xr.Dataset) -> Any:
+    """Return the metadata that :func:`seal` added to a Dataset."""
+    return decode(json.loads(ds.attrs[_METADATA]))
+
+
+def verify(ds: xr.Dataset, counts: Sequence[str] = ()) -> None:
+    """Raise if a checksum that :func:`seal` added is wrong, or a metadata key is lost."""
+    stored = json.loads(ds.attrs.get(_CHECKSUMS, "{}"))
+    found = _checksums(ds, counts) if stored else {}
+    # A dropped variable fails later, where it is read, and an added one is ignored.
+    if changed := [key for key in found if stored.get(key, found[key]) != found[key]]:
+        raise ValueError(f"the checksum of {changed[0]} does not match")
+    if lost := [
+        key for key in stored if key.startswith("metadata:") and key not in found
+    ]:
+        raise ValueError(f"{lost[0]} is missing")
+
+
+def _checksums(ds: xr.Dataset, counts: Sequence[str]) -> dict[str, int]:
+    """Return a checksum for each variable and for each key of the metadata.
+
+    They are separate so that a file can gain other variables and keys and remain valid.
+    """
+    metadata = json.loads(ds.attrs[_METADATA]) | {x: int(ds.attrs[x]) for x in counts}
+    arrays = {str(name): checksum(x.values) for name, x in ds.variables.items()}
+    return arrays | {f"metadata:{key}": checksum(x) for key, x in metadata.items()}
 
 
 def checksum(value: Any) -> int:

@@ -49,6 +49,29 @@ def by_component(
     )
 
 
+def summary(
+    headline: str,
+    facts: Mapping[str, str],
+    columns: Mapping[str, Sequence[str]],
+    findings: Sequence[str],
+    notes: Sequence[str],
+    spell: Callable[[Argument], str],
+) -> str:
+    """Return a whole summary: facts by their headings, a table, findings, and then notes.
+
+    ``columns`` is as for :func:`by_component`, and ``spell`` as for :func:`wrapped`.
+    """
+    lines = [headline]
+    for name, fact in facts.items():
+        lines += wrapped(f"  {name + ':':<11}", fact, spell)
+    lines += ["", *by_component(columns), ""]
+    for finding in findings:
+        lines += wrapped("  - ", finding, spell)
+    for note in notes:
+        lines += ["", *wrapped("  Note: ", note, spell)]
+    return "\n".join(lines).rstrip()
+
+
 def sizes(block: Mapping[Hashable, float]) -> str:
     """Write a block's size along each dimension, as in "time: 12, lat: 5"."""
     return ", ".join(f"{dim}: {size:g}" for dim, size in block.items())

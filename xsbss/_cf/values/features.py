@@ -54,16 +54,9 @@ class Features:
 
     @classmethod
     def of(
-        cls,
-        ds: xr.Dataset,
-        names: Sequence[Hashable],
-        stack: Sequence[Hashable],
-        left_out: str,
+        cls, ds: xr.Dataset, names: Sequence[Hashable], stack: Sequence[Hashable]
     ) -> Self:
-        """List the features of the named variables, and refuse too few or too many.
-
-        ``left_out`` describes the unused variables, for the error message.
-        """
+        """List the features of the named variables, and refuse too many."""
         originals = [
             Original(name, own.dims, without_storage(name, own))
             for name in names
@@ -81,12 +74,6 @@ class Features:
                 )
         levels = {dim: _level_labels(ds, dim) for dim in stack}
         features = cls(tuple(originals), levels)
-        if len(features) < 2:
-            raise ValueError(
-                "Separation needs at least two variables on the same dimensions, but "
-                f"there is only {names[0]!r}. Merge in more"
-                + (f"; these were left out: {left_out}." if left_out else ".")
-            )
         if len(features) > MOST_VARIABLES:
             raise ValueError(
                 Message(

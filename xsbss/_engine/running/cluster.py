@@ -58,7 +58,9 @@ def handed_over(parts: dict[Any, Any], lazy: bool) -> Iterator[dict[Any, Any]]:
     submitted as a task of its own, and at most two are on their way at a time.
     """
     client = cluster_client() if lazy else None
-    if client is None or sum(map(sys.getsizeof, parts.values())) < LARGE_GRAPH:
+    # A view of an array has many bytes to send, but a small size of its own.
+    sizes = (getattr(x, "nbytes", sys.getsizeof(x)) for x in parts.values())
+    if client is None or sum(sizes) < LARGE_GRAPH:
         yield parts
         return
     import dask

@@ -24,7 +24,7 @@ def select_times(selection: Selection, at: At | None) -> list[Selection]:
 
     If ``at`` holds no list of times, there is a single selection.
     """
-    at, layout = _checked(at), selection.layout
+    at, layout = checked_at(at), selection.layout
     for name in {layout.time, layout.time_variable}.intersection(at):
         times = at[name].values if isinstance(at[name], xr.DataArray) else at[name]
         if isinstance(times, list | tuple | range) or np.ndim(times) == 1:
@@ -42,7 +42,7 @@ def split(selection: Selection, at: At | None) -> tuple[At, At]:
     The first leaves out single places, and the second leaves out single or listed
     times. Both keep every slice.
     """
-    at, layout = _checked(at), selection.layout
+    at, layout = checked_at(at), selection.layout
     # A grid's third coordinate, such as a level, applies to both maps and series.
     flat = selection.locations[: 2 if selection.field.space.grid else None]
     places = {name for x in flat for name in (x.name, *x.variable.dims)} or layout.space
@@ -53,7 +53,16 @@ def split(selection: Selection, at: At | None) -> tuple[At, At]:
     return for_maps, for_series
 
 
-def _checked(at: At | None) -> At:
+def names_of(selection: Selection) -> list[Hashable]:
+    """List the dimensions and coordinates that ``at=`` may name."""
+    layout = selection.layout
+    located = (x.name for x in selection.locations if x.variable.ndim)
+    names = dict.fromkeys([*layout.dims, *located, layout.time_variable])
+    return [name for name in names if name is not None]
+
+
+def checked_at(at: At | None) -> At:
+    """Return ``at=`` as a mapping, which is empty for None."""
     if not isinstance(at := {} if at is None else at, Mapping):
         raise TypeError(f"at= takes a dict such as {{'time': '2001-07'}}, not {at!r}.")
     return at
@@ -61,11 +70,8 @@ def _checked(at: At | None) -> At:
 
 def select(selection: Selection, at: At | None) -> Selection:
     """Narrow a selection to the slices of ``at``, and pin it at the single labels."""
-    at = _checked(at)
-    layout = selection.layout
+    at, known = checked_at(at), names_of(selection)
     locations = {x.name: x for x in selection.locations if x.variable.ndim}
-    known = dict.fromkeys([*layout.dims, *locations, layout.time_variable])
-    known.pop(None, None)
     if unknown := [name for name in at if name not in known]:
         raise ValueError(f"at= names {quoted(unknown)}; use any of {quoted(known)}.")
     site = {}

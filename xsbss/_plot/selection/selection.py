@@ -43,6 +43,11 @@ def chosen_components(components: Components, count: int) -> list[int]:
     return chosen
 
 
+def index_of(field: Field, ds: xr.Dataset) -> dict[Hashable, Ints]:
+    """Return the ``Selection.index`` that selects all of a field, whose Dataset is ``ds``."""
+    return {dim: np.arange(ds.sizes[dim]) for dim in field.layout.dims} | field.order
+
+
 @dataclass(frozen=True, eq=False)
 class Selection:
     """The components, and the entries of each dimension, that are to be shown.
@@ -102,10 +107,7 @@ class Selection:
         timed = layout.time_variable
         bounds = {timed and bounds_name(ds, timed)} & set(ds.variables)
         ds = ds.set_coords(list(named))[[*layout.variables, *bounds]]
-        index = {dim: np.arange(ds.sizes[dim]) for dim in layout.dims}
-        index |= {dim: axis.order for dim, axis in field.space.grid.items()}
-        if layout.time is not None:
-            index[layout.time] = np.argsort(field.time_axis.steps)
+        index = index_of(field, ds)
         return cls(result, components, field, field.geometry, ds, whole, index)
 
     @property
@@ -192,8 +194,7 @@ class Selection:
         latent = self._latent(keys)
         if over := [dim for dim in self.index if dim in self.averaged]:
             latent, known = latent.fillna(0), latent.notnull().astype(float)
-            weighted = Selection.of(self.result, [], self.whole, weighted=True)
-            if (weights := weighted.field.weights) is not None:
+            if (weights := self._weights()) is not None:
                 weights = weights.isel(keys, missing_dims="ignore")
                 known = known * weights.where(weights > 0, 0).where(known > 0, 0)
             total = known.sum(over)
@@ -242,22 +243,32 @@ class Selection:
         inside = self.inside.isel(keys, missing_dims="ignore")
         return ds.assign({x: ds[x].where(inside) for x in self.layout.variables})
 
+    def _weights(self) -> xr.Variable | None:
+        """Return the fit's weights, if it had any."""
+        return Selection.of(self.result, [], self.whole, weighted=True).field.weights
+
     def _latent(self, keys: Mapping[Hashable, Any]) -> xr.Variable:
-        """Unmix the chosen components at the ``isel`` keys, with NaN outside any box."""
-        solution = self.result.solution
-        solution = replace(
-            solution, unmixing=solution.unmixing[np.add(self.components, -1)]
-        )
-        result = replace(self.result, solution=solution)
+        """Return the chosen components at the ``isel`` keys, with NaN outside any box."""
         # Slices go first: picking sites from a whole record would read all of it.
         slices = {d: key for d, key in keys.items() if not isinstance(key, xr.Variable)}
         picks = {dim: key for dim, key in keys.items() if dim not in slices}
-        latent = to_latent(result, self.ds, [slices, picks]).variable
+        latent = self._values(slices, picks)
         if self.inside is None:
             return latent
         inside = self.inside.isel(slices, missing_dims="ignore")
         masked: xr.Variable = latent.where(inside.isel(picks, missing_dims="ignore"))
         return masked
+
+    def _values(
+        self, slices: Mapping[Hashable, Any], picks: Mapping[Hashable, Any]
+    ) -> xr.Variable:
+        """Unmix the chosen components, after ``isel`` by ``slices`` and then by ``picks``."""
+        solution = self.result.solution
+        solution = replace(
+            solution, unmixing=solution.unmixing[np.add(self.components, -1)]
+        )
+        result = replace(self.result, solution=solution)
+        return to_latent(result, self.ds, [slices, picks]).variable
 
 
 def _as_array(latent: xr.Variable, dims: Sequence[Hashable]) -> Floats:
