@@ -3,6 +3,7 @@
 Name some of the parts at the end of this file to run only those.
 """
 
+import multiprocessing
 import sys
 import tempfile
 import warnings
@@ -66,15 +67,27 @@ def on_small_workers(folder, shape, chunks):
     with dask.config.set(scheduler="processes", num_workers=2, chunksize=1):
         encoding = {"v0": {"compressors": None}}
         field.to_zarr(folder / "in.zarr", encoding=encoding, consolidated=False)
-    field = xr.open_zarr(folder / "in.zarr", consolidated=False)["v0"]
-    for share in 4, 2, 1:
-        own = field[: len(field) // share]
-        with two_workers("2GB") as step:
-            step("  mean", own.mean().compute)
-            modes = step(
-                f"{own.nbytes / 1e9:.0f} GB", partial(own.sbss.modes, 10, **USUAL)
-            )
-        print(*(x for x in repr(modes).splitlines() if "EOFs:" in x))
+    for share in (
+        4,
+        2,
+        1,
+    ):  # In processes of their own, so that each has its own peak memory.
+        arguments = folder / "in.zarr", shape[0] // share
+        process = multiprocessing.get_context("spawn").Process(
+            target=run, args=arguments
+        )
+        process.start()
+        process.join()
+
+
+def run(path, steps):
+    field = xr.open_zarr(path, consolidated=False)["v0"][:steps]
+    with two_workers("2GB") as step:
+        step("  mean", field.mean().compute)
+        modes = step(
+            f"{field.nbytes / 1e9:.0f} GB", partial(field.sbss.modes, 10, **USUAL)
+        )
+    print(*(x for x in repr(modes).splitlines() if "EOFs:" in x), flush=True)
 
 
 PARTS = {

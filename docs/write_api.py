@@ -14,6 +14,8 @@ import xarray as xr
 import xsbss
 from xsbss._diagnosis import Diagnosis
 from xsbss._fit.inference import BootstrapResult, SignalEstimate, SignalTestResult
+from xsbss._mode_set import Modes
+from xsbss._plot.modes import ModePlotter
 from xsbss._plot.plotter import Plotter
 from xsbss._prediction.result import Prediction
 
@@ -100,6 +102,12 @@ def page():
     parts += ["## The model", *entry("xsbss.Model", xsbss.Model, called=False)]
     parts += [*members("model", xsbss.Model), *named(xsbss, ["load"])]
     parts += ["## Plots", *described(Plotter), *members("model.plot", Plotter)]
+    parts += ["## Modes", *described(Modes), *members("modes", Modes)]
+    parts += [
+        "## Plots of modes",
+        *described(ModePlotter),
+        *members("modes.plot", ModePlotter),
+    ]
     parts += ["## Kernels", *named(xsbss, KERNELS), "## What methods return"]
     for cls in Diagnosis, SignalTestResult, SignalEstimate, BootstrapResult, Prediction:
         parts += [*entry(cls.__name__, cls, called=False), *members(cls.__name__, cls)]

@@ -34,7 +34,9 @@ def every_call(folder, member):
     model.save(path := folder / f"{row}{lazy}.nc")
     model.plot.series(1, ax=(axes := Figure().subplots()))
     some, bands = {"n_resamples": 20, "rng": 0}, ds.to_dataarray("band")
+    ds["a"].sbss.modes(2).save(stored := folder / f"modes{row}{lazy}.nc")
     found = {
+        "modes": xsbss.load(stored).transform(ds),
         "latent": model.latent,
         "transform": xsbss.load(path).transform(ds),
         "inverse_transform": model.inverse_transform(model.latent)["a"],

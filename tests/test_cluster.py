@@ -15,11 +15,13 @@ from distributed.protocol.pickle import dumps
 from distributed.utils import get_mp_context
 
 from tests.helpers import random_dataset, tiny_chunks
+from tests.planted import assert_same_modes
 from tests.reference import assert_close, assert_same_model
 from xsbss import Anomalies, Lag, Ring, Shift
 from xsbss._baseline.normal_equations import NormalEquations
 from xsbss._engine import feed, graph, series
 from xsbss._engine.running import cluster as sending
+from xsbss._modes import eofs
 
 KERNELS = [Shift(1), Ring(0, 2500), Lag(2), Shift(1) * Lag(1)]
 
@@ -95,6 +97,16 @@ def test_zarr_in_any_chunks(ds, client, chunks, tmp_path):
     ds.chunk(chunks).to_zarr(tmp_path / "data.zarr", consolidated=False)
     lazy = xr.open_zarr(tmp_path / "data.zarr", consolidated=False)[list(ds.data_vars)]
     assert_same_model(lazy.sbss.fit(**arguments), ds.sbss.fit(**arguments))
+
+
+def test_modes_of_many_files(ds, client, files, monkeypatch):
+    monkeypatch.setattr(sending, "LARGE_GRAPH", 0)
+    monkeypatch.setattr(eofs, "BLOCK_VALUES", 0)
+    arguments = {"variables": "v0", "anomalies": "season", "weights": "area"}
+    with xr.open_mfdataset(files) as lazy:
+        modes = lazy.chunk(lat=6).sbss.modes(2, **arguments)
+        assert_close(modes.transform(lazy), modes.latent)
+    assert_same_modes(modes, ds.sbss.modes(2, **arguments))
 
 
 def test_inference_spreads_over_the_workers_and_gives_the_same_answer(

@@ -29,13 +29,17 @@ from xsbss._geometry.axis import REPLICATE, TIME
 from xsbss._scratch import Scratch
 from xsbss._typing import Array, Bools, Floats
 
-#: The values in a tile: 1 MB in float64, about a core's second cache. A tile has fewer
-#: than ``LARGE_MAP`` cells, so that its baseline is subtracted in one call.
+#: The values in a tile: 1 MB in float64, about a core's second cache.
 _TILE = 2**17
 #: The dimensions of a source along which the rows of X run.
 _ROWS = REPLICATE, TIME
 #: The partial products are large, so merging them in pairs holds the fewest at once.
 _FAN_IN = 2
+#: Chunks are joined until each sum covers this many times as many values as there are sums.
+_SUMMED = 4
+#: The most values of the vectors that one task multiplies by, 512 MB. Cutting chunks to
+#: spare fewer would make a cluster send the data from worker to worker.
+_MOST_FACTOR = 2**26
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,12 +160,12 @@ def _lengths(source: Source, merged: Sequence[int], count: int) -> chunking.Chun
         most = max(chunking.SMALLEST // along, 64)
         return chunking.cut(tuple((size,) for size in source.shape), kept, most)
     chunks = chunking.choose(source, 0)
-    for dims in kept, merged:  # This bounds a chunk's sums, and its part of the factor.
-        chunks = chunking.cut(chunks, dims, STRIP_VALUES // (4 * count))
+    chunks = chunking.cut(chunks, merged, _MOST_FACTOR // count)
+    chunks = chunking.cut(chunks, kept, STRIP_VALUES // (_SUMMED * count))
     # A chunk with few entries to sum would be smaller than its own sums.
     for dim in reversed(merged):
         others = math.prod(max(chunks[d]) for d in merged if d != dim)
-        chunks = chunking.join(chunks, dim, chunking.LARGEST, 4 * count / others)
+        chunks = chunking.join(chunks, dim, chunking.LARGEST, _SUMMED * count / others)
     return chunks
 
 
@@ -182,7 +186,8 @@ def _tiles(chunk: Chunk) -> Iterator[_Tile]:
     values, scratch = _flat(chunk.values[0]), Scratch()
     baseline = chunk.baseline and _with_flat_maps(chunk.baseline)
     replicates, n_times, n_cells = values.shape
-    width = min(n_cells, LARGE_MAP - 8)
+    # A long tile is just narrow enough for its baseline to be subtracted in one call.
+    width = min(n_cells, max(_TILE // n_times, LARGE_MAP - 8))
     length = _TILE // width
     for replicate in range(replicates):
         for cells in (

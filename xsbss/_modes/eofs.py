@@ -69,15 +69,19 @@ class WeightedAnomalies:
     def transposed_times(self, rows: Floats, progress: Progress) -> Floats:
         """Multiply vectors ``(vector, row)`` by Yᵀ, to ``(vector, column)``."""
         sums = matrix.to_cells(self.source, _spread(rows, self.held), progress)
-        used = self.weights > 0
-        columns = sums[:, used]
-        columns *= np.sqrt(self.weights[used])
-        return columns
+        sums *= np.sqrt(self.weights)
+        return sums.reshape(len(sums), -1).compress(self.weights.ravel() > 0, axis=1)
 
     def times(self, columns: Floats, progress: Progress) -> Floats:
         """Multiply vectors ``(vector, column)`` by Y, to ``(vector, row)``."""
         sums = matrix.to_series(self.source, self.filters(columns), progress)
         return sums[:, self.held]
+
+    def row_gram_times(self, rows: Floats, bars: Iterator[Progress]) -> Floats:
+        """Multiply vectors ``(vector, row)`` by ``Y Yᵀ``, holding only one block of maps."""
+        maps = matrix.to_cells(self.source, _spread(rows, self.held), next(bars))
+        maps *= self.weights
+        return matrix.to_series(self.source, maps, next(bars))[:, self.held]
 
     def filters(self, columns: Floats) -> Floats:
         """Turn vectors ``(vector, column)`` into maps that act on unweighted anomalies."""
@@ -145,11 +149,9 @@ class _Products:
         return np.hstack(parts)
 
     def row_gram_times(self, rows: Floats) -> Floats:
-        parts = (
-            x.times(x.transposed_times(rows, next(self.bars)), next(self.bars))
-            for x in self.variables
+        return np.asarray(
+            sum(x.row_gram_times(rows, self.bars) for x in self.variables)
         )
-        return np.asarray(sum(parts))
 
     def column_gram_times(self, columns: Floats) -> Floats:
         return self.transposed_times(self.times(columns))

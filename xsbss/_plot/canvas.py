@@ -245,3 +245,10 @@ def length(axis: Any) -> float:
 def count_in_whole_numbers(axis: Any) -> None:
     """Put ticks only at whole numbers."""
     axis.set_major_locator(_pyplot().MaxNLocator("auto", integer=True, min_n_ticks=1))
+
+
+def space_out_ticks(axis: Any) -> None:
+    """Keep at most two of an axis's ticks, for a panel too narrow for their labels."""
+    low, high = sorted(axis.get_view_interval())
+    ticks = [x for x in axis.get_majorticklocs() if low <= x <= high]
+    axis.set_ticks(ticks[:: len(ticks) // 2 + 1] if len(ticks) > 2 else ticks)

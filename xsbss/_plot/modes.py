@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -25,8 +26,11 @@ if TYPE_CHECKING:
     from matplotlib.colors import Colormap
     from matplotlib.figure import Figure
 
-#: The height of a summary's row, and the width of its series, in inches.
-_ROW, _SERIES = 2.0, 4.0
+#: In inches: the height of a summary's row, that of a row with a narrow map, and the width
+#: of the series. A map is narrow below the last width, where few labels fit under it.
+_ROW, _TALL_ROW, _SERIES, _NARROW = 2.0, 2.6, 4.0, 2.0
+#: The characters in a line of a colour bar's label, which is about as long as the bar.
+_LABEL = 22
 
 
 class ModePlotter:
@@ -77,14 +81,15 @@ class ModePlotter:
         >>> import xsbss
         >>> modes = xsbss.tutorial.coads()["SST"].sbss.modes(2, weights="area")
         >>> modes.plot.summary(1).axes[0].get_title("left")
-        'Mode 1: 55.4% of the variance'
+        'Mode 1: 77.8% of the variance'
         """
         colours, (*cells, times) = Colours.checked(cmap, vmax), self._selections(at)
         chosen = self._chosen(components, ax, len(cells) + 1)
         columns = [_Column.of(x, chosen, colours) for x in cells]
         series = _series(times, chosen)
-        widths = [x.width(_ROW) for x in columns] + [_SERIES]
-        panels = Panels.in_rows(ax, len(chosen), widths, _ROW)
+        height = _TALL_ROW if any(x.width(_ROW) < _NARROW for x in columns) else _ROW
+        widths = [x.width(height) for x in columns] + [_SERIES]
+        panels = Panels.in_rows(ax, len(chosen), widths, height)
         rows = np.reshape(np.array(panels.axes, dtype=object), (-1, len(widths)))
         facts = words.columns(self._result)
         for i, (component, row) in enumerate(zip(chosen, rows, strict=True)):
@@ -194,10 +199,14 @@ class _Column:
         maps = Maps.of([replace(selection, components=chosen)], colours)
         (units,), name = selection.variable.features.units, selection.variable.name
         label = ", ".join([str(name), *whereabouts(maps.times[0])])
-        return cls(maps, colours, canvas.plain(label + f" [{units}]" * bool(units)))
+        lines = textwrap.wrap(label, _LABEL, break_long_words=False)
+        if units:
+            fits = len(lines[-1]) + len(units) < _LABEL - 2
+            lines[-1] += (" " if fits else "\n") + f"[{units}]"
+        return cls(maps, colours, canvas.plain("\n".join(lines)))
 
     def width(self, height: float) -> float:
-        """Return the inches that a map and its colour bar take, in a row of this height."""
+        """Return the width of a map in a row of the given height, both in inches."""
         across, up = np.subtract(self.maps.inches, 0.6)
         return float(np.clip((height - 0.55) * across / up, 1.4, 3.6))
 
@@ -205,6 +214,8 @@ class _Column:
         """Draw the i-th chosen pattern, with a colour bar of its own."""
         own = replace(self.maps, colours=self.colours.of(self.maps.values[i]))
         if (drawn := own.draw(axes, i, 0)) is not None:
+            if self.width(_ROW) < _NARROW and not hasattr(axes, "projection"):
+                canvas.space_out_ticks(axes.xaxis)
             bar = axes.inset_axes((1.03, 0, 0.035, 1))
             panels.figure.colorbar(drawn, bar, label=self.label, extend="both")
         else:

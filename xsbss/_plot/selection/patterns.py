@@ -4,6 +4,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xsbss._cf.field import read_field
@@ -33,23 +34,26 @@ def all_cells(result: ModesResult, variable: VariableMaps) -> PatternSelection |
     cells, sizes = variable.cells, variable.center.sizes
     if variable.center.size == 1:
         return None
-    space = cells.space
+    ds, space, coords = cells.frame, cells.space, cells.locations
     others = [dim for dim in sizes if dim not in space and sizes[dim] > 1]
-    # Levels complete a section, and cells without places are laid out as they are stored.
-    if not space or (
-        len(space) == 1 and len(cells.locations) < 2 and space[0] in cells.locations
-    ):
+    # Levels turn a grid line into a section, and cells without places lie as they are stored.
+    if not coords or (len(space) == 1 and space[0] in coords):
         space = (*others, *space)[-2:]
-    ds = cells.frame.assign({variable.name: variable.center})
-    options = DataOptions(
-        (variable.name,),
-        space=space,
-        time=False,
-        coords=cells.locations,
-        pool=tuple(dim for dim in sizes if dim not in space),
-    )
+        ds = ds.assign_coords(
+            {d: np.arange(sizes[d]) for d in space if not _is_axis(ds, d)}
+        )
+        coords = coords or space[::-1]
+    ds = ds.assign({variable.name: variable.center})
+    pool = tuple(dim for dim in sizes if dim not in space)
+    options = DataOptions((variable.name,), space, False, coords, pool=pool)
     field = read_field(ds, options, mask=False)
     index = index_of(field, ds)
     return PatternSelection(
         result.fit, [], field, field.geometry, ds, ds, index, variable=variable
     )
+
+
+def _is_axis(ds: xr.Dataset, dim: Hashable) -> bool:
+    """Whether a dimension's labels are distinct numbers, which can place its entries."""
+    index = ds.indexes.get(dim)
+    return index is not None and index.dtype.kind in "iuf" and index.is_unique
