@@ -56,7 +56,7 @@ def beside_xeofs(_):
 
 
 def on_small_workers(folder, shape, chunks):
-    """Run on a quarter, a half and all of 12 GB, each time on new workers."""
+    """Run on a quarter and then all of 12 GB, each time on new workers."""
 
     def part(block_info):
         (t0, t1), (y0, y1), _ = block_info[None]["array-location"]
@@ -67,11 +67,8 @@ def on_small_workers(folder, shape, chunks):
     with dask.config.set(scheduler="processes", num_workers=2, chunksize=1):
         encoding = {"v0": {"compressors": None}}
         field.to_zarr(folder / "in.zarr", encoding=encoding, consolidated=False)
-    for share in (
-        4,
-        2,
-        1,
-    ):  # In processes of their own, so that each has its own peak memory.
+    # Each runs in a process of its own, so that it has its own peak memory.
+    for share in 4, 1:
         arguments = folder / "in.zarr", shape[0] // share
         process = multiprocessing.get_context("spawn").Process(
             target=run, args=arguments

@@ -95,9 +95,9 @@ def test_a_pattern_is_mostly_positive_whatever_the_datas_sign(sst):
     patterns = modes.patterns["sst"]
     assert ((patterns * abs(patterns)).sum(["lat", "lon"]) > 0).all()
     xr.testing.assert_allclose(opposite.latent, -modes.latent)
-    dipole = xr.concat([sst[:, 0, 0], -sst[:, 0, 0]], "side")
-    for one in dipole, -dipole, 3 * dipole:
-        assert one.sbss.modes(1).patterns["sst"][0, 0] > 0
+    for i in range(9):  # These signs balance, but for rounding.
+        dipole = xr.concat([sst[:, 0, i], 0.1 * i - sst[:, 0, i]], "side")
+        assert dipole.sbss.modes(1).patterns["sst"][0, 0] > 0
 
 
 def test_a_base_period_and_a_trend(holed):
@@ -307,7 +307,8 @@ def test_a_progress_bar_names_each_pass(sst, capsys):
     assert all(f"{x}: 100%" in text for x in ("Surveying", "pass 9 of 9", "Patterns"))
 
 
-def test_transform_takes_the_same_cells_in_any_form(modes, holed):
+def test_transform_takes_the_same_cells_in_any_form(modes, holed, monkeypatch):
+    monkeypatch.setattr(transform, "_PIECE", 3000)
     turned = (
         holed.assign_coords(lon=holed["lon"] - 360).rename(lat="latitude")[:, ::-1].T
     )
@@ -500,6 +501,7 @@ BAD_VALUES = {
     ).astype("f4"),
     "than 2 usable cells allow": lambda x: x.where((x["lat"] == 70) & (x["lon"] < 20)),
     "does not change in time": lambda x: 0 * x + x["lat"],
+    "missing everywhere": lambda x: x * np.nan,
     "No cell of": lambda x: x.where(np.random.default_rng(0).random(x.shape) < 0.2),
     "looks like a fill value": lambda x: x.where(x["lat"] < 70, -9999),
     "too large to square": lambda x: 1e200 * x,

@@ -63,6 +63,10 @@ class Surveyed:
             source, name, doubtful, progress.of("Surveying")
         )
         refuse_undeclared_fills(field, [spread])
+        if not held.any():
+            raise ValueError(
+                f"{name!r} is missing everywhere. Check how it was selected."
+            )
         if not np.isfinite(moments.squares).all():
             raise ValueError(f"{name!r} is too large to square. Rescale it.")
         warn_of_wild_values(field, source, (spread,), sample, progress)
@@ -88,7 +92,7 @@ class Surveyed:
 
     def used(self, n_maps: int) -> Bools:
         """Return which cells have a value in at least half of the ``n_maps`` with data."""
-        return self.moments.count >= max(n_maps / 2, 1)
+        return self.moments.count >= n_maps / 2
 
     def weights(self, n_maps: int) -> Floats:
         """Return the cells' weights, scaled so that the variable's weighted squares sum to 1.

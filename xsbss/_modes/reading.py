@@ -64,6 +64,10 @@ def read_variable(
     Dimensions that are neither time nor horizontal space, such as levels, follow those
     of ``pool=`` in ``layout.pool``. ``load_bounds`` is as for :func:`read_field`.
     """
+    if name == "component":
+        raise ValueError(
+            "The results need the name 'component'. Rename that variable first."
+        )
 
     def read(options: DataOptions) -> Field:
         layout = detect_layout(Inventory(ds, options))

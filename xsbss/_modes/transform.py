@@ -1,6 +1,6 @@
 """From maps to the modes' series and back, for any times."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from functools import partial
 
 import numpy as np
@@ -8,6 +8,7 @@ import xarray as xr
 
 from xsbss._anomalies.alignment import Alignment
 from xsbss._anomalies.climatology import LARGEST_CYCLE
+from xsbss._cf.arrays import pointwise
 from xsbss._cf.inventory import Inventory
 from xsbss._cf.tidy import tidied
 from xsbss._engine.linear import linear_map
@@ -19,6 +20,9 @@ from xsbss._modes.reading import read_variable
 from xsbss._modes.result import ModesResult, VariableMaps, merged
 from xsbss._results.labels import coords_on
 from xsbss._typing import Array
+
+#: Data in memory are projected in pieces of this many values, as each is copied a few times.
+_PIECE = 2**22
 
 
 def to_series(result: ModesResult, ds: xr.Dataset) -> xr.DataArray:
@@ -61,26 +65,44 @@ def _projected(
     variable: VariableMaps, values: xr.Variable, ds: xr.Dataset
 ) -> tuple[xr.Variable, xr.Variable, xr.Dataset]:
     """Return a variable's part of the series, which maps have data, and their coordinates."""
-    entries = cells_in(variable, ds, values.sizes, "The data")
-    if (climatology := variable.climatology) is None:
-        kept = partial(_checked, variable.name)
-        values = xr.apply_ufunc(
-            kept, values, dask="parallelized", output_dtypes=[float]
-        )
-    else:
+    entries, alignment = cells_in(variable, ds, values.sizes, "The data"), None
+    if (climatology := variable.climatology) is not None:
         ds = climatology.columns.with_usual_bounds(ds, values.sizes)
         alignment = Alignment.of(climatology, ds, values.sizes)
         ds = climatology.columns.with_shifts(ds, values.sizes)
-        subtract = partial(_less_baseline, variable.name)
-        (data,) = alignment.apply(subtract, [values], 1, np.dtype(float))
-        values = xr.Variable(values.dims, data)
     filters, center = variable.filters.isel(entries), variable.center.isel(entries)
-    cells, observed = center.dims, abs(values) < np.inf
-    anomalies = (values - center.fillna(0)).where(observed, 0)
-    sums = xr.dot(
-        xr.DataArray(filters), xr.DataArray(anomalies), dim=cells, optimize=True
+
+    def project(keys: Mapping[Hashable, slice]) -> tuple[xr.Variable, xr.Variable]:
+        own = _anomalies(
+            variable.name, values.isel(keys), alignment and alignment.isel(keys)
+        )
+        observed = abs(own) < np.inf
+        centred = xr.DataArray((own - center.fillna(0)).where(observed, 0))
+        sums = xr.dot(xr.DataArray(filters), centred, dim=center.dims, optimize=True)
+        return sums.variable, observed.any(center.dims)
+
+    others = [dim for dim in values.dims if dim not in center.dims]
+    if values.chunks is not None or values.size <= _PIECE or not others:
+        return *project({}), ds
+    dim = max(others, key=values.sizes.__getitem__)
+    step = max(_PIECE * values.sizes[dim] // values.size, 1)
+    pieces = (
+        project({dim: slice(i, i + step)}) for i in range(0, values.sizes[dim], step)
     )
-    return sums.variable, observed.any(cells), ds
+    sums, held = (xr.Variable.concat(x, dim) for x in zip(*pieces, strict=True))
+    return sums, held, ds
+
+
+def _anomalies(
+    name: Hashable, values: xr.Variable, alignment: Alignment | None
+) -> xr.Variable:
+    """Return a variable's values as float64, less any baseline; lazily if they are lazy."""
+    if alignment is None:
+        return pointwise(partial(_checked, name), values)
+    (data,) = alignment.apply(
+        partial(_less_baseline, name), [values], 1, np.dtype(float)
+    )
+    return xr.Variable(values.dims, data)
 
 
 def _checked(name: Hashable, values: Array) -> Array:
