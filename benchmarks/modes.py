@@ -88,9 +88,9 @@ def run(path, steps):
 
 
 PARTS = {
-    "xeofs": beside_xeofs,
     "wide": partial(on_small_workers, shape=(2892, 721, 1440), chunks=(12, 721, 1440)),
     "long": partial(on_small_workers, shape=(46320, 180, 360), chunks=(240, 180, 360)),
+    "xeofs": beside_xeofs,  # Last, since later processes would inherit its peak memory.
 }
 
 if __name__ == "__main__":

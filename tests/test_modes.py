@@ -20,7 +20,7 @@ from tests.planted import (
 )
 from tests.reference import assert_close
 from xsbss import Anomalies, Lag, LagRing, Ring, Shift
-from xsbss._modes import time_scale, transform
+from xsbss._modes import eofs, time_scale, transform
 
 USUAL = {"anomalies": "month", "weights": "area"}
 
@@ -284,6 +284,18 @@ def test_iteration_finds_the_same_eofs(size):
         found = ds.sbss.modes(3)
     assert_same_modes(found, ds.sbss.modes(3), atol=1e-7)
     assert "found only roughly" not in repr(found)
+
+
+def test_a_small_region_of_large_data_is_not_taken_for_small_data(sst, monkeypatch):
+    monkeypatch.setattr(eofs, "BLOCK_VALUES", 120 * 27)
+    wide, rows = xr.concat([sst] * 3, "level"), []
+    monkeypatch.setattr(
+        eofs,
+        "_spread",
+        lambda x, where, f=eofs._spread: rows.append(len(x)) or f(x, where),
+    )
+    wide.sbss.modes(1, weights=sst["lat"] == 70)
+    assert max(rows) == 22  # A block of vectors, and not one for each of the 27 cells.
 
 
 def test_eofs_that_did_not_converge_are_reported():

@@ -13,7 +13,7 @@ from xsbss._kernels.base import Kernel
 from xsbss._kernels.parse import parse_kernel
 from xsbss._methods.options import Robust, ScatterName
 from xsbss._methods.table import METHODS
-from xsbss._modes.steps import MODE_METHODS
+from xsbss._modes.limits import MODE_METHODS
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 

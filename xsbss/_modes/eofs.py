@@ -23,8 +23,8 @@ from xsbss._engine.running.progress import Progress
 from xsbss._engine.source import Source
 from xsbss._typing import Bools, Floats
 
-#: The values that a block of vectors should keep within, 64 MB. If Y itself is no larger,
-#: it is decomposed directly.
+#: The values that a block of vectors should keep within, 64 MB. If the data are no larger,
+#: Y is decomposed directly.
 BLOCK_VALUES = 2**23
 #: The number of products with the Gram matrix, each of which takes two passes.
 _STEPS = 4
@@ -101,9 +101,11 @@ def leading_eofs(
     short, long = sorted([int(held.sum()), sum(sizes)])
     by_rows = short == held.sum()
     # Only one variable's maps, or the basis and its products, are in memory at a time.
-    widest = max(held.size, *(x.weights.size for x in variables), 2 * _STEPS * short)
-    block = max(min(BLOCK_VALUES // widest, _MOST_VECTORS), 2 * n + _SPARE)
-    direct = short * long <= BLOCK_VALUES or short <= block
+    # The passes also cover the maps and the cells that are no part of Y.
+    widest = max(held.size, *(x.weights.size for x in variables))
+    fitting = BLOCK_VALUES // max(widest, 2 * _STEPS * short)
+    block = max(min(fitting, _MOST_VECTORS), 2 * n + _SPARE)
+    direct = short * max(long, widest) <= BLOCK_VALUES or short <= block
     y = _Products(
         variables,
         _numbered(progress, len(variables) * (1 if direct else 2 * _STEPS + 1)),
