@@ -78,7 +78,8 @@ def on_small_workers(folder, shape, chunks):
 
 
 def run(path, steps):
-    field = xr.open_zarr(path, consolidated=False)["v0"][:steps]
+    dates = xr.coders.CFDatetimeCoder(use_cftime=True)
+    field = xr.open_zarr(path, consolidated=False, decode_times=dates)["v0"][:steps]
     with two_workers("2GB") as step:
         step("  mean", field.mean().compute)
         modes = step(
