@@ -15,7 +15,7 @@ html_theme = "furo"
 html_title = "xsbss"
 
 myst_enable_extensions = ["dollarmath"]
-myst_heading_anchors = 2
+myst_heading_anchors = 3
 
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
