@@ -20,8 +20,25 @@ LAYERS = [
     "_caching",
     *("_kernels", "_geometry", "_baseline", "_engine"),
     *("_methods", "_inference", "_geostat"),
-    *("_cf", "_anomalies", "_results", "_fit", "_prediction", "_modes", "_simulate"),
-    *("_plot", "_diagnosis", "_model", "_mode_set", "_loading", "_accessor"),
+    *(
+        "_cf",
+        "_anomalies",
+        "_results",
+        "_fit",
+        "_prediction",
+        "_local",
+        "_modes",
+        "_simulate",
+    ),
+    *(
+        "_plot",
+        "_diagnosis",
+        "_local_mixtures",
+        "_model",
+        "_mode_set",
+        "_loading",
+        "_accessor",
+    ),
     *("simulate", "tutorial", "__init__", "_cli", "__main__"),
 ]
 

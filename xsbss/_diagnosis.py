@@ -26,31 +26,37 @@ class Diagnosis:
     matters.
     """
 
-    def __init__(self, _result: FitResult, _checks: Checks) -> None:
-        """Wrap a fit and its checks. Users write ``model.diagnose()`` instead."""
-        self._result, self._checks = _result, _checks
+    def __init__(
+        self, _result: FitResult, _checks: Checks, _data: xr.Dataset | None
+    ) -> None:
+        """Wrap a fit, its checks and its data. Users write ``model.diagnose()`` instead.
+
+        Modes have no data here, since only their series are checked.
+        """
+        self._result, self._checks, self._attached = _result, _checks, _data
 
     def __repr__(self) -> str:
-        return words.as_text(self._result, self._checks)
+        return words.as_text(self._result, self._checks, self._attached is None)
 
     def _repr_html_(self) -> str:
-        return words.as_html(self._result, self._checks)
+        return words.as_html(self._result, self._checks, self._attached is None)
 
     @property
     def agreement(self) -> xr.DataArray:
-        """How well each component is found again in half the data, ``(split, component)``.
+        """How well each component is found again in part of the data, ``(split, component)``.
 
-        A split is one half of one axis, which is separated afresh. The agreement is the
-        absolute correlation, on that half's samples, between a component and its match
-        there. It is NaN for a half that could not be separated.
+        A split is one half of an axis, or its middle third, or its two ends together. Each
+        is separated afresh. The agreement is the absolute correlation, on the split's
+        samples, between a component and its match there. It is NaN for a split that could
+        not be separated.
         """
-        halves = xr.Variable("split", np.array(words.halves(self._checks), dtype=str))
+        splits = xr.Variable("split", np.array(words.splits(self._checks), dtype=str))
         return self._result.array(
             "agreement",
-            "correlation with the match in a fit of one half",
+            "correlation with the match in a fit of one part",
             ("split", "component"),
             self._checks.agreement,
-            {"split": halves},
+            {"split": splits},
         )
 
     @property
@@ -67,9 +73,10 @@ class Diagnosis:
 
     @property
     def pvalue_same_mixture(self) -> float:
-        """The p-value of the test that both halves of every axis have the same mixture.
+        """The p-value of the test that the mixture is the same along every axis.
 
-        It is NaN if no axis has two blocks in each half.
+        It compares each axis's halves, and its middle with its ends. It is NaN if no
+        axis has two blocks on each side of a cut.
         """
         return self._checks.pvalue_same_mixture
 
@@ -87,13 +94,17 @@ class Diagnosis:
         return dict(self._checks.block)
 
     def plot(self, *, ax: Target | None = None) -> Figure:
-        """Draw the largest residual of each pair of components, and the agreement.
+        """Draw the largest residual of each pair of components, the agreement, and a map.
+
+        The map shows where one mixture fails: it has the correlation, within each region,
+        of the two components that correlate most. Data without regions have no map.
 
         Parameters
         ----------
-        ax : list of two matplotlib Axes, optional
-            By default a new figure is made.
+        ax : list of two or three matplotlib Axes, optional
+            With two, the map is left out. By default a new figure is made.
         """
-        from xsbss._plot.diagnosis import diagnosis
+        from xsbss._plot.diagnosis import diagnosis, regional_map
 
-        return diagnosis(self.residual, self.agreement, ax)
+        where = regional_map(self._result, self._attached, self._checks.regional)
+        return diagnosis(self.residual, self.agreement, where, ax)

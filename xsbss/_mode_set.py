@@ -11,7 +11,7 @@ from xsbss._anomalies.climatology import Climatology
 from xsbss._caching import cached_property
 from xsbss._diagnosis import Diagnosis
 from xsbss._engine.blocks.axes import BlockSize
-from xsbss._model import Model
+from xsbss._model import Model, checks_of
 from xsbss._modes import storage, summary, transform
 from xsbss._modes.comparison import compare_modes
 from xsbss._modes.result import ModesResult
@@ -178,7 +178,7 @@ class Modes:
         EOFs themselves stay those of the whole record; to check them too, find the modes
         of two periods and :meth:`compare` them.
         """
-        return self._model.diagnose(block=block)
+        return Diagnosis(self._result.fit, checks_of(self._model, block), None)
 
     def compare(self, other: Modes) -> xr.Dataset:
         """Match each mode to one of other modes, by their patterns.

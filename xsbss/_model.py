@@ -26,11 +26,13 @@ from xsbss._fit.inference import (
 from xsbss._fit.result import FitResult
 from xsbss._fit.steps import inference_input, required
 from xsbss._inference.bootstrap import bootstrap
-from xsbss._inference.diagnosis import diagnose
+from xsbss._inference.diagnosis import Checks, diagnose
 from xsbss._inference.inputs import InferenceInput
 from xsbss._inference.search import SEARCHES, estimate
 from xsbss._inference.signals import SignalTests
 from xsbss._kernels.base import Kernel
+from xsbss._local import steps as local_steps
+from xsbss._local_mixtures import LocalMixtures
 from xsbss._methods.method import BOOTSTRAP, DIAGNOSE, TEST
 from xsbss._plot.selection.at import At, select
 from xsbss._plot.selection.selection import Components, Selection, chosen_components
@@ -199,12 +201,14 @@ class Model:
 
     @property
     def plot(self) -> Plotter:
-        """The figures: summary, maps, loadings, scree, series, hovmoller and variogram."""
+        """The figures: summary, maps, loadings, regression, scree, series and others."""
         from xsbss._plot.plotter import Plotter
 
         return Plotter(self._result, lambda: self._kriging)
 
-    def transform(self, ds: xr.Dataset | xr.DataArray) -> xr.DataArray:
+    def transform(
+        self, ds: xr.Dataset | xr.DataArray, *, anomalies: Literal["own"] | None = None
+    ) -> xr.DataArray:
         """Return the latent fields of other data, on that data's own coordinates.
 
         Parameters
@@ -213,6 +217,11 @@ class Model:
             Data that hold the model's variables, under the same names and in the same
             units. With ``anomalies=``, the sites and calendar groups must be ones that
             the model saw; sites are matched by their coordinates.
+        anomalies : {"own"}, optional
+            By default the model's stored climatology is subtracted. With "own", the model's
+            recipe of ``anomalies=`` is fitted to ``ds`` itself, in one pass. The data may
+            then lie on any grid, and their own bias is removed. Use it to see a climate
+            model's run through a fit of observations.
 
         Examples
         --------
@@ -222,7 +231,13 @@ class Model:
         >>> model.transform(ds.isel(TIME=11)).shape
         (7, 90, 180)
         """
-        return transform.to_latent(self._result, self._as_dataset(ds))
+        result, ds = self._result, self._as_dataset(ds)
+        if anomalies is not None:
+            one_of("anomalies", anomalies, ("own",))
+            result = transform.with_own_climatology(
+                result, ds, Progress(self._progress)
+            )
+        return transform.to_latent(result, ds)
 
     def inverse_transform(self, latent: xr.DataArray) -> xr.Dataset:
         """Mix latent fields back into the variables.
@@ -525,8 +540,9 @@ class Model:
         """Check the model against its data, and say which components hold up.
 
         It makes one pass over the data, in bounded memory. From the sums of that pass
-        it refits each half of each axis. It then tests that both halves have the same
-        mixture, and that the components are uncorrelated under every kernel.
+        it refits each half of each axis, and the axis's middle and ends. It then tests that
+        all those parts have the same mixture, and that the components are uncorrelated
+        under every kernel and within regions.
 
         Parameters
         ----------
@@ -548,10 +564,70 @@ class Model:
         >>> bool(diagnosis.agreement.min() > 0.99)
         True
         """
-        self._result.settings.method.refuse_unsupported(DIAGNOSE)
-        return Diagnosis(
-            self._result, diagnose(self._inputs, self._result.settings.method, block)
+        return Diagnosis(self._result, checks_of(self, block), self._attached)
+
+    def by(self, groups: str | xr.DataArray) -> LocalMixtures:
+        """Fit the mixture afresh in each group of samples, such as each season or basin.
+
+        It makes one pass over the data. A pair of samples counts if both lie in the same
+        group. The kernels, weights, rank and baseline are this model's. The methods
+        "multiscale" and "nonstationary", and ``robust=``, are refused.
+
+        Parameters
+        ----------
+        groups : str or xarray.DataArray
+            Up to 400 distinct labels, on any of the samples' dimensions; or the name of a
+            variable that holds such labels; or a calendar group, such as "time.season",
+            "time.month", "time.year" or "time.hour". Samples whose label is NaN form a
+            last group, which is not fitted.
+
+        Returns
+        -------
+        LocalMixtures
+
+        Examples
+        --------
+        >>> import xsbss
+        >>> ds = xsbss.tutorial.coads()[["SST", "WSPD", "SLP"]]
+        >>> seasons = ds.sbss.fit(anomalies="mean").by("TIME.season")
+        >>> seasons.agreement["group"].values.tolist()
+        ['DJF', 'MAM', 'JJA', 'SON']
+        """
+        found = local_steps.by(
+            self._result, self._attached, groups, Progress(self._progress)
         )
+        return LocalMixtures(found, required(self._attached))
+
+    def local(self, bandwidth: float | None = None) -> LocalMixtures:
+        """Fit a mixture that changes smoothly with place.
+
+        It makes one pass over the data, which sums up to 512 small regions. Each region is
+        then fitted from all the regions' sums, weighted by a Gaussian of distance. The same
+        methods are refused as by :meth:`by`.
+
+        Parameters
+        ----------
+        bandwidth : float, optional
+            The Gaussian's standard deviation, in the model's unit of distance: km on the
+            globe. By default it is chosen by cross-validation. It may be infinite, which
+            gives every region this model's mixture.
+
+        Returns
+        -------
+        LocalMixtures
+
+        Examples
+        --------
+        >>> import xsbss
+        >>> ds = xsbss.tutorial.coads()[["SST", "WSPD", "SLP"]]
+        >>> local = ds.sbss.fit(anomalies="mean").local(bandwidth=1500)
+        >>> local.correlation.isel(group=local.labels).dims
+        ('COADSY', 'COADSX', 'variable', 'component')
+        """
+        found = local_steps.local(
+            self._result, self._attached, bandwidth, Progress(self._progress)
+        )
+        return LocalMixtures(found, required(self._attached))
 
     def compare(self, other: Model) -> xr.Dataset:
         """Match each component to a component of another model. No data are needed.
@@ -614,3 +690,10 @@ class Model:
 def result_of(model: Model) -> FitResult:
     """Return a model's ``FitResult``, for use inside the package."""
     return model._result
+
+
+def checks_of(model: Model, block: BlockSize | None) -> Checks:
+    """Run a model's diagnosis, and return what it found as plain arrays."""
+    method = model._result.settings.method
+    method.refuse_unsupported(DIAGNOSE)
+    return diagnose(model._inputs, method, block)

@@ -22,7 +22,7 @@ from xsbss._cf.time.time_axis import read_time_axis
 from xsbss._cf.time.timestamps import Rounding, bounds_name, seconds_to_middles
 from xsbss._typing import Array, Floats
 
-_SEASONS = np.array(["DJF", "MAM", "JJA", "SON"])
+SEASONS = np.array(["DJF", "MAM", "JJA", "SON"])
 
 #: The most seconds by which a shift that suits the usual month misses the middle of
 #: another. Half of February is a day and a half shorter than half of January.
@@ -32,7 +32,7 @@ _MONTHS_VARY = 2 * DAY
 def group_labels(by: str, dates: Array) -> Array:
     """Return the calendar group of each date."""
     if by == "season":
-        return np.asarray(_SEASONS[calendar_field(dates, "month") % 12 // 3])
+        return np.asarray(SEASONS[calendar_field(dates, "month") % 12 // 3])
     return np.zeros(dates.shape, int) if by == "mean" else calendar_field(dates, by)
 
 

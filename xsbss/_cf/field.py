@@ -25,14 +25,14 @@ from xsbss._cf.values.features import Features
 from xsbss._cf.values.validity import Packing, Validity
 from xsbss._cf.values.variables import left_out
 from xsbss._checks import dropping_repeats, quoted
-from xsbss._engine.source import Source
+from xsbss._engine.source import AnyArray, Source
 from xsbss._geometry.axis import Axis
 from xsbss._geometry.geometry import Geometry
 from xsbss._geometry.metric import GreatCircle
 from xsbss._geometry.observations import Observations
 from xsbss._kernels.base import Timing
 from xsbss._messages import Message
-from xsbss._typing import Bools, Floats, Ints
+from xsbss._typing import Array, Bools, Floats, Ints
 
 #: The relative rounding error assumed of float64 data. It allows for errors that piled
 #: up over some 200 operations when the data were made.
@@ -72,6 +72,8 @@ class Field:
     step_from_data: bool = False
     #: How a list of observations was rearranged, if it was.
     table: Table | None = None
+    #: The entries of the data's time dimension that :meth:`at_times` kept, if it was used.
+    kept_times: Ints | None = None
 
     @property
     def geometry(self) -> Geometry:
@@ -117,7 +119,46 @@ class Field:
             values=list(map(kept, self.values)),
             weights=None if self.weights is None else kept(self.weights),
             masks={name: kept(mask) for name, mask in self.masks.items()},
+            kept_times=entries,
         )
+
+    def arranged(self, variable: xr.Variable) -> AnyArray:
+        """Lay out a variable on the data's dimensions as :meth:`source` does the values.
+
+        It is NaN in a table's empty cells.
+        """
+        if self.table is not None:
+            variable = self.table.arrange(variable)
+        if self.kept_times is not None:
+            variable = variable.isel(
+                {self.layout.time: self.kept_times}, missing_dims="ignore"
+            )
+        return as_array(variable, self.layout, self.values[0].sizes, self.order)
+
+    def on_sites(self, values: Array) -> xr.Variable:
+        """Put an array in the shape of the source's space axes in the order of the values.
+
+        A repeated column of a grid gets the values of the column that it repeats.
+        """
+        entries = {}
+        for dim, axis in self.space.grid.items():
+            entries[dim] = np.zeros(self.values[0].sizes[dim], dtype=np.int64)
+            entries[dim][list(axis.copies)] = np.arange(len(axis.copies))
+            entries[dim][axis.order] = np.arange(len(axis.order))
+        return xr.Variable(self.layout.space, values).isel(entries)
+
+    def as_listed(self, sites: xr.Variable) -> xr.Variable:
+        """Repeat the values at a table's sites for each observation, if there is a table."""
+        if self.table is None:
+            return sites
+        sizes = dict(
+            zip(
+                (self.layout.time, *self.layout.space),
+                self.table.index.shape,
+                strict=True,
+            )
+        )
+        return self.table.listed_again(sites.set_dims(sizes))
 
     def source(self) -> Source:
         """Return the features and weights as plain ``(replicate, time, *space)`` arrays.

@@ -69,7 +69,7 @@ class Mesh:
         vectors = GreatCircle().embed(places) if on_globe else np.stack(places, axis=-1)
         connectivity = self.ds.variables[table].transpose(dim, ...)
         means = np.nanmean(at_nodes(vectors, connectivity), axis=1)
-        found = GreatCircle.angles(means) if on_globe else [*means.T]
+        found = [*GreatCircle().located(means)] if on_globe else [*means.T]
         if on_globe and places[0].max() > 180:
             found[0] %= 360
         centres: dict[Hashable, xr.Variable] = {}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -98,6 +99,12 @@ class Sums:
     def __getitem__(self, key: Array | int) -> Sums:
         return Sums(*(getattr(self, item.name)[key] for item in fields(self)))
 
+    @classmethod
+    def listed(cls, batches: Sequence[Sums]) -> Sums:
+        """Put several batches of sums end to end."""
+        names = [item.name for item in fields(cls)]
+        return cls(*(np.concatenate([getattr(x, n) for x in batches]) for n in names))
+
     def combined(self, counts: Array) -> Sums:
         """Add up a batch of sums in several ways, and return the batch of totals.
 
@@ -108,6 +115,10 @@ class Sums:
         products = products.reshape(-1, *self.products.shape[1:])
         centers = np.tile(center, (len(products), 1))
         return Sums(centers, products, counts @ self.norms, counts @ self.count)
+
+    def total(self) -> Sums:
+        """Add up a batch of sums."""
+        return self.combined(np.ones((1, len(self.count))))[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +132,7 @@ class BlockSums:
 
     def total(self) -> Sums:
         """Return the sums over the whole domain."""
-        return self.sums.combined(np.ones((1, len(self.blocks))))[0]
+        return self.sums.total()
 
     def __add__(self, other: BlockSums) -> BlockSums:
         blocks, first = np.unique(np.append(self.blocks, other.blocks), True)

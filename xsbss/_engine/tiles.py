@@ -163,12 +163,14 @@ class HaloChunk:
         center: Floats,
         *,
         only: Sequence[Ints] | None = None,
+        among: Ints | None = None,
     ) -> Iterator[Tile]:
         """Yield tiles that cover the chunk, with all that ``terms`` read around them.
 
         ``center``, ``(variable,)``, is subtracted from the samples. ``only`` restricts
-        the tiles to the given entries along each dimension. The tiles share memory, so
-        each overwrites the one before.
+        the tiles to the given entries along each dimension. With ``among``, lags find only
+        those entries of the time axis, of which ``only`` must be a run. The tiles share
+        memory, so each overwrites the one before.
         """
         replicates, times, *box = self.core.index if only is None else only
         rows = len(center) + 1
@@ -184,7 +186,7 @@ class HaloChunk:
             longest = min(max(room - len(lags), len(lags)), _MOST_SLOTS // len(lags))
             stops = np.cumsum(even(len(times), longest))[:-1]
             for replicate, own in itertools.product(replicates, np.split(times, stops)):
-                held, slots = _time_slots(self.time, own, lags)
+                held, slots = _time_slots(self.time, own, lags, among)
                 u = scratch((rows, len(held) + 1, *shape))
                 weights = loader.fill(u, replicate, held)
                 yield Tile(u, weights, window, replicate, held, own, slots, prepared)
@@ -244,9 +246,14 @@ def _partners(time: Axis, own: Ints, lags: list[int]) -> tuple[Ints, Ints]:
     return partners, np.unique(partners[partners >= 0])
 
 
-def _time_slots(time: Axis, own: Ints, lags: list[int]) -> tuple[Ints, dict[int, Ints]]:
+def _time_slots(
+    time: Axis, own: Ints, lags: list[int], among: Ints | None
+) -> tuple[Ints, dict[int, Ints]]:
     """Lay out a tile's time slots, and return its fields ``held`` and ``slots``."""
     partners, held = _partners(time, own, lags)
+    if among is not None:
+        held = np.intersect1d(held, among, assume_unique=True)
+        partners = np.where(np.isin(partners, held), partners, -1)
     slots = np.where(partners >= 0, np.searchsorted(held, partners), -1)
     return held, dict(zip(lags, slots, strict=True))
 

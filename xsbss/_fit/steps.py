@@ -179,9 +179,15 @@ def local_covariance(ds: xr.Dataset, options: FitOptions) -> xr.DataArray:
 
 
 def inference_input(
-    result: FitResult, ds: xr.Dataset | None, progress: Progress
+    result: FitResult,
+    ds: xr.Dataset | None,
+    progress: Progress,
+    field: Field | None = None,
 ) -> InferenceInput:
-    """Prepare a result for inference, which reads the data ``ds`` only if it must."""
+    """Prepare a result for inference, which reads the data ``ds`` only if it must.
+
+    ``field`` is the result of :func:`attached_field`, if the caller has it already.
+    """
     null_model, record = result.null_model, result.record
     if null_model.factors is None and result.settings.data.pool and ds is not None:
         # An older fit checked only the first replicate for a subtracted mean, so its
@@ -196,7 +202,9 @@ def inference_input(
         null_model,
         has_data=ds is not None,
         has_baseline=result.climatology is not None or unknown,
-        attach=partial(_attach, replace(result, null_model=null_model), ds, progress),
+        attach=partial(
+            _attach, replace(result, null_model=null_model), ds, progress, field
+        ),
     )
 
 
@@ -210,14 +218,10 @@ def required(ds: xr.Dataset | None) -> xr.Dataset:
     return ds
 
 
-def _attach(
+def attached_field(
     result: FitResult, ds: xr.Dataset | None, progress: Progress
-) -> tuple[Problem, list[DesignMatrix]]:
-    """Rebuild a fit's problem on the attached data.
-
-    Returns the problem, and the design matrices of the baselines that the user may have
-    subtracted before the fit.
-    """
+) -> Field:
+    """Read a model's attached data as its fit read them."""
     ds = required(ds)
     if is_unstored(result.settings.data.weights):
         raise ValueError(
@@ -226,7 +230,19 @@ def _attach(
         )
     field = result.read(ds)
     if result.record.step_from_data:
-        field = with_step_of_data(field, progress) or field
+        return with_step_of_data(field, progress) or field
+    return field
+
+
+def _attach(
+    result: FitResult, ds: xr.Dataset | None, progress: Progress, field: Field | None
+) -> tuple[Problem, list[DesignMatrix]]:
+    """Rebuild a fit's problem on the attached data.
+
+    Returns the problem, and the design matrices of the baselines that the user may have
+    subtracted before the fit.
+    """
+    field = field or attached_field(result, ds, progress)
     problem = _build_problem(
         field, result.settings.method, result.settings.kernels, progress
     )

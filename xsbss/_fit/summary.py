@@ -15,9 +15,9 @@ from xsbss._results import html, text
 #: of component 1.
 _DOMINANT = 0.5
 #: The summary suggests removing trends if they hold more than the share ``_TRENDING``
-#: of any of the first ``_LEADING`` components. A trend is not a stationary field, so it
+#: of any of the leading components. A trend is not a stationary field, so it
 #: mixes the components well before it dominates one.
-_TRENDING, _LEADING = 0.25, 3
+_TRENDING = 0.25
 #: The least correlation worth mentioning. Below it, two fields share under 4% of their
 #: variance.
 _CORRELATED = 0.2
@@ -68,6 +68,11 @@ def _shares(result: FitResult) -> dict[str, list[str]]:
     return shares
 
 
+def _findings(result: FitResult) -> list[tuple[str, bool]]:
+    """Return the sentences below the table, each with whether it is a caution."""
+    return trust.findings(result) + trust.plain_variables(result)
+
+
 def _advice(result: FitResult) -> list[str]:
     """Return notes on a dominant mean map, on trends, and on correlated components."""
     hints: list[str] = []
@@ -83,7 +88,7 @@ def _advice(result: FitResult) -> list[str]:
         )
     anomalies = anomalies or Anomalies()
     if result.slow_shares.trends is not None and not anomalies.trend:
-        leading = result.slow_shares.trends[:_LEADING]
+        leading = result.slow_shares.trends[: trust.LEADING]
         if leading.max() > _TRENDING:
             hints.append(
                 Message(
@@ -123,7 +128,7 @@ def as_text(result: FitResult, spell: Callable[[Argument], str] = str) -> str:
         **_shares(result),
         "correlates with": [_main_variables(result, i - 1) for i in result.components],
     }
-    findings = [finding for finding, _ in trust.findings(result)]
+    findings = [finding for finding, _ in _findings(result)]
     headline = f"<xsbss.Model: {_headline(result)}>"
     return text.summary(
         headline, _facts(result), columns, findings, _advice(result), spell
@@ -152,6 +157,6 @@ def as_html(result: FitResult) -> str:
                 len(correlation), len(result.components), "model.correlation"
             )
         ),
-        *(html.note(x, stressed=caution) for x, caution in trust.findings(result)),
+        *(html.note(x, stressed=caution) for x, caution in _findings(result)),
         *(html.note(hint, stressed=True) for hint in _advice(result)),
     )

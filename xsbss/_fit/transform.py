@@ -1,6 +1,7 @@
 """From variables to latent fields and back, sample by sample."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,14 +9,19 @@ import numpy as np
 import xarray as xr
 
 from xsbss._anomalies.alignment import Alignment
+from xsbss._anomalies.anomalies import reads_times
+from xsbss._anomalies.climatology import Climatology
 from xsbss._cf.arrays import pointwise
+from xsbss._cf.field import read_field
 from xsbss._cf.inventory import Inventory
 from xsbss._cf.tidy import tidied
 from xsbss._checks import quoted
 from xsbss._engine.linear import linear_map
 from xsbss._engine.probes.audit import refuse_fill_values
+from xsbss._engine.running.progress import Progress
 from xsbss._engine.source import Chunk
 from xsbss._fit.result import FitResult
+from xsbss._messages import Message
 from xsbss._methods.solution import Solution
 from xsbss._results.labels import (
     coords_on,
@@ -64,6 +70,25 @@ def to_latent(
     return labelled_latent(
         latent.transpose("component", *dims), coords_on(ds, dims), like
     )
+
+
+def with_own_climatology(
+    result: FitResult, ds: xr.Dataset, progress: Progress
+) -> FitResult:
+    """Replace a fit's climatology by one that the same recipe gives on other data."""
+    if (recipe := result.anomalies) is None:
+        raise ValueError(
+            Message(
+                "This model subtracts no baseline, so there is no recipe to apply to the "
+                "data's own record. Fit it with {anomalies='mean'} or {anomalies='month'}."
+            )
+        )
+    # The fit's pooled dimensions need not be there: one run may follow an ensemble.
+    options = result.settings.data
+    pool = tuple(dim for dim in options.pool or () if dim in ds.dims) or None
+    options = replace(options, weights=None, pool=pool)
+    field = read_field(ds, options, result.features, load_bounds=reads_times(recipe))
+    return replace(result, climatology=Climatology.of(recipe, field, progress))
 
 
 def from_latent(result: FitResult, latent: xr.DataArray) -> xr.Dataset:

@@ -3,18 +3,24 @@
 A component's *place* is its index from 0. The sentences number components from 1.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from xsbss._fit import grades
 from xsbss._fit.result import FitResult
 from xsbss._inference.crosstalk import MIXED, Crosstalk
 from xsbss._messages import Message
 from xsbss._methods.method import CROSSTALK
+from xsbss._typing import Ints
 
 #: The most groups, or single mixed components, that are described one by one. More
 #: would bury the summary.
 _MOST_NAMED = 4
+#: The number of leading components, which are the ones that users interpret.
+LEADING = 3
+#: A component that correlates this well with a variable shares 96% of its variance with it.
+_IS_VARIABLE = 0.98
 
 
 def components(places: Sequence[int]) -> str:
@@ -63,18 +69,37 @@ def why_unknown(result: FitResult) -> str:
 
 
 def warning(crosstalk: Crosstalk, remedy: str) -> str | None:
-    """Return a fit's warning that structured components are mixed together, or None."""
+    """Return a fit's warning that a leading component does not hold up, or None.
+
+    It names the structured components with which that one is mixed.
+    """
+    failed = grades.graded(len(crosstalk.shares), crosstalk)[:LEADING] == grades.FAILS
     pairs = [
         sorted(x) for x in crosstalk.others().items() if crosstalk.structured[x[1]]
     ]
-    groups = crosstalk.groups()
-    if not (alike := groups + [x for i, x in enumerate(pairs) if x not in pairs[:i]]):
+    alike = crosstalk.groups() + [x for i, x in enumerate(pairs) if x not in pairs[:i]]
+    if not (alike := [x for x in alike if np.isin(np.flatnonzero(failed), x).any()]):
         return None
-    named = ", or ".join(map(components, alike[:_MOST_NAMED]))
     return (
-        f"The kernels cannot tell apart {named}{' (and more)' * (len(alike) > _MOST_NAMED)}"
-        f" on these data: the model's crosstalk says how far they may be mixed. {remedy}"
+        f"The kernels cannot tell apart {', or '.join(map(components, alike))} on these "
+        f"data: the model's crosstalk says how far they may be mixed. {remedy}"
     )
+
+
+def verdicts(found: Ints, endings: Mapping[int, str]) -> list[tuple[str, bool]]:
+    """Return a sentence on the components of each grade, with whether it is a caution.
+
+    ``found`` holds the components' grades, and ``endings`` what follows each grade's verb.
+    """
+    endings = {**endings, grades.NOISE: f" {grades.LIKE_NOISE}"}
+    return [
+        (
+            these(places, *verbs) + endings[grade],
+            grade in (grades.ROUGHLY, grades.FAILS),
+        )
+        for grade, verbs in grades.VERBS.items()
+        if (places := np.flatnonzero(found == grade).tolist())
+    ]
 
 
 def findings(result: FitResult, read: str = "loadings") -> list[tuple[str, bool]]:
@@ -86,38 +111,66 @@ def findings(result: FitResult, read: str = "loadings") -> list[tuple[str, bool]
         return [
             (why_unknown(result), result.settings.method.obstacle_to(CROSSTALK) is None)
         ]
-    found, groups, others = [], crosstalk.groups(), crosstalk.others()
-    grouped = [i for group in groups for i in group]
-    if clear := np.setdiff1d(np.flatnonzero(~crosstalk.mixed), grouped).tolist():
-        start = these(clear, "is", "are")
-        found.append((f"{start} well separated: crosstalk under {MIXED:.0%}.", False))
-    for group in groups[:_MOST_NAMED]:
+    found = grades.graded(len(crosstalk.shares), crosstalk)
+    endings = {
+        grades.HOLDS: f": crosstalk under {MIXED:.0%}.",
+        grades.ROUGHLY: f": trust only the main features of the {read}.",
+        grades.FAILS: f": crosstalk over {grades.ROUGH.crosstalk:.0%}.",
+    }
+    sentences = verdicts(found, endings)
+    for group in crosstalk.groups()[:_MOST_NAMED]:
         start, most = these(group, "", "are"), percent(crosstalk.totals[group].max())
         told = (
             f"{start} mixed, mostly with each other, by up to {most} of their variance"
         )
-        found.append((f"{told}. Read them as a group, not one by one.", True))
-    if rest := sorted([*others, *(i for x in groups[_MOST_NAMED:] for i in x)]):
-        found.append((_of_others(crosstalk, rest, read), True))
-    if noise := np.flatnonzero(crosstalk.mixed & ~crosstalk.structured).tolist():
-        start = these(noise, "shows", "show")
-        found.append((f"{start} too little structure to be told from noise.", False))
-    return found + [(result.settings.method.if_mixed, False)] * bool(groups or others)
+        if (found[group] == grades.FAILS).any():
+            sentences.append((f"{told}. Read them as a group, not one by one.", True))
+        else:
+            sentences.append((f"{told}.", True))
+    if others := crosstalk.others():
+        sentences.append((_of_others(crosstalk, sorted(others)), True))
+    if (found == grades.FAILS).any():
+        sentences.append((result.settings.method.if_mixed, False))
+    if (found <= grades.ROUGHLY).any():
+        sentences.append(
+            (
+                "These verdicts allow only for chance. diagnose() also checks the model.",
+                False,
+            )
+        )
+    return sentences
 
 
-def _of_others(crosstalk: Crosstalk, places: list[int], read: str) -> str:
-    """Describe mixed components that no sentence on a group has covered.
-
-    If they are few, each one's largest source is named.
-    """
-    mains = crosstalk.shares[places].argmax(axis=1)
-    first, *later = (
-        f"component {j + 1}" if crosstalk.structured[j] else "the noise" for j in mains
-    )
-    told = f"{these(places, 'holds', 'hold')} some of the others"
-    if len(places) <= _MOST_NAMED:
-        told = f"Component {places[0] + 1} holds some of {first}"
+def plain_variables(result: FitResult) -> list[tuple[str, bool]]:
+    """Return a sentence on the components that are each just one variable, if any are."""
+    correlation = np.abs(result.solution.correlation)
+    if not (places := np.flatnonzero(correlation.max(axis=0) >= _IS_VARIABLE).tolist()):
+        return []
+    if len(places) > _MOST_NAMED:
+        told = f"{these(places, '', 'are')} each simply one variable"
+    else:
+        first, *later = (
+            result.features.labels[i] for i in correlation.argmax(0)[places]
+        )
+        told = f"Component {places[0] + 1} is simply the variable {first}"
         pairs = zip(places[1:], later, strict=True)
-        told += "".join(f"; {i + 1}, some of {source}" for i, source in pairs)
-    own = f"their {read.removesuffix('s')}s" if later else f"its {read}"
-    return f"{told}. Read {own} as rough."
+        told += "".join(f"; {i + 1} is {name}" for i, name in pairs)
+    return [
+        (
+            f"{told}. With a correlation of {_IS_VARIABLE} or more, that is no new combination.",
+            False,
+        )
+    ]
+
+
+def _of_others(crosstalk: Crosstalk, places: list[int]) -> str:
+    """Describe mixed components that are in no group. If they are few, name their sources."""
+    if len(places) > _MOST_NAMED:
+        return f"{these(places, 'holds', 'hold')} some of the others."
+    first, *later = (
+        f"component {j + 1}" if crosstalk.structured[j] else "the noise"
+        for j in crosstalk.shares[places].argmax(axis=1)
+    )
+    pairs = zip(places[1:], later, strict=True)
+    told = "".join(f"; {i + 1}, some of {source}" for i, source in pairs)
+    return f"Component {places[0] + 1} holds some of {first}{told}."

@@ -43,6 +43,10 @@ class Metric(ABC):
         """Return Cartesian coordinates ``(point, coordinate)``, for a KD-tree to search."""
 
     @abstractmethod
+    def located(self, embedded: Floats) -> Points:
+        """Undo :meth:`embed`. A point inside the globe is moved straight up to its surface."""
+
+    @abstractmethod
     def chord(self, distance: float) -> float:
         """Convert a distance to the straight-line distance between the embedded points."""
 
@@ -70,6 +74,9 @@ class Euclidean(Metric):
 
     def embed(self, points: Points) -> Floats:
         return np.stack(points, axis=-1)
+
+    def located(self, embedded: Floats) -> Points:
+        return list(np.moveaxis(embedded, -1, 0))
 
     def chord(self, distance: float) -> float:
         return distance
@@ -103,9 +110,7 @@ class GreatCircle(Metric):
         unit = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
         return np.asarray(EARTH_RADIUS * np.stack(unit, axis=-1))
 
-    @staticmethod
-    def angles(embedded: Floats) -> list[Floats]:
-        """Undo :meth:`embed`: return the longitudes, from -180 to 180, and the latitudes."""
+    def located(self, embedded: Floats) -> Points:
         x, y, z = np.moveaxis(embedded, -1, 0)
         return [np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))]
 
@@ -142,6 +147,10 @@ class GreatCircleAndVertical(GreatCircle):
     def embed(self, points: Points) -> Floats:
         vertical = self.vertical_unit * points[2][..., None]
         return np.concatenate([super().embed(points), vertical], axis=-1)
+
+    def located(self, embedded: Floats) -> Points:
+        vertical = embedded[..., 3] / self.vertical_unit
+        return [*super().located(embedded[..., :3]), vertical]
 
     def chord(self, distance: float) -> float:
         return distance  # The longest that it can be, which is straight down.

@@ -14,8 +14,9 @@ from xsbss._checks import warn
 from xsbss._engine.blocks.axes import BlockSize
 from xsbss._engine.blocks.fixed import effective_count
 from xsbss._engine.graph import in_batches, spread
-from xsbss._inference.block_pass import Refitter, block_pass
+from xsbss._inference.block_pass import block_pass
 from xsbss._inference.inputs import InferenceInput, entropy
+from xsbss._inference.refitting import Refitter, membership
 from xsbss._messages import Message
 from xsbss._methods.method import BOOTSTRAP, Method
 from xsbss._methods.solution import Solution
@@ -80,8 +81,9 @@ def bootstrap(
         ``level`` gives blocks and half blocks different random numbers.
         """
         labels = np.unique(labels, return_inverse=True)[1] % _MOST_BLOCKS
-        entries = np.ones(len(labels)), (labels, np.arange(len(labels)))
-        refit = _Refit(small.joined(scipy.sparse.csr_array(entries)), (seed, level))
+        refit = _Refit(
+            small.joined(membership(labels, labels.max() + 1)), (seed, level)
+        )
         items = in_batches(count, max(min(_PER_TASK, _VALUES // size), 1))
         progress, lazy = problem.progress.of("Resampling"), problem.source.is_lazy
         moments = spread(refit, items, progress, lazy).sum(axis=0)

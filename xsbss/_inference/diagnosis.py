@@ -1,7 +1,8 @@
 """The diagnosis: whether one mixture of uncorrelated fields describes the data.
 
-The domain is cut into two *halves* along each axis, and each half is separated afresh.
-A component's *agreement* is its absolute correlation with its match in a half's fit. A
+Each axis is cut in two ways: into its two halves, and into its middle third and its ends.
+Such a *cut* has two sides, called *splits*, and each split is separated afresh. A
+component's *agreement* is its absolute correlation with its match in a split's fit. A
 *residual* is the correlation that remains between two components under a kernel. An
 *error* is how much of one true field there is in another component, to first order.
 
@@ -10,6 +11,8 @@ The formulas are in docs/methods.md, "The diagnosis".
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -17,34 +20,48 @@ import scipy
 from xsbss._engine.blocks.axes import BlockAxis, BlockSize
 from xsbss._engine.blocks.fixed import effective_count, squared_totals
 from xsbss._geometry.axis import REPLICATE
-from xsbss._inference.block_pass import BlockPass, Refitter, block_pass
+from xsbss._inference.block_pass import BlockPass, block_pass
 from xsbss._inference.inputs import InferenceInput
-from xsbss._methods.influence import block_shares, in_components
-from xsbss._methods.matching import matches
+from xsbss._inference.refits import Refits
+from xsbss._inference.refitting import Refitter
+from xsbss._inference.regional import Regional, RegionalPlan
 from xsbss._methods.method import DIAGNOSE, Method
 from xsbss._methods.problem import Problem
-from xsbss._typing import Bools, Floats
+from xsbss._typing import Bools, Floats, Ints
 
-#: The least share of the samples' weight that a half must hold to be compared. With
+#: The least share of the samples' weight that a split must hold to be compared. With
 #: less, it is mostly gaps, and its fit would mean little.
 _LEAST_SHARE = 0.05
+
+#: The names of the two sides of each kind of cut.
+HALVES, MIDDLE = ("first half", "second half"), ("middle", "ends")
+
+
+class Cut(NamedTuple):
+    """One way to cut an axis in two."""
+
+    #: The axis's name, and the names of the cut's sides: ``HALVES`` or ``MIDDLE``.
+    axis: Hashable
+    names: tuple[str, str]
 
 
 @dataclass(frozen=True, eq=False)
 class Checks:
     """What a diagnosis found, as plain arrays."""
 
-    #: The names of the axes whose halves were compared.
-    axes: list[Hashable]
-    #: The names of the axes that were left out, because one half is all but empty.
+    #: The cuts whose sides were compared: all the halves, and then the middles.
+    cuts: list[Cut]
+    #: The names of the axes whose halves were left out, because one is all but empty.
     lopsided: list[Hashable]
-    #: ``(half, component)``: the agreements, with the two halves of each axis in turn.
-    #: NaN for a half that could not be separated.
+    #: ``(split, component)``: the agreements, with the two sides of each cut in turn.
+    #: NaN for a split that could not be separated.
     agreement: Floats
     #: ``(kernel, component, component)``: the residuals, with 0 on the diagonals.
     residual: Floats
-    #: ``(axis,)``: the p-value of the hypothesis that both halves have the same
-    #: mixture. NaN if a half has too few blocks.
+    #: The correlations within regions; None if the data allow no regions to be judged.
+    regional: Regional | None
+    #: ``(cut,)``: the p-value of the hypothesis that both sides have the same
+    #: mixture. NaN if a side has too few blocks.
     same_mixture: Floats
     #: The p-value of the hypothesis that all residuals are 0; NaN if none can be tested.
     uncorrelated: float
@@ -57,35 +74,34 @@ class Checks:
 
     @property
     def pvalue_same_mixture(self) -> float:
-        """The p-value of the same mixture along every axis, by Bonferroni's bound."""
+        """The p-value of the same mixture across every cut, by Bonferroni's bound."""
         return _bonferroni(self.same_mixture)
 
 
 def diagnose(inputs: InferenceInput, method: Method, block: BlockSize | None) -> Checks:
-    """Sum small blocks in one pass, then compare the halves and test the residuals."""
-    axes = _axes(inputs.problem)
-    cuts = [(axis.dim, axis.equal_parts(2)) for axis in axes.values()]
-    found = block_pass(inputs, method, block, DIAGNOSE, cuts)
+    """Sum small blocks in one pass, then compare the splits and test the residuals."""
+    cuts, plan = _cuts(inputs.problem), RegionalPlan.of(inputs.problem)
+    beside = plan.summation if plan else None
+    found = block_pass(inputs, method, block, DIAGNOSE, list(cuts.values()), beside)
     small, fit = found.small, inputs.solution
     second = found.sides @ small.sums.weight / found.total.weight
     even = np.minimum(second, 1 - second) >= _LEAST_SHARE
-    halves = np.stack([~found.sides, found.sides], axis=1)[even]
-
-    shares = block_shares(small.sums, found.total, small.scatter, fit)
-    further = None
-    if small.further is not None:
-        further = in_components(small.further, fit.unmixing, fit.center)
+    splits = np.stack([~found.sides, found.sides], axis=1)[even]
+    shares, further = small.shares(fit, found.total)
 
     def errors(chosen: Bools | slice) -> Floats:
         """Return ``(small block, component, component)``: the chosen blocks' errors."""
         return method.errors(shares, further, small.fixed, chosen)
 
-    same = [_same_mixture(found, both, list(map(errors, both))) for both in halves]
+    same = [_same_mixture(found, both, list(map(errors, both))) for both in splits]
     return Checks(
-        axes=[name for name, kept in zip(axes, even, strict=True) if kept],
-        lopsided=[name for name, kept in zip(axes, even, strict=True) if not kept],
-        agreement=_agreement(small, halves.reshape(-1, len(shares))),
+        cuts=list(compress(cuts, even)),
+        lopsided=[x.axis for x in compress(cuts, ~even) if x.names == HALVES],
+        agreement=_agreement(small, splits.reshape(-1, len(shares))),
         residual=_residual(found),
+        regional=Regional.of(plan, found.beside, fit)
+        if plan and found.beside
+        else None,
         same_mixture=np.array(same),
         uncorrelated=_uncorrelated(found, shares, errors(slice(None))),
         block=found.joined.sizes,
@@ -94,31 +110,34 @@ def diagnose(inputs: InferenceInput, method: Method, block: BlockSize | None) ->
     )
 
 
-def _axes(problem: Problem) -> dict[Hashable, BlockAxis]:
-    """Return the axes that can be halved, by name; the replicates are the axis "pool"."""
+def _cuts(problem: Problem) -> dict[Cut, tuple[int, Ints]]:
+    """Map each possible cut to its dimension, and the side, 0 or 1, of each entry.
+
+    The replicates are the axis "pool". Their order means nothing, so they have no middle.
+    """
     letters = iter("xyz")  # The coordinates of scattered sites share a name.
     axes = {x.name if x.counts else next(letters): x for x in problem.block_axes}
     members = np.arange(problem.source.shape[REPLICATE])
     axes.setdefault("pool", BlockAxis(None, REPLICATE, members, counts=True))
-    return {name: axis for name, axis in axes.items() if np.ptp(axis.equal_parts(2))}
+    cuts = {Cut(name, HALVES): (x.dim, x.equal_parts(2)) for name, x in axes.items()}
+    cuts |= {
+        Cut(name, MIDDLE): (x.dim, np.abs(x.equal_parts(3) - 1))
+        for name, x in axes.items()
+        if x.dim != REPLICATE
+    }
+    return {cut: (dim, sides) for cut, (dim, sides) in cuts.items() if np.ptp(sides)}
 
 
-def _agreement(small: Refitter, halves: Bools) -> Floats:
-    """Separate each half afresh, and return the agreements ``(half, component)``.
+def _agreement(small: Refitter, splits: Bools) -> Floats:
+    """Separate each split afresh, and return the agreements ``(split, component)``.
 
-    ``halves``, ``(half, small block)``, says which small blocks make up each half.
+    ``splits``, ``(split, small block)``, says which small blocks make up each split.
     """
-    fit = small.fit
-    agreement = np.full((len(halves), len(fit.unmixing)), np.nan)
-    for row, half in zip(agreement, halves, strict=True):
-        own, (sound,) = small.refit(half[None].astype(float))
-        if sound:
-            # Correlate on the half's own samples. A field that is absent from the half
-            # could enter its unmixing matrix with any weight.
-            row[:] = np.abs(
-                matches(fit.unmixing, own.unmixing[0], own.covariance[0])[1]
-            )
-    return agreement
+    rows = small.fit.unmixing
+    if not len(splits):
+        return np.zeros((0, len(rows)))
+    refits = Refits.of(small.joined(splits.astype(float)))
+    return refits.spread(refits.permuted(refits.matchings(rows)).agreement(rows))
 
 
 def _residual(found: BlockPass) -> Floats:
@@ -137,21 +156,21 @@ def _residual(found: BlockPass) -> Floats:
     return np.clip(others * sums / np.where(scale > 0, scale, np.inf), -1, 1)
 
 
-def _same_mixture(found: BlockPass, halves: Bools, errors: list[Floats]) -> float:
-    """Return the p-value of the hypothesis that two halves have the same errors.
+def _same_mixture(found: BlockPass, splits: Bools, errors: list[Floats]) -> float:
+    """Return the p-value of the hypothesis that two splits have the same errors.
 
-    ``halves`` is ``(2, small block)``, and ``errors`` holds for each half its small
+    ``splits`` is ``(2, small block)``, and ``errors`` holds for each split its small
     blocks' parts of the errors, ``(small block, component, component)``. The test is
-    Welch's, and becomes a paired one where blocks span both halves.
+    Welch's, and becomes a paired one where blocks span both splits.
     """
     weights, labels = found.small.sums.weight, found.joined.blocks
-    counts = [effective_count(labels[half], weights[half]) for half in halves]
+    counts = [effective_count(labels[split], weights[split]) for split in splits]
     if min(counts) < 1.5:
         return np.nan
     parts, variances = np.zeros((len(weights), *errors[0].shape[1:])), []
-    for half, own, count, sign in zip(halves, errors, counts, (1, -1), strict=True):
-        parts[half] = sign * _centred(own, weights[half], count)
-        variances.append(squared_totals(labels[half], parts[half]))
+    for split, own, count, sign in zip(splits, errors, counts, (1, -1), strict=True):
+        parts[split] = sign * _centred(own, weights[split], count)
+        variances.append(squared_totals(labels[split], parts[split]))
     others = ~np.eye(parts.shape[-1], dtype=bool) & (sum(variances) > 0)
     # Welch and Satterthwaite's degrees of freedom.
     first = variances[0][others] / (variances[0] + variances[1])[others]

@@ -28,6 +28,7 @@ from xsbss._methods.method import (
     BOOTSTRAP,
     CROSSTALK,
     DIAGNOSE,
+    LOCAL,
     BlockNeeds,
     Method,
     Resamples,
@@ -58,7 +59,7 @@ class Adaptive(Method):
     """The adaptive method: refine SOBI's solution, or warn and fall back on it."""
 
     goes_with = frozenset({RANK})
-    supports = {BOOTSTRAP: {RANK}, CROSSTALK: {RANK}, DIAGNOSE: {RANK}}  # noqa: RUF012
+    supports = {x: {RANK} for x in (BOOTSTRAP, CROSSTALK, DIAGNOSE, LOCAL)}  # noqa: RUF012
 
     def solve(self, first: FirstPass) -> Solved:
         problem, solution = first.problem, sobi(first)

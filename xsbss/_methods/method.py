@@ -1,8 +1,8 @@
 """The interface that every method of separation implements.
 
 A method solves a problem, and declares which options and which kinds of inference it
-supports. The bootstrap and the diagnosis sum the data by small blocks, and ask the
-method to *refit*: to separate again from a selection of those blocks.
+supports. The bootstrap, the diagnosis and the local mixtures sum the data by small blocks,
+and ask the method to *refit*: to separate again from a selection of those blocks.
 """
 
 from abc import ABC, abstractmethod
@@ -23,7 +23,7 @@ from xsbss._typing import Bools, Floats, Ints
 
 #: The kinds of inference, spelled as error messages name them.
 TEST, BOOTSTRAP = "test_n_signals", "bootstrap"
-CROSSTALK, DIAGNOSE = "crosstalk", "diagnose"
+CROSSTALK, DIAGNOSE, LOCAL = "crosstalk", "diagnose", "by or local"
 
 
 class Solved(NamedTuple):
@@ -85,6 +85,8 @@ class Method(ABC):
     goes_with: ClassVar[Set[str]] = frozenset()
     #: The kinds of inference that are valid, each with the options that it allows.
     supports: ClassVar[Mapping[str, Set[str]]] = {}
+    #: Whether the method supposes that the components are uncorrelated at every scale.
+    uncorrelated: ClassVar[bool] = True
     #: The advice that ends a warning about poorly separated components.
     if_mixed: ClassVar[str] = (
         "More data, or kernels of other ranges or lags, may separate them better."
@@ -152,3 +154,7 @@ class Method(ABC):
         ``(block, matrix, component, component)``. ``fixed`` is as in ``Resamples``.
         """
         raise NotImplementedError
+
+    def slackness(self, refit: Solution) -> Floats | float:
+        """Return the factor by which a refit's errors exceed those of :meth:`errors`."""
+        return 1.0

@@ -18,6 +18,7 @@ from xsbss._methods.method import (
     BOOTSTRAP,
     CROSSTALK,
     DIAGNOSE,
+    LOCAL,
     TEST,
     Method,
     Resamples,
@@ -38,6 +39,7 @@ class Sobi(Method):
         BOOTSTRAP: {RANK, DIFFERENCE},
         CROSSTALK: {RANK, DIFFERENCE},
         DIAGNOSE: {RANK, DIFFERENCE},
+        LOCAL: {RANK, DIFFERENCE},
     }
 
     def solve(self, first: FirstPass) -> Solved:
@@ -45,13 +47,16 @@ class Sobi(Method):
             return Solved(robust(first, self.options.robust), self.options)
         fit, blocks = sobi(first), first.blocks
         shares = block_shares(blocks.sums, first.sums, first.problem.scatter, fit)
-        errors = rotation_errors(shares) * slackness(fit.diagonalised)
+        errors = rotation_errors(shares) * self.slackness(fit)
         return Solved(fit, self.options, error_variances=first.variance(blocks, errors))
 
     def errors(
         self, shares: Floats, further: Floats | None, fixed: Any, chosen: Bools | slice
     ) -> Floats:
         return rotation_errors(shares[chosen])
+
+    def slackness(self, refit: Solution) -> Floats:
+        return slackness(refit.diagonalised)
 
     def refit(self, fit: Solution, resamples: Resamples) -> tuple[Solution, Bools]:
         covariance, local, *_ = resamples

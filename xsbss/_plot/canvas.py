@@ -247,8 +247,9 @@ def count_in_whole_numbers(axis: Any) -> None:
     axis.set_major_locator(_pyplot().MaxNLocator("auto", integer=True, min_n_ticks=1))
 
 
-def space_out_ticks(axis: Any) -> None:
-    """Keep at most two of an axis's ticks, for a panel too narrow for their labels."""
-    low, high = sorted(axis.get_view_interval())
-    ticks = [x for x in axis.get_majorticklocs() if low <= x <= high]
-    axis.set_ticks(ticks[:: len(ticks) // 2 + 1] if len(ticks) > 2 else ticks)
+def keep_labels_apart(axis: Any) -> None:
+    """Drop some of an axis's ticks whenever their labels would touch."""
+    from xsbss._plot.ticks import Thinned
+
+    if not isinstance(locator := axis.get_major_locator(), Thinned):
+        axis.set_major_locator(Thinned(locator))

@@ -106,7 +106,7 @@ class Quadrangles(MapLayout):
         corners = [_between(z) for z in centres]
         if not self.geographic:
             return corners[0], corners[1]
-        longitudes, latitudes = GreatCircle.angles(np.stack(corners, axis=-1))
+        longitudes, latitudes = GreatCircle().located(np.stack(corners, axis=-1))
         west, east = self.extent[0]
         seam = (west + east) / 2 - 180
         return seam + east_of(longitudes, seam), latitudes

@@ -128,14 +128,16 @@ class Maps:
         labels = 0.25 * (not self.layout.geographic)
         return max(inner, 1.5) + 0.6 + labels, inner * ratio + 0.6 + labels
 
-    def draw(self, axes: Axes, component: int, time: int) -> ScalarMappable | None:
+    def draw(
+        self, axes: Axes, component: int, time: int, label: str = canvas.LATENT_UNITS
+    ) -> ScalarMappable | None:
         """Draw ``values[component, time]``, and return the artist for a colour bar.
 
-        A curve has no colours, so for a curve it returns None.
+        A curve has no colours, so for a curve it returns None. ``label`` then names its axis.
         """
         field, layout = self.values[component, time], self.layout
         if isinstance(layout, PlotAxis):
-            curve(axes, layout, field)
+            curve(axes, layout, field, label)
             return None
         axes.set_facecolor(canvas.NO_DATA)
         drawn = layout.draw(axes, field, self.colours | self.projection(axes))

@@ -214,8 +214,6 @@ class _Column:
         """Draw the i-th chosen pattern, with a colour bar of its own."""
         own = replace(self.maps, colours=self.colours.of(self.maps.values[i]))
         if (drawn := own.draw(axes, i, 0)) is not None:
-            if self.width(_ROW) < _NARROW and not hasattr(axes, "projection"):
-                canvas.space_out_ticks(axes.xaxis)
             bar = axes.inset_axes((1.03, 0, 0.035, 1))
             panels.figure.colorbar(drawn, bar, label=self.label, extend="both")
         else:

@@ -15,7 +15,7 @@ import numpy as np
 from xsbss._cf.attributes import grows_downwards
 from xsbss._cf.space.locations import Location
 from xsbss._cf.time.dates import as_dates
-from xsbss._plot.canvas import count_in_whole_numbers, length, plain
+from xsbss._plot.canvas import count_in_whole_numbers, keep_labels_apart, length, plain
 from xsbss._plot.selection.longitudes import in_one_piece
 from xsbss._plot.selection.selection import Selection
 from xsbss._plot.selection.words import in_degrees, in_words, location_label, with_units
@@ -85,6 +85,7 @@ class Scale:
             formatter.set_powerlimits((-7, 10))
             if np.abs(axis.get_view_interval()).max() > 1e4:
                 axis.set_major_locator(spaced)
+        keep_labels_apart(axis)
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,6 +154,7 @@ class PlotAxis:
         ):
             if np.ptp(self.centres) < 20:
                 count_in_whole_numbers(axis)
+        keep_labels_apart(axis)
 
 
 def space_axis(selection: Selection, dim: Hashable) -> PlotAxis:

@@ -6,10 +6,21 @@ from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Literal
 
+import xarray as xr
+
 from xsbss._checks import quoted
 from xsbss._fit.inference import BootstrapResult, SignalEstimate
 from xsbss._fit.result import FitResult
-from xsbss._plot import canvas, loadings, maps, scree, summary, timelines, variogram
+from xsbss._plot import (
+    canvas,
+    loadings,
+    maps,
+    regression,
+    scree,
+    summary,
+    timelines,
+    variogram,
+)
 from xsbss._plot.canvas import Colours, Target
 from xsbss._plot.selection.at import At, select, select_times, split
 from xsbss._plot.selection.selection import Components, Selection
@@ -34,7 +45,9 @@ class Plotter:
     at : dict
         Where to look: ``{name: label or slice}``, for any dimension, time or
         coordinate of the sites. The nearest time or place is taken. A slice along a
-        dimension that the plot does not show is averaged, with the fit's weights.
+        dimension that the plot does not show is averaged, with the fit's weights. So is a
+        calendar group, which gives a composite: ``{"time.season": "DJF"}``, or
+        ``{"time.month": slice(6, 8)}``.
     cmap : str or matplotlib Colormap
         The colour map of the latent fields. By default from blue to red.
     vmax : float
@@ -54,7 +67,10 @@ class Plotter:
         self._kriging = _kriging
 
     def __repr__(self) -> str:
-        return "<xsbss plots: summary, maps, loadings, scree, series, hovmoller, variogram>"
+        return (
+            "<xsbss plots: summary, maps, loadings, regression, scree, series, hovmoller, "
+            "variogram>"
+        )
 
     def summary(
         self,
@@ -152,6 +168,42 @@ class Plotter:
             loadings.Loadings.of(self._result, intervals), chosen, ax
         )
 
+    def regression(
+        self,
+        index: xr.DataArray,
+        components: Components | None = None,
+        *,
+        at: At | None = None,
+        cmap: str | Colormap | None = None,
+        vmax: float | None = None,
+        ax: Target | None = None,
+    ) -> Figure:
+        """Map each latent field's correlation over time with a series, such as Niño 3.4.
+
+        A slice of times or a calendar group in ``at`` chooses the times to correlate over.
+        The members of a pool count together, unless ``at`` chooses one. By default the
+        colours run to the largest correlation. A site with under five values is left blank.
+
+        Parameters
+        ----------
+        index : xarray.DataArray or pandas.Series
+            The series, on the data's time dimension and any of the pooled dimensions. It is
+            matched to the data by its times, and only the times that both have are used.
+
+        Examples
+        --------
+        >>> import xsbss
+        >>> ds = xsbss.tutorial.coads()
+        >>> monsoon = ds["UWND"].sel(COADSX=61, COADSY=11)
+        >>> ds.sbss.fit(anomalies="mean").plot.regression(monsoon, 1).get_suptitle()
+        'correlation with UWND'
+        """
+        colours, selection = (
+            Colours.checked(cmap, vmax),
+            self._selection(components, at, ax),
+        )
+        return regression.regression(selection, index, colours, ax)
+
     def scree(
         self, *, n_signals: SignalEstimate | int | None = None, ax: Target | None = None
     ) -> Figure:
@@ -180,7 +232,7 @@ class Plotter:
         """Plot the latent fields over time, at one site or as the mean over a box.
 
         By default each component is shown at the site where it is most active, which is
-        where its absolute value is typically largest.
+        where its absolute value is typically largest, after multiplying by the fit's weights.
 
         Examples
         --------

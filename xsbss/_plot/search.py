@@ -43,7 +43,23 @@ def _moments(selection: Selection, dims: Sequence[Hashable]) -> Iterator[Selecti
     if time is None or time in dims or time in selection.averaged:
         yield selection
     else:
-        yield from (selection.pin({time: t}) for t in _spread(selection.index[time]))
+        yield from (
+            selection.pin({time: t}) for t in _spread(_weighted_times(selection))
+        )
+
+
+def _weighted_times(selection: Selection) -> Ints:
+    """Return the selected times to which the fit gave much weight: half the most, or more."""
+    time = selection.layout.time
+    times = selection.index[time]
+    if (
+        len(times) == 1
+        or (weights := selection.weights()) is None
+        or time not in weights.dims
+    ):
+        return times
+    totals = weights.sum([dim for dim in weights.dims if dim != time]).values
+    return np.asarray(times[totals >= totals.max() / 2])
 
 
 def _spread(entries: Ints) -> Ints:
@@ -81,7 +97,7 @@ def slices_over_time(
 
 
 def _activity(selection: Selection, hidden: list[Hashable]) -> Floats:
-    """Return each component's mean absolute value, ``(component, *hidden)``.
+    """Return each component's mean absolute value times the weight, ``(component, *hidden)``.
 
     ``hidden`` lists the space dimensions that the plot does not show. The mean is over
     a fixed sample of times and the other space dimensions. Gaps count as 0.
@@ -89,10 +105,14 @@ def _activity(selection: Selection, hidden: list[Hashable]) -> Floats:
     time = selection.layout.time
     space = hidden + [dim for dim in selection.open_space if dim not in hidden]
     sites = np.prod([len(selection.index[dim]) for dim in space])
-    times = selection.index[time]
+    times = _weighted_times(selection)
     times = times[spread_over(len(times), int(np.clip(_SITES // sites, *_MAPS)))]
     some = selection.narrowed(time, times).pin_all_but([time, *space])
-    sizes = np.nan_to_num(np.abs(some.latent([time, *space]))).mean(axis=1)
+    sizes = np.nan_to_num(np.abs(some.latent([time, *space])))
+    if (weights := some.weights()) is not None:
+        weights = weights.squeeze([d for d in weights.dims if d not in (time, *space)])
+        sizes = sizes * weights.set_dims([time, *space]).values
+    sizes = sizes.mean(axis=1)
     if selection.field.space.grid:
         import scipy.ndimage  # Only here, so that importing xsbss does not pay for it.
 

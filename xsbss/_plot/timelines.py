@@ -66,7 +66,9 @@ class Series:
             self.time.mark(axes.xaxis)
 
 
-def curve(axes: Axes, along: PlotAxis, field: Floats) -> None:
+def curve(
+    axes: Axes, along: PlotAxis, field: Floats, label: str = canvas.LATENT_UNITS
+) -> None:
     """Draw ``field``, ``(entry,)``, as a curve along one dimension.
 
     A vertical dimension, such as depth, goes on the y axis.
@@ -83,7 +85,7 @@ def curve(axes: Axes, along: PlotAxis, field: Floats) -> None:
         0, color="0.6", linewidth=0.6, zorder=1
     )
     own, other = (axes.xaxis, axes.yaxis)[::turn]
-    other.set_label_text(canvas.LATENT_UNITS)
+    other.set_label_text(label)
     along.mark(own)
 
 

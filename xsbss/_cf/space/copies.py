@@ -21,12 +21,12 @@ def with_filled_copies(space: Space, values: Sequence[xr.Variable]) -> Space:
     """
     grid = dict(space.grid)
     for dim, axis in space.grid.items():
-        order = axis.order.copy()
+        order, copies = axis.order.copy(), list(axis.copies)
         for i, copy in enumerate(axis.copies):
             kept, other = ([x.isel({dim: j}) for x in values] for j in (order[i], copy))
             if _is_emptier(kept, other, [*space.grid]):
-                order[i] = copy
-        grid[dim] = replace(axis, order=order)
+                order[i], copies[i] = copy, int(order[i])
+        grid[dim] = replace(axis, order=order, copies=tuple(copies))
     return replace(space, grid=grid)
 
 

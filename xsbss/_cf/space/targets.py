@@ -127,7 +127,7 @@ def with_true_positions(
     points = np.stack(wanted, axis=-1).astype(float)
     east = [data.roles[dim] for dim in dims].index("lon")
     points[..., east] = _towards(points[..., east], axes[east])
-    found = GreatCircle.angles(interpolate(points).reshape(*points.shape[:-1], 3))
+    found = GreatCircle().located(interpolate(points).reshape(*points.shape[:-1], 3))
     return at.assign_coords(
         {
             x.name: (wanted[0].dims, values, {"units": f"degrees_{direction}"})

@@ -16,7 +16,7 @@ from xsbss._checks import quoted
 from xsbss._geometry.curvilinear import cell_steps
 from xsbss._geometry.grid import RectilinearGrid
 from xsbss._geometry.metric import GreatCircle
-from xsbss._messages import Message
+from xsbss._messages import Argument, Message
 
 
 def area_weights(inventory: Inventory, layout: Layout, space: Space) -> xr.Variable:
@@ -110,34 +110,52 @@ def given_weights(
                 "{weights=} must be real numbers, not {dtype}.", dtype=weights.dtype
             )
         )
-    if stray := [dim for dim in weights.dims if dim not in layout.dims]:
+    refuse_misaligned(inventory, layout, weights, Argument("weights"), "weight")
+    return weights.variable.to_base_variable()
+
+
+def refuse_misaligned(
+    inventory: Inventory,
+    layout: Layout,
+    array: xr.DataArray,
+    argument: Argument | str,
+    noun: str,
+) -> None:
+    """Raise unless an array lies on the samples' dimensions, with exactly their labels.
+
+    The array is the user's ``argument``, and gives each sample's ``noun``.
+    """
+    if stray := [dim for dim in array.dims if dim not in layout.dims]:
         raise ValueError(
             Message(
-                "{weights=} has the dimension {stray}, but a sample's weight can vary "
+                "{argument} has the dimension {stray}, but a sample's {noun} can vary "
                 "only along {dims}.",
+                argument=argument,
+                noun=noun,
                 stray=quoted(stray),
                 dims=quoted(layout.dims),
             )
         )
-    indexes = tidied(weights.coords.to_dataset()).indexes
-    for dim in weights.dims:
+    indexes = tidied(array.coords.to_dataset()).indexes
+    for dim in array.dims:
         indexed = dim in indexes and dim in inventory.indexes
-        if weights.sizes[dim] != inventory.sizes[dim] or (
+        if array.sizes[dim] != inventory.sizes[dim] or (
             indexed and not indexes[dim].equals(inventory.indexes[dim])
         ):
             own = inventory.variables.get(dim, np.arange(inventory.sizes[dim]))
             raise ValueError(
                 Message(
-                    "{weights=} does not align exactly with the data along {dim!r} "
+                    "{argument} does not align exactly with the data along {dim!r} "
                     "({size} {dtype} labels against {count} {other_dtype} ones). "
-                    "Derive the weights from the data's own coordinate or, if only "
-                    "rounding differs, pass weights.assign_coords({{{dim!r}: "
+                    "Derive the {noun}s from the data's own coordinate or, if only "
+                    "rounding differs, pass {noun}s.assign_coords({{{dim!r}: "
                     "{ds}[{dim!r}]}}).",
+                    argument=argument,
+                    noun=noun,
                     dim=dim,
-                    size=weights.sizes[dim],
-                    dtype=weights[dim].dtype,
+                    size=array.sizes[dim],
+                    dtype=array[dim].dtype,
                     count=len(own),
                     other_dtype=own.dtype,
                 )
             )
-    return weights.variable.to_base_variable()

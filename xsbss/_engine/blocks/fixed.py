@@ -21,6 +21,7 @@ from xsbss._typing import Floats, Ints
 #: within: 64 blocks, or as few as 16 where their sums would exceed 32 MB. More blocks
 #: would cost time, and be too small to be independent.
 _MOST_CUTS, _LEAST_CUTS, _VALUES = 6, 4, 2**22
+MOST_BLOCKS = 2**_MOST_CUTS
 #: The hard limit on the values in the blocks' sums, 256 MB. If even the fewest blocks
 #: would exceed it, the domain is not cut.
 _MOST_VALUES = 2**25
@@ -93,24 +94,33 @@ class FixedBlocks:
     def variance(self, blocks: Ints, weights: Floats, parts: Floats) -> Floats | None:
         """Estimate the sampling variance of a sum from each block's part of the sum.
 
-        ``blocks`` and ``weights`` are ``(block,)``: the blocks' numbers and total
-        weights. ``parts`` is ``(block, ...)``. The result is ``(...)``, or None if the
-        blocks are too few.
-
-        Small blocks miss the dependence between them. So this uses two-way clustering:
-        V(spans of time) + V(regions) - V(blocks), and at least either of the first two.
-        With a single grouping, that is 2 V(groups) - V(blocks).
+        ``blocks`` holds the blocks' numbers; the rest is as in :func:`clustered_variance`.
         """
-        if effective_count(blocks, weights) < ENOUGH_BLOCKS:
-            return None
-        small = variance_between(blocks, weights, parts)
-        a, b = (
-            variance_between(x, weights, parts)
-            if effective_count(x, weights) > 2.5
-            else small
-            for x in self.groups[:, blocks]
-        )
-        return np.asarray(np.maximum(np.maximum(a, b), a + b - small))
+        return clustered_variance(self.groups[:, blocks], weights, parts)
+
+
+def clustered_variance(groups: Ints, weights: Floats, parts: Floats) -> Floats | None:
+    """Estimate the sampling variance of a sum from each block's part of the sum.
+
+    ``groups``, ``(2, block)``, sorts the blocks into larger ones in two ways. ``weights``
+    is ``(block,)``, and ``parts`` is ``(block, ...)``. The result is ``(...)``, or None if
+    the blocks are too few.
+
+    Small blocks miss the dependence between them. So this uses two-way clustering:
+    V(spans of time) + V(regions) - V(blocks), and at least either of the first two.
+    With a single grouping, that is 2 V(groups) - V(blocks).
+    """
+    blocks = np.arange(len(weights))
+    if effective_count(blocks, weights) < ENOUGH_BLOCKS:
+        return None
+    small = variance_between(blocks, weights, parts)
+    a, b = (
+        variance_between(x, weights, parts)
+        if effective_count(x, weights) > 2.5
+        else small
+        for x in groups
+    )
+    return np.asarray(np.maximum(np.maximum(a, b), a + b - small))
 
 
 def effective_count(labels: Ints, weights: Floats) -> float:
@@ -156,7 +166,7 @@ def _cuts(axes: Sequence[BlockAxis], count: int) -> list[_Cut]:
     """Make ``count`` cuts along the axes, each usually across the blocks' longest side."""
     if not axes[0].counts:
         places = np.nan_to_num([axis.values for axis in axes])
-        return [(axes[0].dim, side) for side in _halved_sites(places, count)]
+        return [(axes[0].dim, side) for side in halved_sites(places, count)]
     wanted = dict.fromkeys(axes, 1)
     for _ in range(count):
         sides = [axis.n_distinct / parts for axis, parts in wanted.items()]
@@ -172,7 +182,7 @@ def _cuts(axes: Sequence[BlockAxis], count: int) -> list[_Cut]:
     return cuts
 
 
-def _halved_sites(places: Floats, count: int) -> Ints:
+def halved_sites(places: Floats, count: int) -> Ints:
     """Halve scattered sites ``count`` times as a k-d tree does, to follow any clusters.
 
     ``places`` is ``(coordinate, site)``. Return ``(cut, site)``: the side, 0 or 1, of

@@ -8,8 +8,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
+from xsbss._anomalies.calendar_groups import calendar_group, is_calendar_group
 from xsbss._cf.space.locations import Location
-from xsbss._checks import quoted, real_number
+from xsbss._checks import quoted, real_number, some_of
 from xsbss._plot.selection.longitudes import east_of
 from xsbss._plot.selection.selection import Selection
 from xsbss._plot.selection.words import in_words
@@ -22,10 +23,11 @@ At: TypeAlias = Mapping[Any, Any]
 def select_times(selection: Selection, at: At | None) -> list[Selection]:
     """Apply ``at``, and return a selection for each time that it lists.
 
-    If ``at`` holds no list of times, there is a single selection.
+    If ``at`` holds no list of times or of calendar groups, there is a single selection.
     """
     at, layout = checked_at(at), selection.layout
-    for name in {layout.time, layout.time_variable}.intersection(at):
+    timed = layout.time, layout.time_variable
+    for name in [x for x in at if x in timed or is_calendar_group(x, layout)]:
         times = at[name].values if isinstance(at[name], xr.DataArray) else at[name]
         if isinstance(times, list | tuple | range) or np.ndim(times) == 1:
             if not len(times):
@@ -46,9 +48,11 @@ def split(selection: Selection, at: At | None) -> tuple[At, At]:
     # A grid's third coordinate, such as a level, applies to both maps and series.
     flat = selection.locations[: 2 if selection.field.space.grid else None]
     places = {name for x in flat for name in (x.name, *x.variable.dims)} or layout.space
+    timed = [layout.time, layout.time_variable]
+    timed += [x for x in at if is_calendar_group(x, layout) and np.ndim(at[x])]
     for_maps, for_series = (
         {name: x for name, x in at.items() if name not in left or isinstance(x, slice)}
-        for left in (places, (layout.time, layout.time_variable))
+        for left in (places, timed)
     )
     return for_maps, for_series
 
@@ -57,7 +61,8 @@ def names_of(selection: Selection) -> list[Hashable]:
     """List the dimensions and coordinates that ``at=`` may name."""
     layout = selection.layout
     located = (x.name for x in selection.locations if x.variable.ndim)
-    names = dict.fromkeys([*layout.dims, *located, layout.time_variable])
+    timed = [layout.time_variable] * (layout.time_runs_along in selection.dims)
+    names = dict.fromkeys([*selection.dims, *located, *timed])
     return [name for name in names if name is not None]
 
 
@@ -72,19 +77,52 @@ def select(selection: Selection, at: At | None) -> Selection:
     """Narrow a selection to the slices of ``at``, and pin it at the single labels."""
     at, known = checked_at(at), names_of(selection)
     locations = {x.name: x for x in selection.locations if x.variable.ndim}
-    if unknown := [name for name in at if name not in known]:
+    layout = selection.layout
+    groups = [x for x in at if x not in known and is_calendar_group(x, layout)]
+    groups *= layout.time_runs_along in selection.dims
+    if unknown := [name for name in at if name not in (*known, *groups)]:
         raise ValueError(f"at= names {quoted(unknown)}; use any of {quoted(known)}.")
     site = {}
     for name, label in at.items():
         label = label.values[()] if isinstance(label, xr.DataArray) else label
         location = locations.get(name)
-        if location and isinstance(label, slice) and location.variable.ndim > 1:
+        if name in groups:
+            selection = _in_group(selection, name, label)
+        elif location and isinstance(label, slice) and location.variable.ndim > 1:
             selection = _within(selection, location, label)
         elif not location or isinstance(label, slice) or _is_axis(selection, location):
             selection = _along(selection, name, label, location)
         else:
             site[name] = real_number(f"at[{name!r}]", label)
     return _nearest_site(selection, site) if site else selection
+
+
+def _in_group(selection: Selection, name: str, label: Any) -> Selection:
+    """Keep the times of a calendar group such as "time.season", as a slice would keep some."""
+    dim = selection.layout.time_runs_along
+    labels = calendar_group(name, selection.field.frame, selection.layout)
+    values = selection.laid_out(labels, [dim])
+    if isinstance(label, slice) and values.dtype.kind == "i" and label.step is None:
+        first = values.min() if label.start is None else real_number(name, label.start)
+        last = values.max() if label.stop is None else real_number(name, label.stop)
+        # From month 12 to month 2 is the winter.
+        join = np.logical_and if first <= last else np.logical_or
+        kept, words = join(values >= first, values <= last), f"{first} to {last}"
+    else:
+        kept, words = (
+            np.isin(values, label if np.ndim(label) == 0 else []),
+            in_words(label),
+        )
+    if not kept.any():
+        raise ValueError(
+            f"at= finds no {name!r} at {label!r}. Give one of "
+            f"{some_of(np.unique(values).tolist(), 12)}, or a slice of numbers."
+        )
+    return replace(
+        selection.narrowed(dim, selection.index[dim][kept]),
+        sliced=selection.sliced | {dim},
+        calendar=(*selection.calendar, f"{name.rpartition('.')[2]} = {words}"),
+    )
 
 
 def _is_axis(selection: Selection, location: Location) -> bool:

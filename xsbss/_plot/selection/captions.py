@@ -22,7 +22,7 @@ def whereabouts(selection: Selection, *, brief: bool = False) -> list[str]:
     stations without their coordinates.
     """
     layout, ds, index = selection.layout, selection.ds, selection.index
-    at = {dim: index[dim][0] for dim in layout.dims if dim in selection.pinned}
+    at = {dim: index[dim][0] for dim in selection.dims if dim in selection.pinned}
     found: dict[Hashable, Array] = {}
     for dim in at:
         found[_name(selection, dim)] = (
@@ -37,7 +37,11 @@ def whereabouts(selection: Selection, *, brief: bool = False) -> list[str]:
         found[layout.time_variable] = np.array([times.min(), times.max()])
     words = [_phrase(selection, *item, brief) for item in found.items()]
     means = [_phrase(selection, *item, brief) for item in _ranges(selection).items()]
-    return words + [f"mean over {x}" if not i else x for i, x in enumerate(means)]
+    return (
+        words
+        + list(selection.calendar)
+        + [f"mean over {x}" if not i else x for i, x in enumerate(means)]
+    )
 
 
 def _name(selection: Selection, dim: Hashable) -> Hashable:

@@ -75,6 +75,8 @@ class Selection:
     averaged: frozenset[Hashable] = frozenset()
     #: On a curvilinear grid, a mask of the cells in the box that ``at=`` chose, if any.
     inside: xr.Variable | None = None
+    #: A phrase for each calendar group that ``at=`` chose, such as "season = DJF".
+    calendar: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -114,6 +116,11 @@ class Selection:
     def layout(self) -> Layout:
         """The role of each dimension: time, space, stacked or pooled."""
         return self.field.layout
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]:
+        """The dimensions along which the values vary, and so which ``at=`` may name."""
+        return tuple(self.layout.dims)
 
     @property
     def locations(self) -> list[Location]:
@@ -190,16 +197,27 @@ class Selection:
         Every other dimension must be pinned or averaged. A mean is taken over the
         complete samples, with the fit's weights.
         """
-        keys = {dim: as_slice(entries) for dim, entries in self.index.items()}
-        latent = self._latent(keys)
+        latent = self.fields()
         if over := [dim for dim in self.index if dim in self.averaged]:
             latent, known = latent.fillna(0), latent.notnull().astype(float)
-            if (weights := self._weights()) is not None:
-                weights = weights.isel(keys, missing_dims="ignore")
-                known = known * weights.where(weights > 0, 0).where(known > 0, 0)
+            if (weights := self.weights()) is not None:
+                known = known * weights.where(known > 0, 0)
             total = known.sum(over)
             latent = (latent * known).sum(over) / total.where(total > 0)
         return _as_array(latent, dims)
+
+    def fields(self) -> xr.Variable:
+        """Return the selected latent values on all the dimensions; lazy if the data are."""
+        return self._latent({dim: as_slice(at) for dim, at in self.index.items()})
+
+    def weights(self) -> xr.Variable | None:
+        """Return the fit's weights of the selected samples; None if it had none."""
+        if (weights := self._weights()) is None:
+            return None
+        keys = {dim: as_slice(at) for dim, at in self.index.items()}
+        weights = weights.isel(keys, missing_dims="ignore")
+        positive: xr.Variable = weights.where(weights > 0, 0)
+        return positive
 
     def latent_at(self, dims: Sequence[Hashable], sites: Ints) -> Floats:
         """Compute the latent values at the given sites, ``(component, time, site)``.
