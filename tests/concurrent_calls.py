@@ -47,6 +47,8 @@ def every_call(folder, member):
         "estimate": model.estimate_n_signals().n_signals,
         "bootstrap": model.bootstrap(**some).standard_error["mixing"],
         "diagnose": model.diagnose().agreement,
+        "by": model.by("time.year").latent,
+        "local": model.local(bandwidth=30).latent,
         "variogram": model.variogram()["semivariance"],
         "fill": model.fill().mean["a"],
         "predict": model.predict({"lat": [30.25], "lon": [-9.75]}).std["a"],

@@ -51,10 +51,8 @@ def quick_covariances(monkeypatch):
 
 @pytest.fixture
 def figures():
-    """Draw without a screen, and close what was drawn."""
+    """Draw without a screen."""
     plt.switch_backend("Agg")
-    yield
-    plt.close("all")
 
 
 @pytest.fixture(autouse=True)

@@ -185,8 +185,9 @@ class Blocks:
     def same_mixture(self, errors_of):
         """``errors_of`` gives the errors of the samples that it is told to choose."""
         by_axis = []
-        for along in self.places.T:
-            halves = [along < (along.max() + 1) / 2, along >= (along.max() + 1) / 2]
+        shares = (self.places.T + 0.5) / (self.places.max(axis=0)[:, None] + 1)
+        for side in *(shares < 1 / 2), *(abs(shares - 1 / 2) < 1 / 6):
+            halves = [side, ~side]
             first, second = map(errors_of, halves)
             counts = [effective_count(self.blocks[x], self.weights[x]) for x in halves]
             pvalues = []

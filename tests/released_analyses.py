@@ -1,4 +1,4 @@
-"""Results of the multiscale method and of what follows a fit, through public names alone.
+"""Results of the multiscale method and of what follows a fit.
 
 `python -m tests.released_analyses FILE.npz` records them. The file in tests/data was
 written at commit e85a47a, and is never rewritten.
@@ -30,6 +30,13 @@ def thinned(values):
     return flat[:: len(flat) // 300 | 1]
 
 
+def same_in_halves(diagnosis, axes):
+    """That release's p-value covered the halves alone, and missed symmetric changes."""
+    pvalues = diagnosis._checks.same_mixture[:axes]
+    known = pvalues[np.isfinite(pvalues)]
+    return min(len(known) * known.min(), 1) if len(known) else np.nan
+
+
 def checks(geometry, **arguments):
     """Return the fit, its crosstalk, diagnosis and variogram, and its match in another."""
     model, block = fit(geometry, **arguments), GEOMETRIES[geometry][2]
@@ -41,10 +48,11 @@ def checks(geometry, **arguments):
     }
     for name, size in ("default", None), ("given", block):
         diagnosis = model.diagnose(block=size)
-        found[f"agreement, {name} blocks"] = diagnosis.agreement
+        halves = sum(x.endswith("half") for x in diagnosis.agreement["split"].values)
+        found[f"agreement, {name} blocks"] = diagnosis.agreement[:halves]
         found[f"residual, {name} blocks"] = diagnosis.residual
         found[f"p-values, {name} blocks"] = np.log(
-            [diagnosis.pvalue_same_mixture, diagnosis.pvalue_uncorrelated]
+            [same_in_halves(diagnosis, halves // 2), diagnosis.pvalue_uncorrelated]
         )
     if arguments.get("method") == "multiscale":
         errors = model.bootstrap(block=block, n_resamples=20, rng=0).standard_error

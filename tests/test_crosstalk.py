@@ -167,11 +167,40 @@ def sites(rng, count):
     return rng.uniform(0, np.sqrt(count), (count, 2))
 
 
-def test_kernels_that_miss_a_difference_draw_the_warning():
+def test_kernels_that_miss_a_difference_cost_the_best_verdict():
     # In model 4, the first two fields differ only in time.
     ds = simulate.space_time(4, shape=(12, 12), n_times=200, rng=0)
-    assert "cannot tell apart" in fitted(ds, kernels=[Shift(1), Shift(2)])[1]
-    assert not fitted(ds)[1]
+    assert "are mixed" in words(fitted(ds, kernels=[Shift(1), Shift(2)])[0])
+    assert "Components 1 to 3 hold up:" in words(fitted(ds)[0])
+
+
+@pytest.mark.parametrize(
+    ("pair", "share", "warned"),
+    [
+        ((0, 1), 0.025, False),
+        ((0, 1), 0.09, False),
+        ((0, 1), 0.11, True),
+        ((2, 3), 0.11, True),
+        ((3, 4), 0.4, False),
+    ],
+)
+def test_the_fit_warns_only_if_a_leading_component_does_not_hold_up(
+    pair, share, warned
+):
+    shares = np.zeros((5, 5))
+    shares[pair] = shares[pair[::-1]] = share
+    told = trust.warning(Crosstalk(shares, np.ones(5, dtype=bool)), "") or ""
+    assert (
+        f"cannot tell apart components {pair[0] + 1} and {pair[1] + 1} on" in told
+    ) == warned
+    assert bool(told) == warned
+
+
+def test_a_component_that_is_one_variable_is_called_that():
+    z = simulate.fields([SMOOTH, ROUGH, NOISE], shape=(60, 60), mixing=np.eye(3), rng=0)
+    model = z.assign(v2=z["v2"] + z["v3"], v3=z["v2"] - z["v3"]).sbss.fit()
+    for shown in words(model), model._repr_html_(), words(model.diagnose()):
+        assert "Component 1 is simply the variable v1. " in shown
 
 
 @pytest.mark.parametrize(
@@ -254,14 +283,13 @@ def test_the_summaries_give_totals_and_groups():
     ds = simulate.fields(
         fields, shape=(20, 20), n_times=200, autocorrelation=phi, rng=0
     )
-    model, warning = fitted(ds)
-    assert "cannot tell apart components 2 and 3 on" in warning
+    model, _ = fitted(ds)
     total = trust.percent(float(model.crosstalk.sel(component=2).sum()))
     (row,) = [x.split() for x in repr(model).splitlines() if x.startswith(f"{2:>11}")]
     assert row[3] == total
     for shown in words(model), model._repr_html_():
         assert total in shown
-        assert "Component 1 is well separated" in shown
+        assert "Component 1 holds up: crosstalk under 2%" in shown
         assert "Components 2 and 3 are mixed, mostly with each other" in shown
         assert "Components 4 and 5 show too little structure" in shown
 

@@ -10,6 +10,7 @@ import xarray as xr
 
 import xsbss
 from tests import reference_errors
+from tests.figures import cells
 from tests.helpers import counting_reads, random_dataset, tiny_chunks
 from tests.reference import Samples, assert_close
 from tests.reference_errors import KERNELS, AdaptiveErrors, Blocks
@@ -139,6 +140,76 @@ def test_residuals_count_only_beyond_chance():
     assert "Components 1 to 3 hold up:" in as_text(diagnosis._result, by_chance)
 
 
+def test_the_middle_of_an_axis_is_compared_with_its_ends():
+    z = sources(0, shape=(18, 12), n_times=100)
+    # No pair joins the middle to an end.
+    ds = turned(z, abs(z["y"] - 8.5) < 3, 0.7).where((z["y"] != 5) & (z["y"] != 12))
+    model = ds.sbss.fit(kernels=[Shift(1), Lag(1)])
+    diagnosis, middle = model.diagnose(), ds.isel(y=slice(6, 12))
+    own = middle.sbss.fit(kernels=model.kernels).latent.rename(component="own")
+    expected = abs(xr.corr(model.transform(middle), own, ["time", "y", "x"])).max("own")
+    assert_close(diagnosis.agreement.sel(split="y, middle"), expected, 1e-6)
+    assert (
+        diagnosis.agreement.sel(split=["y, first half", "y, second half"]).min() > 0.99
+    )
+    assert "along y, between the middle and the ends" in words(diagnosis)
+    assert "model.by(groups)" in words(diagnosis)
+    assert "model.by" not in words(z.sbss.fit().diagnose())
+
+
+@pytest.mark.usefixtures("figures")
+def test_correlations_within_regions_are_measured_and_mapped():
+    z = sources(0, shape=(16, 16), n_times=96)
+    # Squares of 2 by 2 cells alternate, so every half and third holds both mixtures.
+    ds = z.assign(v2=z["v2"] + z["v1"] * ((z["x"] // 2 + z["y"] // 2) % 2 - 0.5))
+    model = ds.sbss.fit(kernels=[Lag(1), Lag(2)])
+    diagnosis = model.diagnose()
+    assert diagnosis.agreement.min() > 0.99
+    assert "Components 1 and 2 hold up roughly" in words(diagnosis)
+    assert "model.local()" in words(diagnosis)
+
+    # (component, row, column, period, sample)
+    blocks = model.latent.values.reshape(3, 16, 6, 8, 2, 8, 2).transpose(
+        0, 3, 5, 1, 2, 4, 6
+    )
+    blocks = blocks.reshape(3, 8, 8, 16, -1)
+
+    def correlations(weights):
+        a, b = (
+            x - np.average(x.mean(-1), -1, weights)[..., None, None] for x in blocks[:2]
+        )
+        ab, aa, bb = (x.sum(-1) @ weights for x in (a * b, a * a, b * b))
+        return ab / np.sqrt(aa * bb)
+
+    r = correlations(np.ones(16))
+    assert_close(cells(diagnosis.plot(), 2), np.kron(r, np.ones((2, 2))))
+    effects = [
+        (correlations(1 + x) - correlations(1 - x)) / 2e-5 for x in 1e-5 * np.eye(16)
+    ]
+    variances = 16 * np.var(effects, axis=0, ddof=1)
+    assert_close(
+        diagnosis._checks.regional.typical[0, 1],
+        np.sqrt(np.mean(r**2 - variances)),
+        1e-6,
+    )
+
+
+def test_multiscale_is_not_condemned_for_the_correlation_that_it_allows():
+    fields = [Matern(0.5, 1), WhiteNoise(), Matern(4, 4)]
+    where = {"shape": (20, 20), "n_times": 100, "autocorrelation": [0.5, 0, 0.9]}
+    z = simulate.fields(fields, mixing=np.eye(3), rng=0, **where)
+    a, b = z["v1"] + 0.7 * z["v3"], z["v2"] + 0.7 * z["v3"]
+    model = xr.Dataset({"t": a + 0.6 * b, "u": 0.5 * a - b}).sbss.fit(
+        method="multiscale"
+    )
+    assert xsbss.mdi(model.unmixing.values, [[1, 0.6], [0.5, -1]]) < 0.05
+    diagnosis = model.diagnose()
+    assert abs(diagnosis.residual).max() > 0.2
+    assert diagnosis.pvalue_uncorrelated < 0.05
+    for shown in model, diagnosis:
+        assert "Components 1 and 2 hold up:" in words(shown)
+
+
 def test_names_stay_text():
     name = '<b title="x">$\\x$ &'
     model = sources(0).rename(x=name).sbss.fit(space=["y", name])
@@ -192,7 +263,7 @@ def test_what_cannot_be_checked_is_said():
     assert np.isnan(diagnosis.pvalue_uncorrelated)
     assert "nothing is left to test with one kernel" in words(diagnosis)
     assert "one half of x" in words(diagnosis)
-    assert diagnosis.agreement.sizes["split"] == 4
+    assert diagnosis.agreement.sizes["split"] == 10
     diagnosis = (
         z.assign(v3=z["v3"].where(z["time"] < 50, z["v1"])).sbss.fit().diagnose()
     )

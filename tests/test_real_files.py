@@ -172,9 +172,32 @@ def test_which_components_of_a_climate_model_hold_up(read):
         model = ds.sbss.fit(anomalies="mean", weights="area")
     diagnosis = model.diagnose()
     assert_close(model.crosstalk.sum("component_other"), [0.002, 0.44, 0.45], 0.02)
-    assert_close(diagnosis.agreement.min("split"), [0.99, 0.83, 0.57], 0.01)
+    assert_close(diagnosis.agreement.min("split"), [0.99, 0.74, 0.57], 0.01)
     assert "Component 1 holds up:" in repr(diagnosis)
     assert "Components 2 and 3 do not hold up" in repr(diagnosis)
+
+
+def test_the_tropics_have_a_mixture_of_their_own(read):
+    ds = read("heights_monthly.nc")
+    model = ds.sbss.fit(anomalies="month", weights="area")
+    diagnosis = model.diagnose()
+    assert diagnosis.agreement.sel(component=1).idxmin() == "lat, middle"
+    assert "Component 1 holds up roughly" in repr(diagnosis)
+    assert "model.local()" in repr(diagnosis)
+    # The summary's series once lay at 80°N, where little of the area is.
+    titles = [axes.get_title() for axes in model.plot.summary().axes]
+    assert [x for x in titles if "°" in x] == ["35°N, 110°E", "45°N, 155°W"]
+
+
+def test_a_model_run_is_seen_through_a_fit_of_a_reanalysis(read):
+    model, run = (
+        read("iberia_ncep.nc").sbss.fit(anomalies="month"),
+        read("iberia_cmip5.nc"),
+    )
+    latent = model.transform(run, anomalies="own")
+    months = run.astype(float).groupby("time.month")
+    anomalies = (months - months.mean()).to_dataarray("variable") - model.center
+    assert_close(latent, xr.dot(model.unmixing, anomalies, dim="variable"), 1e-5)
 
 
 def test_the_diagnosis_finds_a_faulty_station(read):

@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 import xsbss
+from tests.helpers import cube
 from tests.reference import assert_close, assert_same_model
 
 
@@ -265,3 +266,29 @@ def test_results_do_not_share_memory_with_the_model():
     xr.testing.assert_identical(model.transform(ds), expected)
     xr.testing.assert_identical(ds, climate())
     assert model.inverse_transform(expected)["a"].attrs == ds["a"].attrs
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_other_data_may_bring_their_own_climatology(lazy):
+    ds = cube()
+    model = ds.sbss.fit(
+        anomalies=xsbss.Anomalies("season", trend=True), weights=ds["lat"]
+    )
+    run = cube(xr.date_range("2050", periods=48, freq="MS", calendar="noleap"))
+    run = run.isel(lon=slice(7)).assign_coords(lat=run["lat"] + 0.03) + 40
+    found = model.transform(run.chunk(time=20) if lazy else run, anomalies="own")
+    own = run.sbss.fit(anomalies=xsbss.Anomalies("season", trend=True))
+    anomalies = xr.dot(own.mixing, own.latent, dim="component") + own.center
+    assert_close(
+        found, xr.dot(model.unmixing, anomalies - model.center, dim="variable")
+    )
+    assert bool(found.chunks) == lazy
+    assert_close(model.transform(ds, anomalies="own"), model.latent)
+
+
+def test_an_own_climatology_needs_a_recipe():
+    ds = cube()
+    with pytest.raises(ValueError, match="subtracts no baseline"):
+        ds.sbss.fit().transform(ds, anomalies="own")
+    with pytest.raises(ValueError, match="'own'"):
+        ds.sbss.fit(anomalies="mean").transform(ds, anomalies="month")

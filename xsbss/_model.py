@@ -569,9 +569,10 @@ class Model:
     def by(self, groups: str | xr.DataArray) -> LocalMixtures:
         """Fit the mixture afresh in each group of samples, such as each season or basin.
 
-        It makes one pass over the data. A pair of samples counts if both lie in the same
-        group. The kernels, weights, rank and baseline are this model's. The methods
-        "multiscale" and "nonstationary", and ``robust=``, are refused.
+        It makes one pass over the data, or two for the adaptive method. A pair of samples
+        counts if both lie in the same group. The kernels, weights, rank and baseline are
+        this model's. The methods "multiscale" and "nonstationary", and ``robust=``, are
+        refused.
 
         Parameters
         ----------
@@ -602,8 +603,8 @@ class Model:
         """Fit a mixture that changes smoothly with place.
 
         It makes one pass over the data, which sums up to 512 small regions. Each region is
-        then fitted from all the regions' sums, weighted by a Gaussian of distance. The same
-        methods are refused as by :meth:`by`.
+        then fitted from all the regions' sums, weighted by a Gaussian of distance. The
+        methods are treated as in :meth:`by`.
 
         Parameters
         ----------

@@ -72,7 +72,7 @@ def _change(result: FitResult, checks: Checks) -> list[tuple[str, bool]]:
         return []
     told = "The mixture is not the same throughout the data"
     told += ", as this diagnosis's plot() shows." if regional else "."
-    told += " model.by(groups) fits it for each season or zone, and model.local() for each place"
+    told += " model.by(groups) fits it by season or zone, and model.local() by place"
     if result.settings.method.obstacle_to(LOCAL):
         told += ", after a fit with the default method"
     return [(f"{told}.", True)]

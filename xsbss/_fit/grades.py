@@ -8,7 +8,7 @@ from xsbss._inference.crosstalk import MIXED, Crosstalk
 from xsbss._typing import Bools, Floats, Ints
 
 
-class Limits(NamedTuple):
+class GradeLimits(NamedTuple):
     """The least agreement, and the most of each other figure, that a grade allows."""
 
     agreement: float
@@ -19,8 +19,8 @@ class Limits(NamedTuple):
 
 
 #: At these agreements and regional correlations, 10% or 20% of a component's variance is
-#: not its own.
-FIRM, ROUGH = Limits(0.95, MIXED, 0.1, 0.3), Limits(0.9, 0.2, 0.2, 0.45)
+#: not its own. The crosstalk gets half of that, as it is often half the true share.
+FIRM, ROUGH = GradeLimits(0.95, MIXED, 0.1, 0.3), GradeLimits(0.9, 0.1, 0.2, 0.45)
 
 #: The grades, from best to worst. White noise has one of its own.
 HOLDS, ROUGHLY, FAILS, NOISE = range(4)
@@ -49,7 +49,7 @@ def graded(
     """
     totals = np.zeros(count) if crosstalk is None else crosstalk.totals
 
-    def within(limits: Limits) -> Bools:
+    def within(limits: GradeLimits) -> Bools:
         close = (agreement >= limits.agreement) & (residual <= limits.residual)
         apart = (totals <= limits.crosstalk) & (regional <= limits.regional)
         return np.asarray(close & apart)

@@ -157,7 +157,7 @@ def plain_variables(result: FitResult) -> list[tuple[str, bool]]:
         told += "".join(f"; {i + 1} is {name}" for i, name in pairs)
     return [
         (
-            f"{told}. With a correlation of {_IS_VARIABLE} or more, that is no new combination.",
+            f"{told}. At a correlation of {_IS_VARIABLE} or more, that is no finding.",
             False,
         )
     ]

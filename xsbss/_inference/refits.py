@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import scipy
 
 from xsbss._inference.refitting import Refitter
-from xsbss._methods.matching import matches
 from xsbss._methods.solution import Solution
 from xsbss._methods.whitening import with_unit_variance
 from xsbss._typing import Bools, Floats
@@ -24,10 +24,18 @@ class Refits:
     sound: Bools
 
     @classmethod
-    def of(cls, parts: Refitter, least: Floats | float = 0) -> Self:
-        """Separate each block of ``parts`` that has at least ``least`` samples."""
+    def of(
+        cls, parts: Refitter, least: Floats | float = 0, starts: Floats | None = None
+    ) -> Self:
+        """Separate each block of ``parts`` that has at least ``least`` samples.
+
+        ``starts`` is as in ``Refitter.separated``; a part whose start is NaN is left out.
+        """
         sound = parts.sums.count >= least
-        solutions, sound[sound] = parts[sound.copy()].separated()
+        if starts is not None:
+            sound &= np.isfinite(starts[:, 0, 0])
+            starts = starts[sound]
+        solutions, sound[sound] = parts[sound].separated(starts)
         return cls(solutions, parts.sums.mean[sound], sound)
 
     def __len__(self) -> int:
@@ -43,21 +51,25 @@ class Refits:
             every.diagonalised[index],
         )
 
-    def matching(self, index: int, unmixing: Floats) -> Floats:
+    def matching(self, index: int, *others: tuple[Floats, float]) -> Floats:
         """Return the signed permutation that lines a sound part's components up with others.
 
-        ``unmixing``, ``(component, variable)``, makes the other components. The two sets
-        are correlated on the part's own samples, since a field that is absent from the part
-        could enter the part's unmixing matrix with any weight.
+        Each of ``others`` is an unmixing matrix, ``(component, variable)``, and its weight.
+        The components are correlated on the part's own samples, since a field that is absent
+        from the part could enter the part's unmixing matrix with any weight.
         """
         own = self[index]
-        partners, correlations = matches(unmixing, own.unmixing, own.covariance)
-        signs = np.where(correlations < 0, -1.0, 1.0)
-        return np.asarray(signs[:, None] * np.eye(len(partners))[partners])
+        rows = with_unit_variance(np.array([x for x, _ in others]), own.covariance)
+        ours = with_unit_variance(own.unmixing, own.covariance)
+        correlations, weights = rows @ own.covariance @ ours.T, [x for _, x in others]
+        squares = np.tensordot(weights, correlations**2, 1)
+        pairs = scipy.optimize.linear_sum_assignment(squares, maximize=True)
+        signs = np.where(np.tensordot(weights, correlations, 1)[pairs] < 0, -1.0, 1.0)
+        return np.asarray(signs[:, None] * np.eye(len(signs))[pairs[1]])
 
     def matchings(self, unmixing: Floats) -> Floats:
         """Return each :meth:`matching`, as ``(sound part, component, component)``."""
-        found = [self.matching(i, unmixing) for i in range(len(self))]
+        found = [self.matching(i, (unmixing, 1)) for i in range(len(self))]
         return np.reshape(found, (len(self), len(unmixing), len(unmixing)))
 
     def permuted(self, matchings: Floats) -> Self:

@@ -69,8 +69,12 @@ class Refitter:
         """
         return self.joined(counts).separated()
 
-    def separated(self) -> tuple[Solution, Bools]:
-        """Separate each block on its own, and return what :meth:`refit` does."""
+    def separated(self, starts: Floats | None = None) -> tuple[Solution, Bools]:
+        """Separate each block on its own, and return what :meth:`refit` does.
+
+        A method that iterates starts from the fit, or from the blocks' own unmixing matrices
+        ``starts``, ``(block, component, variable)``.
+        """
         sound, covariance, local = separable(
             self.sums, self.scatter, len(self.fit.unmixing)
         )
@@ -79,7 +83,10 @@ class Refitter:
             unmixing = self.fit.unmixing[None][:0]
             return Solution.of(unmixing, self.fit.center, covariance, local), sound
         resamples = Resamples(covariance, local, kept.further, self.fixed, kept.members)
-        refit, solved = self.method.refit(self.fit, resamples)
+        start = self.fit
+        if starts is not None:
+            start = replace(start, unmixing=starts[sound], covariance=covariance)
+        refit, solved = self.method.refit(start, resamples)
         sound[sound] = solved
         return refit.chosen(solved), sound
 

@@ -13,12 +13,8 @@ from xsbss._engine.running.progress import Progress
 from xsbss._fit.result import FitResult
 from xsbss._fit.steps import attached_field, inference_input, required
 from xsbss._fit.transform import with_coordinates
-from xsbss._inference.local.bandwidth import best_bandwidth
-from xsbss._inference.local.by_group import by_group
-from xsbss._inference.local.by_place import by_place
 from xsbss._inference.local.estimates import SAMPLES_EACH
-from xsbss._inference.local.smoothing import RegionSums
-from xsbss._inference.refitting import RefitPass
+from xsbss._inference.local.stages import fit_groups, fit_regions
 from xsbss._local.labels import Labels
 from xsbss._local.result import LocalResult
 from xsbss._messages import Message
@@ -36,9 +32,8 @@ def by(
     field = attached_field(result, ds, progress)
     # A table's empty cells hold no sample, so they may join any group.
     positions = np.nan_to_num(field.arranged(labels.positions)).astype(np.int16)
-    estimates = by_group(
-        _reader(result, ds, field, progress), positions, labels.labelled
-    )
+    inputs = inference_input(result, ds, progress, field)
+    estimates = fit_groups(inputs, result.settings.method, positions, labels.labelled)
     found = LocalResult(
         pooled=result,
         estimates=estimates,
@@ -66,9 +61,9 @@ def local(
             )
     field = attached_field(result, ds, progress)
     _refuse_without_distances(field)
-    sums = RegionSums.of(_reader(result, ds, field, progress))
-    width = best_bandwidth(sums) if bandwidth is None else float(bandwidth)
-    estimates, sites = by_place(sums, width), field.on_sites(sums.regions.labels)
+    inputs = inference_input(result, ds, progress, field)
+    estimates, sums, width = fit_regions(inputs, result.settings.method, bandwidth)
+    sites = field.on_sites(sums.regions.labels)
     found = LocalResult(
         pooled=result,
         estimates=estimates,
@@ -82,13 +77,6 @@ def local(
     )
     _report_unfitted(found)
     return found
-
-
-def _reader(
-    result: FitResult, ds: xr.Dataset | None, field: Field, progress: Progress
-) -> RefitPass:
-    inputs = inference_input(result, ds, progress, field)
-    return RefitPass.of(inputs, result.settings.method, LOCAL)
 
 
 def _refuse_unsupported(result: FitResult) -> None:

@@ -13,9 +13,10 @@ import xarray as xr
 from xsbss._cf.arrays import pointwise
 from xsbss._fit import transform
 from xsbss._fit.result import FitResult
+from xsbss._inference.local.piecewise import by_label
 from xsbss._local.labels import positions_on
 from xsbss._local.result import LocalResult
-from xsbss._typing import Array, Floats, Ints
+from xsbss._typing import Floats
 
 
 def to_latent(result: LocalResult, ds: xr.Dataset) -> xr.DataArray:
@@ -54,7 +55,7 @@ def _mapped(
     """
     dtype, rows = transform.float_type(fields.dtype), matrices.shape[1]
     each = [fields.variable.isel(component=i) for i in range(fields.sizes["component"])]
-    apply = partial(_products, matrices, offsets, dtype)
+    apply = partial(by_label, matrices, offsets, dtype)
     values = pointwise(apply, positions, *each, dtype=dtype, adds={"component": rows})
     coords = fields.coords.to_dataset().drop_vars("component").coords
     mapped = xr.DataArray(
@@ -65,22 +66,3 @@ def _mapped(
     )
     mapped.encoding = dict(fields.encoding)
     return mapped.assign_coords(component=np.arange(1, rows + 1))
-
-
-def _products(
-    matrices: Floats,
-    offsets: Floats,
-    dtype: np.dtype[np.floating],
-    positions: Ints,
-    *fields: Array,
-) -> Array:
-    """Compute :func:`_mapped` for arrays that broadcast, with the rows along the last axis."""
-    shape = np.broadcast_shapes(np.shape(positions), *map(np.shape, fields))
-    rows = np.empty((matrices.shape[1], *shape), dtype)
-    total, term = np.empty(shape), np.empty(shape)
-    for i in range(len(rows)):
-        total[...] = offsets[positions, i]
-        for j, field in enumerate(fields):
-            total += np.multiply(matrices[positions, i, j], field, out=term)
-        rows[i] = total
-    return np.moveaxis(rows, 0, -1)

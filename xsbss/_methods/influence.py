@@ -24,6 +24,7 @@ def block_shares(blocks: Sums, whole: Sums, scatter: Scatter, fit: Solution) -> 
     ``(block, 1 + kernel, component, component)``.
     """
     divisors = np.append(whole.weight, scatter.divisors(whole))
+    divisors[divisors == 0] = np.inf  # A kernel may have no pairs in a group.
     return in_components(blocks, fit.unmixing, fit.center) / divisors[:, None, None]
 
 

@@ -124,7 +124,7 @@ class Solution:
         principal components; its start is the combination of them that undoes this
         solution's mixing matrix.
         """
-        principal = whitener(covariances, len(self.unmixing))
+        principal = whitener(covariances, self.unmixing.shape[-2])
         return np.linalg.solve(principal @ self.mixing, principal)
 
     def chosen(self, which: Bools) -> Solution:

@@ -4,7 +4,9 @@ from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+import xarray as xr
 
+from xsbss._fit.storage import is_unstored
 from xsbss._indexing import spread_over
 from xsbss._plot.selection.captions import caption
 from xsbss._plot.selection.selection import Selection
@@ -54,12 +56,18 @@ def _weighted_times(selection: Selection) -> Ints:
     times = selection.index[time]
     if (
         len(times) == 1
-        or (weights := selection.weights()) is None
+        or (weights := _weights(selection)) is None
         or time not in weights.dims
     ):
         return times
     totals = weights.sum([dim for dim in weights.dims if dim != time]).values
     return np.asarray(times[totals >= totals.max() / 2])
+
+
+def _weights(selection: Selection) -> xr.Variable | None:
+    """Return the selected samples' weights; None if the fit had none, or did not store them."""
+    given = selection.result.settings.data.weights
+    return None if given is None or is_unstored(given) else selection.weights()
 
 
 def _spread(entries: Ints) -> Ints:
@@ -109,7 +117,7 @@ def _activity(selection: Selection, hidden: list[Hashable]) -> Floats:
     times = times[spread_over(len(times), int(np.clip(_SITES // sites, *_MAPS)))]
     some = selection.narrowed(time, times).pin_all_but([time, *space])
     sizes = np.nan_to_num(np.abs(some.latent([time, *space])))
-    if (weights := some.weights()) is not None:
+    if (weights := _weights(some)) is not None:
         weights = weights.squeeze([d for d in weights.dims if d not in (time, *space)])
         sizes = sizes * weights.set_dims([time, *space]).values
     sizes = sizes.mean(axis=1)

@@ -14,13 +14,16 @@ from xsbss._inference.local.estimates import (
 from xsbss._inference.refits import Refits
 from xsbss._inference.refitting import RefitPass, membership
 from xsbss._messages import Message
-from xsbss._typing import Bools, Ints
+from xsbss._typing import Bools, Floats, Ints
 
 
-def by_group(reader: RefitPass, labels: Ints, wanted: Bools) -> Estimates:
+def by_group(
+    reader: RefitPass, labels: Ints, wanted: Bools, starts: Floats | None = None
+) -> Estimates:
     """Sum each group in one pass, separate it, and match it to the pooled fit.
 
     ``labels`` is as in ``Group``. ``wanted``, ``(group,)``, says which groups to separate.
+    A method that iterates begins at the unmixing matrices ``starts``.
     """
     problem, pooled = reader.inputs.problem, reader.inputs.solution
     shape, count = problem.source.shape, len(wanted)
@@ -39,7 +42,7 @@ def by_group(reader: RefitPass, labels: Ints, wanted: Bools) -> Estimates:
 
     parts = found.refitter.joined(membership(numbers, count))
     least = np.where(wanted, SAMPLES_EACH * problem.rank, np.inf)
-    refits = Refits.of(parts, least)
+    refits = Refits.of(parts, least, starts)
     own_blocks = (
         GroupBlocks(found.refitter[own], group.blocks.groups[:, blocks[own]])
         for group in groups

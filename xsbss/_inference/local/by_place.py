@@ -15,14 +15,21 @@ from xsbss._typing import Floats
 
 #: The nearest regions to which a region may be matched: those around a cell of a map.
 _NEIGHBOURS = 8
+#: The weight of the pooled fit in a region's matching, against 1 for its neighbour. So a
+#: clear match with the neighbour wins, and a doubtful one does not mislead all that follow.
+_POOLED = 0.75
 
 
-def by_place(found: RegionSums, bandwidth: float) -> Estimates:
-    """Separate every region's surroundings, and match the components between regions."""
+def by_place(
+    found: RegionSums, bandwidth: float, starts: Floats | None = None
+) -> Estimates:
+    """Separate every region's surroundings, and match the components between regions.
+
+    A method that iterates begins at the unmixing matrices ``starts``.
+    """
     pooled, weights = found.blocks.fit, found.weights(bandwidth)
-    refits = Refits.of(
-        found.totals.joined(weights), SAMPLES_EACH * len(pooled.unmixing)
-    )
+    least = SAMPLES_EACH * len(pooled.unmixing)
+    refits = Refits.of(found.totals.joined(weights), least, starts)
     distances = found.distances[np.ix_(refits.sound, refits.sound)]
     matchings = _followed(refits, pooled, distances)
     blocks = found.blocks_around(weights[refits.sound])
@@ -47,7 +54,9 @@ def _followed(refits: Refits, pooled: Solution, distances: Floats) -> Floats:
     )
     for child in order[1:]:
         parent = matchings[parents[child]] @ refits.solutions.unmixing[parents[child]]
-        matchings[child] = refits.matching(child, parent)
+        matchings[child] = refits.matching(
+            child, (parent, 1), (pooled.unmixing, _POOLED)
+        )
     return matchings
 
 

@@ -41,21 +41,15 @@ class RegionSums:
     period: Ints
 
     @classmethod
-    def of(cls, reader: RefitPass) -> Self:
-        """Cut the domain as finely as the data and the memory allow, and make the pass."""
+    def of(cls, reader: RefitPass, regions: Regions) -> Self:
+        """Make the pass."""
         problem = reader.inputs.problem
-        shape, axes, geometry = (
-            problem.source.shape,
-            problem.block_axes,
-            problem.geometry,
-        )
-        periods = Periods.of(shape, axes)
-        regions = Regions.of(shape, axes, periods, _region_count(reader, periods))
+        geometry = problem.geometry
         # A pair counts half towards the region of each of its ends.
         found = reader.run(problem.summation(regions.partition))
         centres = regions.centres(geometry)
         region, period = regions.of_blocks(found.blocks)
-        placed = np.isfinite(centres[:, region]).all(axis=0)
+        placed = np.flatnonzero(np.isfinite(centres[:, region]).all(axis=0))
         blocks = found.refitter[placed]
         return cls(
             regions, geometry.metric, centres, blocks, region[placed], period[placed]
@@ -129,9 +123,11 @@ def gaussian(distances: Floats, bandwidth: float) -> Floats:
     return np.asarray(near * np.exp(-exponents))
 
 
-def _region_count(reader: RefitPass, periods: Periods) -> int:
-    """Return the most regions that the samples fill and the memory holds; raise if too few."""
-    inputs, values = reader.inputs, reader.values_each * len(periods)
+def regions_for(reader: RefitPass) -> Regions:
+    """Cut the domain as finely as the samples and the memory allow; raise if that is coarse."""
+    inputs, problem = reader.inputs, reader.inputs.problem
+    periods = Periods.of(problem.source.shape, problem.block_axes)
+    values = reader.values_each * len(periods)
     if values * _LEAST_REGIONS > MOST_VALUES:
         raise ValueError(
             Message(
@@ -140,7 +136,7 @@ def _region_count(reader: RefitPass, periods: Periods) -> int:
             )
         )
     # Each region must have enough samples to be scored when it is held out.
-    each = SAMPLES_EACH * inputs.problem.rank // 2 * min(len(periods), LEAST_PERIODS)
+    each = SAMPLES_EACH * problem.rank // 2 * min(len(periods), LEAST_PERIODS)
     if inputs.n_samples < 4 * each:
         raise ValueError(
             Message(
@@ -151,7 +147,8 @@ def _region_count(reader: RefitPass, periods: Periods) -> int:
             )
         )
     room = max(_VALUES // values, _LEAST_REGIONS)
-    return min(_MOST_REGIONS, room, inputs.n_samples // each)
+    most = min(_MOST_REGIONS, room, inputs.n_samples // each)
+    return Regions.of(problem.source.shape, problem.block_axes, periods, most)
 
 
 def _sectors(weights: Floats, places: Floats, count: int) -> Ints:
