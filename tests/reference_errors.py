@@ -186,7 +186,8 @@ class Blocks:
         """``errors_of`` gives the errors of the samples that it is told to choose."""
         by_axis = []
         shares = (self.places.T + 0.5) / (self.places.max(axis=0)[:, None] + 1)
-        for side in *(shares < 1 / 2), *(abs(shares - 1 / 2) < 1 / 6):
+        diagonals = [a ^ b for a, b in itertools.combinations(shares[1:] < 1 / 2, 2)]
+        for side in *(shares < 1 / 2), *(abs(shares - 1 / 2) < 1 / 6), *diagonals:
             halves = [side, ~side]
             first, second = map(errors_of, halves)
             counts = [effective_count(self.blocks[x], self.weights[x]) for x in halves]

@@ -157,6 +157,15 @@ def test_the_middle_of_an_axis_is_compared_with_its_ends():
     assert "model.by" not in words(z.sbss.fit().diagnose())
 
 
+def test_opposite_quadrants_are_compared():
+    z = sources(0)
+    diagnosis = turned(z, (z["x"] >= 7) ^ (z["y"] >= 7), 0.8).sbss.fit().diagnose()
+    least = diagnosis.agreement.min("component")
+    assert_close(least[-2:], [np.cos(0.4)] * 2, 0.03)
+    assert least[:-2].min() > 0.98
+    assert "along y and x, between quadrants" in words(diagnosis)
+
+
 @pytest.mark.usefixtures("figures")
 def test_correlations_within_regions_are_measured_and_mapped():
     z = sources(0, shape=(16, 16), n_times=96)
@@ -263,7 +272,7 @@ def test_what_cannot_be_checked_is_said():
     assert np.isnan(diagnosis.pvalue_uncorrelated)
     assert "nothing is left to test with one kernel" in words(diagnosis)
     assert "one half of x" in words(diagnosis)
-    assert diagnosis.agreement.sizes["split"] == 10
+    assert diagnosis.agreement.sizes["split"] == 12
     diagnosis = (
         z.assign(v3=z["v3"].where(z["time"] < 50, z["v1"])).sbss.fit().diagnose()
     )

@@ -79,7 +79,10 @@ def true_shares(model, ds):
 
 
 def study(draw, rng, **arguments):
-    """Return how often the fit warns, and the median true and stated crosstalk."""
+    """Return how often the summary doubts and the fit warns, and two medians.
+
+    The rates are text. The medians are those of the true and of the stated crosstalk.
+    """
     found = []
     for _ in range(RUNS):
         ds = draw(rng)
@@ -88,8 +91,10 @@ def study(draw, rng, **arguments):
             model = ds.sbss.fit(**arguments)
         warned = any("cannot tell apart" in str(x.message) for x in caught)
         stated = model.crosstalk.sum("component_other").mean()
-        found.append([warned, true_shares(model, ds).mean(), stated])
-    return np.mean(found, axis=0)[0], *np.median(found, axis=0)[1:]
+        doubted = any(x in repr(model) for x in ("up roughly", "not hold up"))
+        found.append([doubted, warned, true_shares(model, ds).mean(), stated])
+    rates = " / ".join(f"{x:.0%}" for x in np.mean(found, axis=0)[:2])
+    return rates, *np.median(found, axis=0)[2:]
 
 
 def mixed(draw, fields, rng):
@@ -103,7 +108,7 @@ def crosstalk_rows(settings):
             study(partial(mixed, draw, fields), rng, **arguments)
             for fields in (*TWINS.values(), DISTINCT)
         ]
-        warned.append([name, *(f"{rate:.0%}" for rate, _, _ in found)])
+        warned.append([name, *(rates for rates, _, _ in found)])
         ratios.append([name, *(f"{stated / true:.1f}" for _, true, stated in found)])
     return warned, ratios
 
@@ -129,10 +134,10 @@ def kernels():
         "model 4, default kernels": (model_4, None),
     }
     rows = [
-        [name, f"{study(draw, rng, kernels=chosen)[0]:.0%}"]
+        [name, study(draw, rng, kernels=chosen)[0]]
         for name, (draw, chosen) in progress(cases.items())
     ]
-    write_table("crosstalk_kernels", ["data", "warned"], rows)
+    write_table("crosstalk_kernels", ["data", "doubted / warned"], rows)
 
 
 def real():

@@ -45,8 +45,9 @@ class Diagnosis:
     def agreement(self) -> xr.DataArray:
         """How well each component is found again in part of the data, ``(split, component)``.
 
-        A split is one half of an axis, or its middle third, or its two ends together. Each
-        is separated afresh. The agreement is the absolute correlation, on the split's
+        A split is one half of an axis, or its middle third, or its two ends together, or
+        a diagonal of two opposite quadrants. Each is separated afresh.
+        The agreement is the absolute correlation, on the split's
         samples, between a component and its match there. It is NaN for a split that could
         not be separated.
         """
@@ -75,7 +76,7 @@ class Diagnosis:
     def pvalue_same_mixture(self) -> float:
         """The p-value of the test that the mixture is the same along every axis.
 
-        It compares each axis's halves, and its middle with its ends. It is NaN if no
+        It compares the two sides of each cut behind ``agreement``. It is NaN if no
         axis has two blocks on each side of a cut.
         """
         return self._checks.pvalue_same_mixture

@@ -8,16 +8,15 @@ import numpy as np
 
 from xsbss._fit import grades, trust
 from xsbss._fit.result import FitResult
-from xsbss._inference.diagnosis import MIDDLE, Checks
+from xsbss._inference.diagnosis import MIDDLE, QUADRANTS, Checks
 from xsbss._methods.method import LOCAL
 from xsbss._results import html, text
 from xsbss._typing import Floats
 
-#: The significance level of the diagnosis's two tests, and that of the correlations within
-#: regions, which is stricter because neighbouring regions are not independent.
-_LEVEL, _REGIONAL_LEVEL = 0.05, 0.01
-#: Correlations within regions below this, 1% of the variance, are no reason to refit.
-_WORTH_TELLING = 0.1
+#: The significance level of the diagnosis's two tests.
+_LEVEL = 0.05
+#: A change that moves less than this share of a component's variance is no reason to refit.
+_WORTH_TELLING = 0.01
 
 _ENDINGS = {
     grades.HOLDS: ": every part of the data gives much the same.",
@@ -47,7 +46,7 @@ def _in_regions(result: FitResult, checks: Checks) -> Floats:
     It is 0 if chance explains those correlations, or the method allows them.
     """
     found = checks.regional
-    if found and found.pvalue < _REGIONAL_LEVEL and result.settings.method.uncorrelated:
+    if found and found.beyond_chance and result.settings.method.uncorrelated:
         return np.asarray(found.typical.max(axis=1))
     return np.zeros(len(result.components))
 
@@ -67,8 +66,9 @@ def _verdicts(result: FitResult, checks: Checks) -> list[tuple[str, bool]]:
 
 def _change(result: FitResult, checks: Checks) -> list[tuple[str, bool]]:
     """Return a sentence that points to ``by`` and ``local``, if the mixture changes."""
-    regional = _in_regions(result, checks).max() > _WORTH_TELLING
-    if not (regional or checks.pvalue_same_mixture < _LEVEL):
+    regional = _in_regions(result, checks).max() ** 2 > _WORTH_TELLING
+    differs = 1 - _worst_agreement(checks).min() ** 2 > _WORTH_TELLING
+    if not (regional or (differs and checks.pvalue_same_mixture < _LEVEL)):
         return []
     told = "The mixture is not the same throughout the data"
     told += ", as this diagnosis's plot() shows." if regional else "."
@@ -113,6 +113,7 @@ def _tests(result: FitResult, checks: Checks) -> dict[str, str]:
         axis, names = checks.cuts[int(np.nanargmin(checks.same_mixture))]
         same += f"; it changes most clearly along {axis}"
         same += ", between the middle and the ends" * (names == MIDDLE)
+        same += ", between quadrants" * (names == QUADRANTS)
     if np.isfinite(checks.uncorrelated):
         uncorrelated = _pvalue(checks.uncorrelated)
     elif len(result.settings.kernels) == 1:
@@ -127,7 +128,8 @@ def _tests(result: FitResult, checks: Checks) -> dict[str, str]:
         )
     tests = {"same mixture": same, "uncorrelated": uncorrelated}
     if checks.regional is not None:
-        tests["uncorrelated within regions"] = _pvalue(checks.regional.pvalue)
+        clear = checks.regional.beyond_chance
+        tests["in regions"] = "beyond chance" if clear else "within what chance allows"
     return tests
 
 

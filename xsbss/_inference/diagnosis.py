@@ -1,7 +1,9 @@
 """The diagnosis: whether one mixture of uncorrelated fields describes the data.
 
-Each axis is cut in two ways: into its two halves, and into its middle third and its ends.
-Such a *cut* has two sides, called *splits*, and each split is separated afresh. A
+Each axis is cut into its two halves, and into its middle third and its ends. Each two space
+axes are also cut into two diagonals, of two opposite quadrants each. Between them, these
+*cuts* see any change that is linear or quadratic in the coordinates. A cut has two sides,
+called *splits*, and each split is separated afresh. A
 component's *agreement* is its absolute correlation with its match in a split's fit. A
 *residual* is the correlation that remains between two components under a kernel. An
 *error* is how much of one true field there is in another component, to first order.
@@ -11,7 +13,7 @@ The formulas are in docs/methods.md, "The diagnosis".
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from itertools import compress
+from itertools import combinations, compress
 from typing import NamedTuple
 
 import numpy as np
@@ -35,12 +37,14 @@ _LEAST_SHARE = 0.05
 
 #: The names of the two sides of each kind of cut.
 HALVES, MIDDLE = ("first half", "second half"), ("middle", "ends")
+QUADRANTS = "diagonal", "other diagonal"
 
 
 class Cut(NamedTuple):
-    """One way to cut an axis in two."""
+    """One way to cut the domain in two."""
 
-    #: The axis's name, and the names of the cut's sides: ``HALVES`` or ``MIDDLE``.
+    #: The axis's name, and the names of the cut's sides: ``HALVES``, ``MIDDLE`` or
+    #: ``QUADRANTS``. Quadrants have the names of both their axes.
     axis: Hashable
     names: tuple[str, str]
 
@@ -49,7 +53,7 @@ class Cut(NamedTuple):
 class Checks:
     """What a diagnosis found, as plain arrays."""
 
-    #: The cuts whose sides were compared: all the halves, and then the middles.
+    #: The cuts whose sides were compared: the halves, the middles and the quadrants.
     cuts: list[Cut]
     #: The names of the axes whose halves were left out, because one is all but empty.
     lopsided: list[Hashable]
@@ -84,9 +88,11 @@ def diagnose(inputs: InferenceInput, method: Method, block: BlockSize | None) ->
     beside = plan.summation if plan else None
     found = block_pass(inputs, method, block, DIAGNOSE, list(cuts.values()), beside)
     small, fit = found.small, inputs.solution
-    second = found.sides @ small.sums.weight / found.total.weight
+    sides = _with_quadrants(inputs.problem, dict(zip(cuts, found.sides, strict=True)))
+    every = np.reshape(list(sides.values()), (len(sides), len(small.sums.count))) > 0
+    second = every @ small.sums.weight / found.total.weight
     even = np.minimum(second, 1 - second) >= _LEAST_SHARE
-    splits = np.stack([~found.sides, found.sides], axis=1)[even]
+    splits = np.stack([~every, every], axis=1)[even]
     shares, further = small.shares(fit, found.total)
 
     def errors(chosen: Bools | slice) -> Floats:
@@ -95,8 +101,8 @@ def diagnose(inputs: InferenceInput, method: Method, block: BlockSize | None) ->
 
     same = [_same_mixture(found, both, list(map(errors, both))) for both in splits]
     return Checks(
-        cuts=list(compress(cuts, even)),
-        lopsided=[x.axis for x in compress(cuts, ~even) if x.names == HALVES],
+        cuts=list(compress(sides, even)),
+        lopsided=[x.axis for x in compress(sides, ~even) if x.names == HALVES],
         agreement=_agreement(small, splits.reshape(-1, len(shares))),
         residual=_residual(found),
         regional=Regional.of(plan, found.beside, fit)
@@ -110,13 +116,18 @@ def diagnose(inputs: InferenceInput, method: Method, block: BlockSize | None) ->
     )
 
 
+def _axes(problem: Problem) -> dict[Hashable, BlockAxis]:
+    """Return the axes of time and space, by the names that the diagnosis gives them."""
+    letters = iter("xyz")  # The coordinates of scattered sites share a name.
+    return {x.name if x.counts else next(letters): x for x in problem.block_axes}
+
+
 def _cuts(problem: Problem) -> dict[Cut, tuple[int, Ints]]:
     """Map each possible cut to its dimension, and the side, 0 or 1, of each entry.
 
     The replicates are the axis "pool". Their order means nothing, so they have no middle.
     """
-    letters = iter("xyz")  # The coordinates of scattered sites share a name.
-    axes = {x.name if x.counts else next(letters): x for x in problem.block_axes}
+    axes = _axes(problem)
     members = np.arange(problem.source.shape[REPLICATE])
     axes.setdefault("pool", BlockAxis(None, REPLICATE, members, counts=True))
     cuts = {Cut(name, HALVES): (x.dim, x.equal_parts(2)) for name, x in axes.items()}
@@ -126,6 +137,15 @@ def _cuts(problem: Problem) -> dict[Cut, tuple[int, Ints]]:
         if x.dim != REPLICATE
     }
     return {cut: (dim, sides) for cut, (dim, sides) in cuts.items() if np.ptp(sides)}
+
+
+def _with_quadrants(problem: Problem, sides: dict[Cut, Bools]) -> dict[Cut, Bools]:
+    """Add the cuts into diagonals to each cut's ``(small block,)`` mask of its second side."""
+    space = [Cut(name, HALVES) for name, x in _axes(problem).items() if not x.is_time]
+    return sides | {
+        Cut(f"{a.axis} and {b.axis}", QUADRANTS): sides[a] ^ sides[b]
+        for a, b in combinations([cut for cut in space if cut in sides], 2)
+    }
 
 
 def _agreement(small: Refitter, splits: Bools) -> Floats:

@@ -25,6 +25,9 @@ from xsbss._typing import Floats, Ints
 _MOST_REGIONS, _FEWER_REGIONS, _PIECES = 64, 16, 16
 #: The most values in the sums of all the blocks, 128 MB.
 _MOST_VALUES = 2**24
+#: The squared correlations must exceed this multiple of their estimated variances, at this
+#: significance level. A region's blocks are small, and miss some of the dependence.
+_MARGIN, _LEVEL = 2, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,8 +70,8 @@ class Regional:
     correlations: Floats
     #: ``(component, component)``: the root mean square over the regions, beyond chance.
     typical: Floats
-    #: The p-value of the hypothesis that the correlations are 0 in every region.
-    pvalue: float
+    #: Whether any pair's correlations are clearly larger than chance would make them.
+    beyond_chance: bool
 
     @classmethod
     def of(cls, plan: RegionalPlan, found: BlockSums, fit: Solution) -> Self | None:
@@ -94,8 +97,8 @@ class Regional:
         )
         typical = np.sqrt(np.maximum(squares - chance.sum(axis=0), 0))
         pairs = np.triu_indices(rank, 1)
-        pvalue = _least_pvalue(squares[pairs], chance[:, *pairs])
-        return cls(plan.regions[plan.pieces.labels], correlations, typical, pvalue)
+        clear = _least_pvalue(squares[pairs], _MARGIN * chance[:, *pairs]) < _LEVEL
+        return cls(plan.regions[plan.pieces.labels], correlations, typical, clear)
 
 
 def _within(blocks: Sums, ways: Ints, fit: Solution) -> tuple[Floats, Floats | float]:
