@@ -14,6 +14,7 @@ import xarray as xr
 import xsbss
 from xsbss._diagnosis import Diagnosis
 from xsbss._fit.inference import BootstrapResult, SignalEstimate, SignalTestResult
+from xsbss._local_mixtures import LocalMixtures
 from xsbss._mode_set import Modes
 from xsbss._plot.modes import ModePlotter
 from xsbss._plot.plotter import Plotter
@@ -102,6 +103,11 @@ def page():
     parts += ["## The model", *entry("xsbss.Model", xsbss.Model, called=False)]
     parts += [*members("model", xsbss.Model), *named(xsbss, ["load"])]
     parts += ["## Plots", *described(Plotter), *members("model.plot", Plotter)]
+    parts += [
+        "## Local mixtures",
+        *described(LocalMixtures),
+        *members("mixtures", LocalMixtures),
+    ]
     parts += ["## Modes", *described(Modes), *members("modes", Modes)]
     parts += [
         "## Plots of modes",

@@ -66,7 +66,7 @@ plt.show()
 # %%
 # Does one mixture hold throughout?
 # ---------------------------------
-# The diagnosis fits each half of each axis, and compares it with the whole.
+# The diagnosis fits parts of the data, such as each half, and compares them with the whole.
 
 diagnosis = model.diagnose()
 print(diagnosis)

@@ -112,6 +112,11 @@ def test_fit_info_and_transform(ds):
     other = xr.load_dataarray("other.nc")
     xr.testing.assert_allclose(other, expected.latent.isel(time=slice(5, 9)))
 
+    (ds + 7).assign_coords(lat=ds["lat"] + 1).to_netcdf("run.nc")
+    assert "--anomalies own" in invoke("transform model.nc run.nc -o own.nc").output
+    run("transform model.nc run.nc -o own.nc --anomalies own")
+    assert_close(xr.load_dataarray("own.nc"), expected.latent)
+
 
 @pytest.mark.parametrize(
     ("options", "arguments"),

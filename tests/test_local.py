@@ -352,6 +352,7 @@ def test_regions_without_data_are_nan():
         (lambda m, ds: m.by("basin"), ValueError, "no variable 'basin'"),
         (lambda m, ds: m.by("time.season"), ValueError, "needs dates"),
         (lambda m, ds: m.by("time.era"), ValueError, "write one of 'season'"),
+        (lambda m, ds: m.by(ds["x"] * np.nan), ValueError, "only missing labels"),
         (lambda m, ds: m.local(0), ValueError, "above 0"),
         (lambda m, ds: m.local(np.nan), ValueError, "finite"),
         (lambda m, ds: m.local("auto"), TypeError, "a number"),

@@ -91,6 +91,12 @@ def test_a_calendar_group_gives_a_composite(model):
         model.plot.maps(at={"time.season": "winter"})
 
 
+def test_a_composite_that_the_anomalies_removed_is_pointed_out():
+    model = dated(mixed((6, 8))).sbss.fit(anomalies="season")
+    with pytest.warns(UserWarning, match="0 to within rounding"):
+        model.plot.maps(1, at={"time.season": "DJF"})
+
+
 def test_the_default_place_and_time_respect_the_weights():
     ds = stations(n_times=24)
     ds = ds * xr.where(ds["site"] == 3, 5, 1)

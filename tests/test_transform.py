@@ -286,6 +286,14 @@ def test_other_data_may_bring_their_own_climatology(lazy):
     assert_close(model.transform(ds, anomalies="own"), model.latent)
 
 
+def test_own_climatologies_serve_an_ensemble_with_other_names():
+    ds = cube()
+    model = ds.sbss.fit(anomalies="month", space=["lat", "lon"])
+    runs = xr.concat([ds, 2 * ds + 9], "run").rename(lat="latitude", lon="longitude")
+    found = model.transform(runs, anomalies="own")
+    assert_close(found.isel(run=1), 2 * model.latent)
+
+
 def test_an_own_climatology_needs_a_recipe():
     ds = cube()
     with pytest.raises(ValueError, match="subtracts no baseline"):

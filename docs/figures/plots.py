@@ -22,6 +22,11 @@ arabian_sea = {"COADSX": slice(55, 70), "COADSY": slice(8, 20)}
 save("series", model.plot.series(2, at=arabian_sea))
 atlantic = {"COADSX": slice(-40, -20)}
 save("hovmoller", model.plot.hovmoller(1, at=atlantic, along="COADSY"))
+monsoon = xsbss.tutorial.coads()["UWND"].sel(COADSX=61, COADSY=11)
+save(
+    "regression",
+    model.plot.regression(monsoon.rename("the Arabian Sea's wind"), [1, 2]),
+)
 
 truth = [Matern(1, 2), Matern(0.5, 1), WhiteNoise(), WhiteNoise(), WhiteNoise()]
 memories = [0.8, 0.4, 0, 0, 0]

@@ -221,7 +221,8 @@ def _by_place(
         Message(
             "The model's climatology has no single mean for {names} = {values}. A "
             "model fitted with {anomalies=} applies only to the sites that it saw, so "
-            "select those.",
+            "select those. For the latent fields at other sites, pass {anomalies='own'} "
+            "to a model's transform.",
             names=quoted(names),
             values=quoted(values),
         )

@@ -4,8 +4,9 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import click
 import xarray as xr
@@ -188,12 +189,19 @@ def modes(
 @click.argument("saved", metavar="MODEL", type=PATH)
 @click.argument("files", nargs=-1, required=True)
 @click.option("-o", "--output", type=PATH, required=True, help=_OUTPUT)
+@click.option(
+    "--anomalies",
+    type=click.Choice(["own"]),
+    help="Subtract the files' own climatology in place of the model's, so that they may "
+    "lie on any grid.",
+)
 @split_option
 @job_options
 def transform(
     saved: Path,
     files: Sequence[str],
     output: Path,
+    anomalies: Literal["own"] | None,
     split: bool,
     sel: Sequence[tuple[str, str]],
     chunks: Mapping[str, int] | None,
@@ -205,6 +213,8 @@ def transform(
     check_outputs([output], [saved, *paths], overwrite=overwrite)
     result = _load(saved)
     if isinstance(result, ModesResult):
+        if anomalies is not None:
+            raise click.UsageError("--anomalies own is for a model, and not for modes.")
         options, time, apply = (
             result.options,
             result.fit.record.time,
@@ -212,7 +222,7 @@ def transform(
         )
     else:
         options, time = result.settings.data, result.record.time
-        apply = xsbss.Model(result).transform
+        apply = partial(xsbss.Model(result).transform, anomalies=anomalies)
     with _job(paths, sel, chunks, scheduler, options) as ds:
         write_all(
             {output: latent_dataset(apply(ds), ds, history(), split=split, time=time)}

@@ -14,6 +14,7 @@ from xsbss._anomalies.climatology import Climatology
 from xsbss._cf.arrays import pointwise
 from xsbss._cf.field import read_field
 from xsbss._cf.inventory import Inventory
+from xsbss._cf.layout import detect_layout
 from xsbss._cf.tidy import tidied
 from xsbss._checks import quoted
 from xsbss._engine.linear import linear_map
@@ -83,10 +84,19 @@ def with_own_climatology(
                 "data's own record. Fit it with {anomalies='mean'} or {anomalies='month'}."
             )
         )
-    # The fit's pooled dimensions need not be there: one run may follow an ensemble.
-    options = result.settings.data
-    pool = tuple(dim for dim in options.pool or () if dim in ds.dims) or None
-    options = replace(options, weights=None, pool=pool)
+    # The data may name their axes otherwise. Each member of an ensemble gets its own means.
+    given, ds = result.settings.data, tidied(ds)
+    known = {*ds.dims, *ds.variables}
+    options = replace(
+        given,
+        weights=None,
+        periodic=None,
+        time=given.time if given.time in known else None,
+        space=given.space if known.issuperset(given.space or ()) else None,
+        coords=given.coords if known.issuperset(given.coords or ()) else None,
+        pool=tuple(dim for dim in given.pool or () if dim in known),
+    )
+    options = replace(options, pool=detect_layout(Inventory(ds, options)).pool)
     field = read_field(ds, options, result.features, load_bounds=reads_times(recipe))
     return replace(result, climatology=Climatology.of(recipe, field, progress))
 

@@ -61,7 +61,10 @@ class Labels:
                 "Put them in bins, as with groups // 10, or use model.local() for a mixture "
                 "that changes smoothly with place."
             )
-        names = np.asarray(names)
+        if pd.isna(names := np.asarray(names)).all():
+            raise ValueError(
+                "groups= holds only missing labels. Label some of the samples."
+            )
         if names.dtype.kind in "OU" and set(names.tolist()) <= set(SEASONS):
             order = np.argsort([list(SEASONS).index(x) for x in names])
             positions, names = np.argsort(order)[positions], names[order]

@@ -54,7 +54,9 @@ def local(
 ) -> LocalResult:
     """Refit a model around each of many small regions."""
     _refuse_unsupported(result)
-    if bandwidth is not None and bandwidth != math.inf:
+    if not (
+        bandwidth is None or (isinstance(bandwidth, float) and bandwidth == math.inf)
+    ):
         if real_number("bandwidth", bandwidth) <= 0:
             raise ValueError(
                 f"bandwidth must be above 0, not {bandwidth}. Leave it out to have it chosen."

@@ -11,7 +11,7 @@ from xsbss._typing import Floats
 
 def _headline(result: LocalResult) -> str:
     rank, count = len(result.pooled.components), int(result.wanted.sum())
-    return f"{rank} components in {count} {result.noun}{'s' * (count > 1)}"
+    return f"{rank} component{'s' * (rank > 1)} in {count} {result.noun}{'s' * (count > 1)}"
 
 
 def _facts(result: LocalResult) -> dict[str, str]:

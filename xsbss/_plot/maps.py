@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from xsbss._caching import cached_property
+from xsbss._checks import warn
 from xsbss._plot import canvas
 from xsbss._plot.canvas import Colours, Panels, Target
 from xsbss._plot.choose_layout import map_layout_of
@@ -24,6 +25,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
     from matplotlib.figure import Figure
+
+#: Latent values below this are rounding errors, also for data in float32.
+_ROUNDING = 1e-4
 
 
 def maps(times: Sequence[Selection], colours: Colours, ax: Target | None) -> Figure:
@@ -83,6 +87,15 @@ class Maps:
                 selection = selection.narrowed(dim, ordered.index[dim])
             slices.append(slice_with_data(selection, dims))
         values = np.stack([x for _, x in slices], axis=1)
+        if (
+            slices[0][0].layout.time in slices[0][0].averaged
+            and np.nanmax(abs(values)) < _ROUNDING
+        ):
+            warn(
+                "The mean over these times is 0 to within rounding, since the fit's anomalies= "
+                "subtracted it. Choose some of the years, or map a correlation with "
+                "plot.regression."
+            )
         return cls(layout, [x for x, _ in slices], values, colours.of(values))
 
     @property
