@@ -157,6 +157,22 @@ def test_the_middle_of_an_axis_is_compared_with_its_ends():
     assert "model.by" not in words(z.sbss.fit().diagnose())
 
 
+def test_one_cut_is_enough_if_it_moves_a_firm_component():
+    diagnosis = sources(0).sbss.fit().diagnose()
+    pvalues = np.append(0.03, np.ones(len(diagnosis._checks.cuts) - 1))
+    for split, least, told in (0, 0.98, True), (0, 0.995, False), (2, 0.98, False):
+        agreement = np.ones(diagnosis.agreement.shape)
+        agreement[split, 0] = least
+        checks = replace(diagnosis._checks, same_mixture=pvalues, agreement=agreement)
+        assert ("model.by" in as_text(diagnosis._result, checks)) == told
+
+
+def test_one_map_cannot_tell_correlations_in_regions_from_chance():
+    assert "in regions: too few times" in words(
+        sources(0, shape=(48, 48)).sbss.fit().diagnose()
+    )
+
+
 def test_opposite_quadrants_are_compared():
     z = sources(0)
     diagnosis = turned(z, (z["x"] >= 7) ^ (z["y"] >= 7), 0.8).sbss.fit().diagnose()

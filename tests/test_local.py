@@ -9,7 +9,15 @@ import xarray as xr
 
 import xsbss
 from tests.figures import cells
-from tests.geometries import GEOMETRIES, dated, listed, mixed, on_globe, stations
+from tests.geometries import (
+    GEOMETRIES,
+    dated,
+    listed,
+    mixed,
+    on_globe,
+    stations,
+    uneven,
+)
 from tests.helpers import (
     counting_reads,
     cube,
@@ -20,6 +28,7 @@ from tests.helpers import (
 from tests.reference import Samples, assert_close
 from tests.test_diagnosis import sources, turned, words
 from xsbss import Gauss, Lag, Shift
+from xsbss._inference.local import smoothing
 from xsbss._methods.solution import Solution
 
 pytestmark = pytest.mark.usefixtures("figures")
@@ -233,6 +242,32 @@ def test_every_geometry(name):
     assert (
         groups.n_samples[1] == (samples & (found.labels >= found.labels.mean())).sum()
     )
+
+
+def test_chance_alone_does_not_narrow_the_bandwidth():
+    for seed in range(4):
+        ds = uneven(sources(seed, shape=(12, 12), n_times=12))
+        assert ds.sbss.fit().local().bandwidth == np.inf
+
+
+@pytest.mark.filterwarnings("ignore:The results are NaN for the regions")
+def test_a_doubtful_match_does_not_mislabel_the_regions_beyond():
+    model = xsbss.tutorial.coads().sbss.fit(anomalies="mean", weights="area")
+    warmth = model.local(470).correlation.sel(component=1, variable="SST")
+    # By neighbours alone, the warm season is component 3 in the North Pacific.
+    pacific = (abs(warmth["group_COADSY"] - 40) < 10) & (
+        abs(warmth["group_COADSX"] - 190) < 35
+    )
+    assert warmth[pacific].min() > 0.5
+
+
+def test_without_periods_the_crosstalk_comes_from_sectors():
+    places = np.indices((8, 8)).reshape(2, -1)
+    sectors = smoothing._sectors(np.ones((1, 64)), places, 16).reshape(4, 2, 4, 2)
+    assert (sectors == sectors[:, :1, :, :1]).all()
+    assert len(np.unique(sectors)) == 16
+    model = sources(0, shape=(64, 64)).sbss.fit()
+    assert 1 / 2 < model.local(np.inf).crosstalk[0].sum() / model.crosstalk.sum() < 2
 
 
 def test_a_list_of_observations_gives_what_its_table_gives():

@@ -12,7 +12,17 @@ import numpy as np
 import xarray as xr
 from common import main, progress, save_figure, write_table
 from sources import load, remixed
-from trust import ANOMALIES, CUBE, DISTINCT, LARGE, STATIONS, monthly, sources, uneven
+from trust import (
+    ANOMALIES,
+    CUBE,
+    DISTINCT,
+    LARGE,
+    STATIONS,
+    TWINS,
+    monthly,
+    sources,
+    uneven,
+)
 
 import xsbss
 
@@ -151,10 +161,11 @@ def middle(z, name):
     return abs(share(z, name) - 0.5) < 0.25
 
 
-#: How each case changes the sources. The first two leave the mixture constant.
+#: How each case changes the sources. The first three leave the mixture constant.
 CHANGES = {
     "constant": lambda z: z,
     "constant, uneven variance": uneven,
+    "constant, two like fields": lambda z: z,
     "one half": lambda z: turned(z, 30 * (share(z, "x") > 0.5)),
     "a middle band": lambda z: turned(z, 30 * middle(z, "y")),
     "both ends of the record": lambda z: turned(z, 30 * ~middle(z, "time")),
@@ -180,14 +191,15 @@ DIAGNOSED = {
 }
 
 
-def flags(runs=100):
+def flags(runs=60):
     """Write how often the diagnosis says that the mixture changes."""
-    rng, columns = np.random.default_rng(22), []
+    rng, columns = np.random.default_rng(23), []
     for draw, arguments in progress(DIAGNOSED.values()):
         found = {name: [] for name in CHANGES}
         for _ in range(runs):
-            z = draw(DISTINCT, rng)
+            distinct, twins = draw(DISTINCT, rng), draw(TWINS["smooth"], rng)
             for name, change in CHANGES.items():
+                z = twins if "like fields" in name else distinct
                 if "record" not in name or "time" in z.dims:
                     diagnosis = remixed(change(z), rng).sbss.fit(**arguments).diagnose()
                     found[name].append("model.by" in repr(diagnosis))

@@ -64,11 +64,23 @@ def _verdicts(result: FitResult, checks: Checks) -> list[tuple[str, bool]]:
     return trust.verdicts(found, _ENDINGS)
 
 
+def _splits_differ(result: FitResult, checks: Checks) -> bool:
+    """Whether the two sides of some cut have mixtures that differ by more than a trifle."""
+    count = len(result.components)
+    moved = 1 - np.nan_to_num(checks.agreement).reshape(-1, 2, count).min(axis=1) ** 2
+    if checks.pvalue_same_mixture < _LEVEL and moved.max() > _WORTH_TELLING:
+        return True
+    # Bonferroni's bound over the cuts costs power. One cut's own test is enough if it moves
+    # a component further than that component's crosstalk could.
+    totals = np.ones(count) if result.crosstalk is None else result.crosstalk.totals
+    beyond = (moved > grades.FIRM.crosstalk) & (totals <= grades.FIRM.crosstalk)
+    return bool(beyond[checks.same_mixture < _LEVEL].any())
+
+
 def _change(result: FitResult, checks: Checks) -> list[tuple[str, bool]]:
     """Return a sentence that points to ``by`` and ``local``, if the mixture changes."""
     regional = _in_regions(result, checks).max() ** 2 > _WORTH_TELLING
-    differs = 1 - _worst_agreement(checks).min() ** 2 > _WORTH_TELLING
-    if not (regional or (differs and checks.pvalue_same_mixture < _LEVEL)):
+    if not (regional or _splits_differ(result, checks)):
         return []
     told = "The mixture is not the same throughout the data"
     told += ", as this diagnosis's plot() shows." if regional else "."
@@ -128,8 +140,11 @@ def _tests(result: FitResult, checks: Checks) -> dict[str, str]:
         )
     tests = {"same mixture": same, "uncorrelated": uncorrelated}
     if checks.regional is not None:
-        clear = checks.regional.beyond_chance
-        tests["in regions"] = "beyond chance" if clear else "within what chance allows"
+        tests["in regions"] = {
+            True: "beyond chance",
+            False: "within what chance allows",
+            None: "too few times to tell from chance",
+        }[checks.regional.beyond_chance]
     return tests
 
 

@@ -70,8 +70,9 @@ class Regional:
     correlations: Floats
     #: ``(component, component)``: the root mean square over the regions, beyond chance.
     typical: Floats
-    #: Whether any pair's correlations are clearly larger than chance would make them.
-    beyond_chance: bool
+    #: Whether any pair's correlations are clearly larger than chance would make them. None
+    #: without periods: in one map, smooth fields correlate by chance over a whole region.
+    beyond_chance: bool | None
 
     @classmethod
     def of(cls, plan: RegionalPlan, found: BlockSums, fit: Solution) -> Self | None:
@@ -98,7 +99,8 @@ class Regional:
         typical = np.sqrt(np.maximum(squares - chance.sum(axis=0), 0))
         pairs = np.triu_indices(rank, 1)
         clear = _least_pvalue(squares[pairs], _MARGIN * chance[:, *pairs]) < _LEVEL
-        return cls(plan.regions[plan.pieces.labels], correlations, typical, clear)
+        judged = clear if len(plan.pieces.periods) > 1 else None
+        return cls(plan.regions[plan.pieces.labels], correlations, typical, judged)
 
 
 def _within(blocks: Sums, ways: Ints, fit: Solution) -> tuple[Floats, Floats | float]:
