@@ -1,5 +1,7 @@
 """What ``by`` and ``local`` cost beside a plain fit, and their memory, on one thread."""
 
+from functools import partial
+
 import dask
 import dask.array as da
 import numpy as np
@@ -34,23 +36,20 @@ def calls(ds):
 
 
 def speed():
-    for steps in 200, 600:
-        ds = monthly(globe(mixed_values(8, (steps, 180, 360))))
-        print(f"8 variables on {steps} × 180 × 360, in memory")
-        compare(
-            ("the plain fit", lambda ds=ds: ds.sbss.fit(progress=False)), **calls(ds)
-        )
+    ds = monthly(globe(mixed_values(8, (200, 180, 360))))
+    print("8 variables on 200 × 180 × 360, in memory")
+    compare(("the plain fit", lambda: ds.sbss.fit(progress=False)), **calls(ds))
 
 
 def memory():
     chunk = mixed_values(8, (24, 180, 360))
-    for repeats in 20, 80:
+    for repeats in 20, 80, 160:
         blocks = [[[[da.from_array(chunk, chunks=-1, name="chunk")]]] * repeats]
         # Each task makes its own copy, as it would when reading a file.
         ds = monthly(globe(da.block(blocks).rechunk({0: 1}) + np.float32(0)))
-        work = calls(ds)
+        work = {"the plain fit": partial(ds.sbss.fit, progress=False), **calls(ds)}
         print(f"{24 * repeats} steps on dask, {ds.nbytes / 1e9:.1f} GB")
-        for name in "by season", "local":
+        for name in "the plain fit", "by season", "local":
             print(f"  {name}: {peak_bytes(work[name]) / 1e6:.0f} MB", flush=True)
 
 

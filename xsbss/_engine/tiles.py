@@ -292,7 +292,9 @@ def _boxes(
         # along which the usual margin of 2 then adds an eighth. The other axes share
         # the rest equally.
         share = cells / 32**i if not parts else cells ** (1 / (i + 1))
-        length = max(even(int(where[-1]) + 1, max(share, 4 * margin)))
+        # The longest of the even parts, which a stray coordinate makes too many to list.
+        extent = int(where[-1]) + 1
+        length = math.ceil(extent / math.ceil(extent / max(int(share), 4 * margin, 1)))
         parts.insert(0, np.split(box[i], np.flatnonzero(np.diff(where // length)) + 1))
         cells /= length
     yield from itertools.product(*parts)
