@@ -45,11 +45,10 @@ class Diagnosis:
     def agreement(self) -> xr.DataArray:
         """How well each component is found again in part of the data, ``(split, component)``.
 
-        A split is one half of an axis, or its middle third, or its two ends together, or
-        a diagonal of two opposite quadrants. Each is separated afresh.
-        The agreement is the absolute correlation, on the split's
-        samples, between a component and its match there. It is NaN for a split that could
-        not be separated.
+        A split is one half of an axis, or the axis's middle third, or its two ends together,
+        or two opposite quadrants of a map. Each split is separated afresh. The agreement is
+        the absolute correlation, on the split's samples, between a component and its match
+        there. It is NaN for a split that could not be separated.
         """
         splits = xr.Variable("split", np.array(words.splits(self._checks), dtype=str))
         return self._result.array(
@@ -76,8 +75,8 @@ class Diagnosis:
     def pvalue_same_mixture(self) -> float:
         """The p-value of the test that the mixture is the same along every axis.
 
-        It compares the two sides of each cut behind ``agreement``. It is NaN if no
-        axis has two blocks on each side of a cut.
+        It compares each split of :attr:`agreement` with the rest of the data. It is NaN if
+        no such comparison has two blocks on each side.
         """
         return self._checks.pvalue_same_mixture
 

@@ -603,8 +603,9 @@ class Model:
         """Fit a mixture that changes smoothly with place.
 
         It makes one pass over the data, which sums up to 512 small regions. Each region is
-        then fitted from all the regions' sums, weighted by a Gaussian of distance. The
-        methods are treated as in :meth:`by`.
+        then fitted from all the regions' sums, weighted by a Gaussian of distance. As for
+        :meth:`by`, the adaptive method takes a second pass, and the methods "multiscale" and
+        "nonstationary", and ``robust=``, are refused.
 
         Parameters
         ----------

@@ -136,7 +136,7 @@ class Field:
         return as_array(variable, self.layout, self.values[0].sizes, self.order)
 
     def on_sites(self, values: Array) -> xr.Variable:
-        """Put an array in the shape of the source's space axes in the order of the values.
+        """Turn an array over the source's space axes into a variable in the data's own order.
 
         A repeated column of a grid gets the values of the column that it repeats.
         """

@@ -148,6 +148,16 @@ class BlockSums:
         return BlockSums(blocks, Sums(*(joined(item.name) for item in fields(Sums))))
 
 
+def membership(labels: Ints, count: int) -> Array:
+    """Return the sparse matrix ``(label, item)`` that adds up items by their ``labels``.
+
+    ``labels`` is ``(item,)``, with values from 0 up to ``count - 1``.
+    """
+    entries = np.ones(len(labels)), labels, np.arange(len(labels) + 1)
+    matrix: Array = scipy.sparse.csc_array(entries, shape=(count, len(labels))).tocsr()
+    return matrix
+
+
 def symmetric(matrices: Floats) -> Floats:
     """Return ``(M + Mᵀ) / 2`` for each matrix M along the last two axes."""
     return (matrices + matrices.mT) / 2

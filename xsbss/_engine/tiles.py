@@ -168,9 +168,9 @@ class HaloChunk:
         """Yield tiles that cover the chunk, with all that ``terms`` read around them.
 
         ``center``, ``(variable,)``, is subtracted from the samples. ``only`` restricts
-        the tiles to the given entries along each dimension. With ``among``, lags find only
-        those entries of the time axis, of which ``only`` must be a run. The tiles share
-        memory, so each overwrites the one before.
+        the tiles to the given entries along each dimension. ``among`` lists the only times that
+        a lag may reach; the times in ``only`` must then be consecutive items of that list.
+        The tiles share memory, so each overwrites the one before.
         """
         replicates, times, *box = self.core.index if only is None else only
         rows = len(center) + 1
@@ -292,7 +292,7 @@ def _boxes(
         # along which the usual margin of 2 then adds an eighth. The other axes share
         # the rest equally.
         share = cells / 32**i if not parts else cells ** (1 / (i + 1))
-        # The longest of the even parts, which a stray coordinate makes too many to list.
+        # This is max(even(...)), without listing the parts: a stray coordinate makes millions.
         extent = int(where[-1]) + 1
         length = math.ceil(extent / math.ceil(extent / max(int(share), 4 * margin, 1)))
         parts.insert(0, np.split(box[i], np.flatnonzero(np.diff(where // length)) + 1))

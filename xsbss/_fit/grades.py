@@ -18,8 +18,9 @@ class GradeLimits(NamedTuple):
     regional: float
 
 
-#: At these agreements and regional correlations, 10% or 20% of a component's variance is
-#: not its own. The crosstalk's limits are lower, as it is often half the true share.
+#: The limits for holding up firmly and roughly. At these agreements and regional
+#: correlations, 10% (firm) or 20% (rough) of a component's variance is not its own. The
+#: crosstalk's limits are lower, since the stated crosstalk is often half the true share.
 FIRM, ROUGH = GradeLimits(0.95, MIXED, 0.1, 0.3), GradeLimits(0.9, 0.1, 0.2, 0.45)
 
 #: The grades, from best to worst. White noise has one of its own.

@@ -37,6 +37,9 @@ RESULTS = {
 #: The dimensions of a result that has a value for each pair of components.
 PAIRS = ("component", "component_other")
 
+#: The description of the crosstalk.
+CROSSTALK_NAME = "share of a component's variance from another, by sampling error"
+
 
 @dataclass(frozen=True, eq=False)
 class Settings:
@@ -158,5 +161,4 @@ class FitResult:
     def labelled_crosstalk(self) -> xr.DataArray:
         """Return the crosstalk as a DataArray. It must not be None."""
         assert self.crosstalk is not None
-        long_name = "share of a component's variance from another, by sampling error"
-        return self.array("crosstalk", long_name, PAIRS, self.crosstalk.shares)
+        return self.array("crosstalk", CROSSTALK_NAME, PAIRS, self.crosstalk.shares)

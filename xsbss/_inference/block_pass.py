@@ -62,8 +62,9 @@ def block_pass(
     if block is None:
         choice = ChosenBlocks(inputs, reader.values_each)
     else:
-        # An axis's two cuts, at its middle and around its middle third, make four pieces.
-        # The second two count against the memory, but not against the number of blocks.
+        # The diagnosis cuts each axis twice: into halves, and around its middle third. The
+        # cuts into halves reduce the number of blocks that are kept apart. The other cuts do
+        # so only where the memory requires it.
         pieces = 2 ** (len(cuts) - len(cuts) // 2)
         size = reader.values_each * 2 ** (len(cuts) // 2)
         choice = GivenBlocks(inputs.problem, block, size, pieces)

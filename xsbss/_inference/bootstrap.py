@@ -14,9 +14,10 @@ from xsbss._checks import warn
 from xsbss._engine.blocks.axes import BlockSize
 from xsbss._engine.blocks.fixed import effective_count
 from xsbss._engine.graph import in_batches, spread
+from xsbss._engine.sums import membership
 from xsbss._inference.block_pass import block_pass
 from xsbss._inference.inputs import InferenceInput, entropy
-from xsbss._inference.refitting import Refitter, membership
+from xsbss._inference.refitting import Refitter
 from xsbss._messages import Message
 from xsbss._methods.method import BOOTSTRAP, Method
 from xsbss._methods.solution import Solution

@@ -1,10 +1,11 @@
 """The diagnosis: whether one mixture of uncorrelated fields describes the data.
 
-Each axis is cut into its two halves, and into its middle third and its ends. Each two space
-axes are also cut into two diagonals, of two opposite quadrants each. Between them, these
-*cuts* see any change that is linear or quadratic in the coordinates. A cut has two sides,
-called *splits*, and each split is separated afresh. A
-component's *agreement* is its absolute correlation with its match in a split's fit. A
+A *cut* divides the data into two sides, called *splits*, each of which is separated afresh.
+Each axis is cut into its halves, and into its middle third and its ends. Each pair of space
+axes is cut into two diagonals, of two opposite quadrants each. Together the cuts see any
+change that is linear or quadratic in the coordinates.
+
+A component's *agreement* is its absolute correlation with its match in a split's fit. A
 *residual* is the correlation that remains between two components under a kernel. An
 *error* is how much of one true field there is in another component, to first order.
 
@@ -140,7 +141,10 @@ def _cuts(problem: Problem) -> dict[Cut, tuple[int, Ints]]:
 
 
 def _with_quadrants(problem: Problem, sides: dict[Cut, Bools]) -> dict[Cut, Bools]:
-    """Add the cuts into diagonals to each cut's ``(small block,)`` mask of its second side."""
+    """Return ``sides`` with a further cut into diagonals for each pair of space axes.
+
+    ``sides`` maps each cut to a mask ``(small block,)`` of the cut's second side.
+    """
     space = [Cut(name, HALVES) for name, x in _axes(problem).items() if not x.is_time]
     return sides | {
         Cut(f"{a.axis} and {b.axis}", QUADRANTS): sides[a] ^ sides[b]

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Self
 
-import numpy as np
 import scipy
 
 from xsbss._engine.graph import Job, reduce
@@ -78,11 +77,12 @@ class Refitter:
         sound, covariance, local = separable(
             self.sums, self.scatter, len(self.fit.unmixing)
         )
-        kept = self[sound]
         if not sound.any():
             unmixing = self.fit.unmixing[None][:0]
             return Solution.of(unmixing, self.fit.center, covariance, local), sound
-        resamples = Resamples(covariance, local, kept.further, self.fixed, kept.members)
+        further = self.further and self.further[sound]
+        drawn = None if self.members is None else self.members[sound]
+        resamples = Resamples(covariance, local, further, self.fixed, drawn)
         start = self.fit
         if starts is not None:
             start = replace(start, unmixing=starts[sound], covariance=covariance)
@@ -186,13 +186,6 @@ def separable(sums: Sums, scatter: Scatter, rank: int) -> tuple[Bools, Floats, F
     whole[whole] = principal_axes(covariance[whole])[0][:, rank - 1] > 1e-14
     sound[sound] = whole
     return sound, covariance[whole], local[whole]
-
-
-def membership(labels: Ints, count: int) -> Array:
-    """Return sparse ``counts``, ``(part, block)``, from the part that each block is in."""
-    entries = np.ones(len(labels)), labels, np.arange(len(labels) + 1)
-    matrix: Array = scipy.sparse.csc_array(entries, shape=(count, len(labels))).tocsr()
-    return matrix
 
 
 def _block_sums(

@@ -32,7 +32,11 @@ _MARGIN, _LEVEL = 2, 0.05
 
 @dataclass(frozen=True, eq=False)
 class RegionalPlan:
-    """The blocks whose covariances the diagnosis sums, and the regions that they form."""
+    """The blocks whose covariances the diagnosis sums, and the regions that they form.
+
+    A block is one *piece* of space in one period. With a long record each piece is a whole
+    region; with a short one a region has several pieces, so that it has enough blocks.
+    """
 
     pieces: Regions
     #: ``(piece,)``: the region that each piece belongs to.
@@ -68,7 +72,8 @@ class Regional:
     #: ``(region, component, component)``, with 0 on the diagonals. NaN for a region with
     #: too few blocks to judge.
     correlations: Floats
-    #: ``(component, component)``: the root mean square over the regions, beyond chance.
+    #: ``(component, component)``: the correlations' root mean square over the regions, after
+    #: their sampling variance has been subtracted.
     typical: Floats
     #: Whether any pair's correlations are clearly larger than chance would make them. None
     #: without periods: in one map, smooth fields correlate by chance over a whole region.
@@ -116,9 +121,8 @@ def _within(blocks: Sums, ways: Ints, fit: Solution) -> tuple[Floats, Floats | f
     # Each block's first-order effect on a correlation, through its variances too.
     effects = parts - correlations * (own[:, None] + own[..., None]) / 2
     variances = clustered_variance(ways, blocks.weight, effects)
-    return correlations * (
-        1 - np.eye(len(scale))
-    ), np.nan if variances is None else variances
+    np.fill_diagonal(correlations, 0)
+    return correlations, np.nan if variances is None else variances
 
 
 def _least_pvalue(squares: Floats, chance: Floats) -> float:

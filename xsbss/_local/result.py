@@ -7,17 +7,14 @@ import numpy as np
 import xarray as xr
 
 from xsbss._checks import some_of
-from xsbss._fit.result import PAIRS, RESULTS, FitResult
+from xsbss._fit.result import CROSSTALK_NAME, PAIRS, RESULTS, FitResult
 from xsbss._inference.local.estimates import Estimates
 from xsbss._typing import Bools
 
 #: The dimensions after ``group``, and the description, of each labelled estimate.
 ESTIMATES = {
     **{name: RESULTS[name] for name in ("unmixing", "mixing", "center", "correlation")},
-    "crosstalk": (
-        PAIRS,
-        "share of a component's variance from another, by sampling error",
-    ),
+    "crosstalk": (PAIRS, CROSSTALK_NAME),
     "agreement": (("component",), "correlation with the pooled component"),
     "residual": (PAIRS, "correlation between the pooled components within the group"),
     "n_samples": ((), "number of complete samples"),

@@ -54,13 +54,15 @@ def local(
 ) -> LocalResult:
     """Refit a model around each of many small regions."""
     _refuse_unsupported(result)
-    if not (
-        bandwidth is None or (isinstance(bandwidth, float) and bandwidth == math.inf)
+    infinite = isinstance(bandwidth, float) and bandwidth == math.inf
+    if (
+        bandwidth is not None
+        and not infinite
+        and real_number("bandwidth", bandwidth) <= 0
     ):
-        if real_number("bandwidth", bandwidth) <= 0:
-            raise ValueError(
-                f"bandwidth must be above 0, not {bandwidth}. Leave it out to have it chosen."
-            )
+        raise ValueError(
+            f"bandwidth must be above 0, not {bandwidth}. Leave it out to have it chosen."
+        )
     field = attached_field(result, ds, progress)
     _refuse_without_distances(field)
     inputs = inference_input(result, ds, progress, field)

@@ -13,7 +13,7 @@ import xarray as xr
 from xsbss._cf.arrays import pointwise
 from xsbss._fit import transform
 from xsbss._fit.result import FitResult
-from xsbss._inference.local.piecewise import by_label
+from xsbss._inference.local.piecewise import by_label, latent_offsets
 from xsbss._local.labels import positions_on
 from xsbss._local.result import LocalResult
 from xsbss._typing import Floats
@@ -22,10 +22,10 @@ from xsbss._typing import Floats
 def to_latent(result: LocalResult, ds: xr.Dataset) -> xr.DataArray:
     """Unmix the fitted data, with ``component`` as the first dimension."""
     estimates = result.estimates
-    offsets = estimates.center - result.pooled.solution.center
-    less = np.einsum("gij,gj->gi", estimates.unmixing, offsets)
+    pooled_center = result.pooled.solution.center
+    offsets = latent_offsets(estimates.unmixing, estimates.center, pooled_center)
     centred = transform.to_latent(_passing_through(result.pooled), ds)
-    return _mapped(centred, result.labels.variable, estimates.unmixing, -less)
+    return _mapped(centred, result.labels.variable, estimates.unmixing, offsets)
 
 
 def from_latent(result: LocalResult, latent: xr.DataArray) -> xr.Dataset:

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from xsbss._engine.blocks.axes import BlockAxis
-from xsbss._engine.blocks.fixed import ENOUGH_BLOCKS, halved_sites
+from xsbss._engine.blocks.fixed import halved_sites
 from xsbss._engine.blocks.partition import Partition
 from xsbss._geometry.axis import REPLICATE, TIME
 from xsbss._geometry.geometry import Geometry
@@ -27,7 +27,7 @@ class Periods:
 
     @classmethod
     def of(cls, shape: Sequence[int], axes: Sequence[BlockAxis]) -> Self:
-        """Cut a source of shape ``(replicate, time, *space)``; one period if neither allows."""
+        """Cut the times, or else the replicates. With too few of both, make one period."""
         members = BlockAxis(None, REPLICATE, np.arange(shape[REPLICATE]), counts=True)
         for axis, least in [*((x, _STEPS) for x in axes if x.is_time), (members, 1)]:
             if (count := min(axis.n_distinct // least, _MOST_PERIODS)) >= LEAST_PERIODS:
@@ -40,7 +40,7 @@ class Periods:
     @property
     def are_enough(self) -> bool:
         """Whether the periods alone are enough blocks to estimate a sampling variance."""
-        return len(self) == _MOST_PERIODS > ENOUGH_BLOCKS
+        return len(self) == _MOST_PERIODS
 
     def clusterings(self, periods: Ints, pieces: Ints) -> Ints:
         """Return the ``groups`` of ``clustered_variance``, for blocks in these periods.

@@ -1,18 +1,18 @@
 """Choosing the Gaussian's width by cross-validation.
 
-The blocks are dealt into four *folds*. A region's block of one fold is *held out*: the
-region is fitted from the other folds, and scored by how far the held-out matrices then are
-from diagonal.
+The data are dealt into four *folds*. In a *trial*, one region is fitted at one width from
+three folds. Its samples in the fourth fold are *held out*, and the trial is scored by how far
+their matrices are from diagonal.
 """
 
 import numpy as np
 
 from xsbss._engine.blocks.regions import LEAST_PERIODS, clusters
-from xsbss._engine.sums import Sums
+from xsbss._engine.sums import Sums, membership
 from xsbss._indexing import spread_over
 from xsbss._inference.local.estimates import SAMPLES_EACH
 from xsbss._inference.local.smoothing import RegionSums, gaussian
-from xsbss._inference.refitting import Refitter, membership, separable
+from xsbss._inference.refitting import Refitter, separable
 from xsbss._methods.solution import Solution
 from xsbss._methods.whitening import with_unit_variance
 from xsbss._typing import Floats, Ints
@@ -33,24 +33,25 @@ def best_bandwidth(found: RegionSums) -> float:
     """Return the widest width that scores as well as the best, to within chance."""
     count, widths = len(found.regions), _widths(found)
     labels = _folds(found) * count + found.region
-    cells = found.blocks.joined(membership(labels, LEAST_PERIODS * count))
-    enough = cells.sums.count >= SAMPLES_EACH * len(cells.fit.unmixing) / 4
-    scored = np.flatnonzero(enough & (cells.sums.weight > 0))
+    # One block for each region in each fold.
+    dealt = found.blocks.joined(membership(labels, LEAST_PERIODS * count))
+    enough = dealt.sums.count >= SAMPLES_EACH * len(dealt.fit.unmixing) / 4
+    scored = np.flatnonzero(enough & (dealt.sums.weight > 0))
     scored = scored[spread_over(len(scored), _MOST_SCORED)]
     if not len(scored):
         return np.inf
 
     fold, region = np.divmod(np.arange(LEAST_PERIODS * count), count)
-    usable = (fold != fold[scored, None]) & (cells.sums.weight > 0)
+    usable = (fold != fold[scored, None]) & (dealt.sums.weight > 0)
     distances = np.where(usable, found.distances[region[scored]][:, region], np.inf)
-    trained = [cells.sums.combined(gaussian(distances, x)) for x in widths]
+    trained = [dealt.sums.combined(gaussian(distances, x)) for x in widths]
     scores = _scores(
-        cells, Sums.listed(trained), cells.sums[np.tile(scored, len(widths))]
+        dealt, Sums.listed(trained), dealt.sums[np.tile(scored, len(widths))]
     )
     scores = scores.reshape(len(widths), -1)
     # A width that leaves too few samples for a fit does as badly as the worst of the others.
     worst = np.fmax.reduce(scores, axis=0, initial=0)
-    scores = np.where(np.isnan(scores), worst, scores) * cells.sums.weight[scored]
+    scores = np.where(np.isnan(scores), worst, scores) * dealt.sums.weight[scored]
     excess = scores - scores[np.argmin(scores.sum(axis=1))]
     errors = np.sqrt(len(scored)) * excess.std(axis=1)
     return widths[int(np.argmax(excess.sum(axis=1) <= _ERRORS * errors))]
@@ -76,7 +77,7 @@ def _folds(found: RegionSums) -> Ints:
     return clusters(places, most) % LEAST_PERIODS
 
 
-def _scores(cells: Refitter, trained: Sums, held_out: Sums) -> Floats:
+def _scores(dealt: Refitter, trained: Sums, held_out: Sums) -> Floats:
     """Fit each of ``trained`` by SOBI, and score it on the same item of ``held_out``.
 
     The score is the sum of the squared off-diagonal entries of the held-out covariance and
@@ -84,13 +85,13 @@ def _scores(cells: Refitter, trained: Sums, held_out: Sums) -> Floats:
     all the data: a small block's own variances are too uncertain, and the trial's own would
     favour wide trials wherever the mean changes from place to place.
     """
-    scatter, rank = cells.scatter, len(cells.fit.unmixing)
+    scatter, rank = dealt.scatter, len(dealt.fit.unmixing)
     sound, covariance, local = separable(trained, scatter, rank)
     scores = np.full(len(sound), np.nan)
     if sound.any():
-        fits = Solution.whitened(cells.fit.center, covariance, local, rank)
+        fits = Solution.whitened(dealt.fit.center, covariance, local, rank)
         rows = fits.rotated(_TOLERANCE).unmixing
-        rows = with_unit_variance(rows, cells.fit.covariance)[:, None]
+        rows = with_unit_variance(rows, dealt.fit.covariance)[:, None]
         covariance, local = scatter.matrices(held_out[sound])
         matrices = rows @ np.concatenate([covariance[:, None], local], axis=1) @ rows.mT
         scores[sound] = (np.triu(matrices, 1) ** 2).sum(axis=(1, 2, 3))

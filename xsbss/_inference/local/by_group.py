@@ -5,6 +5,7 @@ import numpy as np
 from xsbss._engine.blocks.fixed import MOST_BLOCKS
 from xsbss._engine.blocks.groups import Group
 from xsbss._engine.summation import GroupSummation
+from xsbss._engine.sums import membership
 from xsbss._inference.local.estimates import (
     MOST_VALUES,
     SAMPLES_EACH,
@@ -12,7 +13,7 @@ from xsbss._inference.local.estimates import (
     GroupBlocks,
 )
 from xsbss._inference.refits import Refits
-from xsbss._inference.refitting import RefitPass, membership
+from xsbss._inference.refitting import RefitPass
 from xsbss._messages import Message
 from xsbss._typing import Bools, Floats, Ints
 
@@ -43,11 +44,11 @@ def by_group(
     parts = found.refitter.joined(membership(numbers, count))
     least = np.where(wanted, SAMPLES_EACH * problem.rank, np.inf)
     refits = Refits.of(parts, least, starts)
-    own_blocks = (
-        GroupBlocks(found.refitter[own], group.blocks.groups[:, blocks[own]])
-        for group in groups
-        if refits.sound[group.number]
-        for own in [numbers == group.number]
-    )
+
+    def blocks_of(group: Group) -> GroupBlocks:
+        own = numbers == group.number
+        return GroupBlocks(found.refitter[own], group.blocks.groups[:, blocks[own]])
+
+    own_blocks = (blocks_of(group) for group in groups if refits.sound[group.number])
     matchings = refits.matchings(pooled.unmixing)
     return Estimates.of(pooled, parts.sums, refits, matchings, own_blocks)

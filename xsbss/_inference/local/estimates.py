@@ -15,8 +15,8 @@ from xsbss._methods.solution import Solution
 from xsbss._methods.whitening import with_unit_variance
 from xsbss._typing import Floats, Ints
 
-#: A group needs this many samples for each component. With fewer, even the correlations
-#: of white noise would be uncertain by more than 0.2.
+#: A group needs this many samples for each component. With fewer, the correlation of
+#: two components would be uncertain by more than 0.2, even for white noise.
 SAMPLES_EACH = 10
 
 #: The most values in the sums of all the blocks, 512 MB.

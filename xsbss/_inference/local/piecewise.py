@@ -22,11 +22,20 @@ class Piecewise(Solution):
     labels: Ints
 
     def to_latent(self, chunk: Chunk) -> Chunk:
-        offsets = np.einsum("gij,gj->gi", self.unmixings, self.center - self.centers)
+        offsets = latent_offsets(self.unmixings, self.centers, self.center)
         centred = chunk.mapped(np.eye(len(self.center)), self.center)
         labels = broadcast_part(self.labels, chunk.index)
         latent = by_label(self.unmixings, offsets, float, labels, *centred)
         return chunk.with_values(np.moveaxis(latent, -1, 0))
+
+
+def latent_offsets(unmixings: Floats, centers: Floats, pooled_center: Floats) -> Floats:
+    """Return ``(group, component)``: what moves each group's components to its own mean.
+
+    Add it to the components of data that are centred on ``pooled_center``. The other
+    arguments are as in ``Piecewise``.
+    """
+    return np.asarray(np.einsum("gij,gj->gi", unmixings, pooled_center - centers))
 
 
 def by_label(

@@ -8,17 +8,18 @@ import numpy as np
 
 from xsbss._caching import cached_property
 from xsbss._engine.blocks.regions import LEAST_PERIODS, Periods, Regions
+from xsbss._engine.sums import membership
 from xsbss._geometry.metric import Metric
 from xsbss._inference.local.estimates import MOST_VALUES, SAMPLES_EACH, GroupBlocks
-from xsbss._inference.refitting import RefitPass, Refitter, membership
+from xsbss._inference.refitting import RefitPass, Refitter
 from xsbss._messages import Message
 from xsbss._typing import Floats, Ints
 
 #: The most regions. On a square grid, a mixture that turns through 180° then turns by 8°
 #: within one, which costs a component 0.001 of its correlation with the truth.
 _MOST_REGIONS = 512
-#: The regions are made fewer to keep their sums within this many values, 64 MB, but on that
-#: account no fewer than ``_LEAST_REGIONS``.
+#: The regions' sums should keep within ``_VALUES`` values, 64 MB. With many variables that
+#: means fewer regions, but this limit never leaves fewer than ``_LEAST_REGIONS``.
 _VALUES, _LEAST_REGIONS = 2**23, 16
 #: The sectors into which a region's surroundings are cut, if the periods are too few to
 #: give its crosstalk.
@@ -42,9 +43,8 @@ class RegionSums:
 
     @classmethod
     def of(cls, reader: RefitPass, regions: Regions) -> Self:
-        """Make the pass."""
-        problem = reader.inputs.problem
-        geometry = problem.geometry
+        """Sum each region in each period, in one pass over the data."""
+        problem, geometry = reader.inputs.problem, reader.inputs.problem.geometry
         # A pair counts half towards the region of each of its ends.
         found = reader.run(problem.summation(regions.partition))
         centres = regions.centres(geometry)
@@ -74,7 +74,7 @@ class RegionSums:
         return np.array(self.metric.flatten(list(np.nan_to_num(self.centres))))
 
     def weights(self, bandwidth: float) -> Floats:
-        """Return ``(region, other region)``: each one's weight in the first one's fit.
+        """Return ``(region, other region)``: the other's weight in the region's fit.
 
         A region without samples gets no fit, and so has weights of 0.
         """
@@ -84,7 +84,8 @@ class RegionSums:
     def blocks_around(self, weights: Floats) -> Iterator[GroupBlocks]:
         """Yield the blocks that add up to each row of ``weights``, ``(fit, region)``.
 
-        They are the periods. If those are too few, each is cut into sectors around the fit.
+        Each block is one period's weighted sum over the regions. If the periods are too few
+        for a variance, each is cut into *sectors*: sets of adjacent regions of like weight.
         """
         periods = np.unique(self.period)
         count = 1 if self.regions.periods.are_enough else _SECTORS
@@ -124,7 +125,7 @@ def gaussian(distances: Floats, bandwidth: float) -> Floats:
 
 
 def regions_for(reader: RefitPass) -> Regions:
-    """Cut the domain as finely as the samples and the memory allow; raise if that is coarse."""
+    """Make as many regions as the samples and the memory allow; raise if too few fit."""
     inputs, problem = reader.inputs, reader.inputs.problem
     periods = Periods.of(problem.source.shape, problem.block_axes)
     values = reader.values_each * len(periods)

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy
 
+from xsbss._engine.sums import membership
 from xsbss._methods.method import BlockOf
 from xsbss._methods.multiscale.equations import Equations, wiener
 from xsbss._methods.multiscale.noise import NoiseEstimate, NoiseLimits
@@ -49,9 +49,8 @@ class Influence:
         noise, rank = trial.noise_covariance, len(trial.unmixing)
         sums, weights = np.zeros((count, 6, rank, rank)), np.zeros(count)
         for band in trial.bands:
-            cells, blocks = band.band, block_of(band.band.at)
-            entries = np.ones(len(cells)), blocks, np.arange(len(cells) + 1)
-            members = scipy.sparse.csc_array(entries, shape=(count, len(cells)))
+            cells = band.band
+            members = membership(block_of(cells.at), count)
             for i, terms in enumerate(_terms(band, noise)):
                 sums[:, i] += (members @ terms.reshape(rank**2, -1).T).reshape(
                     count, rank, rank

@@ -38,9 +38,8 @@ class Multiscale(Method):
 
     goes_with = frozenset({RANK})
     supports = {BOOTSTRAP: {RANK}, CROSSTALK: {RANK}, DIAGNOSE: {RANK}}  # noqa: RUF012
-    uncorrelated = (
-        False  # It draws on the small scales, and lets the large ones correlate.
-    )
+    # The method draws on the small scales, and lets the large ones correlate.
+    uncorrelated = False
     if_mixed = "More data, or fewer variables, may separate them better."
 
     def solve(self, first: FirstPass) -> Solved:

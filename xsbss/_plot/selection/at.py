@@ -78,8 +78,10 @@ def select(selection: Selection, at: At | None) -> Selection:
     at, known = checked_at(at), names_of(selection)
     locations = {x.name: x for x in selection.locations if x.variable.ndim}
     layout = selection.layout
-    groups = [x for x in at if x not in known and is_calendar_group(x, layout)]
-    groups *= layout.time_runs_along in selection.dims
+    timed = layout.time_runs_along in selection.dims
+    groups = [
+        x for x in at if timed and x not in known and is_calendar_group(x, layout)
+    ]
     if unknown := [name for name in at if name not in (*known, *groups)]:
         raise ValueError(f"at= names {quoted(unknown)}; use any of {quoted(known)}.")
     site = {}
