@@ -58,7 +58,17 @@ def two_instruments():
     )
 
 
+def two_each():
+    ds = stations()
+    return ds.assign({x: ds[x].where(ds["site"] % 3 != i) for i, x in enumerate("abc")})
+
+
 CASES = {
+    "no complete station": (two_each, {}),
+    "never together": (
+        two_instruments,
+        {"incomplete": "use", "space": (), "pool": "depth"},
+    ),
     "levels": (levels, {}),
     "levels at stations": (lambda: on({"lev": 2, "site": 40}, **PLACES), {}),
     "two further dimensions": (
@@ -194,9 +204,11 @@ def test_the_advice_of_a_warning_silences_it():
         (ds.assign(c=ds["c"].where(ds["lat"] > 30.75)), 6000),
         (ds.assign(c=ds["c"].isel(time=0, drop=True).broadcast_like(ds["a"])), 6000),
     ]:
-        (steps,) = remedies(said(data.sbss.fit))
-        data, arguments = followed(steps, data, {})
-        assert data.sbss.fit(**arguments).n_samples == count
+        listed = remedies(said(data.sbss.fit))
+        assert listed
+        for steps in listed:
+            new, arguments = followed(steps, data, {})
+            assert new.sbss.fit(**arguments).n_samples == count
 
 
 @pytest.mark.parametrize("dim", ["nod2", "nele", "nMesh2_face", "landpoint", "n"])

@@ -435,3 +435,13 @@ def test_bad_targets_fail_in_one_line(ds):
     fails("predict model.nc in.nc --at at.nc -o out.nc", "at.nc", "lacks 'lat'")
     fails("predict model.nc in.nc --at none.nc -o out.nc", "none.nc", "No such file")
     fails("predict model.nc in.nc --at at.nc -o at.nc --overwrite", "never replaced")
+
+
+def test_incomplete_samples(ds):
+    lacking = ds.assign(
+        {x: ds[x].where(ds["lon"] // 60 % 3 != i) for i, x in enumerate(ds)}
+    )
+    lacking.to_netcdf("gaps.nc")
+    assert "--incomplete use" in invoke("fit gaps.nc").output
+    assert "--incomplete use" in run("fit gaps.nc --incomplete use -m model.nc")
+    assert_same_model(xsbss.load("model.nc"), lacking.sbss.fit(incomplete="use"))

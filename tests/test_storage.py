@@ -100,6 +100,28 @@ def test_the_model_of_format_2():
     assert statistics[0] == pytest.approx(statistics[1])
 
 
+def incomplete_case():
+    """The data and the arguments of model_v3.nc, in which no sample is complete."""
+    ds, arguments = baseline_case()
+    ds["c"] = np.sin(ds["a"] * 7) + np.cos(ds["b"] * 5)
+    lacking = xr.DataArray(
+        np.arange(ds["a"].size).reshape(ds["a"].shape) % 7 % 3, dims=ds["a"].dims
+    )
+    ds = ds.assign({x: ds[x].where(lacking != i) for i, x in enumerate("abc")})
+    return ds, {"kernels": arguments["kernels"], "incomplete": "use"}
+
+
+def test_the_model_of_format_3():
+    ds, arguments = incomplete_case()
+    stored = xsbss.load(DATA / "model_v3.nc").with_data(ds)
+    fresh = ds.sbss.fit(**arguments)
+    assert fresh.to_dataset().attrs["xsbss_format_version"] == 3
+    assert_same_model(stored, fresh, 1e-8)
+    assert "incomplete='use'" in repr(stored)
+    assert stored.latent.notnull().mean() > 0.99
+    xr.testing.assert_allclose(stored.latent, fresh.latent)
+
+
 def test_a_model_of_format_1_keeps_its_strength_in_format_2(coads, tmp_path):
     old = xsbss.load(DATA / "model_v1_rich.nc")
     old.save(tmp_path / "model.nc")
@@ -173,8 +195,8 @@ def test_files_that_are_no_model(ds, path, tmp_path):
         with pytest.raises(ValueError, match=f"{name}' is not an xsbss model"):
             xsbss.load(tmp_path / name)
     stored = xr.load_dataset(path)
-    stored.assign_attrs(xsbss_format_version=3).to_netcdf(tmp_path / "newer.nc")
-    with pytest.raises(ValueError, match=r"newer model format 3.*Upgrade"):
+    stored.assign_attrs(xsbss_format_version=4).to_netcdf(tmp_path / "newer.nc")
+    with pytest.raises(ValueError, match=r"newer model format 4.*Upgrade"):
         xsbss.load(tmp_path / "newer.nc")
     stored.drop_vars("unmixing").to_netcdf(tmp_path / "damaged.nc")
     with pytest.raises(ValueError, match="damaged"):

@@ -14,7 +14,13 @@ from xsbss._fit import steps as fitting
 from xsbss._fit import to_modes
 from xsbss._fit.steps import FitOptions
 from xsbss._messages import Message
-from xsbss._methods.options import Kernels, MethodOptions, Robust, ScatterName
+from xsbss._methods.options import (
+    Incomplete,
+    Kernels,
+    MethodOptions,
+    Robust,
+    ScatterName,
+)
 from xsbss._mode_set import Modes
 from xsbss._model import Model
 from xsbss._modes.steps import find_modes
@@ -47,14 +53,15 @@ class DatasetAccessor:
         rank: int | None = None,
         robust: Robust | None = None,
         block: BlockSize | None = None,
+        incomplete: Incomplete = "drop",
         progress: bool | None = None,
     ) -> Model:
         """Find the uncorrelated latent fields that were mixed to make the variables.
 
-        A sample is the values of all variables at one site and time. It is used only if
-        they are all finite; nothing is filled in. The data may be in memory or on dask,
-        in any chunks. The model's ``repr`` shows which dimensions and coordinates were
-        detected.
+        A sample is the values of all variables at one site and time. By default it is
+        used only if they are all finite; see ``incomplete``. The data may be in memory or
+        on dask, in any chunks. The model's ``repr`` shows which dimensions and
+        coordinates were detected.
 
         Parameters
         ----------
@@ -107,6 +114,11 @@ class DatasetAccessor:
         block : int or dict, optional
             The size of the blocks for ``method="nonstationary"``, given as for
             :meth:`xsbss.Model.bootstrap`.
+        incomplete : {"drop", "use"}
+            What to do with a sample in which some variables are missing. "use" counts
+            every observed value, and gives latent fields at such samples too. It serves
+            "sobi" and "amuse" with up to 32 variables, of which every two must sometimes
+            be observed together.
         progress : bool, optional
             Whether to show a progress bar, also in the model's later work. By
             default, one is shown for long work in a terminal or notebook.
@@ -140,7 +152,7 @@ class DatasetAccessor:
         options = FitOptions(
             data=data,
             anomalies=as_anomalies(anomalies),
-            method=MethodOptions(method, scatter, rank, robust, block),
+            method=MethodOptions(method, scatter, rank, robust, block, incomplete),
             kernels=kernels,
             progress=Progress(progress),
         )
@@ -235,6 +247,7 @@ class DatasetAccessor:
         anomalies: Anomalies | Grouping | None = None,
         weights: Weights | None = None,
         scatter: ScatterName = "normalized",
+        incomplete: Incomplete = "drop",
         progress: bool | None = None,
     ) -> xr.DataArray:
         """Return the local covariance matrices that :meth:`fit` would diagonalise.
@@ -267,7 +280,7 @@ class DatasetAccessor:
         options = FitOptions(
             data=data,
             anomalies=as_anomalies(anomalies),
-            method=MethodOptions(scatter=scatter),
+            method=MethodOptions(scatter=scatter, incomplete=incomplete),
             kernels=kernels,
             progress=Progress(progress),
         )

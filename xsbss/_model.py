@@ -90,6 +90,8 @@ class Model:
 
         Components are numbered from 1 and have variance 1. They are lazy if the data
         are, have the data's float type, and are NaN where any variable is missing.
+        With ``incomplete="use"`` they are NaN only where all are missing. At an incomplete
+        sample they are then the mean given its observed variables, which varies less.
         """
         return self.transform(required(self._attached))
 
@@ -196,7 +198,10 @@ class Model:
 
     @property
     def n_samples(self) -> int:
-        """The number of complete samples that were used."""
+        """The number of samples that were used.
+
+        These are the complete ones or, with ``incomplete="use"``, all that have any value.
+        """
         return self._result.record.n_samples
 
     @property
@@ -269,6 +274,7 @@ class Model:
     ) -> xr.Dataset:
         """Return the latent fields' empirical semivariances, with the fit's weights.
 
+        Only complete samples count, whatever the fit's ``incomplete`` was.
         The arguments are as for ``model.plot.variogram``, which draws these numbers,
         except that all the components are taken by default.
 

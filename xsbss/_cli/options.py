@@ -11,7 +11,7 @@ from xsbss._anomalies.anomalies import GROUPINGS, Anomalies
 from xsbss._cf.options import Distance
 from xsbss._kernels.base import Kernel
 from xsbss._kernels.parse import parse_kernel
-from xsbss._methods.options import Robust, ScatterName
+from xsbss._methods.options import Incomplete, Robust, ScatterName
 from xsbss._methods.table import METHODS
 from xsbss._modes.limits import MODE_METHODS
 
@@ -201,6 +201,12 @@ fit_options = _together(
     _choice("--scatter", ScatterName, default="normalized", help="The kind of matrix."),
     click.option("--rank", type=int, help="Unmix only this many principal components."),
     _choice("--robust", Robust, help="Shrink outlying samples first."),
+    _choice(
+        "--incomplete",
+        Incomplete,
+        default="drop",
+        help="Whether samples that lack some variables count.",
+    ),
     click.option(
         "--block",
         callback=_sizes,

@@ -22,15 +22,19 @@ from xsbss._messages import Message
 from xsbss._typing import Bools
 
 
-def with_step_of_data(field: Field, progress: Progress) -> Field | None:
+def with_step_of_data(
+    field: Field, incomplete: bool, progress: Progress
+) -> Field | None:
     """Drop the times without complete samples, if that reveals the data's own time step.
 
+    If ``incomplete`` samples count, only the times without any value are dropped.
     This takes one pass. The result is None unless the remaining times are regular, and
     the whole axis is either irregular or has a shorter step.
     """
     if field.layout.time is None:
         return None
-    held = _held_times(field, progress)[-1]
+    times = _held_times(field, progress)
+    held = np.asarray(times.any(axis=0)) if incomplete else times[-1]
     if held.all() or held.sum() < 3:
         return None
     thinned = replace(field.at_times(held), step_from_data=True)

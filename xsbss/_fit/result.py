@@ -56,7 +56,7 @@ class Settings:
 class Record:
     """Facts about the data that were fitted, which a model keeps without the data."""
 
-    #: The number of complete samples.
+    #: The number of samples that counted.
     n_samples: int
     #: The time dimension, if there is one.
     time: Hashable | None
@@ -107,6 +107,12 @@ class FitResult:
         """Return a copy of the result that reads data with other weights, or with none."""
         data = replace(self.settings.data, weights=weights)
         return replace(self, settings=replace(self.settings, data=data))
+
+    def for_complete_samples(self) -> FitResult:
+        """Return a copy of the result whose latent fields are NaN at incomplete samples."""
+        method = self.settings.method
+        method = replace(method, options=replace(method.options, incomplete="drop"))
+        return replace(self, settings=replace(self.settings, method=method))
 
     def read(self, ds: xr.Dataset, *, mask: bool = True) -> Field:
         """Read a Dataset as the fit read its own; ``mask`` is as in :func:`read_field`."""

@@ -19,6 +19,7 @@ from xsbss._engine.probes.wild import find_wild
 from xsbss._engine.running.progress import Progress
 from xsbss._engine.source import Source
 from xsbss._messages import Message
+from xsbss._methods.first_pass import USING
 from xsbss._typing import Array, Floats
 
 #: How far a suspect value that occurs once must lie from a variable's other values to
@@ -49,21 +50,24 @@ def refuse_undeclared_fills(field: Field, spreads: Sequence[Spread]) -> None:
                 raise fill_value_error(name, value)
 
 
-def screen(field: Field, spreads: Sequence[Spread], sample: SampledValues) -> None:
+def screen(
+    field: Field, spreads: Sequence[Spread], sample: SampledValues, incomplete: bool
+) -> None:
     """Refuse undeclared fill values, and warn of a constant region and of costly gaps.
 
     ``spreads`` holds each feature's range and suspect extremes, and ``sample`` is a
-    fixed sample of the values.
+    fixed sample of the values. No gap is costly if ``incomplete`` samples count.
     """
     refuse_undeclared_fills(field, spreads)
     features = field.features
     costly, share = sample.costly_variables()
-    if costly:
+    if costly and not incomplete:
         warn(
             Message(
                 "The gaps of {names} cost about {share:.0%} of the samples that the "
                 "other variables have, since a sample counts only if it is complete. "
-                "{leaving_out}",
+                "{leaving_out}{using}",
+                using=USING,
                 names=some_of([features.labels[i] for i in costly]),
                 share=share,
                 leaving_out=features.leaving_out(costly),

@@ -20,6 +20,8 @@ from xsbss._baseline.design_matrix import DesignMatrix
 from xsbss._cf.field import Field, read_field
 from xsbss._cf.options import DataOptions
 from xsbss._checks import some_of, warn
+from xsbss._engine.patterns.gaussian import Gaussian
+from xsbss._engine.patterns.samples import MOST_VARIABLES
 from xsbss._engine.running.progress import Progress
 from xsbss._engine.scatter import SCATTERS
 from xsbss._fit import to_modes, trust
@@ -40,6 +42,7 @@ from xsbss._kernels.base import Kernel, Timing, parts_of, support_of
 from xsbss._messages import Message
 from xsbss._methods.findings import RawPass
 from xsbss._methods.first_pass import FirstPass, first_pass, refuse_empty, refuse_unfit
+from xsbss._methods.incomplete.patterns import PatternSums
 from xsbss._methods.method import Method
 from xsbss._methods.options import Kernels, MethodOptions
 from xsbss._methods.problem import Problem
@@ -113,6 +116,9 @@ def _solved(
                 leaving_out=problem.leaving_out(static),
             )
         )
+
+    if first.recovered and (hidden := first.recovered.hidden(solution.unmixing)).any():
+        warn(trust.hidden_by_gaps(np.flatnonzero(hidden).tolist(), problem.rank))
 
     factors = variance_factors(first.pair_sample, solution)
     crosstalk = None
@@ -230,7 +236,8 @@ def attached_field(
         )
     field = result.read(ds)
     if result.record.step_from_data:
-        return with_step_of_data(field, progress) or field
+        incomplete = result.settings.method.options.uses_incomplete
+        return with_step_of_data(field, incomplete, progress) or field
     return field
 
 
@@ -246,6 +253,11 @@ def _attach(
     problem = _build_problem(
         field, result.settings.method, result.settings.kernels, progress
     )
+    if problem.incomplete:
+        solution = result.solution
+        problem = replace(
+            problem, gaussian=Gaussian(solution.center, solution.covariance)
+        )
     if result.climatology is not None:
         return _with_baseline(problem, result.climatology, field), []
     return problem, usual_designs(field) if result.null_model.maybe_centred else []
@@ -267,13 +279,14 @@ def _first_passes(
     data.
     """
     kernels, progress = options.kernels, options.progress
+    incomplete = method.options.uses_incomplete
     given = None if kernels is None else method.given_kernels(kernels)
     field = whole = read_field(
         ds, options.data, load_bounds=reads_times(options.anomalies)
     )
     to_modes.refuse_one_variable(field)
     if field.time_axis.irregular and _needs_step(given):
-        field = with_step_of_data(field, progress) or field
+        field = with_step_of_data(field, incomplete, progress) or field
         if field is whole:
             refuse_offset_times(field, progress)
     problem = _build_problem(field, method, given, progress)
@@ -290,13 +303,18 @@ def _first_passes(
     def summed(field: Field, problem: Problem) -> RawPass:
         if climatology is not None:
             problem = _with_baseline(problem, climatology, field)
-        return RawPass.run(problem, field.features.names, doubtful_fills(field))
+        names = field.features.names
+        if incomplete and (patterns := PatternSums.of(problem, names)):
+            if not patterns.has_all_pairs:
+                refuse_offset_times(field, progress)
+            problem = replace(problem, gaussian=patterns.gaussian())
+        return RawPass.run(problem, names, doubtful_fills(field))
 
     raw = summed(field, problem)
     unpaired = list(compress(problem.kernels, ~raw.paired))
     # Lags may have found no pairs because the data have a longer step than their axis.
     if raw.total is not None and field is whole and _needs_step(unpaired):
-        if coarser := with_step_of_data(field, progress):
+        if coarser := with_step_of_data(field, incomplete, progress):
             if given is not None and field.time_axis.is_gapless:
                 raise counted_in_other_steps(unpaired[0], field, coarser)
             field = coarser
@@ -305,12 +323,12 @@ def _first_passes(
     if raw.total is None:
         refuse_offset_times(field, progress)
     else:
-        screen(field, spreads, sample)
+        screen(field, spreads, sample, incomplete)
     first = first_pass(raw, drop_empty=given is None)
     for doubt in doubts(field, options.data, spreads, sample):
         warn(doubt)
     if method.options.robust is None:
-        instead = Message(", or pass {robust='winsor'}")
+        instead = Message(", or pass {robust='winsor'}") * (not incomplete)
         warn_of_wild_values(
             field, raw.problem.source, spreads, sample, progress, instead
         )
@@ -353,6 +371,16 @@ def _build_problem(
                 rank=rank,
             )
         )
+    if method.options.uses_incomplete and p > MOST_VARIABLES:
+        raise ValueError(
+            Message(
+                "{incomplete='use'} takes at most {most} variables, but got {p}. Choose "
+                "fewer with {variables=}, or fit the complete samples with "
+                "{incomplete='drop'}.",
+                most=MOST_VARIABLES,
+                p=p,
+            )
+        )
     return Problem(
         field.source(),
         field.geometry,
@@ -363,6 +391,7 @@ def _build_problem(
         rank,
         progress,
         field.features.leaving_out,
+        method.options.uses_incomplete,
     )
 
 

@@ -36,9 +36,9 @@ from xsbss._results.stored_values import (
 )
 from xsbss._typing import Floats
 
-#: The attribute that marks a model file and holds its format version; and the version
-#: that is written, which is also the newest that can be read.
-VERSION, FORMAT_VERSION = "xsbss_format_version", 2
+#: The attribute that marks a model file and holds its format version; and the newest
+#: version that can be read.
+VERSION, FORMAT_VERSION = "xsbss_format_version", 3
 
 #: The name of the placeholder that a loaded model has in ``DataOptions.weights``, if
 #: its weights vary in time and so were not stored.
@@ -110,9 +110,15 @@ def to_dataset(result: FitResult) -> xr.Dataset:
                 if d in weights.dims and options.weights.indexes[d].nlevels == 1
             }
             embedded["weights"] = xr.Dataset({"_weights": weights}, indexes)
+    # Format 3 only adds this setting. A model that does not need it keeps to format 2,
+    # which older releases can read.
+    settings, version = asdict(result.settings.method.options), FORMAT_VERSION
+    if not result.settings.method.options.uses_incomplete:
+        del settings["incomplete"]
+        version = 2
     metadata = {
         "options": plain,
-        "settings": asdict(result.settings.method.options),
+        "settings": settings,
         "kernels": [repr(kernel) for kernel in result.settings.kernels],
         "matrices": result.settings.matrices,
         "variables": [asdict(original) for original in result.features.originals],
@@ -132,7 +138,7 @@ def to_dataset(result: FitResult) -> xr.Dataset:
     }
     ds.attrs = {
         "title": "xsbss model",
-        VERSION: FORMAT_VERSION,
+        VERSION: version,
         "method": result.settings.method.options.method,
         "n_samples": result.record.n_samples,
     }

@@ -32,6 +32,7 @@ def _facts(result: FitResult) -> dict[str, str]:
         for name in ("rank", "robust", "block")
         if (value := getattr(chosen, name)) is not None
     ]
+    method += [Argument("incomplete", chosen.incomplete)] * chosen.uses_incomplete
     lines = {"variables": ", ".join(result.features.labels), **result.record.detected}
     if result.anomalies is not None:
         lines["anomalies"] = in_words(result.anomalies)

@@ -18,6 +18,8 @@ from xsbss._cf.layout import detect_layout
 from xsbss._cf.tidy import tidied
 from xsbss._checks import quoted
 from xsbss._engine.linear import linear_map
+from xsbss._engine.patterns.gaussian import Gaussian
+from xsbss._engine.patterns.samples import PatternedSamples
 from xsbss._engine.probes.audit import refuse_fill_values
 from xsbss._engine.running.progress import Progress
 from xsbss._engine.source import Chunk
@@ -59,7 +61,8 @@ def to_latent(
     values = result.features.split(ds, whole)
     dims, rank = values[0].dims, len(result.components)
     dtype = np.result_type(np.float32, *(float_type(v.dtype) for v in values))
-    unmix = partial(_unmix, result.features.names, result.solution, dtype)
+    incomplete = result.settings.method.options.uses_incomplete
+    unmix = partial(_unmix, result.features.names, result.solution, incomplete, dtype)
     if alignment is None:
         plainly, added = partial(_without_baseline, unmix), {"component": rank}
         latent = pointwise(plainly, *values, dtype=dtype, adds=added)
@@ -181,9 +184,17 @@ def float_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return dtype if dtype.kind == "f" else np.dtype(float)
 
 
-def _unmix(names: Sequence[Hashable], fit: Solution, dtype: Any, chunk: Chunk) -> Array:
-    """Return a chunk's latent fields, ``(component, *chunk.shape)``."""
+def _unmix(
+    names: Sequence[Hashable], fit: Solution, incomplete: bool, dtype: Any, chunk: Chunk
+) -> Array:
+    """Return a chunk's latent fields, ``(component, *chunk.shape)``.
+
+    At an incomplete sample they are NaN, or their conditional mean if ``incomplete`` is set.
+    """
     refuse_fill_values(names, chunk.values)
+    if incomplete:
+        gaussian = Gaussian(fit.center, fit.covariance)
+        chunk = gaussian.conditional_means(PatternedSamples.of(chunk))
     return linear_map(
         chunk.values,
         fit.unmixing,

@@ -11,7 +11,7 @@ from xsbss._fit import grades
 from xsbss._fit.result import FitResult
 from xsbss._inference.crosstalk import MIXED, Crosstalk
 from xsbss._messages import Message
-from xsbss._methods.method import CROSSTALK
+from xsbss._methods.method import CROSSTALK, DIAGNOSE
 from xsbss._typing import Ints
 
 #: The most groups, or single mixed components, that are described one by one. More
@@ -86,6 +86,19 @@ def warning(crosstalk: Crosstalk, remedy: str) -> str | None:
     )
 
 
+def hidden_by_gaps(places: Sequence[int], rank: int) -> str:
+    """Return a fit's warning that incomplete samples do not determine some components."""
+    return Message(
+        "The gaps hide {components}, whose variables are too seldom observed all "
+        "together. Do not interpret {them}; the others may be more mixed than their "
+        "crosstalk says. Take fewer variables{or_rank}.",
+        components=components(places),
+        them="it" if len(places) == 1 else "them",
+        or_rank=Message(", or pass {rank=rank}", rank=rank - len(places))
+        * (rank > len(places)),
+    )
+
+
 def verdicts(found: Ints, endings: Mapping[int, str]) -> list[tuple[str, bool]]:
     """Return a sentence on the components of each grade, with whether it is a caution.
 
@@ -132,12 +145,9 @@ def findings(result: FitResult, read: str = "loadings") -> list[tuple[str, bool]
     if (found == grades.FAILS).any():
         sentences.append((result.settings.method.if_mixed, False))
     if (found <= grades.ROUGHLY).any():
-        sentences.append(
-            (
-                "These verdicts allow only for chance. diagnose() also checks the model.",
-                False,
-            )
-        )
+        more = " diagnose() also checks the model."
+        more *= result.settings.method.obstacle_to(DIAGNOSE) is None
+        sentences.append((f"These verdicts allow only for chance.{more}", False))
     return sentences
 
 

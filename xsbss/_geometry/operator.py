@@ -10,7 +10,10 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from xsbss._geometry.axis import Box, Need, Window
+import numpy as np
+
+from xsbss._geometry.axis import Box, Need, Window, window_shape
+from xsbss._indexing import low_discrepancy
 from xsbss._typing import Floats, Ints
 
 #: A function from values ``(row, time, *window)`` to neighbour sums
@@ -50,6 +53,31 @@ class Operator(ABC):
         is none, and ``(site,)``: each pair's weight times the number of candidates that
         it was picked from.
         """
+
+    @abstractmethod
+    def n_candidates(self, sites: Ints) -> Ints:
+        """Return the number of candidates from which :meth:`partners` picks, ``(site,)``."""
+
+    def listed(self, window: Window, slots: Ints, most: int) -> tuple[Ints, Floats]:
+        """List the neighbours of the sites in some ``slots`` of a flattened window's core.
+
+        Return the neighbours' slots and the pairs' weights, each ``(partner, site)`` and
+        padded with weight 0. A site with over ``most`` candidates gets a fixed sample of
+        them, whose weights stand for all.
+        """
+        shape = window_shape(window)
+        along = zip(window, np.unravel_index(slots, shape), strict=True)
+        sites = np.array([span.index[i] for span, i in along])
+        counts = np.clip(self.n_candidates(sites), 1, most)
+        numbers = np.ravel_multi_index(tuple(sites), [x.axis_size for x in window])
+        start = 0.01 + 0.98 * low_discrepancy(numbers)
+        ranks = np.arange(counts.max())[:, None]
+        draws = (ranks % counts + start) / counts
+        found, weights = self.partners(np.tile(sites, len(ranks)), draws.ravel())
+        used = (found >= 0).all(axis=0).reshape(draws.shape) & (ranks < counts)
+        at = [span.slots(x) for span, x in zip(window, found, strict=True)]
+        partners = np.ravel_multi_index(at, shape).reshape(draws.shape)
+        return partners, weights.reshape(draws.shape) / counts * used
 
     def half(self) -> Operator | None:
         """Return a cheaper H with ``H + Hᵀ`` equal to this operator, if there is one."""

@@ -112,7 +112,14 @@ class RowStencils(Operator):
         cells = across - self._margins[rows]
         found = others, self.columns.find(self.columns.positions[columns] + cells)
         weights = weights_of(self.spatial, self._pairs(rows, others, cells))
+        # Half a turn east and half a turn west reach the same cell, which must count once.
+        east = weights_of(self.spatial, self._pairs(rows, others, -cells))
+        weights = weights * ~((-2 * cells == self.columns.period) & (east != 0))
         return np.array(found), weights * counts.astype(float)
+
+    def n_candidates(self, sites: Ints) -> Ints:
+        heights = np.array([len(near) for near in self._near])
+        return np.asarray((heights * (2 * self._margins + 1))[sites[0]])
 
     def bind(self, window: Window, reuse: bool) -> Summer:
         runs = self._runs(window[0])

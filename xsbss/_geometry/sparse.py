@@ -57,11 +57,14 @@ class SparseOperator(Operator):
 
     def partners(self, sites: Ints, draws: Floats) -> tuple[Ints, Floats]:
         rows = np.ravel_multi_index(tuple(sites), self.shape)
-        starts = self.matrix.indptr[rows]
-        counts = self.matrix.indptr[rows + 1] - starts
+        starts, counts = self.matrix.indptr[rows], self.n_candidates(sites)
         picked = np.where(counts > 0, starts + (draws * counts).astype(np.int64), 0)
         found = np.unravel_index(self.matrix.indices[picked], self.shape)
         return np.where(counts > 0, found, -1), self.matrix.data[picked] * counts
+
+    def n_candidates(self, sites: Ints) -> Ints:
+        rows = np.ravel_multi_index(tuple(sites), self.shape)
+        return np.asarray(self.matrix.indptr[rows + 1] - self.matrix.indptr[rows])
 
     def bind(self, window: Window, reuse: bool) -> Summer:
         # Empty slots of the core borrow site 0's row. They hold no sample, so

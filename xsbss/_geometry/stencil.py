@@ -53,6 +53,15 @@ class Stencil(Operator):
         found = [a.find(a.positions[i] + by) if by.any() else i for a, i, by in along]
         return np.array(found), self.weights[picked] * len(self.weights)
 
+    def n_candidates(self, sites: Ints) -> Ints:
+        return np.full(sites.shape[1], len(self.weights))
+
+    def listed(self, window: Window, slots: Ints, most: int) -> tuple[Ints, Floats]:
+        if len(self.weights) > most:
+            return super().listed(window, slots, most)
+        strides = np.array([stride for stride, _ in self.taps(window)])
+        return strides[:, None] + slots, self.weights[:, None].repeat(len(slots), 1)
+
     def half(self) -> Stencil | None:
         if self.is_identity:
             return None

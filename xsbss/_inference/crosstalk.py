@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from xsbss._geometry.metric import self_weight
 from xsbss._inference.noise_variance import pair_scores
 from xsbss._methods.first_pass import FirstPass
 from xsbss._methods.solution import Solution
@@ -92,7 +91,7 @@ def has_structure(first: FirstPass, fit: Solution, factors: Floats) -> Bools:
     :func:`variance_factors`.
     """
     problem, sums, maybe_centred = first.problem, first.sums, first.maybe_centred
-    itself = np.array([self_weight(parts) for parts in problem.parts]) * sums.weight
+    itself = problem.self_weights * sums.weight
     if problem.scatter.differences:
         # Sums of differences do not show what white noise would give, so use the fixed
         # sample of pairs.
@@ -104,6 +103,8 @@ def has_structure(first: FirstPass, fit: Solution, factors: Floats) -> Bools:
         totals = (
             fit.eigenvalues.T * problem.scatter.divisors(sums) - itself - first.bias
         )
+        if first.recovered is not None:
+            factors = factors * first.recovered.inflation(fit.unmixing)
         scores = totals / np.sqrt(2 * sums.norms * factors)
     if maybe_centred:  # Centring each site correlates white noise, but only negatively.
         scores = np.maximum(scores, 0)

@@ -4,7 +4,7 @@ A *part* is any weighted choice of the blocks: a resample of the bootstrap, a ha
 diagnosis, a group of ``by``, or the surroundings of a region in ``local``.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -12,11 +12,14 @@ from typing import Any, NamedTuple, Self
 import scipy
 
 from xsbss._engine.graph import Job, reduce
+from xsbss._engine.patterns.gaussian import Gaussian
+from xsbss._engine.patterns.pairs import CoveredSummation, CoveredSums
 from xsbss._engine.scatter import Scatter
 from xsbss._engine.summation import GroupSummation, Summation
 from xsbss._engine.sums import BlockSums, Sums
 from xsbss._engine.tiles import HaloChunk
 from xsbss._inference.inputs import InferenceInput
+from xsbss._methods.incomplete.equations import Recovered
 from xsbss._methods.influence import block_shares, in_components
 from xsbss._methods.method import BlockNeeds, Method, Resamples
 from xsbss._methods.solution import Solution
@@ -132,8 +135,8 @@ class RefitPass:
     def values_each(self) -> int:
         """The number of values in one block's sums."""
         summand = self.needs.summand if self.needs else None
-        matrices = 1 + len(self.inputs.problem.kernels) + len(summand or ())
-        return matrices * (len(self.inputs.solution.center) + 1) ** 2
+        further = len(summand or ()) * (len(self.inputs.solution.center) + 1) ** 2
+        return self.inputs.problem.values_each + further
 
     def run(
         self, summation: Summation | GroupSummation, beside: Summation | None = None
@@ -145,9 +148,14 @@ class RefitPass:
         problem, needs = self.inputs.problem, self.needs
         summand = needs.summand if needs else None
         terms = summation.summand.terms + (summand.terms if summand else ())
-        job = Job(partial(_block_sums, summation, needs, beside), terms)
+        job = Job(
+            partial(_block_sums, summation, problem.gaussian, needs, beside), terms
+        )
         progress = problem.progress.of("Block sums")
         found, further, fixed, other = reduce(problem.source, job, progress)
+        if isinstance(found, CoveredSums):
+            assert problem.gaussian is not None
+            found = Recovered.of(found, problem.gaussian, problem.self_weights).blocks
         total = self.inputs.checked_total(found)
         assert found is not None
         members, blocks = None, found.blocks
@@ -190,14 +198,19 @@ def separable(sums: Sums, scatter: Scatter, rank: int) -> tuple[Bools, Floats, F
 
 def _block_sums(
     summation: Summation | GroupSummation,
+    gaussian: Gaussian | None,
     needs: BlockNeeds | None,
     beside: Summation | None,
     chunk: HaloChunk,
-) -> tuple[BlockSums | None, BlockSums | None, Any, BlockSums | None]:
+) -> tuple[BlockSums | CoveredSums | None, BlockSums | None, Any, BlockSums | None]:
     """Return a chunk's part of ``sums``, ``further`` and ``fixed``, and its sums ``beside``."""
     further = fixed = None
     if needs is not None:
         if needs.summand is not None:
             further = replace(summation, summand=needs.summand)(chunk)
         fixed = needs.fixed(chunk)
-    return summation(chunk), further, fixed, beside(chunk) if beside else None
+    summed: Callable[[HaloChunk], BlockSums | CoveredSums | None] = summation
+    if gaussian is not None:
+        assert isinstance(summation, Summation)
+        summed = CoveredSummation(summation, gaussian)
+    return summed(chunk), further, fixed, beside(chunk) if beside else None

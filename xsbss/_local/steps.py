@@ -90,7 +90,7 @@ def _refuse_unsupported(result: FitResult) -> None:
             Message(
                 "by and local refit a model from sums by block, which a model fitted with "
                 "{obstacle} does not allow. Fit with {method='sobi'}, 'amuse' or 'adaptive' "
-                "and no {robust=}; or fit each part yourself, as in "
+                "and no {robust=} or {incomplete=}; or fit each part yourself, as in "
                 "{ds}.where(part).sbss.fit(), and match the fits with model.compare.",
                 obstacle=obstacle,
             )

@@ -14,6 +14,7 @@ import numpy as np
 from xsbss._baseline.design_matrix import DesignMatrix
 from xsbss._caching import cached_property
 from xsbss._engine.graph import Job, add, reduce
+from xsbss._engine.patterns.pairs import CoveredSummation, CoveredSums
 from xsbss._engine.probes.audit import Spread, WeightRange
 from xsbss._engine.probes.gaps import SampledGaps, sites_with_baseline
 from xsbss._engine.probes.pair_sample import PairPlan, PairSample, Picked
@@ -24,6 +25,7 @@ from xsbss._engine.source import Chunk
 from xsbss._engine.summation import Summation
 from xsbss._engine.sums import BlockSums, Sums
 from xsbss._engine.tiles import HaloChunk
+from xsbss._methods.incomplete.equations import Recovered
 from xsbss._methods.problem import Problem
 from xsbss._typing import Bools, Floats, Ints
 
@@ -32,8 +34,8 @@ from xsbss._typing import Bools, Floats, Ints
 class Findings:
     """What the first pass finds in one chunk or, added up, in all the data."""
 
-    #: The kernels' sums for each fixed block; None if no sample is complete.
-    blocks: BlockSums | None
+    #: The kernels' sums for each fixed block; None if no sample counts.
+    blocks: BlockSums | CoveredSums | None
     #: Sums along time at a fixed sample of sites; None if the data have a single time.
     site_sums: SiteSums | None
     #: The gaps and weights at a fixed sample of sites; None without a baseline.
@@ -76,37 +78,56 @@ class RawPass:
         """
         source, baseline = problem.source, problem.source.baseline
         means = [DesignMatrix.of_groups(np.zeros(len(source.time)))]
+        summation = problem.summation(problem.fixed_blocks.partition, fold=True)
+        gaussian = problem.gaussian
         reader = _Reader(
             names=names,
             doubtful=doubtful,
-            summation=problem.summation(problem.fixed_blocks.partition, fold=True),
+            summation=CoveredSummation(summation, gaussian) if gaussian else summation,
             site_sums=SiteSums.job(source, means).work,
             values=SampledValues.taker(source),
             pairs=PairPlan.of(source, problem.operators),
             gap_sites=None
             if baseline is None
-            else sites_with_baseline(source, baseline),
+            else sites_with_baseline(source, baseline, gaussian is not None),
             has_period=baseline is not None and not baseline.design.in_period.all(),
         )
-        job = Job(reader, reader.summation.summand.terms)
+        job = Job(reader, summation.summand.terms)
         findings, picked = reduce(source, job, problem.progress.of("Fitting"))
         return cls(problem, findings, reader.pairs.sample(picked))
 
     @cached_property
+    def recovered(self) -> Recovered | None:
+        """The sums as recovered from incomplete samples; None if none was used."""
+        found, problem = self.findings.blocks, self.problem
+        if not isinstance(found, CoveredSums) or problem.gaussian is None:
+            return None
+        return Recovered.of(found, problem.gaussian, problem.self_weights)
+
+    @property
+    def blocks(self) -> BlockSums | None:
+        """The kernels' sums for each fixed block; None if no sample counts."""
+        found = self.recovered.blocks if self.recovered else self.findings.blocks
+        assert not isinstance(found, CoveredSums)
+        return found
+
+    @cached_property
     def total(self) -> Sums | None:
-        """The kernels' sums over all blocks; None if no sample is complete."""
+        """The kernels' sums over all blocks; None if no sample counts."""
         with np.errstate(over="ignore", invalid="ignore"):  # Refused by first_pass.
-            return None if (blocks := self.findings.blocks) is None else blocks.total()
+            return None if (blocks := self.blocks) is None else blocks.total()
 
     @property
     def paired(self) -> Bools:
-        """Whether each kernel found a pair of complete samples, ``(kernel,)``."""
+        """Whether each kernel paired every variable with every other, ``(kernel,)``."""
         if (sums := self.total) is None:
             return np.zeros(len(self.problem.kernels), dtype=bool)
         # A sum by FFT leaves rounding error where the exact sum would be 0.
         rounding = 1e-13 * sums.weight**2 / sums.count
         floors = rounding * np.array([not f.squared for f in self.problem.operators])
-        return np.asarray(sums.norms > floors)
+        paired = np.asarray(sums.norms > floors)
+        paired[list(self.recovered.unpaired if self.recovered else ())] = False
+        return paired
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +139,7 @@ class _Reader:
 
     names: Sequence[Hashable]
     doubtful: Sequence[Floats]
-    summation: Summation
+    summation: Summation | CoveredSummation
     site_sums: Callable[[HaloChunk], SiteSums | None]
     values: Callable[[Chunk], SampledValues]
     pairs: PairPlan
@@ -132,7 +153,10 @@ class _Reader:
         spreads = tuple(map(Spread.of, self.names, core.values, self.doubtful))
         with np.errstate(over="ignore", invalid="ignore"):  # Refused after the pass.
             blocks = self.summation(chunk)
-        gapless = blocks is not None and blocks.sums.count.sum() == core.values[0].size
+        gapless = (
+            isinstance(blocks, BlockSums)
+            and blocks.sums.count.sum() == core.values[0].size
+        )
         finite = (np.isfinite(x).sum() for x in core.values)
         as_read = core.with_values(core.values)
         findings = Findings(

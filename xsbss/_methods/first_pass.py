@@ -18,12 +18,15 @@ from xsbss._engine.probes.removed import is_removed
 from xsbss._engine.probes.site_sums import SiteSums
 from xsbss._engine.sums import BlockSums, Sums
 from xsbss._geometry.defaults import why_no_pairs
-from xsbss._geometry.metric import self_weight
 from xsbss._messages import Message
 from xsbss._methods.findings import Findings, RawPass
+from xsbss._methods.incomplete.equations import Recovered
 from xsbss._methods.problem import Problem
-from xsbss._methods.whitening import refuse_degenerate
+from xsbss._methods.whitening import refuse_degenerate, refuse_overflow
 from xsbss._typing import Floats
+
+#: The remedy for samples that are lost because they are incomplete.
+USING = Message(" Or pass {incomplete='use'}, which counts every observed value.")
 
 
 class FirstPass(NamedTuple):
@@ -45,6 +48,8 @@ class FirstPass(NamedTuple):
     #: ``(variable,)``: the root mean square of the subtracted baseline, or 0 without
     #: one.
     removed: Floats
+    #: How the sums were recovered from incomplete samples; None if none was used.
+    recovered: Recovered | None
 
     @property
     def maybe_centred(self) -> bool:
@@ -86,9 +91,24 @@ def refuse_empty(problem: Problem) -> None:
             raise _no_pairs(problem, k)
 
 
-def _no_pairs(problem: Problem, k: int) -> ValueError:
-    """Build the error that explains why kernel ``k`` has no pairs."""
+def _no_pairs(
+    problem: Problem, k: int, recovered: Recovered | None = None
+) -> ValueError:
+    """Build the error that explains why kernel ``k`` has no pairs, or not all that it needs."""
     kernel, parts = problem.kernels[k], problem.parts[k]
+    if recovered is not None and k in recovered.unpaired:
+        a, b = (problem.source.names[i] for i in recovered.unpaired[k])
+        return ValueError(
+            Message(
+                "The kernel {kernel!r} pairs no value of {a!r} with a value of {b!r}, so "
+                "its local covariance is unknown. Pass {kernels=} that reach further. "
+                "{leaving_out}",
+                kernel=kernel,
+                a=a,
+                b=b,
+                leaving_out=problem.leaving_out(recovered.unpaired[k][-1:]),
+            )
+        )
     return ValueError(why_no_pairs(kernel, parts, problem.geometry, problem.timing))
 
 
@@ -99,7 +119,7 @@ def first_pass(raw: RawPass, *, drop_empty: bool) -> FirstPass:
     remain.
     """
     problem, findings, pairs = raw.problem, raw.findings, raw.pair_sample
-    blocks, sums, paired = findings.blocks, raw.total, raw.paired
+    blocks, sums, paired = raw.blocks, raw.total, raw.paired
     if findings.weights is not None:
         findings.weights.check()
     if findings.n_complete:
@@ -111,11 +131,12 @@ def first_pass(raw: RawPass, *, drop_empty: bool) -> FirstPass:
         raise ValueError(
             Message("The weights are 0 at every complete sample; check {weights=}.")
         )
-    if not np.isfinite(sums.products).all():
-        raise ValueError("The values are too large to square. Rescale the variables.")
+    refuse_overflow(sums.products)
+    recovered = raw.recovered
     if not paired.all():
         if not (drop_empty and paired.any()):
-            raise _no_pairs(problem, int(np.argmin(paired)))
+            raise _no_pairs(problem, int(np.argmin(paired)), recovered)
+        recovered = recovered and recovered.of_kernels(paired)
         problem = replace(problem, kernels=tuple(compress(problem.kernels, paired)))
         sums, pairs = sums.of_kernels(paired), pairs.of_kernels(paired)
         blocks = replace(blocks, sums=blocks.sums.of_kernels(paired))
@@ -129,6 +150,7 @@ def first_pass(raw: RawPass, *, drop_empty: bool) -> FirstPass:
         pair_sample=pairs,
         bias=sums.weight * bias,
         removed=sizes,
+        recovered=recovered,
     )
 
 
@@ -144,9 +166,11 @@ def _baseline_effects(
     if gaps is None or source.baseline is None:
         return np.zeros(len(problem.kernels)), np.zeros(len(source.values))
     baseline = source.baseline.spread(source.shape)
-    own, *bias = gaps.bias(baseline, source.time, problem.operators)
+    own, *bias = gaps.bias(
+        baseline, source.time, problem.operators, problem.gaussian is not None
+    )
     # Whitening restores variance 1, so a sample's product with itself has no bias.
-    bias = bias - own * np.array([self_weight(parts) for parts in problem.parts])
+    bias = bias - own * problem.self_weights
     bias = bias / (1 + own) if 1 + own > 1e-9 else 0 * bias
     return np.asarray(bias), gaps.baseline_sizes(baseline)
 
@@ -200,7 +224,8 @@ def _why_no_samples(problem: Problem, findings: Findings) -> str:
         unwanted = findings.values.keeping_the_most() or emptiest
     return Message(
         "No sample is complete: {names} has a value at only {count} of {size} samples, "
-        "and every variable must have one. {leaving_out}",
+        "and every variable must have one. {leaving_out}{using}",
+        using=USING * findings.values.has_all_pairs,
         names=some_of([source.names[i] for i in emptiest]),
         count=finite.min(),
         size=source.values[0].size,

@@ -16,7 +16,7 @@ from xsbss._engine.tiles import HaloChunk
 from xsbss._kernels.base import Kernel
 from xsbss._messages import Message
 from xsbss._methods.first_pass import FirstPass
-from xsbss._methods.options import Kernels, MethodOptions, listed_kernels
+from xsbss._methods.options import INCOMPLETE, Kernels, MethodOptions, listed_kernels
 from xsbss._methods.problem import Problem
 from xsbss._methods.solution import Solution
 from xsbss._typing import Bools, Floats, Ints
@@ -81,7 +81,7 @@ class Method(ABC):
 
     options: MethodOptions
 
-    #: Which of ``ROBUST``, ``DIFFERENCE``, ``RANK`` and ``BLOCK`` the method accepts.
+    #: Which of the options in ``options.py``, such as ``RANK``, the method accepts.
     goes_with: ClassVar[Set[str]] = frozenset()
     #: The kinds of inference that are valid, each with the options that it allows.
     supports: ClassVar[Mapping[str, Set[str]]] = {}
@@ -100,7 +100,16 @@ class Method(ABC):
 
     def refuse_unsupported(self, inference: str) -> None:
         """Raise unless an inference is valid for this method and its options."""
-        if obstacle := self.obstacle_to(inference):
+        if (obstacle := self.obstacle_to(inference)) == INCOMPLETE:
+            raise ValueError(
+                Message(
+                    "{inference} is not valid for a model fitted with {obstacle}. Fit the "
+                    "complete samples for it, with {incomplete='drop'}.",
+                    inference=inference,
+                    obstacle=obstacle,
+                )
+            )
+        if obstacle:
             raise ValueError(
                 Message(
                     "{inference} is not valid for a model fitted with {obstacle}. Fit "

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, get_args
 
 from xsbss._checks import one_of, one_or_many, whole_number
 from xsbss._engine.blocks.axes import BlockSize
@@ -13,6 +13,7 @@ from xsbss._methods.robust.separation import SHRINKAGE
 
 ScatterName: TypeAlias = Literal["normalized", "plain", "difference"]
 Robust: TypeAlias = Literal["sign", "winsor", "quadratic"]
+Incomplete: TypeAlias = Literal["drop", "use"]
 Kernels: TypeAlias = Kernel | Iterable[Kernel]
 
 #: The options that a method must list in ``goes_with``, spelled as messages name them.
@@ -22,6 +23,10 @@ ROBUST, DIFFERENCE, RANK, BLOCK = (
     Message("{rank=}"),
     Message("{block=}"),
 )
+INCOMPLETE = Message("{incomplete='use'}")
+
+#: The options that cannot be combined with each other, whatever the method.
+_EXCLUSIVE = ROBUST, DIFFERENCE, INCOMPLETE
 
 
 @dataclass(frozen=True)
@@ -33,29 +38,37 @@ class MethodOptions:
     rank: int | None = None
     robust: str | None = None
     block: BlockSize | None = None
+    incomplete: str = "drop"
 
     def __post_init__(self) -> None:
         one_of("scatter", self.scatter, SCATTERS)
         one_of("robust", self.robust, (*SHRINKAGE, None))
+        one_of("incomplete", self.incomplete, get_args(Incomplete))
         if self.rank is not None:
             object.__setattr__(self, "rank", whole_number("rank", self.rank, least=1))
         if isinstance(self.block, Mapping):
             object.__setattr__(self, "block", dict(self.block))
-        if {ROBUST, DIFFERENCE} <= set(self.given):
+        if len(clash := [x for x in _EXCLUSIVE if x in self.given]) > 1:
             raise ValueError(
                 Message(
-                    "{robust} cannot be combined with {difference}. Drop one.",
-                    robust=ROBUST,
-                    difference=DIFFERENCE,
+                    "{first} cannot be combined with {second}. Drop one.",
+                    first=clash[0],
+                    second=clash[1],
                 )
             )
 
     @property
     def given(self) -> list[str]:
-        """Which of ``ROBUST``, ``RANK``, ``BLOCK`` and ``DIFFERENCE`` are in use."""
+        """The options in use, of those that a method must list in ``goes_with``."""
         values = {ROBUST: self.robust, RANK: self.rank, BLOCK: self.block}
         given: list[str] = [name for name, value in values.items() if value is not None]
-        return given + [DIFFERENCE] * SCATTERS[self.scatter].differences
+        given += [DIFFERENCE] * SCATTERS[self.scatter].differences
+        return given + [INCOMPLETE] * self.uses_incomplete
+
+    @property
+    def uses_incomplete(self) -> bool:
+        """Whether incomplete samples count."""
+        return self.incomplete == "use"
 
 
 def listed_kernels(

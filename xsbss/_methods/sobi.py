@@ -24,7 +24,7 @@ from xsbss._methods.method import (
     Resamples,
     Solved,
 )
-from xsbss._methods.options import DIFFERENCE, RANK, ROBUST, Kernels
+from xsbss._methods.options import DIFFERENCE, INCOMPLETE, RANK, ROBUST, Kernels
 from xsbss._methods.robust.separation import robust
 from xsbss._methods.solution import Solution
 from xsbss._typing import Bools, Floats
@@ -33,11 +33,11 @@ from xsbss._typing import Bools, Floats
 class Sobi(Method):
     """SOBI, which diagonalises the kernels' local covariances jointly."""
 
-    goes_with = frozenset({RANK, DIFFERENCE, ROBUST})
+    goes_with = frozenset({RANK, DIFFERENCE, ROBUST, INCOMPLETE})
     supports = {  # noqa: RUF012
         TEST: {RANK},
-        BOOTSTRAP: {RANK, DIFFERENCE},
-        CROSSTALK: {RANK, DIFFERENCE},
+        BOOTSTRAP: {RANK, DIFFERENCE, INCOMPLETE},
+        CROSSTALK: {RANK, DIFFERENCE, INCOMPLETE},
         DIAGNOSE: {RANK, DIFFERENCE},
         LOCAL: {RANK, DIFFERENCE},
     }

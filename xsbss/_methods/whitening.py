@@ -57,6 +57,28 @@ def whitener(covariance: Floats, rank: int) -> Floats:
     return axes / deviations(covariance)[..., None, :]
 
 
+def refuse_overflow(products: Floats) -> None:
+    """Raise if any of the sums of products is not finite."""
+    if not np.isfinite(products).all():
+        raise ValueError("The values are too large to square. Rescale the variables.")
+
+
+def refuse_constant(problem: Problem, covariance: Floats, rounding: Floats) -> None:
+    """Raise if a variable varies by little more than its ``rounding``, ``(variable,)``."""
+    # A constant that went through some arithmetic still varies by a few roundings.
+    if constant := np.flatnonzero(deviations(covariance) <= 4 * rounding).tolist():
+        raise ValueError(
+            Message(
+                "{names} {verb} constant over the {samples} (after any "
+                "{anomalies=}), to within rounding. {leaving_out}",
+                names=some_of([problem.source.names[i] for i in constant]),
+                verb="is" if len(constant) == 1 else "are",
+                samples="samples" if problem.incomplete else "complete samples",
+                leaving_out=problem.leaving_out(constant),
+            )
+        )
+
+
 def refuse_degenerate(
     problem: Problem, covariance: Floats, precision: Floats, sizes: Floats
 ) -> None:
@@ -66,17 +88,7 @@ def refuse_degenerate(
     ``precision`` times its typical magnitude in ``sizes``. Each is ``(variable,)``.
     """
     names, scale = problem.source.names, deviations(covariance)
-    # A constant that went through some arithmetic still varies by a few roundings.
-    if constant := np.flatnonzero(scale <= 4 * precision * sizes).tolist():
-        raise ValueError(
-            Message(
-                "{names} {verb} constant over the complete samples (after any "
-                "{anomalies=}), to within rounding. {leaving_out}",
-                names=some_of([names[i] for i in constant]),
-                verb="is" if len(constant) == 1 else "are",
-                leaving_out=problem.leaving_out(constant),
-            )
-        )
+    refuse_constant(problem, covariance, precision * sizes)
     values, vectors = principal_axes(covariance)
     involved = np.abs(vectors) > _NO_PART
     # A variable may have been computed from a less precise one, and share its rounding.

@@ -112,5 +112,5 @@ class SeriesFit:
         field = read_field(data, self._reading(data))
         # A user's lags count the steps of the time axis, if it has any.
         if self.options.kernels is None or field.time_axis.irregular:
-            return with_step_of_data(field, _QUIET) or field
+            return with_step_of_data(field, False, _QUIET) or field
         return field

@@ -9,6 +9,7 @@ last space axis, a *vector* is ``WIDTH`` float64 values in one SIMD register, an
 from xsbss._engine.compiled.addresses import Addresses, takes
 from xsbss._engine.compiled.lines import fill_tile, linear_map
 from xsbss._engine.compiled.moments import as_lines, moments
+from xsbss._engine.compiled.patterns import count_pairs, pattern_map, pattern_products
 from xsbss._engine.compiled.products import StencilProducts, are_small, suits
 
 __all__ = [
@@ -16,9 +17,12 @@ __all__ = [
     "StencilProducts",
     "are_small",
     "as_lines",
+    "count_pairs",
     "fill_tile",
     "linear_map",
     "moments",
+    "pattern_map",
+    "pattern_products",
     "suits",
     "takes",
 ]

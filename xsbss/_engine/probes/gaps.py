@@ -27,11 +27,17 @@ from xsbss._typing import Bools, Floats, Key
 MOST_SITES, LEAST_SITES, _VALUES = 1024, 32, 2**23
 
 
-def sites_with_baseline(source: Source, baseline: Baseline) -> SiteSample:
-    """Choose a fixed sample of the sites at which every variable has a baseline."""
-    usable = np.ones((source.shape[0], *source.shape[2:]), dtype=bool)
+def sites_with_baseline(
+    source: Source, baseline: Baseline, incomplete: bool
+) -> SiteSample:
+    """Choose a fixed sample of the sites at which every variable has a baseline.
+
+    If ``incomplete`` samples count, one variable's baseline is enough.
+    """
+    usable = np.full((source.shape[0], *source.shape[2:]), not incomplete)
+    join = np.logical_or if incomplete else np.logical_and
     for levels in baseline.levels[0].arrays:
-        usable &= np.isfinite(levels).any(axis=1)
+        usable = join(usable, np.isfinite(levels).any(axis=1))
     most = _VALUES // (len(source.values) * len(source.time))
     most = int(np.clip(most, LEAST_SITES, MOST_SITES))
     return SiteSample.spread(usable.shape, most, np.flatnonzero(usable))
@@ -77,29 +83,34 @@ class SampledGaps:
         return np.asarray(np.sqrt(np.nansum(values**2, axis=(1, 2)) / counts))
 
     def bias(
-        self, baseline: Baseline, time: Axis, operators: Sequence[KernelOperator]
+        self,
+        baseline: Baseline,
+        time: Axis,
+        operators: Sequence[KernelOperator],
+        incomplete: bool,
     ) -> Floats:
         """Return the sum of :func:`noise_bias` per unit of weight, ``(1 + kernel,)``.
 
         The baseline's maps must cover all the source's replicates and sites. Variables
         with different gaps were fitted over different samples, so their biases differ;
-        this is the mean over the variables.
+        this is the mean over the variables. ``incomplete`` says whether incomplete
+        samples count.
         """
         design, levels = baseline.design, baseline.levels[0].arrays
         weights = np.zeros((len(time), len(self.sites)))
         finite = np.zeros((len(levels), *weights.shape), dtype=bool)
         for key, *part in self.parts:
             finite[:, *key], weights[key] = part
-        complete = np.asarray(finite.all(axis=0))
         series: Key = self.sites.index[0], slice(None), *self.sites.index[1:]
-        for maps in levels:
-            complete &= np.isfinite(maps[series]).T[design.groups]
+        known = finite & [np.isfinite(x[series]).T[design.groups] for x in levels]
+        counted = np.asarray(known.any(axis=0) if incomplete else known.all(axis=0))
         total = np.zeros(1 + len(operators))
-        if not (weight := weights[complete].sum()) > 0:
-            return total
         masks = [np.packbits(own).tobytes() for own in finite]
         for mask, own in dict(zip(masks, finite, strict=True)).items():
-            projection = Projection.of(design, design.gram(own))
-            bias = bias_by_site(projection, complete, weights, time, operators)
-            total += masks.count(mask) * bias.sum(axis=1)
-        return np.asarray(total / len(masks) / weight)
+            # A variable's bias holds only at the sites that measure it.
+            samples = counted & own.any(axis=0)
+            if (weight := weights[samples].sum()) > 0:
+                projection = Projection.of(design, design.gram(own))
+                bias = bias_by_site(projection, samples, weights, time, operators)
+                total += masks.count(mask) * bias.sum(axis=1) / weight
+        return np.asarray(total / len(masks))

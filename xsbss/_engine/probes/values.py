@@ -76,6 +76,12 @@ class SampledValues:
                 return np.flatnonzero(costly).tolist(), 1 - complete / without
         return [], 0.0
 
+    @property
+    def has_all_pairs(self) -> bool:
+        """Whether every two variables are observed together at some sampled point."""
+        finite = np.isfinite(self.values)
+        return bool((finite @ finite.T).all())
+
     def is_complete_without(self, variables: list[int]) -> bool:
         """Whether any sampled point is complete once ``variables`` are left out."""
         return bool(np.isfinite(np.delete(self.values, variables, 0)).all(axis=0).any())

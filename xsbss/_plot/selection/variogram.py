@@ -117,6 +117,8 @@ def variogram_of(
     if max_distance is not None and real_number("max_distance", max_distance) <= 0:
         raise ValueError(f"max_distance must be above 0, not {max_distance}.")
     max_lag = 0 if kinds == ["spatial"] else _lags(selection, max_lag)
+    # Conditional means are smoother or rougher than the fields, by their gaps alone.
+    selection = replace(selection, result=selection.result.for_complete_samples())
     found = _sampled(selection, max_distance, max_lag, in_space=kinds != ["temporal"])
     if not np.isfinite(found.values[0].ravel()[1:]).any():
         raise ValueError(
