@@ -40,27 +40,47 @@ def covariance_matrix(covariance, places, times):
     return matrix
 
 
-class Kriged(NamedTuple):
-    mean: float
-    variance: float
-    misfit: float
-    count: int
+class Cokriged(NamedTuple):
+    """The components at one point. Each array is over the components."""
+
+    mean: np.ndarray
+    #: The errors' covariance, and what its diagonal would be with complete neighbours.
+    errors: np.ndarray
+    complete: np.ndarray
+    #: q and n of the local variance.
+    misfit: np.ndarray
+    count: np.ndarray
 
 
-def simple_kriging(covariance, places, times, z):
-    """Step 4. The point that is wanted comes last among the places and times."""
-    matrix = covariance_matrix(covariance, places, times)
-    k, inverse = matrix[:-1, -1], np.linalg.inv(matrix[:-1, :-1])
-    return Kriged(k @ inverse @ z, 1 - k @ inverse @ k, z @ inverse @ z, len(z))
+def cokriging(covariances, mixing, places, times, values):
+    """Step 4, from every observed one of the ``values``, ``(variable, neighbour)``.
+
+    The point that is wanted comes last among the places and times.
+    """
+    matrices = np.array([covariance_matrix(x, places, times) for x in covariances])
+    a, i = np.nonzero(np.isfinite(values))
+    # Each component's covariance, at each sample, with each observed value.
+    across = matrices[:, :, i] * mixing[a].T[:, None]
+    among = np.einsum("yk,kyx->yx", mixing[a], across[:, i])
+    weights = across @ np.linalg.inv(among)
+    z, inverses = weights @ values[a, i], np.linalg.inv(matrices[:, :-1, :-1])
+    k = matrices[:, -1, :-1]
+    return Cokriged(
+        z[:, -1],
+        np.eye(len(z)) - weights[:, -1] @ across[:, -1].T,
+        1 - np.einsum("ci,cij,cj->c", k, inverses, k),
+        np.einsum("ci,cij,cj->c", z[:, :-1], inverses, z[:, :-1]),
+        np.einsum("cij,cji->c", inverses, weights[:, :-1] @ across[:, :-1].mT),
+    )
 
 
-def local_variance(local, kriged):
-    """Step 5, which fades as kriging explains less than it does near the data."""
+def local_factors(local, explained, found):
+    """The local variance, which fades as kriging explains less than it does near the data."""
     if local is None:
-        return kriged.variance
-    level, inertia, explained = local
-    factor = level * (inertia + kriged.misfit) / (inertia + kriged.count)
-    return kriged.variance * factor ** np.minimum((1 - kriged.variance) / explained, 1)
+        return np.ones(len(explained))
+    level, inertia = local
+    factor = level * (inertia + found.misfit) / (inertia + found.count)
+    return factor ** np.minimum((1 - np.diag(found.errors)) / explained, 1)
 
 
 def shrunk_correlation(errors):
@@ -85,22 +105,34 @@ class Reference:
             baseline + model.center.values[:, None, None], self.values.shape
         )
         self.centred, self.leverage = self.values - self.level, leverage
-        self.mixing, self.unmixing = model.mixing.values, model.unmixing.values
-        self.latent = np.tensordot(self.unmixing, self.centred, 1)
-        self.complete = np.isfinite(self.latent[0])
-        self.total = np.cov(self.centred[:, self.complete], bias=True)
-        self.fitted = fitted(model)
-        self.components = self.fitted.of_components()
+        self.known = np.isfinite(self.centred)
+        self.fitted, self.rank = fitted(model), len(model.unmixing)
+        self.components, self.local = (
+            self.fitted.model.covariances,
+            self.fitted.model.local,
+        )
+        # What the rank left out is split into fields by the package's choice.
+        others = (
+            self.fitted.mixture.mixing[:, self.rank :]
+            * self.fitted.mixture.scales[:, None]
+        )
+        self.mixing = np.c_[model.mixing, others]
+        self.unmixing = np.linalg.inv(self.mixing)
+        assert np.allclose(
+            self.mixing @ self.mixing.T, model._result.solution.covariance
+        )
 
     def neighbours(self, usable, place, time):
         """Step 2. Return the times and the sites of a point's neighbours."""
         by_distance = np.argsort(cdist([place], self.places)[0])
+        others = by_distance[(self.places[by_distance] != place).any(axis=1)]
         if len(usable) == 1:
-            sites = by_distance[usable[0, by_distance]][:24]
+            sites = others[usable[0, others]][:24]
             return 0 * sites, sites
         filled = np.flatnonzero(usable.any(axis=1))
         now = filled[np.argmin(abs(filled - time))]
-        near = by_distance[usable[now, by_distance]][:12]
+        sites = others if now == time else by_distance  # No point is its own neighbour.
+        near = sites[usable[now, sites]][:12]
         followed = by_distance[usable.any(axis=0)[by_distance]][0]
         own = [t for t in np.flatnonzero(usable[:, followed]) if t != now]
         before, after = [t for t in own if t < time], [t for t in own if t >= time]
@@ -110,150 +142,109 @@ class Reference:
         others = [(t, site) for t in times for site in sites if usable[t, site]]
         return tuple(np.transpose([*((now, site) for site in near), *others]))
 
-    def krige(self, covariance, field, around, place, time):
+    def cokrige(self, around, place, time, covariances=None):
         times, sites = around
-        places = np.vstack([self.places[sites], place])
-        return simple_kriging(covariance, places, np.append(times, time), field[around])
-
-    def krige_components(self, around, place, time):
-        """Return their means, and their variances after step 4 and after step 5."""
-        rows = []
-        for own, field in zip(self.components, self.latent, strict=True):
-            found = self.krige(own.covariance, field, around, place, time)
-            rows.append([found.mean, found.variance, local_variance(own.local, found)])
-        return np.transpose(rows)
+        where = np.vstack([self.places[sites], place]), np.append(times, time)
+        model = covariances or self.components, self.mixing
+        return cokriging(*model, *where, self.centred[:, times, sites])
 
     @cached_property
     def held_out(self):
         """Each held-out sample's time and site, and the neighbours left to it."""
-        held, shape = self.fitted.held, self.complete.shape
-        samples = []
-        for i, value in enumerate(held.truth[0]):
-            own = np.nanargmin(abs(self.latent[0] - value))  # No two values are equal.
+        held, shape, samples = self.fitted.held, self.known.shape[1:], []
+        for i, values in enumerate(held.truth.T * self.fitted.mixture.scales):
+            seen = np.isfinite(values)  # No two samples are equal.
+            own = np.nanargmin(abs(self.centred[seen].T - values[seen]).sum(axis=-1).T)
             around = held.around.samples[held.around.present[:, i], i]
             samples.append([np.unravel_index(x, shape) for x in (own, around)])
         return samples
 
+    def held_out_cokriged(self, covariances=None):
+        """Return each held-out sample's centred values, and its components as cokriged."""
+        return [
+            (
+                self.centred[:, t, s],
+                self.cokrige(around, self.places[s], t, covariances),
+            )
+            for (t, s), around in self.held_out
+        ]
+
     @cached_property
-    def _held_out_kriged(self):
-        """``(sample, 3, component)``, as from ``krige_components``."""
-        return np.array(
-            [
-                self.krige_components(around, self.places[site], time)
-                for (time, site), around in self.held_out
-            ]
-        )
+    def _held(self):
+        return self.held_out_cokriged()
+
+    @cached_property
+    def explained(self):
+        """The share of each component's variance that kriging explains near the data."""
+        return 1 - np.mean([np.diag(found.errors) for _, found in self._held], axis=0)
 
     @cached_property
     def error_correlation(self):
-        """R of step 6, near the data."""
-        truth = np.array([self.latent[:, *own] for own, _ in self.held_out])
-        mean, _, variance = self._held_out_kriged.swapaxes(0, 1)
-        return shrunk_correlation((truth - mean) / np.sqrt(variance))
+        """R of step 6, near the data. It is I unless the held-out samples are complete."""
+        if any(np.isnan(values).any() for values, _ in self._held):
+            return np.eye(len(self.unmixing))
+        scores = [
+            (self.unmixing @ values - x.mean)
+            / np.sqrt(x.complete * local_factors(self.local, self.explained, x))
+            for values, x in self._held
+        ]
+        return shrunk_correlation(np.array(scores))
 
-    def nearness(self, plain):
+    def nearness(self, found):
         """What kriging explains, as a share of what it does at the held-out samples."""
-        usual = (1 - self._held_out_kriged[:, 1]).sum(axis=1).mean()
-        return min((1 - plain).sum() / usual, 1)
+        return min((1 - np.diag(found.errors)).sum() / self.explained.sum(), 1)
 
-    def mixed(self, variance, nearness):
-        """Step 6: the errors' covariance in the components, and in the variables."""
-        unit, roots = np.eye(len(variance)), np.sqrt(variance)
-        errors = np.outer(roots, roots) * (
-            unit + nearness * (self.error_correlation - unit)
+    def _given(self, around, place, time, observed):
+        """Steps 4 and 6: the means, their variances, and those without a local variance."""
+        found = self.cokrige(around, place, time)
+        roots, off = (
+            np.sqrt(found.complete),
+            self.error_correlation - np.eye(len(found.mean)),
         )
-        left_out = self.total - self.mixing @ self.mixing.T
-        return errors, self.mixing @ errors @ self.mixing.T + left_out
-
-    @cached_property
-    def calibration(self):
-        """The factors for the variances that make 95% of the held-out intervals hold.
-
-        The first row is for no other variable observed, and the second for all.
-        """
-        if all(x.local is None for x in self.components):
-            return np.ones((2, len(self.total)))
-        scores = []
-        for (own, _), (mean, plain, variance) in zip(
-            self.held_out, self._held_out_kriged, strict=True
-        ):
-            error = self.centred[:, *own] - self.mixing @ mean
-            _, covariance = self.mixed(variance, self.nearness(plain))
-            given = []
-            for i in range(len(error)):
-                gain = _gain(covariance, covariance, np.arange(len(error)) != i)[i]
-                left = covariance[i, i] - gain @ covariance[i]
-                given.append((error[i] - gain @ error) / np.sqrt(left))
-            scores.append([error / np.sqrt(np.diag(covariance)), given])
-        return np.clip(np.quantile(np.abs(scores), 0.95, axis=0) / 1.96, 0.5, 2) ** 2
+        errors = found.errors + np.outer(roots, roots) * self.nearness(found) * off
+        scaled = self.mixing * np.sqrt(local_factors(self.local, self.explained, found))
+        local, plain = (x @ errors @ x.T for x in (scaled, self.mixing))
+        prior, gain = self.mixing @ found.mean, _gain(plain, np.isfinite(observed))
+        rest = np.eye(len(gain)) - gain
+        variances = (np.diag(rest @ x @ rest.T) for x in (local, plain))
+        return np.array([prior + gain @ np.nan_to_num(observed - prior), *variances])
 
     def anomalies(self, place, time, observed):
-        """Steps 4 to 7: the centred variables' means and variances, and the components."""
-        seen = np.isfinite(observed)
-        around = self.neighbours(self.complete, place, time)
-        latent, plain, local = self.krige_components(around, place, time)
-        nearness = self.nearness(plain)
-        errors, covariance = self.mixed(local, nearness)
-        none_seen, all_seen = self.calibration**nearness
-        prior, prior_variance = self.mixing @ latent, np.diag(covariance) * none_seen
-
-        surprise = np.where(seen, observed - prior, 0)
-        gain = _gain(covariance, covariance, seen)
-        share = seen.sum() / (len(seen) - 1)
-        mean = prior + gain @ surprise
-        variance = np.diag(covariance - gain @ covariance)
-        variance = variance * none_seen ** (1 - share) * all_seen**share
-        latent = latent + _gain(errors @ self.mixing.T, covariance, seen) @ surprise
-
-        by_places = np.diag(self.mixed(plain, nearness)[1])
-        for i in np.flatnonzero(~seen):
-            if (alone := self._alone(i, place, time)) is None:
-                continue
-            # Its own neighbours count in full if they halve the variance by the places.
-            ratio = alone[1] / by_places[i]
-            weight = np.clip(2 * (1 - ratio), 0, 1)
-            own = (1 - weight) * prior[i] + weight * alone[0]
-            own_variance = (1 - weight + weight * ratio) * prior_variance[i]
-            # Both estimates hold the prior, so it is taken off once.
-            precisions = 1 / np.array([variance[i], own_variance, -prior_variance[i]])
-            both = precisions @ [mean[i], own, prior[i]] / precisions.sum()
-            rougher = (alone[2] / (ratio * prior_variance[i])) ** weight
-            latent += self.unmixing[:, i] * (both - mean[i])
-            mean[i], variance[i] = both, rougher / precisions.sum()
-        return mean, variance, latent
-
-    def _alone(self, variable, place, time):
-        """Step 7: a variable kriged alone, if some of its neighbours are incomplete."""
-        field, scale = self.centred[variable], np.sqrt(self.total[variable, variable])
-        around = self.neighbours(np.isfinite(field), place, time)
-        if self.complete[around].all():
-            return None
-        wanted = np.arange(len(self.total)) == variable
-        own = self.fitted.of_variables(wanted)[variable]
-        found = self.krige(own.covariance, field / scale, around, place, time)
-        variances = np.array([found.variance, local_variance(own.local, found)])
-        return scale * found.mean, *(scale**2 * variances)
+        """Return the centred variables' means and variances, and the components."""
+        around = self.neighbours(self.known.any(axis=0), place, time)
+        best = self._given(around, place, time, observed)
+        # Step 5.
+        lacking = (~self.known[:, *around]).sum(axis=1)
+        for i in np.flatnonzero(np.isnan(observed) & (lacking >= 2)):
+            own = self._given(
+                self.neighbours(self.known[i], place, time), place, time, observed
+            )
+            if own[2, i] < best[2, i]:
+                best[:, i] = own[:, i]
+        return best[0], best[1], self.unmixing[: self.rank] @ best[0]
 
     def filled(self, time, site):
         """Return the means, the standard errors and the components at a sample."""
         observed, h = self.centred[:, time, site], self.leverage
         mean, variance, latent = self.anomalies(self.places[site], time, observed)
-        variance = (variance + h**2 * mean**2) / (1 - h) ** 2  # Step 8.
+        variance = (variance + h**2 * mean**2) / (1 - h) ** 2  # Step 7.
         seen = np.isfinite(observed)
         mean = np.where(seen, observed, mean) + self.level[:, time, site]
         return mean, np.sqrt(np.where(seen, 0, variance)), latent
 
     def kriged_map(self, own, values, place):
-        """Step 8: the mean and variance of a map, such as a baseline, at a new place."""
+        """Step 7: the mean and variance of a map, such as a baseline, at a new place."""
         mean, scale = values.mean(), values.std(ddof=1)
-        field = (values[None] - mean) / scale
-        around = self.neighbours(np.isfinite(field), place, 0)
-        found = self.krige(own.covariance, field, around, place, 0)
-        return mean + scale * found.mean, scale**2 * local_variance(own.local, found)
+        _, sites = self.neighbours(np.isfinite(values[None]), place, 0)
+        where = np.vstack([self.places[sites], place]), np.zeros(len(sites) + 1)
+        field = (values[None, sites] - mean) / scale
+        found = cokriging(own.covariances, np.eye(1), *where, field)
+        variance = found.errors[0] * local_factors(own.local, own.explained, found)
+        return mean + scale * found.mean[0], scale**2 * variance[0]
 
 
-def _gain(across, covariance, seen):
+def _gain(covariance, seen):
     """Return the regression on the variables that were seen; 0 on the others."""
-    gain = np.zeros_like(across)
-    gain[:, seen] = across[:, seen] @ np.linalg.inv(covariance[np.ix_(seen, seen)])
+    gain = np.zeros_like(covariance)
+    gain[:, seen] = covariance[:, seen] @ np.linalg.inv(covariance[np.ix_(seen, seen)])
     return gain

@@ -15,6 +15,10 @@ from xsbss import Ball, Custom, Gauss, Lag, LagGauss, LagRing, Ring, Shift
 MONTHS = xr.date_range("2000", periods=26, freq="MS").delete(7)
 
 
+#: The share of the values that are missing.
+GAPS = 0.03
+
+
 def fields(sizes, **coords):
     """Return three mixed fields, with distinct structure and gaps of their own."""
     # NumPy promises this generator's numbers for good.
@@ -24,7 +28,7 @@ def fields(sizes, **coords):
     for axis in range(1, latent.ndim):
         latent = latent + shares * np.roll(latent, 1, axis)
     values = np.tensordot([[2, 1, 0.5], [-1, 2, 1], [0.3, -0.6, 2]], latent, 1) + 5
-    values[rng.random_sample(values.shape) < 0.03] = np.nan
+    values[rng.random_sample(values.shape) < GAPS] = np.nan
     variables = zip("abc", values, strict=True)
     return xr.Dataset({name: (list(sizes), x) for name, x in variables}, coords)
 

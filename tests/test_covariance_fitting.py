@@ -4,30 +4,43 @@ import numpy as np
 import pytest
 import scipy.optimize
 
-from tests.geometries import stations, uneven
+from tests.geometries import stations, uneven, with_gaps
 from tests.helpers import random_dataset
-from tests.reference_prediction import Kriged, Reference, fitted, local_variance
+from tests.reference_prediction import Reference, fitted, local_factors
 
 quick = pytest.mark.usefixtures("quick_covariances")
-
-
-def held_out_kriged(reference, covariance):
-    """Return the first component at the held-out samples: as kriged, and as it is."""
-    field, found, truth = reference.latent[0], [], []
-    for (time, site), around in reference.held_out:
-        place = reference.places[site]
-        found.append(reference.krige(covariance, field, around, place, time))
-        truth.append(field[time, site])
-    return Kriged(*np.transpose(found)), np.array(truth)
 
 
 def minus_log_likelihood(errors, variances):
     return np.sum(np.log(variances) + errors**2 / variances) / 2
 
 
+def first_component(reference, covariances):
+    """Return minus the log likelihood of the first component at the held-out samples."""
+    held = reference.held_out_cokriged(covariances * 3)
+    errors = [reference.unmixing[0] @ values - x.mean[0] for values, x in held]
+    return minus_log_likelihood(np.array(errors), [x.complete[0] for _, x in held])
+
+
+def observed_values(reference, covariances):
+    """Return minus the log likelihood of the held-out samples' standardised values."""
+    total, scales, mixing = 0, reference.fitted.mixture.scales, reference.mixing
+    for values, found in reference.held_out_cokriged(covariances):
+        seen, errors = np.isfinite(values), (values - mixing @ found.mean) / scales
+        covariance = mixing @ found.errors @ mixing.T / scales
+        variances, axes = np.linalg.eigh((covariance.T / scales)[np.ix_(seen, seen)])
+        total += minus_log_likelihood(errors[seen] @ axes, variances)
+    return total
+
+
 @quick
-@pytest.mark.parametrize("n_times", [None, 12])
-def test_the_covariance_maximises_the_likelihood_with_its_prior(n_times, monkeypatch):
+@pytest.mark.parametrize(
+    ("n_times", "gaps", "rank"),
+    [(None, 0, 3), (12, 0, 3), (None, 0.3, 3), (12, 0.3, 2)],
+)
+def test_the_covariance_maximises_the_likelihood_with_its_prior(
+    n_times, gaps, rank, monkeypatch
+):
     minimize, runs = scipy.optimize.minimize, []
 
     def watched(objective, start, **options):
@@ -36,16 +49,18 @@ def test_the_covariance_maximises_the_likelihood_with_its_prior(n_times, monkeyp
         return result
 
     monkeypatch.setattr(scipy.optimize, "minimize", watched)
-    ds = stations(120 if n_times is None else 20, n_times)
-    reference = Reference(ds.sbss.fit(), ds)
+    ds = with_gaps(stations(120 if n_times is None else 20, n_times), gaps)
+    reference = Reference(ds.sbss.fit(incomplete="use", rank=rank), ds)
     (objective, start, best), family = runs[0], reference.fitted.family
-    assert reference.components[0].covariance == family(best.round(2))
+    each = best.reshape(3 if gaps else 1, -1)
+    assert reference.components[: len(each)] == [family(x) for x in each.round(2)]
 
-    kriged, truth = held_out_kriged(reference, family(best))
     prior = np.sum(((best - start) / 3) ** 2) / 2
-    expected = minus_log_likelihood(truth - kriged.mean, kriged.variance) + prior
+    expected = (observed_values if gaps else first_component)(
+        reference, [*map(family, each)]
+    ) + prior
     value, gradient = objective(best)
-    assert value == pytest.approx(expected / len(truth), abs=1e-9)
+    assert value == pytest.approx(expected / len(reference.held_out), abs=1e-9)
     assert value < objective(start)[0]
     # With a wrong gradient, the search would stop short without a word.
     steps = 1e-5 * np.eye(len(best))
@@ -54,27 +69,41 @@ def test_the_covariance_maximises_the_likelihood_with_its_prior(n_times, monkeyp
 
 
 @quick
-def test_the_local_variance_maximises_the_likelihood():
+def test_the_local_variance_is_the_best_quantile_of_the_held_out_errors():
     ds = uneven(stations(30, 12))
     reference = Reference(ds.sbss.fit(), ds)
-    covariance, local = reference.components[0]
-    kriged, truth = held_out_kriged(reference, covariance)
-    assert local.explained == pytest.approx(1 - kriged.variance.mean(), abs=1e-9)
+    local, held = reference.local, reference.held_out_cokriged()
+    errors = np.array([reference.unmixing @ values - x.mean for values, x in held])
 
-    def misfit(logs):
-        variances = local_variance((*np.exp(logs), local.explained), kriged)
-        return minus_log_likelihood(truth - kriged.mean, variances)
+    def beyond(local):
+        factors = [local_factors(local, reference.explained, x) for _, x in held]
+        return np.log(
+            errors**2 / 1.96**2 / np.multiply(factors, [x.complete for _, x in held])
+        )
 
-    best = scipy.optimize.minimize(misfit, [0, 0], bounds=[(-2, 2), (-2, 8)]).x
-    # The logs are rounded to two decimals.
-    np.testing.assert_allclose(np.log(local[:2]), best, rtol=0, atol=0.006)
+    def loss(local):
+        return np.sum(beyond(local) * (0.95 - (beyond(local) < 0)))
+
+    # The level counts for less where the factor has faded.
+    counts = beyond(local) - beyond(np.multiply(local, [2, 1]))
+    assert np.average(beyond(local) < 0, weights=counts) == pytest.approx(
+        0.95, abs=0.005
+    )
+    for change in (
+        [1.1, 1],
+        [0.9, 1],
+        [1, 1.5],
+        [1.1, 1.5],
+    ):  # The inertia is at its least.
+        assert loss(local) < loss(np.multiply(local, change))
 
 
 def test_a_half_are_held_out_alone_three_tenths_in_holes_and_a_fifth_by_thinning():
     model = random_dataset({"time": 40_000}, p=2).sbss.fit()
     held, latent = fitted(model).held, model.latent.values[0]
+    truth = fitted(model).mixture.unmixing[0] @ held.truth
     order = np.argsort(latent)
-    times = order[np.searchsorted(latent[order], held.truth[0] - 1e-12)]
+    times = order[np.searchsorted(latent[order], truth - 1e-12)]
     lags = np.where(held.around.present, held.around.samples - times, np.nan)
     before, after = (
         np.min(x, axis=0, where=x > 0, initial=np.inf) for x in (-lags, lags)

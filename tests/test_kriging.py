@@ -1,5 +1,7 @@
 """The numerics of prediction, against GSTools and against dense matrices."""
 
+from dataclasses import replace
+
 import gstools
 import numpy as np
 import pytest
@@ -7,15 +9,17 @@ import scipy.optimize
 from scipy.spatial.distance import cdist
 
 from tests.geometries import mixed, stations
-from xsbss._geostat import neighbourhoods
-from xsbss._geostat.conditioning import Normal, combined
-from xsbss._geostat.domain import Domain, Points
-from xsbss._geostat.holes import HeldOut, hold_out
-from xsbss._geostat.kriging import krige
-from xsbss._geostat.likelihood import Family, misfit
-from xsbss._geostat.neighbourhoods import Design, pairing
-from xsbss._geostat.neighbours import Search
+from xsbss._engine.backend import compiled_loops
+from xsbss._geostat.cokriging import Members
+from xsbss._geostat.coregionalisation import Mixture
+from xsbss._geostat.estimation.holes import HeldOut, hold_out
+from xsbss._geostat.estimation.likelihood import Family, misfit
+from xsbss._geostat.kriging import kriged, total
 from xsbss._geostat.nested import Decay, NestedCovariance, Structure
+from xsbss._geostat.search import neighbourhoods
+from xsbss._geostat.search.domain import Domain, Points
+from xsbss._geostat.search.neighbourhoods import Design, pairing
+from xsbss._geostat.search.neighbours import Search
 from xsbss.simulate import Matern
 
 pytestmark = [
@@ -84,9 +88,9 @@ def test_means_and_variances_equal_those_of_gstools(where, monkeypatch):
     mixing = model.mixing.values
     close(found.mean.to_dataarray(), mixing @ mean + model.center.values[:, None])
     # With the same correlations of the components' errors, here those of chance.
-    mixture = model._kriging.covariances.mixture
-    nearness = np.clip((1 - variance).sum(axis=0) / mixture.explained, 0, 1)
-    errors = np.eye(3) + nearness[:, None, None] * (mixture.near - np.eye(3))
+    fitted = model._kriging.covariances.model
+    nearness = np.clip((1 - variance).sum(axis=0) / fitted.explained.sum(), 0, 1)
+    errors = np.eye(3) + nearness[:, None, None] * (fitted.near - np.eye(3))
     roots = mixing * np.sqrt(variance.T)[:, None]
     close(
         found.std.to_dataarray() ** 2,
@@ -117,7 +121,7 @@ CUBES = [(60, 20, 0.9), (90, 20, 0.3), (2, 30, 0.6), (1, 50, 0.7), (80, 1, 0.5, 
 def anywhere(search, count=40):
     """Return some missing samples, and as many points off the sites and times."""
     domain = search.domain
-    entries, sites = (x[:count] for x in np.nonzero(~search.complete))
+    entries, sites = (x[:count] for x in np.nonzero(~search.usable))
     own = domain.samples(entries, sites)
     moved = (
         own.places + RNG.normal(size=own.places.shape),
@@ -131,7 +135,8 @@ def anywhere(search, count=40):
 def test_space_and_time_equal_dense_matrices(arguments):
     search, field = cube(*arguments)
     points = anywhere(search)
-    around, (found,) = search(points), krige([BOTH], field[None], search, points)
+    around = search(points)
+    found = kriged(total(BOTH, around.pairs), around, around.values([field])[0])
     for i, point in enumerate(zip(points.places, points.times, strict=True)):
         samples = around.samples[around.present[:, i], i]
         assert len(set(samples)) == len(samples) > 0
@@ -151,15 +156,15 @@ def test_space_and_time_equal_dense_matrices(arguments):
 @pytest.mark.parametrize("arguments", CUBES[:2])
 def test_the_neighbours_are_the_nearest_sites_and_the_own_next_times(arguments):
     search, field = cube(*arguments)
-    entries, sites = np.nonzero(~search.complete)
+    entries, sites = np.nonzero(~search.usable)
     around, places = search(search.domain.samples(entries, sites)), search.domain.places
     for i, (entry, site) in enumerate(zip(entries, sites, strict=True)):
         when, where = np.divmod(around.samples[around.present[:, i], i], field.shape[1])
         nearest = np.argsort(cdist(places[[site]], places)[0])
         assert set(where[when == entry]) == set(
-            nearest[search.complete[entry, nearest]][:12]
+            nearest[search.usable[entry, nearest]][:12]
         )
-        own = np.flatnonzero(search.complete[:, site])
+        own = np.flatnonzero(search.usable[:, site])
         own = own[abs(own - entry) <= 6]
         taken = set(when[where == site])
         assert taken >= {*own[own < entry][-2:], *own[own > entry][:2]}
@@ -169,7 +174,7 @@ def test_the_neighbours_are_the_nearest_sites_and_the_own_next_times(arguments):
 def test_a_long_outage_is_bridged_by_the_companions():
     """A site's own offset is known only beside that of its neighbours at the time."""
     search, field = cube(60, 20, 2)
-    search.complete[8:12, 5] = False
+    search.usable[8:12, 5] = False
     around = search(search.domain.samples(np.array([9]), np.array([5])))
     when, where = np.divmod(around.samples[:, 0], field.shape[1])
     assert around.present.all()
@@ -180,7 +185,7 @@ def test_a_long_outage_is_bridged_by_the_companions():
 
 def test_other_sites_are_neighbours_up_to_the_reach_and_no_further():
     search, _ = cube(60, 20, 2)
-    search.complete[3:] = False
+    search.usable[3:] = False
     last = 2 + search.reach
     around = search(search.domain.samples(np.array([last, last + 1]), np.array([5, 5])))
     assert around.present.sum(axis=0).tolist() == [12, 0]
@@ -189,7 +194,7 @@ def test_other_sites_are_neighbours_up_to_the_reach_and_no_further():
 @pytest.mark.parametrize("arguments", [*CUBES, (70, 1, 0.9)])
 def test_the_gradient_of_the_likelihood(arguments):
     search, field = cube(*arguments)
-    held = HeldOut.joined(hold_out([field], search, search.complete, 60))
+    held = HeldOut.joined(hold_out([field], search, search.usable, 60))
     family = Family.of(search.domain)
 
     def both(parameters):
@@ -202,23 +207,12 @@ def test_the_gradient_of_the_likelihood(arguments):
 
 def test_held_out_samples_are_not_their_own_neighbours():
     search, field = cube(60, 20, 0.9)
-    held = HeldOut.joined(hold_out([field], search, search.complete, 400))
+    held = HeldOut.joined(hold_out([field], search, search.usable, 400))
     assert 350 < held.truth.shape[1] < 450
     assert not (held.values[0] == held.truth[0]).any()
     layout = pairing(search.design)
     apart = held.around.distances[layout.distance[layout.kind[-1, 0]]]
     assert apart.max() > 3 * np.median(apart)
-
-
-def test_independent_observations_combine_as_in_bayes_rule():
-    def given(*observations):
-        precision = 1 / 4 + sum(1 / noise for _, noise in observations)
-        mean = (3 / 4 + sum(x / noise for x, noise in observations)) / precision
-        return Normal(np.array(mean), np.array(1 / precision))
-
-    a, b = (1.0, 2.0), (5.0, 0.5)
-    close(combined(given(), given(a), given(b), given(b).variance / 4), given(a, b))
-    close(combined(given(), given(a), given(b), np.array(1.1)), given(a))
 
 
 def test_sites_are_recognised_through_rounding():
@@ -231,3 +225,50 @@ def test_sites_are_recognised_through_rounding():
     assert sites.tolist() == [0, 1, -1, -1]
     assert shared.tolist() == [False, False, True, False]
     assert domain.sites_at(places, None, slack=0.5)[0].tolist() == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "p", "share"),
+    [(CUBES[0], 3, 0.3), (CUBES[4], 9, 0.1), (CUBES[3], 2, 0)],
+)
+@pytest.mark.parametrize("collinear", [False, True])
+def test_the_compiled_loop_equals_numpy(arguments, p, share, collinear):
+    """Collinear variables make the normal equations too badly conditioned for the loop."""
+    assert compiled_loops()
+    (search, _), rng = cube(*arguments), np.random.default_rng(p)
+    fields = rng.standard_normal((p, *search.usable.shape))
+    unmixing = rng.standard_normal((p, p))
+    if collinear:
+        fields, unmixing[-1] = fields - fields.mean(axis=0), 1e6
+    fields[rng.random(fields.shape) < share] = np.nan
+    structures = BOTH.structures
+    covariances = [
+        NestedCovariance(
+            tuple(x._replace(share=rng.uniform(0, 0.5)) for x in structures)
+        )
+        for _ in range(p - collinear)
+    ]
+    around = search(anywhere(search))
+    mixture = replace(Mixture.of_one(), unmixing=unmixing)
+    (plain, plain_weights), (fast, fast_weights) = (
+        Members(mixture, around, around.values(fields), large).solved(covariances, True)
+        for large in (False, True)
+    )
+    close(fast.kriged, plain.kriged)
+    close(fast.covariance(), plain.covariance())
+    close(fast_weights, plain_weights)
+
+
+def test_points_on_a_grid_share_their_geometry():
+    domain = Domain(np.indices((9, 9)).reshape(2, -1).T / 4, np.arange(30.0))
+    usable = np.ones((30, 81), dtype=bool)
+    usable[20, 41] = False
+    search = Search(domain, Design.of(domain), usable, 0, 6)
+    around = search(
+        domain.samples(np.array([5, 9, 20, 9, 0]), np.array([40, 40, 40, 0, 40]))
+    )
+    distinct, which = around.geometries
+    assert which[0] == which[1]
+    assert len(set(which)) == 4
+    close(distinct.some(which).distances, around.distances, 0)
+    close(distinct.some(which).lags, around.lags, 0)

@@ -325,7 +325,7 @@ def test_other_data_and_loaded_models(tmp_path):
         assert model.fill(unlike)._covariances != ours
     with pytest.raises(ValueError, match="'v2'"):
         model.fill(ds.drop_vars("v2"))
-    with pytest.raises(ValueError, match="Too few samples hold every variable"):
+    with pytest.raises(ValueError, match="Some variable has too few values"):
         loaded.fill(ds.assign(v1=ds["v1"] * np.nan))
 
 

@@ -8,9 +8,13 @@ from tests.geometries import stations, uneven, with_gaps
 from tests.reference_prediction import (
     Reference,
     as_array,
+    covariance_matrix,
     fitted_to_baseline,
 )
 from xsbss import Anomalies
+from xsbss._geostat import fitting
+from xsbss._geostat.conditioning import KrigingModel
+from xsbss._geostat.search import neighbourhoods
 
 pytestmark = pytest.mark.usefixtures("quick_covariances")
 
@@ -51,7 +55,7 @@ def least_squares_baseline(ds):
 def assert_fills_as(reference, filled):
     """Compare some of each pattern of missing variables."""
     found = as_array(filled.mean), as_array(filled.std)
-    found += (filled.latent.values.reshape(reference.latent.shape),)
+    found += (filled.latent.values.reshape(-1, *reference.values.shape[1:]),)
     missing = np.isnan(reference.values)
     patterns = np.tensordot(2 ** np.arange(len(missing)), missing, 1)
     for pattern in np.unique(patterns[patterns > 0]):
@@ -66,17 +70,23 @@ CASES = {
     "uneven space": (lambda: uneven(stations(150, None)), {}),
     "space and time, of lower rank": (lambda: stations(30, 12), {"rank": 2}),
     "uneven space and time": (lambda: uneven(stations(30, 12)), {}),
+    "uneven, with few complete samples": (
+        lambda: with_gaps(uneven(stations(30, 12)), 0.3),
+        {"incomplete": "use"},
+    ),
 }
 
 
 @pytest.mark.filterwarnings("ignore:The gaps of 'v2' cost")
 @pytest.mark.parametrize("case", CASES)
-def test_gaps_and_new_points_follow_the_formulas(case):
+def test_gaps_and_new_points_follow_the_formulas(case, monkeypatch):
     make, arguments = CASES[case]
+    if "incomplete" in arguments:  # Each sample says less of the local variance.
+        monkeypatch.setattr(fitting, "SAMPLES", 800)
     ds = with_all_kinds_of_gaps(make() + 10)
     model = ds.sbss.fit(**arguments)
     filled, reference = model.fill(), Reference(model, ds)
-    assert any(x.local for x in reference.components) == ("uneven" in case)
+    assert bool(reference.local) == ("uneven" in case)
     assert_fills_as(reference, filled)
 
     # Among the sites, beside them, and so far that kriging explains little.
@@ -89,6 +99,34 @@ def test_gaps_and_new_points_follow_the_formulas(case):
         close(found.mean.to_dataarray()[:, i], mean + model.center)
         close(found.std.to_dataarray()[:, i], np.sqrt(variance))
         close(found.latent[:, i], latent)
+
+
+@pytest.mark.parametrize("rank", [None, 2])
+def test_with_every_value_as_a_neighbour_it_is_dense_cokriging(rank, monkeypatch):
+    monkeypatch.setattr(neighbourhoods, "NEIGHBOURS", 40)
+    ds = with_gaps(stations(40, None), 0.25)
+    model = ds.sbss.fit(incomplete="use", rank=rank)
+    plain = model._kriging.covariances.model
+    vars(model._kriging.covariances)["model"] = KrigingModel(
+        plain.mixture, plain.covariances, plain.explained
+    )
+    found, mixing = model.predict(ds.coords), Reference(model, ds).mixing
+
+    matrices = [
+        covariance_matrix(x, np.c_[ds.x, ds.y], np.zeros(40)) for x in plain.covariances
+    ]
+    whole = sum(
+        np.kron(np.outer(a, a), k) for a, k in zip(mixing.T, matrices, strict=True)
+    )
+    x = (ds.to_dataarray().values - model.center.values[:, None]).ravel()
+    seen = np.isfinite(x)
+    weights = np.linalg.solve(whole[np.ix_(seen, seen)], whole[seen]).T
+    mean = (weights @ x[seen]).reshape(3, 40) + model.center.values[:, None]
+    close(found.mean.to_dataarray(), mean)
+    close(
+        found.std.to_dataarray() ** 2,
+        np.diag(whole - weights @ whole[seen]).reshape(3, 40),
+    )
 
 
 @pytest.mark.parametrize("anomalies", [None, "mean"])

@@ -35,7 +35,23 @@ def test_results_are_those_of_release_0_1_0(case):
         assert_close(found[name], values, 1e-6 if "bootstrap" in name else 1e-8)
 
 
-@pytest.mark.parametrize("case", released_analyses.CASES)
+PREDICTIONS = [x for x in released_analyses.CASES if x.startswith("prediction")]
+
+
+@pytest.mark.parametrize("case", PREDICTIONS)
+def test_gaps_are_filled_as_well_as_by_release_e85a47a(case, monkeypatch):
+    """A prediction may change, but only for the better."""
+    then, now = recorded("results_e85a47a.npz", case), released_analyses.results(case)
+    assert {k: x.shape for k, x in now.items()} == {k: x.shape for k, x in then.items()}
+    make, _, _ = released.GEOMETRIES[released_analyses.CASES[case].args[0]]
+    gaps = make().to_dataarray().isnull().values
+    monkeypatch.setattr(released, "GAPS", 0)
+    truth = released_analyses.thinned(make().to_dataarray().values[gaps])
+    errors = [np.linalg.norm(x["fill mean"] - truth) for x in (now, then)]
+    assert errors[0] < 1.02 * errors[1]
+
+
+@pytest.mark.parametrize("case", sorted({*released_analyses.CASES} - {*PREDICTIONS}))
 def test_analyses_are_those_of_release_e85a47a(case):
     expected = recorded("results_e85a47a.npz", case)
     found = released_analyses.results(case)

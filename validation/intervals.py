@@ -124,7 +124,9 @@ def expected(truth, ds, kernels, arguments):
         v.transpose(*ds["v1"].dims[1:]).values.ravel()
         for v in xr.broadcast(ds["x"], ds["y"])
     )
-    present = ds["v1"].notnull().values.reshape(ds.sizes["time"], -1).astype(float)
+    known = ds.to_dataarray().notnull().values
+    present = known.any(axis=0) if "incomplete" in arguments else known.all(axis=0)
+    present = present.reshape(ds.sizes["time"], -1).astype(float)
     steps, n = np.arange(len(present)), present.sum()
     residual = residual_matrix(ds["time"], arguments.get("anomalies"))
     in_time = [

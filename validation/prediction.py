@@ -9,14 +9,14 @@ from functools import partial
 import numpy as np
 import xarray as xr
 from common import main, progress, write_table
+from records import moss
 from scipy.spatial.distance import cdist
 from sources import COADS, load
 
 from xsbss._engine.running.progress import Progress
 from xsbss._engine.source import Chunk, Source
 from xsbss._geostat.fitting import Covariances
-from xsbss._geostat.kriging import krige
-from xsbss._geostat.windows import Unmixer
+from xsbss._geostat.windows import WindowMaker
 from xsbss._methods.solution import Solution
 
 HEADER = [
@@ -52,16 +52,15 @@ def inverse_distance(values, wanted, domain, count=None):
 def kriging_alone(values, wanted, domain):
     """Krige one variable in space and time, with the same covariances and neighbours."""
     mean, scale = np.nanmean(values), np.nanstd(values)
-    alone = Solution(np.array([[1 / scale]]), np.array([mean]), np.eye(1), np.zeros(0))
-    unmixer = Unmixer(("x",), alone, None, domain)
-    covariances = Covariances.of(
-        unmixer, Source.of_arrays([values[None]]), Progress(False)
+    alone = Solution(
+        np.array([[1 / scale]]), np.array([mean]), np.array([[scale**2]]), np.zeros(0)
     )
-    window = unmixer.window(Chunk.whole([values[None]]))
+    maker, source = WindowMaker(("x",), None, domain), Source.of_arrays([values[None]])
+    model = Covariances.of(alone, maker, source, Progress(False)).model
+    search = maker.window(Chunk.whole([values[None]])).search
     points = domain.samples(*np.nonzero(wanted))
-    (fitted,) = covariances.of_components()
-    (found,) = krige([fitted.covariance], window.latent, window.search, points)
-    return mean + scale * found.mean
+    found = model([values], search, points, np.full((1, wanted.sum()), np.nan))
+    return mean + scale * found.mean[0]
 
 
 def errors(ds, removed, new_sites=False, **arguments):
@@ -133,8 +132,7 @@ def veneto():
 
 
 def kola():
-    moss = load("kola_moss.nc")
-    ds = np.log(moss / moss["Zn"]).drop_vars("Zn")
+    ds = moss()
     folds = xr.DataArray(
         np.random.default_rng(71).permutation(ds.sizes["site"]) % 5, dims="site"
     )

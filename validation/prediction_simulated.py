@@ -7,7 +7,6 @@ import xarray as xr
 from common import main, progress, write_table
 
 from xsbss import Anomalies, simulate
-from xsbss._geostat.local_variance import FittedField
 from xsbss._geostat.nested import Decay, NestedCovariance, Structure
 from xsbss.simulate import Matern, WhiteNoise
 
@@ -46,8 +45,7 @@ def told_the_truth(ds):
     for i, (field, phi) in enumerate(zip(FIELDS, MEMORIES, strict=True)):
         # Without a small nugget the matrices could be singular.
         true = Structure(1 - 1e-6, field, Decay(0.5, -1 / np.log(max(phi, 1e-9))))
-        covariance = NestedCovariance((true,))
-        model._kriging.covariances._fitted[i] = FittedField(covariance, None)
+        model._kriging.covariances._fitted[i] = NestedCovariance((true,))
     return model
 
 

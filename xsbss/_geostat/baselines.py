@@ -7,14 +7,15 @@ space alone. One covariance serves all the maps of a variable.
 import numpy as np
 
 from xsbss._baseline.baseline import Baseline
-from xsbss._geostat.domain import Domain, Points
-from xsbss._geostat.holes import HeldOut, hold_out
-from xsbss._geostat.kriging import krige
-from xsbss._geostat.likelihood import Family, fit_covariance
-from xsbss._geostat.local_variance import FittedField
-from xsbss._geostat.neighbourhoods import NEIGHBOURS, Design
-from xsbss._geostat.neighbours import Search
+from xsbss._geostat.cokriging import Members
+from xsbss._geostat.conditioning import KrigingModel
+from xsbss._geostat.coregionalisation import Mixture
+from xsbss._geostat.estimation.holes import HeldOut, hold_out
+from xsbss._geostat.estimation.likelihood import Family, fit_covariance
 from xsbss._geostat.nested import NestedCovariance
+from xsbss._geostat.search.domain import Domain, Points
+from xsbss._geostat.search.neighbourhoods import NEIGHBOURS, Design
+from xsbss._geostat.search.neighbours import Search
 from xsbss._typing import Floats
 
 #: The most maps to which a covariance is fitted, and the samples held out from them in
@@ -22,7 +23,7 @@ from xsbss._typing import Floats
 _MAPS, SAMPLES = 12, 600
 
 
-def map_covariance(baseline: Baseline, variable: int, domain: Domain) -> FittedField:
+def map_model(baseline: Baseline, variable: int, domain: Domain) -> KrigingModel:
     """Fit the spatial covariance of a variable's standardised baseline maps.
 
     The maps come from the replicate that has the most finite levels.
@@ -32,17 +33,22 @@ def map_covariance(baseline: Baseline, variable: int, domain: Domain) -> FittedF
     fullest = np.isfinite(baseline.levels[0].arrays[variable]).sum(axis=(1, 2)).argmax()
     maps, *_ = _standardised(baseline.on(rows).maps(variable, int(fullest)))
     search = _search(domain, maps)
-    parts = hold_out([maps], search, search.complete, SAMPLES)
+    parts = hold_out([maps], search, search.usable, SAMPLES)
     if not (parts and domain.in_space):
-        return FittedField(NestedCovariance(()), None)
-    return fit_covariance(Family.of(domain, in_time=False), HeldOut.joined(parts), 0)
+        return KrigingModel(Mixture.of_one(), [NestedCovariance(())], np.ones(1))
+    held = HeldOut.joined(parts)
+    covariance = fit_covariance(
+        Family.of(domain, in_time=False), held.of_field(np.ones(1))
+    )
+    members = Members(Mixture.of_one(), held.around, held.values)
+    return KrigingModel.of([covariance], [(members, held.truth)])
 
 
 def kriged_baseline(
     baseline: Baseline,
     variable: int,
     replicate: int,
-    fitted: FittedField,
+    model: KrigingModel,
     domain: Domain,
     points: Points,
 ) -> tuple[Floats, Floats]:
@@ -55,9 +61,9 @@ def kriged_baseline(
     maps, means, scales = _standardised(baseline.on(rows).maps(variable, replicate))
     points = points._replace(times=entries.astype(float))
     search = _search(domain, maps)
-    (found,) = krige([fitted.covariance], maps[None], search, points, entries)
+    found = model([maps], search, points, np.full((1, len(entries)), np.nan), entries)
     mean, scale = means[entries], scales[entries]
-    return mean + scale * found.mean, scale**2 * fitted.variance(found)
+    return mean + scale * found.mean[0], scale**2 * found.variance[0]
 
 
 def _standardised(maps: Floats) -> tuple[Floats, Floats, Floats]:

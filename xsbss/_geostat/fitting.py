@@ -1,4 +1,4 @@
-"""Fitting the covariances of all components and variables to one fixed sample.
+"""Fitting the covariances of all components to one fixed sample.
 
 The fixed sample is drawn from a few stretches of the record, and ``holes.py`` says how
 its samples are held out.
@@ -16,125 +16,127 @@ from xsbss._engine.running.progress import Progress
 from xsbss._engine.running.threads import one_blas_thread
 from xsbss._engine.source import Source
 from xsbss._engine.stretches import Stretches
-from xsbss._geostat.conditioning import Components, Mixture
-from xsbss._geostat.holes import HeldOut, hold_out
-from xsbss._geostat.kriging import kriged
-from xsbss._geostat.likelihood import Family, fit_covariance
-from xsbss._geostat.local_variance import FittedField
-from xsbss._geostat.windows import Unmixer, Window
+from xsbss._geostat.cokriging import Members
+from xsbss._geostat.conditioning import KrigingModel
+from xsbss._geostat.coregionalisation import Mixture
+from xsbss._geostat.estimation.holes import HeldOut, hold_out
+from xsbss._geostat.estimation.joint_likelihood import fit_jointly
+from xsbss._geostat.estimation.likelihood import Family, fit_covariance
+from xsbss._geostat.nested import NestedCovariance
+from xsbss._geostat.windows import Window, WindowMaker
 from xsbss._methods.solution import Solution
-from xsbss._methods.whitening import deviations
-from xsbss._typing import Bools
+from xsbss._typing import Floats
 
 #: The number of samples to hold out: enough to know an error variance within about 5%.
 SAMPLES = 2000
 #: The number of stretches to sample, spread over the record and its replicates.
 _STRETCHES = 4
-#: With fewer held-out samples than this, no covariance is fitted.
+#: With fewer held-out values of some variable than this, no covariance is fitted.
 _TOO_FEW = 5
+#: The fewest held-out values for which a joint fit repays the compiled loop.
+_LARGE = 2**10
 
 
 @dataclass(frozen=True, eq=False)
 class Covariances:
-    """The covariances of the components and variables, each fitted when first needed."""
+    """The covariances of the components, each fitted when it is first needed."""
 
-    solution: Solution
+    mixture: Mixture
     family: Family
-    #: The held-out samples. Their fields are the components, followed by the variables,
-    #: which are standardised to mean 0 and variance 1.
+    #: The held-out samples, whose fields are the standardised variables.
     held: HeldOut
-    #: ``(variable,)``: whether the variable has a value in any incomplete sample of the
-    #: stretches that were read.
-    scattered: Bools
     progress: Progress
-    _fitted: dict[int, FittedField] = field(default_factory=dict)
+    _fitted: dict[int, NestedCovariance] = field(default_factory=dict)
 
     @classmethod
     def of(
-        cls, unmixer: Unmixer, source: Source, progress: Progress
+        cls, solution: Solution, maker: WindowMaker, source: Source, progress: Progress
     ) -> Covariances | None:
-        """Draw the held-out samples from a source; return None if too few are complete.
+        """Draw the held-out samples from a source; return None if it has too few values.
 
         Samples of weight 0 are never held out, but may serve as neighbours.
         """
-        samples = _sampled(unmixer.stretches(source), progress.of("Sampling"))
-        parts = [part for x in samples for part in x.parts]
-        if sum(x.truth.shape[1] for x in parts) < _TOO_FEW:
+        parts = _sampled(maker.stretches(source), progress.of("Sampling"))
+        if np.min(sum(np.isfinite(x.truth).sum(axis=1) for x in parts)) < _TOO_FEW:
             return None
-        held, solution = HeldOut.joined(parts), unmixer.solution
-        rank, center = len(solution.unmixing), solution.center[:, None]
-        scales = deviations(solution.covariance)[:, None]
-        held.truth[rank:] = (held.truth[rank:] - center) / scales
-        held.values[rank:] -= center[..., None] * held.around.present
-        held.values[rank:] /= scales[..., None]
-        scattered = np.any([x.scattered for x in samples], axis=0)
-        family = Family.of(unmixer.domain)
-        return cls(solution, family, held, scattered, progress.of("Covariances"))
+        held, mixture = HeldOut.joined(parts), Mixture.of(solution)
+        values = mixture.standardised(held.values) * held.around.present
+        held = HeldOut(held.around, values, mixture.standardised(held.truth))
+        return cls(mixture, Family.of(maker.domain), held, progress.of("Covariances"))
 
     @property
-    def _rank(self) -> int:
-        return len(self.held.truth) - len(self.scattered)
-
-    def of_components(self, which: Sequence[int] | None = None) -> list[FittedField]:
-        """Return the fitted covariances of the given components (from 0), or of all."""
-        return self._of(range(self._rank) if which is None else which)
-
-    def of_variables(self, which: Bools) -> dict[int, FittedField]:
-        """Return the fitted covariances of the variables in a mask, by their index."""
-        chosen = np.flatnonzero(which).tolist()
-        return dict(
-            zip(chosen, self._of([self._rank + i for i in chosen]), strict=True)
-        )
-
-    def _of(self, fields: Sequence[int]) -> list[FittedField]:
-        """Return the covariances of the given rows of ``held``, fitting any that are new."""
-        if new := [i for i in fields if i not in self._fitted]:
-            with one_blas_thread(), self.progress.bar(len(new)) as bar:
-                for i in new:
-                    self._fitted[i] = fit_covariance(self.family, self.held, i)
-                    bar.update()
-        return [self._fitted[i] for i in fields]
+    def _jointly(self) -> bool:
+        """Whether some samples are incomplete, so that no component can be fitted alone."""
+        return bool(np.isnan(self.held.truth).any() or np.isnan(self.held.values).any())
 
     @cached_property
-    def mixture(self) -> Mixture:
-        """The map from kriged components to variables, fitted to the held-out errors."""
-        held, fitted = self.held, self.of_components()
-        found = [
-            kriged(x.covariance, held.around, held.values[i])
-            for i, x in enumerate(fitted)
-        ]
-        latent, variables = np.split(held.truth, [self._rank])
-        components = Components.of(fitted, found)
-        mixture = Mixture.of(self.solution, components, latent)
-        if all(x.local is None for x in fitted):
-            return mixture
-        return mixture.calibrated(components, variables)
+    def _batches(self) -> list[tuple[Members, Floats]]:
+        """The held-out samples in batches: their members, and their own values."""
+        held = self.held
+        large = self._jointly and held.truth.size >= _LARGE
+        batches = Members.in_batches(self.mixture, held.around, held.values, large)
+        return [(members, self.held.truth[:, at]) for at, members in batches]
+
+    def of_components(
+        self, which: Sequence[int] | None = None
+    ) -> list[NestedCovariance]:
+        """Return the fitted covariances of the given components (from 0), or of all."""
+        which = range(self.mixture.rank) if which is None else which
+        if new := [i for i in which if i not in self._fitted]:
+            with one_blas_thread():
+                self._fit(new)
+        return [self._fitted[i] for i in which]
+
+    def _fit(self, components: list[int]) -> None:
+        """Fit some components one by one or, if the samples are incomplete, all together."""
+        if self._jointly:
+            self._fitted.update(enumerate(fit_jointly(self.family, self._batches)))
+            return
+        with self.progress.bar(len(components)) as bar:
+            for i in components:
+                parts = self.held.of_field(self.mixture.unmixing[i])
+                self._fitted[i] = fit_covariance(self.family, parts)
+                bar.update()
+
+    @cached_property
+    def model(self) -> KrigingModel:
+        """All the covariances, with the corrections that the held-out errors call for."""
+        covariances = self.of_components(range(self.mixture.fields))
+        with one_blas_thread():
+            return KrigingModel.of(covariances, self._batches)
 
 
-@dataclass(frozen=True, eq=False)
-class _Sample:
-    """One window's held-out samples, and which variables it has in incomplete samples."""
-
-    parts: list[HeldOut]
-    scattered: list[bool]
-
-
-def _sampled(data: Stretches[Window], progress: Progress) -> list[_Sample]:
+def _sampled(data: Stretches[Window], progress: Progress) -> list[HeldOut]:
     """Hold out samples from a few evenly spread stretches, replacing any that are empty."""
-    left, samples = data.positions, list[_Sample]()
+    left, samples = data.positions, list[list[HeldOut]]()
     count = min(len(left), _STRETCHES)
-    while lacking := min(count - sum(bool(x.parts) for x in samples), len(left)):
+    while lacking := min(count - sum(map(bool, samples)), len(left)):
         spread = np.linspace(0, len(left), 2 * lacking + 1)[1::2]
         wanted = [left[int(i)] for i in spread]
         left = [at for at in left if at not in wanted]
         samples += data.compute(
             [(at, _sample) for at in wanted], SAMPLES // count, progress
         )
-    return samples
+    return [part for parts in samples for part in parts]
 
 
-def _sample(count: int, window: Window) -> _Sample:
-    """Hold out about ``count`` of a window's complete samples that have any weight."""
-    fields, search = [*window.latent, *window.anomalies], window.search
-    parts = hold_out(fields, search, search.complete & window.counted, count)
-    return _Sample(parts, [x is not None for x in window.searches])
+def _sample(count: int, window: Window) -> list[HeldOut]:
+    """Hold out about ``count`` of a window's samples that have any weight.
+
+    If most samples are complete, only those are used, which is far quicker. Otherwise half
+    as many are drawn from all the samples, and from those of each rare variable in turn.
+    """
+    fields = window.anomalies
+    search, half = window.search, window.search.usable.sum() / 2
+    searches = [search.among(np.asarray(np.isfinite(fields).all(axis=0)))]
+    if searches[0].usable.sum() < half:
+        searches = [
+            search,
+            *(x for _, x in window.searches if 0 < x.usable.sum() < half),
+        ]
+        count //= 2 * len(searches)
+    return [
+        part
+        for x in searches
+        for part in hold_out(fields, x, x.usable & window.counted, count)
+    ]

@@ -6,15 +6,17 @@ the Cholesky factorisation serves them all. LAPACK would take the small systems 
 one, at several times the cost.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from xsbss._geostat.domain import Points
-from xsbss._geostat.neighbourhoods import DistinctPairs, Neighbourhoods, pairing
-from xsbss._geostat.neighbours import Search
 from xsbss._geostat.nested import NestedCovariance, Structure
+from xsbss._geostat.search.domain import Points
+from xsbss._geostat.search.neighbourhoods import DistinctPairs, Neighbourhoods, pairing
+from xsbss._geostat.search.neighbours import Search
 from xsbss._typing import Floats, Ints
 
 #: The number of points that are solved together: enough to outweigh the overhead of
@@ -35,22 +37,37 @@ class Kriged(NamedTuple):
     members: Floats
 
 
-def krige(
-    covariances: Sequence[NestedCovariance],
-    fields: Floats,
-    search: Search,
-    points: Points,
-    entries: Ints | None = None,
-) -> list[Kriged]:
-    """Krige each of the fields ``(field, time, site)`` at a flat list of points.
+class Cokriged(NamedTuple):
+    """The fields at some points, given the members' observed values."""
 
-    Each field has its own covariance. ``entries`` is as for calling a :class:`Search`.
-    """
-    found = np.empty((len(fields), len(Kriged._fields), len(points.times)))
-    for some, around in searched(search, points, entries):
-        for i, covariance in enumerate(covariances):
-            found[i, :, some] = kriged(covariance, around, around.values(fields[i]))
-    return [Kriged(*x) for x in found]
+    #: Each of its arrays is ``(field, point)``.
+    kriged: Kriged
+    #: ``(point, field, field)``: the part of the errors' covariance that comes
+    #: from the unknowns. ``kriged.variance`` includes its diagonal. None without unknowns.
+    coupling: Floats | None
+
+    @classmethod
+    def joined(cls, parts: Sequence[Cokriged]) -> Cokriged:
+        """Concatenate along the points."""
+        none = (np.zeros((*x.kriged.mean.T.shape, len(x.kriged.mean))) for x in parts)
+        pairs = zip((x.coupling for x in parts), none, strict=True)
+        return cls(
+            Kriged(*np.concatenate([x.kriged for x in parts], axis=-1)),
+            np.concatenate([zeros if x is None else x for x, zeros in pairs]),
+        )
+
+    def covariance(self, correlation: Floats | None = None) -> Floats:
+        """Return the errors' covariance, ``(point, field, field)``.
+
+        ``correlation`` is that of the errors from complete members; by default, none.
+        """
+        variance = self.kriged.variance.T
+        if self.coupling is not None:
+            variance = variance - np.einsum("pcc->pc", self.coupling)
+        roots = np.sqrt(np.maximum(variance, 0))
+        unit = np.eye(roots.shape[1]) if correlation is None else correlation
+        own = roots[:, :, None] * roots[:, None] * unit
+        return np.asarray(own if self.coupling is None else own + self.coupling)
 
 
 def searched(
@@ -60,16 +77,12 @@ def searched(
     for start in range(0, len(points.times), _SEARCHED):
         some = slice(start, start + _SEARCHED)
         found = search(points.some(some), None if entries is None else entries[some])
-        for part, around in batches(found):
-            yield slice(start + part.start, start + part.stop), around
+        yield some, found
 
 
-def kriged(
-    covariance: NestedCovariance, around: Neighbourhoods, values: Floats
-) -> Kriged:
-    """Krige one field in known neighbourhoods, from their ``values``, ``(member, point)``."""
-    terms = (term(structure, around.pairs) for structure in covariance.structures)
-    lower = factor(sum(terms, np.zeros(len(around.pairs.lag))), around, values)
+def kriged(covariances: Floats, around: Neighbourhoods, values: Floats) -> Kriged:
+    """Krige one field from its ``values``, ``(member, point)``; see :func:`factor`."""
+    lower = factor(covariances, around, values[None])
     misfit = np.einsum("kp,kp->p", lower[-1], lower[-1])
     return Kriged(*moments(lower), misfit, around.present.sum(axis=0))
 
@@ -92,27 +105,44 @@ def term(structure: Structure, pairs: DistinctPairs) -> Floats:
     return product
 
 
-def factor(covariances: Floats, around: Neighbourhoods, values: Floats) -> Floats:
-    """Return the Cholesky factor L of K with two more rows: ``(member + 2, member, point)``.
+def total(covariance: NestedCovariance, pairs: DistinctPairs) -> Floats:
+    """Return the covariance of each distinct pair of different samples: ``(pair,)``."""
+    terms = (term(structure, pairs) for structure in covariance.structures)
+    return sum(terms, np.zeros(len(pairs.lag)))
 
-    ``covariances`` is ``(pair,)``, for the distinct pairs, and ``values`` is
-    ``(member, point)``. The extra rows are ``L⁻¹ k`` and ``L⁻¹ z``. An absent member's
+
+def factor(covariances: Floats, around: Neighbourhoods, rows: Floats) -> Floats:
+    """Return the Cholesky factor L of K, and then more rows: ``(row, member, point)``.
+
+    ``covariances`` is ``(pair,)``, for the distinct pairs. The extra rows are ``L⁻¹ k``, and
+    then ``L⁻¹ z`` for each z in ``rows``, ``(row, member, point)``. An absent member's
     column is 0, and the entries above the diagonal are left uninitialised.
     """
-    kind, size = pairing(around.design).kind, len(values)
+    kind, size = pairing(around.design).kind, rows.shape[1]
     covariances = covariances.take(around.pairs.entries)
-    lower = np.empty((size + 2, size, values.shape[1]))
+    lower = np.empty((size + 1 + len(rows), *rows.shape[1:]))
     for j in range(size):
         column = np.einsum("ikp,kp->ip", lower[j:, :j], lower[j, :j])
         column[0] -= 1
-        column[1:-1] -= covariances.take(kind[j + 1 :, j], axis=0)
-        column[-1] -= values[j]
+        column[1 : -len(rows)] -= covariances.take(kind[j + 1 :, j], axis=0)
+        column[-len(rows) :] -= rows[:, j]
         scale = around.present[j] / -np.sqrt(-column[0])
         np.multiply(column, scale, out=lower[j:, j])
     return lower
 
 
 def moments(lower: Floats) -> tuple[Floats, Floats]:
-    """Return the mean ``kᵀ K⁻¹ z`` and variance ``1 - kᵀ K⁻¹ k``, from the :func:`factor`."""
+    """Return the mean ``kᵀ K⁻¹ z`` and variance ``1 - kᵀ K⁻¹ k``, from a factor with one z."""
     explained, mean = np.einsum("kp,ikp->ip", lower[-2], lower[-2:])
     return mean, 1 - explained
+
+
+def back_substituted(lower: Floats, rows: Floats) -> Floats:
+    """Return ``L⁻ᵀ x`` for each x in ``rows``, ``(row, member, point)``; see :func:`factor`."""
+    solved, size = rows.copy(), lower.shape[1]
+    for j in reversed(range(size)):
+        solved[:, j] -= np.einsum(
+            "kp,ikp->ip", lower[j + 1 : size, j], solved[:, j + 1 :]
+        )
+        solved[:, j] /= np.where(lower[j, j] > 0, lower[j, j], 1)
+    return solved

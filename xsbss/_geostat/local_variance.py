@@ -1,9 +1,7 @@
-"""Rescaling kriging variances: up where a field is rough, and down where it is calm.
+"""Rescaling kriging variances: up where the fields are rough, and down where they are calm.
 
 A kriging variance depends only on where the neighbours lie, but the variability of real
-fields changes from place to place. With an unknown local scale, the misfit q = zᵀ K⁻¹ z
-of the n neighbours multiplies the variance by (κ + q) / (κ + n), as in the Student-t
-process of Shah, Wilson and Ghahramani (2014).
+fields changes from place to place.
 """
 
 from __future__ import annotations
@@ -13,68 +11,61 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from xsbss._geostat.coregionalisation import JITTER
 from xsbss._geostat.kriging import Kriged
-from xsbss._geostat.nested import NestedCovariance
 from xsbss._typing import Floats
 
-#: The drop in deviance (twice the gain in log likelihood) above which a local variance
-#: is used. An even field does not reach it by chance, although the held-out samples are
-#: not independent.
-_EVIDENCE = 30
+#: The drop in the quantile loss above which a local variance is used. It amounts to a χ² of
+#: 30, which even fields do not reach by chance, although the held-out samples are dependent.
+_EVIDENCE = 6.2
 
 
 class LocalVariance(NamedTuple):
-    """The factor ``level · (inertia + q) / (inertia + n)`` on a kriging variance.
+    """The factor ``level · (inertia + q) / (inertia + n)`` on each field's variance.
 
-    ``inertia`` is κ: the larger it is, the less the neighbours' misfit q matters. The
-    factor fades to 1 far from the data.
+    q = zᵀ K⁻¹ z is the misfit of the n neighbours, and the larger the inertia, the less q
+    matters. This is the Student-t process of Shah, Wilson and Ghahramani (2014).
     """
 
     level: float
     inertia: float
-    #: The mean share of the variance that kriging explains at the held-out samples. The
-    #: factor applies in full wherever kriging explains at least this much.
-    explained: float
 
-    def __call__(self, found: Kriged) -> Floats:
-        """Return the rescaled kriging variances, ``(point,)``."""
+    def __call__(self, found: Kriged, explained: Floats) -> Floats:
+        """Return the factors ``(field, point)``.
+
+        They apply in full wherever kriging explains the shares ``explained``, ``(field,)``,
+        of the fields' variances.
+        """
         ratio = (self.inertia + found.misfit) / (self.inertia + found.members)
-        nearness = np.clip((1 - found.variance) / self.explained, 0, 1)
-        return np.asarray(found.variance * (self.level * ratio) ** nearness)
+        nearness = np.clip((1 - found.variance) / explained[:, None], 0, 1)
+        return np.asarray((self.level * ratio) ** nearness)
 
     @classmethod
-    def of(cls, held: Kriged, truth: Floats) -> LocalVariance | None:
-        """Fit the factor to kriged held-out samples and their ``truth``, ``(point,)``.
+    def of(
+        cls, held: Kriged, explained: Floats, scores: Floats
+    ) -> LocalVariance | None:
+        """Fit the factor to the standardised errors ``scores``, ``(field, point)``.
 
-        Return None if the factor does not clearly improve their likelihood.
+        The fit is a quantile regression (Koenker and Bassett, 1978), so that 95% of the
+        intervals hold even if the errors have long tails. Return None if it gains little.
         """
-        squares, explained = (truth - held.mean) ** 2, 1 - float(held.variance.mean())
-        if explained <= 0:
-            return None
+        known = np.isfinite(scores)
+        logs = np.log((scores[known] / 1.96) ** 2 + JITTER)
 
-        def deviance(variance: Floats) -> float:
-            return float((np.log(variance) + squares / variance).sum())
-
-        def of_logs(logs: Floats) -> LocalVariance:
-            level, inertia = np.exp(logs).tolist()
-            return cls(level, inertia, explained)
+        def loss(factors: Floats) -> float:
+            beyond = logs - np.log(factors[known])
+            return float(np.maximum(0.95 * beyond, -0.05 * beyond).sum())
 
         found = scipy.optimize.minimize(
-            lambda logs: deviance(of_logs(logs)(held)),
+            lambda x: loss(cls(*np.exp(x))(held, explained)),
             [0.0, 2.0],
             method="Nelder-Mead",
             bounds=[(-2, 2), (-2, 8)],
+            options={
+                "initial_simplex": [[0, 2], [0.3, 2], [0, 3]],
+                "xatol": 1e-3,
+                "fatol": 1e-2,
+            },
         )
-        gain = deviance(held.variance) - found.fun
-        return of_logs(found.x.round(2)) if gain > _EVIDENCE else None
-
-
-class FittedField(NamedTuple):
-    """A field's fitted covariance, and its local variance if the field is uneven."""
-
-    covariance: NestedCovariance
-    local: LocalVariance | None
-
-    def variance(self, found: Kriged) -> Floats:
-        """Return the kriging error variance ``(point,)``, rescaled for local roughness."""
-        return found.variance if self.local is None else self.local(found)
+        gain = loss(np.ones(scores.shape)) - found.fun
+        return cls(*np.exp(found.x.round(2)).tolist()) if gain > _EVIDENCE else None

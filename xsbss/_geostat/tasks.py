@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,8 +14,8 @@ from xsbss._engine.running.progress import Progress
 from xsbss._engine.source import AnyArray, Source
 from xsbss._engine.tiles import HaloChunk
 from xsbss._geometry.axis import TIME
-from xsbss._geostat.domain import Points
 from xsbss._geostat.predictor import Predictor
+from xsbss._geostat.search.domain import Points
 from xsbss._geostat.windows import Window
 from xsbss._typing import Array, Bools
 
@@ -23,6 +23,8 @@ from xsbss._typing import Array, Bools
 #: so that the progress bar moves. For a lazy result, it is a chunk that outweighs
 #: dask's overhead.
 TASK_VALUES, LAZY_TASK_VALUES = 2**18, 2**21
+#: The fewest values of a result for which the compiled loop is used.
+LARGE = 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +61,11 @@ def predict(
     The rows are the variables' means, then their standard errors, then the latent
     fields. The result is a dask array if the source is lazy.
     """
-    unmixer, p = predictor.unmixer, len(source.values)
-    replicates, rows = source.shape[0], 2 * p + len(predictor.components)
-    stretches = unmixer.domain.nearest_entries(targets.points.times) // unmixer.length
+    maker, p = predictor.maker, len(source.values)
+    replicates, rows = source.shape[0], 2 * p + predictor.model.mixture.rank
+    if replicates * math.prod(targets.shape) * p >= LARGE:
+        predictor = replace(predictor, model=replace(predictor.model, large=True))
+    stretches = maker.domain.nearest_entries(targets.points.times) // maker.length
     most = (LAZY_TASK_VALUES if source.is_lazy else TASK_VALUES) // p
     runs, strips = _cuts(stretches, targets.shape[1:], most)
     result = (
@@ -72,7 +76,7 @@ def predict(
         out = None if result is None else result[:, replicate, None, run, strip]
         at = replicate, int(stretches[run.start])
         tasks.append((at, partial(_work, run, strip, out)))
-    data, shared = unmixer.stretches(source), _Request(predictor, targets, dtype)
+    data, shared = maker.stretches(source), _Request(predictor, targets, dtype)
     if result is not None:
         data.compute(tasks, shared, progress)
         return result
@@ -139,20 +143,16 @@ def _work(
     return part if out is None else None
 
 
-def survey(source: Source, progress: Progress) -> tuple[Bools, Bools]:
-    """Find, in one pass, the sites with any value and the variables in incomplete samples.
-
-    Return two masks: ``(replicate, *space)`` for the sites, and ``(variable,)`` for the
-    variables that are finite in at least one incomplete sample.
-    """
-    job = Job(partial(_survey, (source.shape[0], *source.shape[2:])))
+def sites_with_values(source: Source, progress: Progress) -> Bools:
+    """Find, in one pass, the sites that ever have a value: ``(replicate, *space)``."""
+    job = Job(partial(_with_values, (source.shape[0], *source.shape[2:])))
     return reduce(source, job, progress)
 
 
-def _survey(shape: tuple[int, ...], chunk: HaloChunk) -> tuple[Bools, Bools]:
-    """Return one chunk's part of the :func:`survey`; ``shape`` is (replicate, *space)."""
+def _with_values(shape: tuple[int, ...], chunk: HaloChunk) -> Bools:
+    """Return one chunk's part of :func:`sites_with_values`, whose shape is ``shape``."""
     replicates, _, *box = chunk.core.index
-    known: Array = np.array([np.isfinite(x) for x in chunk.core.values])
-    seen, scattered = np.zeros(shape, dtype=bool), known > known.all(axis=0)
-    seen[np.ix_(replicates, *box)] = known.any(axis=(0, 1 + TIME))
-    return seen, np.array([x.any() for x in scattered])
+    seen = np.zeros(shape, dtype=bool)
+    known = [np.isfinite(x).any(axis=TIME) for x in chunk.core.values]
+    seen[np.ix_(replicates, *box)] = np.any(known, axis=0)
+    return seen

@@ -22,7 +22,7 @@ from xsbss._cf.time.scale import TimeScale
 from xsbss._engine.source import AnyArray
 from xsbss._geometry.chords import Chords, Subspace
 from xsbss._geometry.metric import Euclidean, GreatCircle, GreatCircleAndVertical
-from xsbss._geostat.domain import Domain, Points
+from xsbss._geostat.search.domain import Domain, Points
 from xsbss._geostat.tasks import Targets
 from xsbss._messages import Message
 from xsbss._prediction.site_finder import SiteFinder, flattened

@@ -11,7 +11,7 @@ from xsbss._checks import quoted
 from xsbss._geometry.chords import Chords, Subspace
 from xsbss._geometry.metric import Euclidean
 from xsbss._geometry.pairs import NearSites
-from xsbss._geostat.domain import Domain
+from xsbss._geostat.search.domain import Domain
 from xsbss._typing import Bools, Floats, Ints
 
 #: A place within this share of the spacing of a site is that site, as its coordinates

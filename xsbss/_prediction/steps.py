@@ -19,13 +19,13 @@ from xsbss._engine.source import AnyArray, Source
 from xsbss._fit.result import FitResult
 from xsbss._fit.storage import is_unstored
 from xsbss._fit.transform import with_coordinates
-from xsbss._geostat.baselines import map_covariance
+from xsbss._geostat.baselines import map_model
+from xsbss._geostat.conditioning import KrigingModel
 from xsbss._geostat.fitting import Covariances
-from xsbss._geostat.local_variance import FittedField
 from xsbss._geostat.nested import NestedCovariance
 from xsbss._geostat.predictor import Predictor
-from xsbss._geostat.tasks import Targets, predict, survey
-from xsbss._geostat.windows import Unmixer
+from xsbss._geostat.tasks import Targets, predict, sites_with_values
+from xsbss._geostat.windows import WindowMaker
 from xsbss._prediction.placed import PlacedField
 from xsbss._prediction.result import Prediction, labelled
 from xsbss._prediction.targets import Wanted, read_targets
@@ -43,7 +43,7 @@ class Kriging:
     #: The ``Kriging`` of the model's own data, if ``ds`` is other data. Its covariances
     #: are reused where they apply.
     trained: Kriging | None = None
-    _of_baselines: dict[int, FittedField] = dataclasses.field(default_factory=dict)
+    _of_baselines: dict[int, KrigingModel] = dataclasses.field(default_factory=dict)
 
     @cached_property
     def _tidy(self) -> xr.Dataset:
@@ -62,19 +62,19 @@ class Kriging:
         )
 
     @cached_property
-    def _unmixer(self) -> Unmixer:
+    def _maker(self) -> WindowMaker:
         placed, result = self.placed, self.result
-        return Unmixer(
-            result.features.labels, result.solution, placed.baseline, placed.domain
-        )
+        return WindowMaker(result.features.labels, placed.baseline, placed.domain)
 
     @cached_property
     def covariances(self) -> Covariances | None:
-        """The covariances to krige with, or None if too few samples are complete."""
+        """The covariances to krige with, or None if the data have too few values."""
         if (trained := self._fitted_by) is not self:
             return trained.covariances
         weighted = replace(self._source, weights=self._weights())
-        return Covariances.of(self._unmixer, weighted, self.progress)
+        return Covariances.of(
+            self.result.solution, self._maker, weighted, self.progress
+        )
 
     @property
     def _fitted_by(self) -> Kriging:
@@ -102,11 +102,11 @@ class Kriging:
         return None
 
     @cached_property
-    def _survey(self) -> tuple[Bools, Bools]:
-        """Masks of the sites with any value, and of the variables in incomplete samples."""
-        return survey(self._source, self.progress.of("Finding the sites"))
+    def _seen(self) -> Bools:
+        """Which sites ever have a value, ``(replicate, *space)``."""
+        return sites_with_values(self._source, self.progress.of("Finding the sites"))
 
-    def _baseline_covariances(self, targets: Targets) -> dict[int, FittedField]:
+    def _baseline_models(self, targets: Targets) -> dict[int, KrigingModel]:
         """Fit a covariance for each variable whose baseline is unknown at some target.
 
         Return all that have been fitted so far, by the variable's index.
@@ -121,7 +121,7 @@ class Kriging:
             lacking = (sites < 0).any() or np.isnan(levels[..., sites]).any()
             if lacking and i not in known:
                 with one_blas_thread():
-                    known[i] = map_covariance(baseline, i, self.placed.domain)
+                    known[i] = map_model(baseline, i, self.placed.domain)
         return dict(known)
 
     def curves(self, components: Sequence[int]) -> list[NestedCovariance]:
@@ -131,8 +131,7 @@ class Kriging:
         """
         with contextlib.suppress(ValueError):  # A selection may not be a valid field.
             if (covariances := self.covariances) is not None:
-                fitted = covariances.of_components([c - 1 for c in components])
-                return [x.covariance for x in fitted]
+                return covariances.of_components([c - 1 for c in components])
         return []
 
     def fill(self) -> Prediction:
@@ -165,23 +164,19 @@ class Kriging:
         self._refuse_unseen_times(targets)
         if (covariances := self.covariances) is None:
             raise ValueError(
-                "Too few samples hold every variable, so no covariance can be fitted. Pass "
-                "more of the data, or fit a model without the variables that are seldom there."
+                "Some variable has too few values to fit a covariance to. Pass more data, "
+                "or leave the variable out of the fit."
             )
-        scattered = covariances.scattered
         if wanted.places is None:
-            seen, scattered = self._survey
-            flat = seen.reshape(len(seen), -1)
+            flat = self._seen.reshape(len(self._seen), -1)
             targets = replace(targets, wanted=flat[:, targets.points.sites])
         elif not (located := np.isfinite(targets.points.places).all(axis=-1)).all():
             shape = self._source.shape[0], *located.shape
             targets = replace(targets, wanted=np.broadcast_to(located, shape))
         predictor = Predictor(
-            self._unmixer,
-            covariances.of_components(),
-            covariances.mixture,
-            covariances.of_variables(scattered),
-            self._baseline_covariances(targets),
+            self._maker,
+            covariances.model,
+            self._baseline_models(targets),
             self.placed.leverage,
         )
         kinds = (x.dtype if x.dtype.kind == "f" else float for x in self._source.values)
@@ -208,6 +203,4 @@ class Kriging:
         )
         units = placed.metric.units, steps_in_words(placed.timescale.label)
         parts = labelled(self.result, rows, frame, like)
-        return Prediction(
-            *parts, [x.covariance for x in self.covariances.of_components()], units
-        )
+        return Prediction(*parts, self.covariances.of_components(), units)

@@ -7,6 +7,7 @@ last space axis, a *vector* is ``WIDTH`` float64 values in one SIMD register, an
 """
 
 from xsbss._engine.compiled.addresses import Addresses, takes
+from xsbss._engine.compiled.cokriging import cokriged
 from xsbss._engine.compiled.lines import fill_tile, linear_map
 from xsbss._engine.compiled.moments import as_lines, moments
 from xsbss._engine.compiled.patterns import count_pairs, pattern_map, pattern_products
@@ -17,6 +18,7 @@ __all__ = [
     "StencilProducts",
     "are_small",
     "as_lines",
+    "cokriged",
     "count_pairs",
     "fill_tile",
     "linear_map",

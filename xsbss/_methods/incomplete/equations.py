@@ -27,6 +27,11 @@ _LEAST_SHARE = 0.01
 _IMPOSSIBLE = 1.5
 
 
+def least_share(count: float) -> float:
+    """Return the share of ``count`` pairs or samples that must show a part of a matrix."""
+    return min(_LEAST_PAIRS / count, _LEAST_SHARE)
+
+
 def as_operator(coverage: Floats, p: int) -> Floats:
     """Turn a coverage into the matrix ``(p², p²)`` of the map from M to ``Σ f Pᵢ M Pⱼ``."""
     entry = np.zeros((p, p), dtype=np.int64)
@@ -52,7 +57,7 @@ class _Solved(NamedTuple):
         p, total = len(right), coverage[-1, -1]
         paired = coverage[-1 - p : -1, -1 - p : -1]
         a, b = divmod(int(paired.argmin()), p)
-        floor = min(_LEAST_PAIRS / n_pairs, _LEAST_SHARE)
+        floor = least_share(n_pairs)
         values, vectors = np.linalg.eigh(as_operator(coverage, p) / total)
         inverse = vectors / np.maximum(values, floor) @ vectors.T
         unpaired = (a, b) if paired[a, b] < 1e-12 * total else None

@@ -11,7 +11,7 @@ import numpy as np
 
 from xsbss._engine.patterns.gaussian import Gaussian
 from xsbss._engine.sums import Sums, symmetric
-from xsbss._methods.incomplete.equations import as_operator
+from xsbss._methods.incomplete.equations import as_operator, least_share
 from xsbss._typing import Bools, Floats
 
 _MOST_STEPS = 200
@@ -34,8 +34,21 @@ def without_correlations(observed: Bools, sums: Sums) -> Gaussian:
 
 def most_likely(observed: Bools, sums: Sums, start: Gaussian) -> Gaussian:
     """Maximise the likelihood of the observed values, from the distribution ``start``."""
+    best, count = _maximised(observed, sums, start, 0), sums.count.sum()
+    if np.linalg.eigvalsh(best.information)[0] < least_share(count):
+        # The data hardly show the variance of some combination of the variables, so its
+        # most likely value may be 0. A factor of √|C| keeps it about a standard error
+        # away from there (Chung and others, 2015).
+        best = _maximised(observed, sums, start, 1 / count)
+    return best.gaussian
+
+
+def _maximised(
+    observed: Bools, sums: Sums, start: Gaussian, penalty: float
+) -> "_Score":
+    """Minimise the mean deviance less ``penalty`` times log |C|."""
     scales = np.sqrt(np.diag(start.covariance))
-    best = _Score.of(start, observed, sums)
+    best = _Score.of(start, observed, sums, penalty)
     for _ in range(_MOST_STEPS):
         now, (shift, change) = best.gaussian, best.step()
         least = np.linalg.eigvalsh(change)[0]
@@ -48,14 +61,14 @@ def most_likely(observed: Bools, sums: Sums, start: Gaussian) -> Gaussian:
             moved = Gaussian(now.mean + size * shift, now.covariance + size * change)
             # Near the maximum, the gain is lost in the deviance's rounding error.
             if (
-                found := _Score.of(moved, observed, sums)
+                found := _Score.of(moved, observed, sums, penalty)
             ).deviance < best.deviance + 1e-13:
                 best = found
                 break
             size /= 2
         else:
             break
-    return best.gaussian
+    return best
 
 
 class _Score(NamedTuple):
@@ -64,16 +77,17 @@ class _Score(NamedTuple):
     gaussian: Gaussian
     #: Minus twice the log likelihood, less a constant.
     deviance: float
-    #: ``(pattern,)`` and ``(pattern, p, p)``: each pattern's share of the weight, and its
-    #: projection P.
-    shares: Floats
-    projections: Floats
+    #: The Fisher information of the mean, ``(p, p)``, and of the covariance, ``(p², p²)``.
+    of_mean: Floats
+    information: Floats
     #: The means of P y and of P (y yᵀ - I) P, which both vanish at the maximum.
     first: Floats
     second: Floats
 
     @classmethod
-    def of(cls, gaussian: Gaussian, observed: Bools, sums: Sums) -> "_Score":
+    def of(
+        cls, gaussian: Gaussian, observed: Bools, sums: Sums, penalty: float
+    ) -> "_Score":
         total = sums.weight.sum()
         products = sums.about(gaussian.mean).products[:, 0] / total
         shares, (q, t) = sums.weight / total, gaussian.factors(observed)
@@ -85,18 +99,20 @@ class _Score(NamedTuple):
         scaled = np.where(observed, abs(diagonal), 1)
         deviance = np.einsum("kii->", squares) - 2 * shares @ np.log(scaled).sum(axis=1)
         first = (q @ t @ products[:, :-1, -1:]).sum(axis=0)[:, 0]
-        second = (q @ squares @ q.mT).sum(axis=0) - np.tensordot(shares, projections, 1)
-        return cls(gaussian, float(deviance), shares, projections, first, second)
+        of_mean = np.tensordot(shares, projections, 1)
+        second = (q @ squares @ q.mT).sum(axis=0) - of_mean
+        p = len(first)
+        entries = projections[:, *np.triu_indices(p)]
+        information = as_operator(entries.T * shares @ entries, p) + penalty * np.eye(
+            p * p
+        )
+        deviance -= 2 * penalty * np.linalg.slogdet(gaussian.root)[1]
+        second += penalty * np.eye(p)
+        return cls(gaussian, float(deviance), of_mean, information, first, second)
 
     def step(self) -> tuple[Floats, Floats]:
         """Return the scoring step of the whitened mean, and that of the covariance."""
-        p = len(self.first)
-        entries = self.projections[:, *np.triu_indices(p)]
-        information = as_operator(entries.T * self.shares @ entries, p)
-        shift = np.linalg.lstsq(
-            np.tensordot(self.shares, self.projections, 1), self.first
-        )
-        change = np.linalg.solve(
-            information + 1e-14 * np.eye(p * p), self.second.ravel()
-        )
-        return shift[0], symmetric(change.reshape(p, p))
+        information = self.information + 1e-14 * np.eye(self.second.size)
+        change = np.linalg.solve(information, self.second.ravel())
+        shift = np.linalg.lstsq(self.of_mean, self.first)[0]
+        return shift, symmetric(change.reshape(self.second.shape))

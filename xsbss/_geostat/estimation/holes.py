@@ -17,11 +17,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from xsbss._caching import cached_property
-from xsbss._geostat.domain import Domain
 from xsbss._geostat.kriging import batches
-from xsbss._geostat.neighbourhoods import Design, Neighbourhoods
-from xsbss._geostat.neighbours import Search
-from xsbss._typing import Bools, Floats, Ints
+from xsbss._geostat.search.domain import Domain
+from xsbss._geostat.search.neighbourhoods import Design, Neighbourhoods
+from xsbss._geostat.search.neighbours import Search
+from xsbss._typing import Array, Bools, Floats, Ints
 
 #: The shapes of the holes, as (sites, times), for data in space, in time or in both. A
 #: size is cut to what the data have, so ``_ALL`` takes a whole axis.
@@ -42,7 +42,7 @@ class HeldOut:
     """Held-out samples of several fields, each with the neighbours that were not hidden."""
 
     around: Neighbourhoods
-    #: ``(field, member, point)``: the neighbours' values.
+    #: ``(field, member, point)``: the neighbours' values, NaN where one is missing.
     values: Floats
     #: ``(field, point)``: the held-out values.
     truth: Floats
@@ -51,6 +51,11 @@ class HeldOut:
     def batches(self) -> list[tuple[slice, Neighbourhoods]]:
         """The neighbourhoods in batches, cached so that all fits share their distinct pairs."""
         return batches(self.around)
+
+    def of_field(self, row: Floats) -> list[tuple[Neighbourhoods, Floats, Floats]]:
+        """Return each batch's neighbourhoods, values and truth, for ``row @ fields``."""
+        values, truth = np.tensordot(row, self.values, 1), row @ self.truth
+        return [(around, values[:, i].copy(), truth[i]) for i, around in self.batches]
 
     @classmethod
     def joined(cls, parts: Sequence[HeldOut]) -> HeldOut:
@@ -63,7 +68,7 @@ class HeldOut:
 
 
 def hold_out(
-    fields: Sequence[Floats], search: Search, usable: Bools, count: int
+    fields: Sequence[Array], search: Search, usable: Bools, count: int
 ) -> list[HeldOut]:
     """Hold out about ``count`` of the ``usable`` samples; return a part for each round.
 
@@ -85,7 +90,7 @@ def hold_out(
     for removed, wanted in itertools.chain(*rounds):
         inside = np.flatnonzero(removed & usable)
         chosen = rng.choice(inside, min(max(wanted, 1), len(inside)), replace=False)
-        parts.append(_kriged_without(fields, search, removed, chosen))
+        parts.append(_gathered(fields, search, removed, chosen))
     return parts
 
 
@@ -166,18 +171,21 @@ def _holes(
     return removed
 
 
-def _kriged_without(
-    fields: Sequence[Floats], search: Search, removed: Bools, chosen: Ints
+def _gathered(
+    fields: Sequence[Array], search: Search, removed: Bools, chosen: Ints
 ) -> HeldOut:
     """Gather the ``chosen`` samples (flat indices) and their neighbours not ``removed``."""
     entries, sites = np.divmod(chosen, removed.shape[1])
     points = search.domain.samples(search.first + entries, sites)
-    thinned = search.among(search.complete & ~removed)
+    thinned = search.among(search.usable & ~removed)
     around = thinned(points, None if search.design.times else entries)
-    values = np.array([around.values(x) for x in fields], dtype=float)
+    values = around.values(fields)
     truth = np.array([x[entries, sites] for x in fields], dtype=float)
+    truth[np.isinf(truth)] = np.nan
     # Drop a sample that has an exact copy among its neighbours, as at a pole or on a
     # repeated meridian. It would seem to be predicted without error.
-    copied = ((values == truth[:, None]).all(axis=0) & around.present).any(axis=0)
-    kept = ~copied if len(fields) > 1 and not copied.all() else slice(None)
+    differs = np.abs(values - truth[:, None]) > 0
+    both = np.isfinite(values + truth[:, None]).sum(axis=0) >= min(len(fields), 2)
+    copied = (~differs.any(axis=0) & both & around.present).any(axis=0)
+    kept = slice(None) if copied.all() else ~copied
     return HeldOut(around.some(kept), values[..., kept], truth[:, kept])

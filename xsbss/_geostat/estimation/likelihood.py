@@ -5,18 +5,17 @@ This is the pseudo-likelihood of Rasmussen and Williams (2006), section 5.4.2.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 import scipy
 
-from xsbss._geostat.domain import Domain
-from xsbss._geostat.holes import HeldOut
-from xsbss._geostat.kriging import factor, kriged, moments, term
-from xsbss._geostat.local_variance import FittedField, LocalVariance
-from xsbss._geostat.neighbourhoods import Design, Neighbourhoods, pairing
+from xsbss._geostat.kriging import back_substituted, factor, moments, term
 from xsbss._geostat.nested import Decay, NestedCovariance, Structure
+from xsbss._geostat.search.domain import Domain
+from xsbss._geostat.search.neighbourhoods import Design, Neighbourhoods, pairing
 from xsbss._typing import Floats
 
 #: The three structures from which a fit starts, for data in space, in time or in both.
@@ -100,25 +99,35 @@ class Family:
         )
 
 
-def fit_covariance(family: Family, held: HeldOut, field: int) -> FittedField:
-    """Fit the covariance, and then the local variance, of row ``field`` of ``held``.
+def fit_covariance(
+    family: Family, parts: Sequence[tuple[Neighbourhoods, Floats, Floats]]
+) -> NestedCovariance:
+    """Fit one field's covariance. Each of the ``parts`` holds arguments of :func:`misfit`."""
+    count = sum(len(truth) for *_, truth in parts)
+    return minimised(
+        family, 1, lambda x: [misfit(x[0], *part) for part in parts], count
+    )[0]
 
-    The covariance maximises the likelihood of the held-out samples, times a weak prior.
+
+def minimised(
+    family: Family,
+    fields: int,
+    misfits: Callable[[list[NestedCovariance]], list[tuple[float, Floats]]],
+    count: int,
+) -> list[NestedCovariance]:
+    """Find the covariances of some ``fields`` that maximise a likelihood times a weak prior.
+
+    ``misfits`` returns the terms of minus the log likelihood of ``count`` held-out samples,
+    each with its gradient.
     """
-    parts = [
-        (around, held.values[field][:, part].copy(), held.truth[field, part])
-        for part, around in held.batches
-    ]
-    first, count = family.first, held.truth.shape[1]
-    if not len(first):
-        return FittedField(family.start, None)
+    if not len(first := np.tile(family.first, fields)):
+        return [family.start] * fields
 
     def objective(parameters: Floats) -> tuple[float, Floats]:
-        covariance, strayed = family(parameters), (parameters - first) / _PRIOR
-        value, gradient = strayed @ strayed / 2, strayed / _PRIOR
-        for part in parts:
-            own, slopes = misfit(covariance, *part)
-            value, gradient = value + own, gradient + slopes
+        strayed = (parameters - first) / _PRIOR
+        value, gradient = float(strayed @ strayed / 2), strayed / _PRIOR
+        for own, slopes in misfits([family(x) for x in parameters.reshape(fields, -1)]):
+            value, gradient = value + own, gradient + slopes.ravel()
         return value / count, gradient / count
 
     found = scipy.optimize.minimize(
@@ -126,14 +135,12 @@ def fit_covariance(family: Family, held: HeldOut, field: int) -> FittedField:
         first,
         jac=True,
         method="L-BFGS-B",
-        bounds=family.bounds,
+        bounds=np.tile(family.bounds, (fields, 1)),
         options={"ftol": 1e-5, "gtol": 1e-3, "maxiter": 60},
     )
     # The data's chunks affect the last digits of a model. Rounding keeps the optimiser
     # from carrying such differences into the covariance.
-    covariance = family(np.round(found.x, 2))
-    left = kriged(covariance, held.around, held.values[field])
-    return FittedField(covariance, LocalVariance.of(left, held.truth[field]))
+    return [family(x) for x in np.round(found.x, 2).reshape(fields, -1)]
 
 
 def misfit(
@@ -149,39 +156,43 @@ def misfit(
     point changes the kriging variance by ``aᵀ dC a``, and the mean by ``aᵀ dC b``.
     """
     terms = [term(x, around.pairs) for x in covariance.structures]
-    lower = factor(sum(terms[1:], terms[0]), around, values)
+    lower = factor(sum(terms[1:], terms[0]), around, values[None])
     mean, variance = moments(lower)
     scaled = (truth - mean) / variance
     value = (np.log(variance) + scaled**2 * variance).sum() / 2
 
-    weights, b = _solved(lower)
+    weights, b = back_substituted(lower, lower[-2:])
     a = np.vstack([-weights, np.ones_like(mean)])
     c = a * (1 / variance - scaled**2) / 2
     c[:-1] -= scaled * b
-    pairs, by_kind = around.pairs, _by_kind(around.design)
-    slopes = by_kind @ (a[:, None] * c).reshape(-1, len(mean))
-    slopes = np.bincount(pairs.entries.ravel(), slopes.ravel(), len(pairs.lag))
+    return value, by_parameter(covariance, around, a[:, None] * c, terms)
+
+
+def by_parameter(
+    covariance: NestedCovariance,
+    around: Neighbourhoods,
+    slopes: Floats,
+    terms: list[Floats] | None = None,
+) -> Floats:
+    """Turn a gradient in the covariance matrices into one in a :class:`Family`'s parameters.
+
+    ``slopes`` is ``(member, member, point)``, with the point as the last member. ``terms``
+    holds each structure's :func:`term`, if the caller has them.
+    """
+    pairs = around.pairs
+    terms = terms or [term(x, pairs) for x in covariance.structures]
+    slopes = _by_kind(around.design) @ slopes.reshape(-1, slopes.shape[-1])
+    by_pair = np.bincount(pairs.entries.ravel(), slopes.ravel(), len(pairs.lag))
     by_share, by_scale = [], []
     for (_, space, time), own in zip(covariance.structures, terms, strict=True):
-        own = own * slopes
+        own = own * by_pair
         by_share.append(own.sum())
         if space:
             by_scale.append(own @ space.log_slope(pairs.distances).take(pairs.distance))
         if time:
             by_scale.append(own @ time.log_slope(pairs.lags).take(pairs.lag))
     shares = np.array([x.share for x in covariance.structures])
-    return value, np.append(by_share - shares * sum(by_share), by_scale)
-
-
-def _solved(lower: Floats) -> Floats:
-    """Return ``K⁻¹ k`` and ``K⁻¹ z`` as ``(2, member, point)``, from the :func:`factor`."""
-    solved, size = lower[-2:].copy(), lower.shape[1]
-    for j in reversed(range(size)):
-        solved[:, j] -= np.einsum(
-            "kp,ikp->ip", lower[j + 1 : size, j], solved[:, j + 1 :]
-        )
-        solved[:, j] /= np.where(lower[j, j] > 0, lower[j, j], 1)
-    return solved
+    return np.append(by_share - shares * sum(by_share), by_scale)
 
 
 @cache

@@ -1,4 +1,4 @@
-"""The neighbourhood of a point: the complete samples from which it is kriged.
+"""The neighbourhood of a point: the samples from which it is kriged.
 
 These samples, its *members*, are of three kinds. First come the nearest sites at the
 nearest time. Second, the *followed site* is taken at other times, before and after; it
@@ -14,14 +14,14 @@ distances and lags are measured between slots and not between all members.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from xsbss._caching import cached_property
-from xsbss._geostat.domain import Domain
+from xsbss._geostat.search.domain import Domain
 from xsbss._typing import Array, Bools, Floats, Ints
 
 #: The most members in a neighbourhood. The cost grows as the square of this number, and
@@ -140,6 +140,10 @@ class Neighbourhoods:
         arrays = (np.ascontiguousarray(x[:, which]) for x in self._arrays)
         return Neighbourhoods(self.design, *arrays)
 
+    def without(self, dropped: Bools) -> Neighbourhoods:
+        """Mark the members ``dropped``, ``(member, point)``, as absent."""
+        return replace(self, present=self.present & ~dropped)
+
     @cached_property
     def pairs(self) -> DistinctPairs:
         """The distinct (distance, lag) pairs. Nearby points share most, even off a grid."""
@@ -149,13 +153,37 @@ class Neighbourhoods:
         distinct, index = _distinct(keys)
         return DistinctPairs(distances, lags, *np.divmod(distinct, len(lags)), index)
 
-    def values(self, field: Array) -> Floats:
-        """Gather the members' values from a field ``(..., time, site)``.
+    @cached_property
+    def matrices(self) -> Ints:
+        """``(point, member + 1, member)``: the distinct pair of each entry of K, then of k."""
+        return self.pairs.entries.T.take(pairing(self.design).kind[:, :-1], axis=1)
 
-        The result is ``(..., member, point)``, with 0 for an absent member.
+    @cached_property
+    def geometries(self) -> tuple[Neighbourhoods, Ints]:
+        """The neighbourhoods whose members lie differently, and each point's among them.
+
+        On a grid, or at fixed stations, there are far fewer than points.
         """
-        flat = field.reshape(*field.shape[:-2], -1)
-        return np.where(self.present, flat.take(self.samples, axis=-1), 0.0)
+        keys = np.zeros(self.present.shape[1], np.uint64)
+        for rows in (
+            _bits(self.distances),
+            _bits(self.lags),
+            self.present.astype(np.int64),
+        ):
+            # A random linear hash. Two geometries have one key by a chance of about 2⁻⁶⁰.
+            mixed = rows.view(np.uint64) ^ rows.view(np.uint64) >> 20
+            keys = 3 * keys + np.einsum("r,rp->p", _multipliers(len(rows)), mixed)
+        _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+        return self.some(first), which
+
+    def values(self, fields: Sequence[Array]) -> Floats:
+        """Gather the members' values from ``fields``, each ``(time, site)``.
+
+        The result is ``(field, member, point)``: 0 for an absent member, and NaN for a value
+        that a member lacks.
+        """
+        found = np.array([x.take(self.samples) for x in fields], dtype=float)
+        return np.where(self.present, np.where(np.isfinite(found), found, np.nan), 0.0)
 
 
 def _rounded(values: Floats) -> tuple[Floats, Ints]:
@@ -163,8 +191,19 @@ def _rounded(values: Floats) -> tuple[Floats, Ints]:
 
     Otherwise rounding errors would make the equal distances of a grid differ.
     """
-    distinct, index = _distinct((values.view(np.int64) + 2**10) >> 11)
+    distinct, index = _distinct(_bits(values))
     return (distinct << 11).view(float), index
+
+
+def _bits(values: Floats) -> Ints:
+    """Return the leading bits of floats, rounded."""
+    return (values.view(np.int64) + 2**10) >> 11
+
+
+@cache
+def _multipliers(count: int) -> Array:
+    """Return ``count`` fixed random odd numbers of 64 bits."""
+    return np.random.default_rng(count).integers(2**64, size=count, dtype=np.uint64) | 1
 
 
 def _distinct(keys: Ints) -> tuple[Ints, Ints]:

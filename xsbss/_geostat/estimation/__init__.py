@@ -1,0 +1,1 @@
+"""Estimating covariances, by the likelihood of samples that are held out."""

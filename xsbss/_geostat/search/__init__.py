@@ -1,0 +1,1 @@
+"""Where the samples lie, and which of them each point is kriged from."""
