@@ -50,7 +50,7 @@ class KrigingModel:
     local: LocalVariance | None = None
     #: ``(field, field)``: the correlation of the errors near the data.
     near: Floats | None = None
-    #: Whether the prediction is large enough to repay the compiled loop.
+    #: Whether the work is large enough to repay the compiled loop.
     large: bool = False
 
     @classmethod
@@ -72,7 +72,7 @@ class KrigingModel:
         if (local := LocalVariance.of(found.kriged, explained, scores)) is not None:
             scores /= np.sqrt(local(found.kriged, explained))
         near = _shrunk_correlation(scores) if seen.all() else None
-        return cls(mixture, covariances, explained, local, near)
+        return cls(mixture, covariances, explained, local, near, held[0][0].large)
 
     def __call__(
         self,
