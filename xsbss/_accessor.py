@@ -1,6 +1,7 @@
 """The accessors ``ds.sbss`` and ``da.sbss``, which group their arguments and pass them on."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
+from dataclasses import fields, replace
 from typing import Any
 
 import xarray as xr
@@ -21,14 +22,19 @@ from xsbss._methods.options import (
     Robust,
     ScatterName,
 )
+from xsbss._methods.table import method_for
 from xsbss._mode_set import Modes
 from xsbss._model import Model
 from xsbss._modes.steps import find_modes
+from xsbss._prediction.extras import Where
+from xsbss._prediction.result import Prediction
 
 
 @xr.register_dataset_accessor("sbss")
 class DatasetAccessor:
     """Blind source separation of a Dataset's variables, as ``ds.sbss``."""
+
+    _for_filling = False
 
     def __init__(self, ds: xr.Dataset) -> None:
         """Wrap a Dataset. xarray calls this when ``ds.sbss`` is first used."""
@@ -155,8 +161,48 @@ class DatasetAccessor:
             method=MethodOptions(method, scatter, rank, robust, block, incomplete),
             kernels=kernels,
             progress=Progress(progress),
+            for_filling=self._for_filling,
         )
         return Model(fitting.fit(self._ds, options), self._ds, progress)
+
+    def fill(self, where: Where | None = None, **arguments: Any) -> Prediction:
+        """Fill the gaps of one or several variables, and give each value a standard error.
+
+        This fits a model to every observed value, and then calls :meth:`xsbss.Model.fill`.
+
+        Parameters
+        ----------
+        where : xarray.DataArray, str or True, optional
+            The samples to fill: a mask on any of the data's dimensions, the name of a
+            variable that holds one, or True for all. By default, sites at which no variable
+            ever has a value, such as land, stay missing. A single map of a single variable
+            is filled everywhere.
+        **arguments
+            Any arguments of :meth:`fit`. ``incomplete`` is "use" by default, if the method
+            allows it.
+
+        Returns
+        -------
+        Prediction
+
+        Examples
+        --------
+        >>> from xsbss import simulate
+        >>> ds = simulate.space_time(3, shape=(8, 8), n_times=50, rng=0)[["v1"]]
+        >>> ds["v1"][20:24, 3, 3] = float("nan")
+        >>> int(ds.sbss.fill().mean["v1"].isnull().sum())
+        0
+        """
+        ds, mask = self._ds, self._ds.get(where) if isinstance(where, str) else where
+        # A mask among the variables is not to be fitted, but one made from a variable is.
+        if (
+            isinstance(mask, xr.DataArray)
+            and mask.name in ds
+            and ds[mask.name].equals(mask)
+        ):
+            ds = ds.set_coords([mask.name])
+        arguments.setdefault("incomplete", _most_inclusive(arguments))
+        return _Filler(ds).fit(**arguments).fill(where=where)
 
     def modes(
         self,
@@ -287,6 +333,22 @@ class DatasetAccessor:
         return fitting.local_covariance(self._ds, options)
 
 
+class _Filler(DatasetAccessor):
+    _for_filling = True
+
+
+def _most_inclusive(arguments: Mapping[str, Any]) -> Incomplete:
+    """Return "use" if a fit with these arguments can use incomplete samples, else "drop"."""
+    chosen = {
+        x.name: arguments[x.name] for x in fields(MethodOptions) if x.name in arguments
+    }
+    try:
+        method_for(replace(MethodOptions(**chosen), incomplete="use"))
+    except ValueError:
+        return "drop"
+    return "use"
+
+
 @xr.register_dataarray_accessor("sbss")
 class DataArrayAccessor:
     """Blind source separation of one array's modes or bands, as ``da.sbss``."""
@@ -309,6 +371,14 @@ class DataArrayAccessor:
         """
         accessor, name = self._stacked(stack)
         return accessor.fit([name], stack=stack, **arguments)
+
+    def fill(self, where: Where | None = None, **arguments: Any) -> Prediction:
+        """Fill the array's gaps, as :meth:`xarray.Dataset.sbss.fill` does.
+
+        The prediction holds Datasets, in which an array without a name is called "data".
+        """
+        accessor, name = self._as_dataset()
+        return accessor.fill(where, **{"variables": [name]} | arguments)
 
     def modes(self, n: int, **arguments: Any) -> Modes:
         """Split the array into ``n`` modes: patterns, and time series that go with them.

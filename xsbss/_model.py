@@ -37,8 +37,10 @@ from xsbss._methods.method import BOOTSTRAP, DIAGNOSE, TEST
 from xsbss._plot.selection.at import At, select
 from xsbss._plot.selection.selection import Components, Selection, chosen_components
 from xsbss._plot.selection.variogram import labelled_variogram
+from xsbss._prediction.extras import Where
 from xsbss._prediction.result import Prediction
 from xsbss._prediction.steps import Kriging
+from xsbss._prediction.validation import cross_validate
 from xsbss._results import model_file
 from xsbss._typing import Seed
 
@@ -305,7 +307,14 @@ class Model:
         return labelled_variogram(select(whole, at), max_distance, max_lag)
 
     def predict(
-        self, at: xr.Dataset | xr.DataArray | pd.DataFrame | Mapping[Any, Any]
+        self,
+        at: xr.Dataset | xr.DataArray | pd.DataFrame | Mapping[Any, Any],
+        *,
+        given: xr.Dataset
+        | xr.DataArray
+        | pd.DataFrame
+        | Mapping[Any, Any]
+        | None = None,
     ) -> Prediction:
         """Predict the variables at other places or times, by kriging each latent field.
 
@@ -318,6 +327,10 @@ class Model:
             Plain lists span a grid, and coordinates that share one dimension are a
             list of points, as are the rows of a DataFrame. If the times or the places
             are left out, the data's own are used.
+        given : xarray.Dataset, xarray.DataArray, pandas.DataFrame or dict, optional
+            Those of the model's variables that are known at the targets, such as elevation,
+            on the dimensions of ``at``. They may have gaps. Each value improves the other
+            variables at its own point, and comes back unchanged.
 
         Returns
         -------
@@ -334,19 +347,25 @@ class Model:
         >>> model.predict({"x": ("site", [4.5, 9]), "y": ("site", [7.5, 2])}).latent.dims
         ('component', 'site')
         """
-        return self._kriging.predict(at)
+        return self._kriging.predict(at, given)
 
-    def fill(self, ds: xr.Dataset | xr.DataArray | None = None) -> Prediction:
+    def fill(
+        self, ds: xr.Dataset | xr.DataArray | None = None, *, where: Where | None = None
+    ) -> Prediction:
         """Fill the gaps in the data, from their neighbours and the other variables.
 
-        Observed values come back exactly, with a ``std`` of 0. A site at which no
-        variable ever has a value, such as land, stays missing. Finding those sites
-        takes one pass over the data; the result is otherwise lazy if the data are.
+        Observed values come back exactly, with a ``std`` of 0. The result is lazy if
+        the data are.
 
         Parameters
         ----------
         ds : xarray.Dataset or xarray.DataArray, optional
-            Other data, as for :meth:`transform`. By default, the model's own.
+            Other data, as for :meth:`transform`. By default, the model's own. Only ``ds``
+            supplies neighbours; to krige from the model's data, use :meth:`predict`.
+        where : xarray.DataArray, str or True, optional
+            The samples to fill: a mask on any of the data's dimensions, the name of a
+            variable that holds one, or True for all. By default, sites at which no variable
+            ever has a value, such as land, stay missing. Finding them takes one pass.
 
         Returns
         -------
@@ -362,10 +381,54 @@ class Model:
         (0, 4)
         """
         if ds is None:
-            return self._kriging.fill()
+            return self._kriging.fill(where)
         own = None if self._attached is None else self._kriging
         progress = Progress(self._progress)
-        return Kriging(self._result, self._as_dataset(ds), progress, own).fill()
+        return Kriging(self._result, self._as_dataset(ds), progress, own).fill(where)
+
+    def cross_validate(
+        self,
+        hold: Literal["values", "sites", "gaps"] = "values",
+        folds: int = 5,
+        rng: Seed = None,
+    ) -> xr.Dataset:
+        """Measure how well values are predicted, by hiding each part of them in turn.
+
+        The mixture and the covariances are not refitted for each fold, so the errors are a
+        little too small for data with few sites. A baseline from ``anomalies=`` is refitted.
+        The data are loaded, and may have up to 2²⁵ values, about 34 million.
+
+        Parameters
+        ----------
+        hold : {"values", "sites", "gaps"}
+            What a fold hides. "values" hides single values, so the other variables at the
+            same sample still help. "sites" hides whole sites, which tests :meth:`predict` at
+            new places. "gaps" hides the pattern of the data's own gaps, moved to other times
+            or places, which tests :meth:`fill`.
+        folds : int
+            The number of folds. With "values" and "sites", each value is hidden once.
+        rng : int or numpy.random.Generator, optional
+            The seed or generator for dealing the folds.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``rmse``, ``mae`` and ``coverage`` along ``variable``: the root mean square error
+            and the mean absolute error, in each variable's units, and the share of 95%
+            intervals that hold the truth. ``residual`` is each hidden value minus its
+            prediction, in standard errors. One beyond about 5 may be a wrong measurement.
+
+        Examples
+        --------
+        >>> from xsbss import simulate
+        >>> truth = [simulate.Matern(1.5, 3), simulate.Matern(0.5, 2)]
+        >>> ds = simulate.fields(truth, shape=(20, 20), rng=0)
+        >>> ds["v2"][7, 12] += 3
+        >>> residual = ds.sbss.fit().cross_validate("sites", rng=0)["residual"]
+        >>> {dim: int(i) for dim, i in abs(residual).sel(variable="v2").argmax(...).items()}
+        {'y': 7, 'x': 12}
+        """
+        return cross_validate(self._kriging, hold, folds, rng)
 
     def with_data(
         self, ds: xr.Dataset | xr.DataArray, *, weights: xr.DataArray | None = None

@@ -52,11 +52,25 @@ class Climatology:
     def of(cls, anomalies: Anomalies, field: Field, progress: Progress) -> Self:
         """Fit each feature's baseline, in one pass over the data."""
         columns = columns_for(anomalies, field)
-        design = design_for(columns, field, advise=True)
+        found, counts = cls._fitted(
+            columns, design_for(columns, field, advise=True), field, progress
+        )
+        _report_lost_sites(counts, anomalies, field.features)
+        return found
+
+    def refitted(self, field: Field, progress: Progress) -> Self:
+        """Fit the same columns to other values on the same times, without any advice."""
+        return self._fitted(
+            self.columns, design_for(self.columns, field), field, progress
+        )[0]
+
+    @classmethod
+    def _fitted(
+        cls, columns: Columns, design: DesignMatrix, field: Field, progress: Progress
+    ) -> tuple[Self, SiteCounts]:
         layout, sizes = field.layout, field.values[0].sizes
         values = [as_array(variable, layout, sizes, {}) for variable in field.values]
         baseline, counts = fit_baseline(values, design, progress.of("Climatology"))
-        _report_lost_sites(counts, anomalies, field.features)
 
         def labelled(dim: str, maps: MapStack) -> list[xr.Variable]:
             dims = *layout.pool, dim, *layout.space
@@ -65,7 +79,7 @@ class Climatology:
 
         coords = xr.Dataset(coords=site_coordinates(field.frame, layout))
         levels = labelled(GROUP, baseline.levels[0])
-        return cls(columns, coords, levels, labelled(TERM, baseline.slopes))
+        return cls(columns, coords, levels, labelled(TERM, baseline.slopes)), counts
 
     def means(self, features: Features) -> xr.Dataset:
         """Return the levels as a Dataset that shares their memory, along any calendar group."""

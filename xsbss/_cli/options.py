@@ -71,7 +71,7 @@ def _number(text: str) -> float:
     return int(text) if text.strip().isdigit() else float(text)
 
 
-def _list(*flags: str, help: str) -> Callable[[Command], Command]:
+def names_option(*flags: str, help: str) -> Callable[[Command], Command]:
     """Make an option that takes a list of names."""
     return click.option(
         *flags, multiple=True, callback=_names, metavar="A,B", help=help
@@ -140,7 +140,9 @@ _KERNELS = partial(
     callback=_kernels,
     metavar="KERNEL",
 )
-_POOL = _list("--pool", help="Dimensions of independent replicates: ensemble members.")
+_POOL = names_option(
+    "--pool", help="Dimensions of independent replicates: ensemble members."
+)
 
 #: ``--anomalies``, and three options that :func:`recipe` combines with it; then ``--weights``.
 _preparing = _together(
@@ -169,7 +171,9 @@ _preparing = _together(
 #: An option for each argument of ``sbss.modes``, passed under that argument's name.
 modes_options = _together(
     click.option("-n", type=int, required=True, help="The number of modes."),
-    _list("-v", "--variables", help="By default, all fields that change in time."),
+    names_option(
+        "-v", "--variables", help="By default, all fields that change in time."
+    ),
     _KERNELS(help="As in Python: 'Lag(1)'. Repeat it for several."),
     _choice(
         "--method", MODE_METHODS, default="sobi", help="How to separate the series."
@@ -180,33 +184,30 @@ modes_options = _together(
     progress_option,
 )
 
-#: An option for each argument of ``ds.sbss.fit``, passed under that argument's name.
-fit_options = _together(
-    _list("-v", "--variables", help="Variables to separate. By default, all fields."),
+_fitting = _together(
+    names_option(
+        "-v", "--variables", help="Variables to separate. By default, all fields."
+    ),
     _KERNELS(help="As in Python: 'Ring(0,300)*Lag(1)'. Repeat it for several."),
     _choice("--method", tuple(METHODS), default="sobi", help="How to separate."),
     _preparing,
-    _list("--stack", help="Dimensions whose entries are variables: levels, bands."),
+    names_option(
+        "--stack", help="Dimensions whose entries are variables: levels, bands."
+    ),
     _POOL,
-    _list("--space", help="The space dimensions, or 'none'."),
+    names_option("--space", help="The space dimensions, or 'none'."),
     click.option(
         "--time",
         callback=_time,
         metavar="NAME",
         help="The time dimension or variable, or 'none'.",
     ),
-    _list("--coords", help="The sites' coordinates, x or longitude first."),
+    names_option("--coords", help="The sites' coordinates, x or longitude first."),
     _choice("--distance", Distance, help="In km, or in the coordinates' units."),
-    _list("--periodic", help="The dimensions that wrap, or 'none'."),
+    names_option("--periodic", help="The dimensions that wrap, or 'none'."),
     _choice("--scatter", ScatterName, default="normalized", help="The kind of matrix."),
     click.option("--rank", type=int, help="Unmix only this many principal components."),
     _choice("--robust", Robust, help="Shrink outlying samples first."),
-    _choice(
-        "--incomplete",
-        Incomplete,
-        default="drop",
-        help="Whether samples that lack some variables count.",
-    ),
     click.option(
         "--block",
         callback=_sizes,
@@ -214,6 +215,22 @@ fit_options = _together(
         help="The size of the blocks of --method nonstationary, or of --diagnose.",
     ),
     progress_option,
+)
+
+_INCOMPLETE = "Whether samples that lack some variables count."
+
+#: An option for each argument of ``ds.sbss.fit``, passed under that argument's name.
+fit_options = _together(
+    _fitting, _choice("--incomplete", Incomplete, default="drop", help=_INCOMPLETE)
+)
+#: Likewise for ``ds.sbss.fill``.
+fill_options = _together(
+    _fitting,
+    _choice(
+        "--incomplete",
+        Incomplete,
+        help=f"{_INCOMPLETE} By default they do, if they can.",
+    ),
 )
 
 #: The options of every command that reads data and writes results.

@@ -1,15 +1,17 @@
-"""Work on whole maps over a span of time, as kriging needs it.
+"""Work on a region over a span of time, as kriging needs it.
 
-A stretch is a run of consecutive times of one replicate, at all sites. Its window is the
-stretch with the times within reach before and after it. Stretches have a fixed length, so
-what is computed from them does not depend on the data's own chunks.
+A *stretch* is a run of consecutive times of one replicate. It holds all the sites or, if the
+maps are huge, a *band* of rows along the first space axis. Its window adds the times and the
+rows around it. Stretches have a fixed size, so what is computed from them does not depend on
+the data's own chunks.
 """
 
+import itertools
 import uuid
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Generic, TypeAlias, TypeVar
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -23,9 +25,28 @@ from xsbss._typing import Array
 
 W = TypeVar("W")
 
-#: A task: the (replicate, stretch) pair whose window it needs, and its function
-#: ``work(shared, window)``. All the tasks get the same ``shared`` object.
-Task: TypeAlias = tuple[Position, Callable[[Any, W], Any]]
+#: A task: the (replicate, stretch, band) of each window that it needs, and its function
+#: ``work(shared, *windows)``. All the tasks get the same ``shared`` object.
+Task: TypeAlias = tuple[Sequence[Position], Callable[..., Any]]
+
+
+class Cut(NamedTuple):
+    """An axis cut into parts of ``length``, whose windows add ``margin`` on each side."""
+
+    length: int
+    margin: int
+
+    def lengths(self, size: int) -> tuple[int, ...]:
+        """Return the parts' lengths, on an axis of the given size."""
+        return tuple(np.diff([*range(0, size, self.length), size]).tolist())
+
+    def window(self, part: int, size: int) -> tuple[slice, range]:
+        """Return the entries in a part's window, and the parts that hold them."""
+        start = max(part * self.length - self.margin, 0)
+        stop = min((part + 1) * self.length + self.margin, size)
+        return slice(start, stop), range(
+            start // self.length, (stop - 1) // self.length + 1
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,21 +54,24 @@ class Stretches(Generic[W]):
     """A source cut into stretches. Each window is prepared once for all its tasks."""
 
     source: Source
-    #: The number of times in a stretch.
-    length: int
-    #: The number of times that a window adds on each side of its stretch.
-    reach: int
+    times: Cut
+    rows: Cut
     #: Turns a window, given as a chunk without a baseline, into what the tasks take.
     prepare: Callable[[Chunk], W]
 
     @property
+    def _chunks(self) -> ChunkSizes:
+        replicates, times, rows, *others = self.source.shape
+        cut = self.times.lengths(times), self.rows.lengths(rows)
+        return (1,) * replicates, *cut, *((size,) for size in others)
+
+    @property
     def positions(self) -> list[Position]:
-        """All (replicate, stretch) index pairs."""
-        replicates, times = self.source.shape[:2]
-        return list(np.ndindex(replicates, -(-times // self.length)))
+        """The (replicate, stretch, band) of every window."""
+        return list(np.ndindex(*map(len, self._chunks[:3])))
 
     def compute(
-        self, tasks: Sequence[Task[W]], shared: Any, progress: Progress
+        self, tasks: Sequence[Task], shared: Any, progress: Progress
     ) -> list[Any]:
         """Run the tasks now, and return their results in order."""
         name = uuid.uuid4().hex
@@ -58,7 +82,7 @@ class Stretches(Generic[W]):
 
     def lazily(
         self,
-        tasks: Sequence[Task[W]],
+        tasks: Sequence[Task],
         shared: Any,
         chunks: ChunkSizes,
         dtype: np.dtype[Any],
@@ -71,41 +95,54 @@ class Stretches(Generic[W]):
         return lazy_array(graph, name, chunks, dtype, reads or ())
 
     def _graph(
-        self, tasks: Mapping[Any, Task[W]], shared: Any, name: str
+        self, tasks: Mapping[Any, Task], shared: Any, name: str
     ) -> tuple[Graph, list[Any] | None]:
         """Return the tasks' graph, and the dask arrays that it reads (None in memory)."""
-        replicates, times, *space = self.source.shape
-        lengths = np.diff([*range(0, times, self.length), times]).tolist()
-        chunks = (1,) * replicates, tuple(lengths), *((size,) for size in space)
-        feed = Feed(self.source, chunks, name)
+        _, times, rows, *others = self.source.shape
+        feed = Feed(self.source, self._chunks, name)
         job, prepare = f"xsbss-job-{name}", f"xsbss-prepare-{name}"
         graph: Graph = {job: shared, prepare: self.prepare}
-        for key, ((replicate, stretch), work) in tasks.items():
-            if (window := (f"xsbss-window-{name}", replicate, stretch)) not in graph:
-                start = max(stretch * self.length - self.reach, 0)
-                stop = min((stretch + 1) * self.length + self.reach, times)
-                around = range(start // self.length, (stop - 1) // self.length + 1)
-                loads = [feed.load((replicate, i, *[0] * len(space))) for i in around]
-                graph[window] = (partial(_window, start, stop), prepare, *loads)
-            graph[key] = (work, job, window)
+        for key, (positions, work) in tasks.items():
+            windows = [(f"xsbss-window-{name}", *at) for at in positions]
+            for window, (replicate, stretch, band) in zip(
+                windows, positions, strict=True
+            ):
+                if window not in graph:
+                    (when, stretches), (where, bands) = (
+                        self.times.window(stretch, times),
+                        self.rows.window(band, rows),
+                    )
+                    around = itertools.product(
+                        [replicate], stretches, bands, *[[0]] * len(others)
+                    )
+                    graph[window] = (
+                        partial(_window, when, where),
+                        prepare,
+                        *map(feed.load, around),
+                    )
+            graph[key] = (work, job, *windows)
         return graph, feed.lazy
 
 
-def _window(start: int, stop: int, prepare: Callable[[Chunk], W], *chunks: Chunk) -> W:
-    """Join consecutive chunks, keep the times ``start:stop``, and call ``prepare``."""
-    firsts = (chunk.index[TIME][0] for chunk in chunks)
-    cuts = [slice(max(start - first, 0), stop - first) for first in firsts]
+def _window(
+    times: slice, rows: slice, prepare: Callable[[Chunk], W], *chunks: Chunk
+) -> W:
+    """Join adjacent chunks, keep the given ``times`` and ``rows``, and call ``prepare``."""
+    replicate, _, _, *others = chunks[0].index
+    index = replicate, *(np.arange(x.start, x.stop) for x in (times, rows)), *others
 
-    def joined(arrays: Iterable[Array]) -> Array:
-        return np.concatenate(
-            [x[:, cut] for x, cut in zip(arrays, cuts, strict=True)], TIME
-        )
+    def joined(arrays: Sequence[Array]) -> Array:
+        whole = np.empty([*map(len, index)], arrays[0].dtype)
+        for chunk, array in zip(chunks, arrays, strict=True):
+            source, target = [], []
+            for wanted, own in zip((times, rows), chunk.index[TIME:], strict=False):
+                start, stop = max(wanted.start, own[0]), min(wanted.stop, own[-1] + 1)
+                source.append(slice(start - own[0], stop - own[0]))
+                target.append(slice(start - wanted.start, stop - wanted.start))
+            whole[:, *target] = array[:, *source]
+        return whole
 
     values = list(map(joined, zip(*(chunk.values for chunk in chunks), strict=True)))
-    replicate, _, *space = chunks[0].index
-    weights = (
-        None
-        if chunks[0].weights is None
-        else joined(x.sample_weights() for x in chunks)
-    )
-    return prepare(Chunk((replicate, np.arange(start, stop), *space), values, weights))
+    weighted = chunks[0].weights is not None
+    weights = joined([x.sample_weights() for x in chunks]) if weighted else None
+    return prepare(Chunk(index, values, weights))

@@ -68,6 +68,9 @@ class FitOptions:
     #: The kernels as the user gave them, for the method to check; None for the defaults.
     kernels: Kernels | None
     progress: Progress
+    #: Whether the fit serves only to fill gaps. One variable is then enough, and it does no
+    #: harm if components cannot be told apart.
+    for_filling: bool = False
 
 
 def fit(ds: xr.Dataset, options: FitOptions) -> FitResult:
@@ -126,7 +129,9 @@ def _solved(
         order = solved.solution.order(ascending=problem.scatter.differences)
         variances = solved.error_variances[np.ix_(order, order)]
         crosstalk = Crosstalk.of(variances, has_structure(first, solution, factors))
-        if message := trust.warning(crosstalk, final.if_mixed):
+        if not options.for_filling and (
+            message := trust.warning(crosstalk, final.if_mixed)
+        ):
             warn(message)
     return FitResult(
         solution=solution,
@@ -284,7 +289,8 @@ def _first_passes(
     field = whole = read_field(
         ds, options.data, load_bounds=reads_times(options.anomalies)
     )
-    to_modes.refuse_one_variable(field)
+    if not options.for_filling:
+        to_modes.refuse_one_variable(field)
     if field.time_axis.irregular and _needs_step(given):
         field = with_step_of_data(field, incomplete, progress) or field
         if field is whole:

@@ -11,7 +11,10 @@ from xsbss._cf.options import DataOptions
 
 _HOW = "use sbss.modes(n), or the command xsbss modes"
 
-ONE_VARIABLE = f"For the patterns and time series of one variable, {_HOW}."
+ONE_VARIABLE = (
+    f"For the patterns and time series of one variable, {_HOW}. To fill its gaps, use "
+    "sbss.fill(), or xsbss fill."
+)
 CELLS_STACKED = (
     "The stacked entries are places. To split a field into patterns and their time "
     f"series, {_HOW}, which allows for land, gaps and any number of cells."

@@ -22,7 +22,7 @@ from xsbss._geostat.coregionalisation import Mixture
 from xsbss._geostat.kriging import BATCH, Cokriged, Kriged, kriged, total
 from xsbss._geostat.nested import NestedCovariance
 from xsbss._geostat.projection import projected
-from xsbss._geostat.search.neighbourhoods import Neighbourhoods
+from xsbss._geostat.search.neighbourhoods import Neighbourhoods, pairing
 from xsbss._typing import Floats, Ints
 
 #: The most unknowns of one point. Incomplete members beyond them are not used, since the
@@ -102,9 +102,11 @@ class Members:
         with_weights: bool,
     ) -> tuple[Cokriged, Floats | None]:
         distinct, geometry = self.around.geometries
+        pairs = distinct.pairs
+        apart = pairs.distances.take(pairs.distance), pairs.lags.take(pairs.lag)
         found, coupling, weights = loops.cokriged(
-            np.array([total(x, distinct.pairs) for x in covariances]),
-            distinct.matrices,
+            *map(np.array, zip(*(x.coefficients for x in covariances), strict=True)),
+            (*apart, pairing(distinct.design).kind, pairs.entries.T.copy()),
             distinct.present.T.copy(),
             geometry,
             self.mixture.unmixing,

@@ -14,24 +14,47 @@ import numpy as np
 
 from xsbss._geostat.cokriging import Members
 from xsbss._geostat.coregionalisation import JITTER, Mixture
+from xsbss._geostat.estimation.likelihood import WILD
 from xsbss._geostat.kriging import Cokriged, searched
 from xsbss._geostat.local_variance import LocalVariance
 from xsbss._geostat.nested import NestedCovariance
 from xsbss._geostat.search.domain import Points
+from xsbss._geostat.search.neighbourhoods import pairing
 from xsbss._geostat.search.neighbours import Search
+from xsbss._geostat.simulation import Simulation
 from xsbss._typing import Array, Floats, Ints
+
+#: A member that lacks a variable counts double if it lies at the point's own site.
+_OWN_SITE = 2
+
+
+class Known(NamedTuple):
+    """What is known of the standardised variables at some points: ``(variable, point)``."""
+
+    #: NaN where a value is wanted.
+    values: Floats
+    #: The variance of each value's own error; None if all are exact.
+    noise: Floats | None = None
+
+    def some(self, which: Array | slice) -> Known:
+        """Select points."""
+        return Known(
+            self.values[:, which], None if self.noise is None else self.noise[:, which]
+        )
 
 
 class Estimate(NamedTuple):
-    """A prediction of the standardised variables. Each array is ``(variable, point)``."""
+    """A prediction of the standardised variables. Each array starts ``(variable, point)``."""
 
     mean: Floats
     variance: Floats
     #: The variance without the local variance. It depends only on where the
     #: values lie, so it tells which of two neighbourhoods is the better.
     plain: Floats
-    #: The number of members that lack the variable.
+    #: The number of members that lack the variable; see ``_OWN_SITE``.
     lacking: Floats
+    #: ``(variable, point, draw)``: simulated errors, each scaled to variance 1.
+    scores: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +75,8 @@ class KrigingModel:
     near: Floats | None = None
     #: Whether the work is large enough to repay the compiled loop.
     large: bool = False
+    #: If given, errors are drawn too.
+    simulation: Simulation | None = None
 
     @classmethod
     def of(
@@ -71,7 +96,8 @@ class KrigingModel:
         scores /= np.sqrt(np.where(shown > 0, shown, np.nan))
         if (local := LocalVariance.of(found.kriged, explained, scores)) is not None:
             scores /= np.sqrt(local(found.kriged, explained))
-        near = _shrunk_correlation(scores) if seen.all() else None
+        most = np.sqrt(WILD)
+        near = _shrunk_correlation(scores.clip(-most, most)) if seen.all() else None
         return cls(mixture, covariances, explained, local, near, held[0][0].large)
 
     def __call__(
@@ -79,52 +105,121 @@ class KrigingModel:
         fields: Sequence[Array],
         search: Search,
         points: Points,
-        observed: Floats,
+        known: Known | None = None,
         entries: Ints | None = None,
     ) -> Estimate:
         """Cokrige the variables at some points, from their ``fields``, each ``(time, site)``.
 
-        ``observed``, ``(variable, point)``, holds the standardised values at the points
-        themselves, or NaN. ``entries`` is as for calling a :class:`Search`.
+        ``entries`` is as for calling a :class:`Search`.
         """
-        found = np.empty((len(Estimate._fields), *observed.shape))
+        shape = len(fields), len(points.times)
+        known = known or Known(np.full(shape, np.nan))
+        mean, variance, plain, lacking = np.empty((4, *shape))
+        scores = np.empty((*shape, self.simulation.count if self.simulation else 0))
+        counts = np.where(pairing(search.design).site[:-1] == 1, _OWN_SITE, 1.0)
         for some, around in searched(search, points, entries):
             values = self.mixture.standardised(around.values(fields))
-            found[-1, :, some] = np.isnan(values).sum(axis=1)
-            for at, members in Members.in_batches(
+            lacking[:, some] = counts @ np.isnan(values)
+            for own, members in Members.in_batches(
                 self.mixture, around, values, self.large
             ):
-                cokriged = members.cokriged(self.covariances)
-                found[:-1, :, some.start + at] = self._given(
-                    cokriged, observed[:, some][:, at]
+                at, found = some.start + own, members.cokriged(self.covariances)
+                errors = found.covariance(self._correlation(found))
+                mean[:, at], variance[:, at], plain[:, at], rows = self._given(
+                    found, errors, known.some(at)
                 )
-        return Estimate(*found)
+                if self.simulation:
+                    drawn = self.simulation.errors(
+                        self.covariances, members, search, points.some(at)
+                    )
+                    scores[:, at] = _recoloured(drawn, found.covariance(), errors, rows)
+        return Estimate(mean, variance, plain, lacking, scores)
+
+    def _correlation(self, found: Cokriged) -> Floats:
+        """Return the correlation of the fields' errors, ``(field, field, point or 1)``."""
+        far = self.mixture.correlation[..., None]
+        if self.near is None:
+            return far
+        nearness = (1 - found.kriged.variance).sum(axis=0) / self.explained.sum()
+        correlation: Floats = (self.near[..., None] - far) * np.clip(nearness, 0, 1)
+        correlation += far
+        return correlation
 
     def _given(
-        self, found: Cokriged, observed: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        """Return an :class:`Estimate`'s mean, variance and plain variance."""
-        kriged, correlation = found.kriged, self.mixture.correlation
-        if self.near is not None:
-            nearness = np.clip(
-                (1 - kriged.variance).sum(axis=0) / self.explained.sum(), 0, 1
-            )
-            correlation = correlation + nearness[:, None, None] * (
-                self.near - correlation
-            )
-        errors = found.covariance(correlation)
-        mean, rows = self.mixture.conditioned(kriged.mean, errors, observed)
+        self, found: Cokriged, errors: Floats, known: Known
+    ) -> tuple[Floats, Floats, Floats, Floats]:
+        """Return an :class:`Estimate`'s mean, variance and plain variance, and some *rows*.
 
-        def variance(rows: Floats) -> Floats:
-            own: Floats = np.einsum("pvc,pvc->vp", rows @ errors, rows)
-            return np.maximum(own, JITTER)
-
-        plain = variance(rows)
-        if self.local is None:
-            return mean, plain, plain
+        ``errors``, ``(field, field, point)``, is the covariance of the fields' errors. The
+        rows, ``(variable, field, point)``, weigh those errors in each variable's.
+        """
+        mixing, kriged = self.mixture.mixing, found.kriged
         # The local variance is too noisy to help the weights, so it only scales the errors.
-        scales = np.sqrt(self.local(kriged, self.explained))
-        return mean, variance(rows * scales.T[:, None]), plain
+        scales = (
+            np.sqrt(self.local(kriged, self.explained))
+            if self.local
+            else np.ones((1, 1))
+        )
+        mean: Floats
+        if np.isnan(known.values).all():
+            products = (mixing[:, :, None] * mixing[:, None]).reshape(len(mixing), -1)
+            flat = errors.reshape(products.shape[1], -1)
+            mean, rows, plain = (
+                mixing @ kriged.mean,
+                mixing[..., None] * scales,
+                products @ flat,
+            )
+            scaled = errors * scales[:, None]
+            scaled *= scales
+            variance = products @ scaled.reshape(flat.shape)
+        else:
+            mean, rows, noise = _conditioned(mixing, kriged.mean, errors, known)
+            plain, rows = noise + _variances(rows, errors), rows * scales
+            variance = noise + _variances(rows, errors)
+        return mean, np.maximum(variance, JITTER), np.maximum(plain, JITTER), rows
+
+
+def _conditioned(
+    mixing: Floats, fields: Floats, errors: Floats, known: Known
+) -> tuple[Floats, Floats, Floats]:
+    """Mix the ``fields``, and condition on the known values, one variable after another.
+
+    Return the variables' means, the weights ``(variable, field, point)`` of the fields' errors
+    in their errors, and the variance that the known values' own noise leaves in them.
+    """
+    mean, rows = mixing @ fields, mixing[..., None].repeat(fields.shape[1], axis=-1)
+    # The known values' own errors act as further fields, which are independent.
+    extra = np.zeros((len(mixing), 0, 1))
+    if known.noise is not None:
+        extra = np.eye(len(mixing))[..., None] * np.sqrt(known.noise)
+    for j in np.flatnonzero(np.isfinite(known.values).any(axis=1)):
+        shared = np.einsum("vkp,kp->vp", rows, np.einsum("klp,lp->kp", errors, rows[j]))
+        shared += (extra * extra[j]).sum(axis=1)
+        seen = np.isfinite(known.values[j])
+        gain = shared * (seen / (shared[j] + JITTER))
+        mean += gain * np.where(seen, known.values[j] - mean[j], 0)
+        rows -= gain[:, None] * rows[j]
+        extra = extra - gain[:, None] * extra[j]
+    return mean, rows, (extra**2).sum(axis=1)
+
+
+def _variances(rows: Floats, errors: Floats) -> Floats:
+    """Return the variances ``(variable, point)`` of sums of the fields' errors."""
+    return np.asarray(
+        np.einsum("vlp,vlp->vp", np.einsum("vkp,klp->vlp", rows, errors), rows)
+    )
+
+
+def _recoloured(drawn: Floats, actual: Floats, wanted: Floats, rows: Floats) -> Floats:
+    """Turn simulated errors ``(point, field, draw)`` into an :class:`Estimate`'s scores.
+
+    The errors have the covariance ``actual``, and get the corrected covariance ``wanted``.
+    """
+    jitter = 100 * JITTER * np.eye(len(actual))
+    ours, theirs = (np.linalg.cholesky(x.T + jitter) for x in (actual, wanted))
+    weights = np.moveaxis(rows, -1, 0) @ theirs
+    weights /= np.sqrt((weights**2).sum(axis=-1, keepdims=True) + JITTER)
+    return np.asarray(weights @ np.linalg.inv(ours) @ drawn).swapaxes(0, 1)
 
 
 def _shrunk_correlation(scores: Floats) -> Floats:

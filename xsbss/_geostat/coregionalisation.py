@@ -72,39 +72,18 @@ class Mixture:
 
     def standardised(self, values: Floats) -> Floats:
         """Standardise values ``(variable, ...)``."""
-        return np.asarray(((values.T - self.center) / self.scales).T)
-
-    def conditioned(
-        self, fields: Floats, errors: Floats, observed: Floats
-    ) -> tuple[Floats, Floats]:
-        """Mix the ``fields``, and condition on the values ``observed`` at each point.
-
-        ``fields`` is ``(field, point)``, ``observed`` is ``(variable, point)``, and ``errors``
-        is as for :meth:`precision`. Return the variables' means, and the weight of each field's
-        error in each variable's, ``(point, variable, field)``.
-        """
-        mean, seen = self.mixing @ fields, np.isfinite(observed.T)
-        rows = np.tile(self.mixing, (len(seen), 1, 1))
-        if len(at := np.flatnonzero(seen.any(axis=1))):
-            gain = (
-                self.mixing
-                @ errors[at]
-                @ self.mixing.T
-                @ self.precision(errors[at], seen[at])
-            )
-            mean[:, at] += np.einsum(
-                "pij,jp->ip", gain, np.nan_to_num(observed - mean)[:, at]
-            )
-            rows[at] -= gain @ self.mixing
-        return mean, rows
+        shape = -1, *(1,) * (values.ndim - 1)
+        found = values - self.center.reshape(shape)
+        found /= self.scales.reshape(shape)
+        return found
 
     def precision(self, errors: Floats, seen: Bools) -> Floats:
         """Invert the covariance of the errors of the variables ``seen``, ``(point, variable)``.
 
-        ``errors``, ``(point, field, field)``, is the covariance of the fields' errors. The
+        ``errors``, ``(field, field, point)``, is the covariance of the fields' errors. The
         result is ``(point, variable, variable)``, with 0 for the other variables.
         """
         both = seen[:, :, None] & seen[:, None]
         diagonal = np.eye(seen.shape[1]) * (~seen[:, None] + JITTER)
-        covariance = self.mixing @ errors @ self.mixing.T
+        covariance = self.mixing @ errors.T.copy() @ self.mixing.T
         return np.asarray(np.linalg.inv(covariance * both + diagonal) * both)

@@ -7,7 +7,7 @@ its samples are held out.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -19,10 +19,13 @@ from xsbss._engine.stretches import Stretches
 from xsbss._geostat.cokriging import Members
 from xsbss._geostat.conditioning import KrigingModel
 from xsbss._geostat.coregionalisation import Mixture
+from xsbss._geostat.estimation.directions import fit_anisotropy
+from xsbss._geostat.estimation.family import Family
 from xsbss._geostat.estimation.holes import HeldOut, hold_out
 from xsbss._geostat.estimation.joint_likelihood import fit_jointly
-from xsbss._geostat.estimation.likelihood import Family, fit_covariance
+from xsbss._geostat.estimation.likelihood import Series, fit_covariance
 from xsbss._geostat.nested import NestedCovariance
+from xsbss._geostat.search.anisotropy import Anisotropy
 from xsbss._geostat.windows import Window, WindowMaker
 from xsbss._methods.solution import Solution
 from xsbss._typing import Floats
@@ -33,8 +36,12 @@ SAMPLES = 2000
 _STRETCHES = 4
 #: With fewer held-out values of some variable than this, no covariance is fitted.
 _TOO_FEW = 5
-#: The fewest held-out values for which a joint fit repays the compiled loop.
-_LARGE = 2**10
+#: The fewest held-out values that repay the compiled loops: in separate fits, and jointly.
+_LARGE, _LARGE_JOINT = 2**11, 2**10
+#: The most fields to which the anisotropy is fitted.
+_FIELDS = 6
+#: The most times that it is fitted, and the change in its parameters that calls for no more.
+_ROUNDS, _SETTLED = 3, 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +50,7 @@ class Covariances:
 
     mixture: Mixture
     family: Family
+    anisotropy: Anisotropy
     #: The held-out samples, whose fields are the standardised variables.
     held: HeldOut
     progress: Progress
@@ -50,19 +58,60 @@ class Covariances:
 
     @classmethod
     def of(
-        cls, solution: Solution, maker: WindowMaker, source: Source, progress: Progress
+        cls,
+        solution: Solution,
+        maker: WindowMaker,
+        source: Source,
+        anisotropy: Anisotropy,
+        progress: Progress,
     ) -> Covariances | None:
-        """Draw the held-out samples from a source; return None if it has too few values.
+        """Hold out samples, and fit the anisotropy; return None if there are too few values.
 
-        Samples of weight 0 are never held out, but may serve as neighbours.
+        Samples of weight 0 are never held out, but may serve as neighbours. A new anisotropy
+        changes which samples are neighbours, so they are then drawn again.
         """
-        parts = _sampled(maker.stretches(source), progress.of("Sampling"))
-        if np.min(sum(np.isfinite(x.truth).sum(axis=1) for x in parts)) < _TOO_FEW:
+        mixture, left = Mixture.of(solution), _ROUNDS
+        while True:
+            own = replace(maker, stretch=anisotropy.matrix)
+            parts = _sampled(own.stretches(source), progress.of("Sampling"))
+            if np.min(sum(np.isfinite(x.truth).sum(axis=1) for x in parts)) < _TOO_FEW:
+                return None
+            held = HeldOut.joined(parts)
+            values = mixture.standardised(held.values) * held.around.present
+            held = HeldOut(held.around, values, mixture.standardised(held.truth))
+            family = Family.of(own.searched)
+            found = cls(mixture, family, anisotropy, held, progress.of("Covariances"))
+            if not left or (better := found._anisotropy()) is None:
+                return found
+            change = np.abs(better.parameters - anisotropy.parameters).max()
+            anisotropy, left = better, (left - 1) * (change > _SETTLED)
+
+    def _anisotropy(self) -> Anisotropy | None:
+        """Fit a better anisotropy, if there is one, to a few evenly chosen fields.
+
+        If the samples are incomplete, the variables serve in place of the fields.
+        """
+        if not len(self.anisotropy.parameters):
             return None
-        held, mixture = HeldOut.joined(parts), Mixture.of(solution)
-        values = mixture.standardised(held.values) * held.around.present
-        held = HeldOut(held.around, values, mixture.standardised(held.truth))
-        return cls(mixture, Family.of(maker.domain), held, progress.of("Covariances"))
+        count = len(self.held.truth) if self._jointly else self.mixture.fields
+        steps = np.arange(min(count, _FIELDS)) + 0.5
+        chosen = (steps * count / len(steps)).astype(int).tolist()
+        with one_blas_thread():
+            if self._jointly:
+                fields = [self.held.of_variable(i, self._large) for i in chosen]
+                covariances = [fit_covariance(self.family, x) for x in fields]
+            else:
+                fields = [self._series(i) for i in chosen]
+                covariances = self.of_components(chosen)
+            return fit_anisotropy(self.anisotropy, self.family, covariances, fields)
+
+    def _series(self, field: int) -> list[Series]:
+        return self.held.of_field(self.mixture.unmixing[field], self._large)
+
+    @property
+    def _large(self) -> bool:
+        """Whether the fit repays the compiled loops."""
+        return self.held.truth.size >= (_LARGE_JOINT if self._jointly else _LARGE)
 
     @property
     def _jointly(self) -> bool:
@@ -73,8 +122,9 @@ class Covariances:
     def _batches(self) -> list[tuple[Members, Floats]]:
         """The held-out samples in batches: their members, and their own values."""
         held = self.held
-        large = self._jointly and held.truth.size >= _LARGE
-        batches = Members.in_batches(self.mixture, held.around, held.values, large)
+        batches = Members.in_batches(
+            self.mixture, held.around, held.values, self._large
+        )
         return [(members, self.held.truth[:, at]) for at, members in batches]
 
     def of_components(
@@ -94,8 +144,7 @@ class Covariances:
             return
         with self.progress.bar(len(components)) as bar:
             for i in components:
-                parts = self.held.of_field(self.mixture.unmixing[i])
-                self._fitted[i] = fit_covariance(self.family, parts)
+                self._fitted[i] = fit_covariance(self.family, self._series(i))
                 bar.update()
 
     @cached_property
@@ -115,7 +164,7 @@ def _sampled(data: Stretches[Window], progress: Progress) -> list[HeldOut]:
         wanted = [left[int(i)] for i in spread]
         left = [at for at in left if at not in wanted]
         samples += data.compute(
-            [(at, _sample) for at in wanted], SAMPLES // count, progress
+            [([at], _sample) for at in wanted], SAMPLES // count, progress
         )
     return [part for parts in samples for part in parts]
 

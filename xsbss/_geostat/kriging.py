@@ -17,7 +17,7 @@ from xsbss._geostat.nested import NestedCovariance, Structure
 from xsbss._geostat.search.domain import Points
 from xsbss._geostat.search.neighbourhoods import DistinctPairs, Neighbourhoods, pairing
 from xsbss._geostat.search.neighbours import Search
-from xsbss._typing import Floats, Ints
+from xsbss._typing import Bools, Floats, Ints
 
 #: The number of points that are solved together: enough to outweigh the overhead of
 #: NumPy's calls, while their Cholesky factors take only 4 MB.
@@ -57,17 +57,20 @@ class Cokriged(NamedTuple):
         )
 
     def covariance(self, correlation: Floats | None = None) -> Floats:
-        """Return the errors' covariance, ``(point, field, field)``.
+        """Return the errors' covariance, ``(field, field, point)``.
 
-        ``correlation`` is that of the errors from complete members; by default, none.
+        ``correlation``, which broadcasts to that shape, is the correlation of the errors from
+        complete members. By default they have none.
         """
-        variance = self.kriged.variance.T
+        variance = self.kriged.variance
         if self.coupling is not None:
-            variance = variance - np.einsum("pcc->pc", self.coupling)
+            variance = variance - np.einsum("pcc->cp", self.coupling)
         roots = np.sqrt(np.maximum(variance, 0))
-        unit = np.eye(roots.shape[1]) if correlation is None else correlation
-        own = roots[:, :, None] * roots[:, None] * unit
-        return np.asarray(own if self.coupling is None else own + self.coupling)
+        found: Floats = roots[:, None] * roots
+        found *= np.eye(len(roots))[..., None] if correlation is None else correlation
+        if self.coupling is not None:
+            found += self.coupling.T
+        return found
 
 
 def searched(
@@ -111,14 +114,21 @@ def total(covariance: NestedCovariance, pairs: DistinctPairs) -> Floats:
     return sum(terms, np.zeros(len(pairs.lag)))
 
 
-def factor(covariances: Floats, around: Neighbourhoods, rows: Floats) -> Floats:
+def factor(
+    covariances: Floats,
+    around: Neighbourhoods,
+    rows: Floats,
+    present: Bools | None = None,
+) -> Floats:
     """Return the Cholesky factor L of K, and then more rows: ``(row, member, point)``.
 
     ``covariances`` is ``(pair,)``, for the distinct pairs. The extra rows are ``L⁻¹ k``, and
     then ``L⁻¹ z`` for each z in ``rows``, ``(row, member, point)``. An absent member's
     column is 0, and the entries above the diagonal are left uninitialised.
+    ``present`` takes the place of the neighbourhoods' own mask.
     """
     kind, size = pairing(around.design).kind, rows.shape[1]
+    present = around.present if present is None else present
     covariances = covariances.take(around.pairs.entries)
     lower = np.empty((size + 1 + len(rows), *rows.shape[1:]))
     for j in range(size):
@@ -126,7 +136,7 @@ def factor(covariances: Floats, around: Neighbourhoods, rows: Floats) -> Floats:
         column[0] -= 1
         column[1 : -len(rows)] -= covariances.take(kind[j + 1 :, j], axis=0)
         column[-len(rows) :] -= rows[:, j]
-        scale = around.present[j] / -np.sqrt(-column[0])
+        scale = present[j] / -np.sqrt(-column[0])
         np.multiply(column, scale, out=lower[j:, j])
     return lower
 

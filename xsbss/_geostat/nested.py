@@ -62,6 +62,20 @@ class NestedCovariance:
         """The variance that a sample shares with no other, even in the same place."""
         return 1 - sum(x.share for x in self.structures)
 
+    @property
+    def coefficients(self) -> tuple[Floats, Floats]:
+        """The shares, and the decays ``(space or time, structure, 3)``, for compiled loops."""
+        decays = np.zeros((2, len(self.structures), 3))
+        for i, (_, *own) in enumerate(self.structures):
+            for axis, x in enumerate(own):
+                if x:
+                    decays[axis, i] = (
+                        1 / x.scale,
+                        x.smoothness > 1,
+                        (x.smoothness > 2) / 3,
+                    )
+        return np.array([x.share for x in self.structures]), decays
+
     def __call__(self, distance: Floats, lag: Floats) -> Floats:
         """Return the covariance of two different samples; the arguments broadcast."""
         total = np.zeros(np.broadcast_shapes(np.shape(distance), np.shape(lag)))

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,15 +15,17 @@ from xsbss._engine.running.progress import Progress
 from xsbss._engine.source import AnyArray, Source
 from xsbss._engine.tiles import HaloChunk
 from xsbss._geometry.axis import TIME
-from xsbss._geostat.predictor import Predictor
+from xsbss._geostat.predictor import Predictor, Query
 from xsbss._geostat.search.domain import Points
 from xsbss._geostat.windows import Window
-from xsbss._typing import Array, Bools
+from xsbss._typing import Array, Bools, Ints
 
 #: The number of values that one task predicts. In memory, this is a few seconds' work,
 #: so that the progress bar moves. For a lazy result, it is a chunk that outweighs
 #: dask's overhead.
 TASK_VALUES, LAZY_TASK_VALUES = 2**18, 2**21
+#: The most values that one task returns. It limits the tasks that make many draws.
+_MOST_OUTPUT = 2**23
 #: The fewest values of a result for which the compiled loop is used.
 LARGE = 2**18
 
@@ -40,8 +43,21 @@ class Targets:
     points: Points
     #: The baseline's design matrix, with a row for each time; None without a baseline.
     design: DesignMatrix | None
-    #: ``(replicate, *points.sites.shape)``: False where the result is to be left NaN.
+    #: False where a missing value is to stay missing. Like each array of ``given``, it
+    #: broadcasts to ``(replicate, time, *space)``.
     wanted: Bools | None = None
+    #: For each variable: values that the user gave for the points, or NaN.
+    given: Sequence[Array] | None = None
+
+    @property
+    def sites(self) -> Ints:
+        """The distinct sites at which anything is wanted, with -1 for new places."""
+        sites = self.points.sites
+        if self.wanted is not None:
+            wanted = self.wanted.any(axis=0)
+            wanted = wanted.any(axis=0, keepdims=True) if len(sites) == 1 else wanted
+            sites = sites[np.broadcast_to(wanted, sites.shape)]
+        return np.unique(sites)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -58,15 +74,16 @@ def predict(
 ) -> AnyArray:
     """Predict at all the targets, giving ``(row, replicate, time, *space)``.
 
-    The rows are the variables' means, then their standard errors, then the latent
-    fields. The result is a dask array if the source is lazy.
+    The rows are the ``predictor``'s. The result is a dask array if the source is lazy.
     """
     maker, p = predictor.maker, len(source.values)
-    replicates, rows = source.shape[0], 2 * p + predictor.model.mixture.rank
+    replicates, rows = source.shape[0], predictor.n_rows
     if replicates * math.prod(targets.shape) * p >= LARGE:
         predictor = replace(predictor, model=replace(predictor.model, large=True))
     stretches = maker.domain.nearest_entries(targets.points.times) // maker.length
     most = (LAZY_TASK_VALUES if source.is_lazy else TASK_VALUES) // p
+    most = max(min(most, _MOST_OUTPUT // rows), 1)
+    bands = maker.bands(targets.points.places, targets.points.sites)
     runs, strips = _cuts(stretches, targets.shape[1:], most)
     result = (
         None if source.is_lazy else np.empty((rows, replicates, *targets.shape), dtype)
@@ -74,9 +91,10 @@ def predict(
     tasks = []
     for replicate, run, strip in itertools.product(range(replicates), runs, strips):
         out = None if result is None else result[:, replicate, None, run, strip]
-        at = replicate, int(stretches[run.start])
+        own = np.unique(bands[run if len(bands) > 1 else slice(None), strip]).tolist()
+        at = [(replicate, int(stretches[run.start]), band) for band in own]
         tasks.append((at, partial(_work, run, strip, out)))
-    data, shared = maker.stretches(source), _Request(predictor, targets, dtype)
+    data, shared = maker.stretches(source), _Request(predictor, targets, bands, dtype)
     if result is not None:
         data.compute(tasks, shared, progress)
         return result
@@ -112,35 +130,52 @@ class _Request:
 
     predictor: Predictor
     targets: Targets
+    #: The band of each of the targets' places.
+    bands: Ints
     dtype: np.dtype[Any]
 
 
 def _work(
-    run: slice, strip: slice, out: Array | None, shared: _Request, window: Window
+    run: slice, strip: slice, out: Array | None, shared: _Request, *windows: Window
 ) -> Array | None:
     """Predict one run and strip of the targets, as ``(row, 1, time, *space)``.
 
-    The result is written into ``out`` if that is given, and otherwise returned.
+    There is a window for each band that the points lie in. The result is written into ``out``
+    if that is given, and otherwise returned.
     """
-    targets = shared.targets
+    targets, predictor = shared.targets, shared.predictor
     places, times, sites = targets.points
-    own = (run if len(sites) > 1 else slice(None)), strip
-    shape = (run.stop - run.start, *sites[own].shape[1:])
-    wanted = np.ones(shape, dtype=bool)
-    if targets.wanted is not None:
-        wanted &= targets.wanted[window.replicate][own]
-    entries, *where = np.nonzero(wanted)
-    at = (entries if len(sites) > 1 else 0, *where)
-    points = Points(places[own][at], times[run][entries], sites[own][at])
-    design = targets.design and targets.design.at(run.start + entries)
-    found = np.concatenate(shared.predictor(window, points, design))
-    part = np.empty((len(found), 1, *shape), shared.dtype) if out is None else out
-    if len(entries) < wanted.size:
-        part[...] = np.nan
-        part[:, 0, wanted] = found
+    shape = (run.stop - run.start, *sites[:, strip].shape[1:])
+
+    def flat(array: Array) -> Array:
+        """Select this task's points from an array that broadcasts to ``(time, *space)``."""
+        whole = np.broadcast_to(array, targets.shape + array.shape[len(shape) :])
+        return whole[run, strip].reshape(math.prod(shape), *whole.shape[len(shape) :])
+
+    def own(array: Array) -> Array:
+        return flat(array[windows[0].replicate if len(array) > 1 else 0])
+
+    entries = np.arange(run.start, run.stop).repeat(math.prod(shape[1:]))
+    query = Query(
+        Points(flat(places), times[entries], flat(sites)),
+        targets.design and targets.design.at(entries),
+        np.ones(len(entries), bool) if targets.wanted is None else own(targets.wanted),
+        None
+        if targets.given is None
+        else np.array([own(x) for x in targets.given], float),
+    )
+    if len(windows) == 1:
+        found = predictor(windows[0], query)
     else:
-        part[...] = found.reshape(part.shape)
-    return part if out is None else None
+        bands, found = flat(shared.bands), np.empty((predictor.n_rows, len(entries)))
+        for band, window in zip(np.unique(bands), windows, strict=True):
+            at = np.flatnonzero(bands == band)
+            found[:, at] = predictor(window, query.some(at))
+    found = found.reshape(len(found), 1, *shape)
+    if out is None:
+        return found.astype(shared.dtype)
+    out[...] = found
+    return None
 
 
 def sites_with_values(source: Source, progress: Progress) -> Bools:

@@ -1,10 +1,13 @@
 """Turning a labelled field, and the points wanted from it, into plain arrays for kriging.
 
-The sites keep the order that they have in the data, and the times are sorted.
+The times are sorted, and each axis of a grid is made to ascend. So ties between equally
+distant neighbours are broken alike, whichever way the data's axes run.
 """
 
+from __future__ import annotations
+
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,31 +20,22 @@ from xsbss._baseline.design_matrix import DesignMatrix
 from xsbss._caching import cached_property
 from xsbss._cf.arrays import as_array, as_key
 from xsbss._cf.field import Field
+from xsbss._cf.layout import Layout
 from xsbss._cf.space.locations import Location
 from xsbss._cf.time.scale import TimeScale
-from xsbss._engine.source import AnyArray
+from xsbss._engine.source import AnyArray, Source
 from xsbss._geometry.chords import Chords, Subspace
 from xsbss._geometry.metric import Euclidean, GreatCircle, GreatCircleAndVertical
+from xsbss._geometry.pairs import NearSites
+from xsbss._geostat.search.anisotropy import Anisotropy
 from xsbss._geostat.search.domain import Domain, Points
 from xsbss._geostat.tasks import Targets
+from xsbss._geostat.windows import WindowMaker, rows_in_band
 from xsbss._messages import Message
+from xsbss._prediction.arrangement import Arrangement
 from xsbss._prediction.site_finder import SiteFinder, flattened
 from xsbss._prediction.targets import Wanted
 from xsbss._typing import Floats, Ints
-
-
-@dataclass(frozen=True, eq=False)
-class Arrangement:
-    """Turns a prediction ``(row, replicate, time, *space)`` into a variable for each row."""
-
-    #: The result's dimensions and their sizes: of the replicates, then times, then space.
-    sizes: Mapping[Hashable, int]
-    #: ``(time,)``: the position of each wanted time among the sorted times.
-    ranks: Ints
-
-    def __call__(self, rows: AnyArray) -> list[xr.Variable]:
-        rows = rows[:, :, as_key(self.ranks)].reshape(len(rows), *self.sizes.values())
-        return [xr.Variable(list(self.sizes), row) for row in rows]
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +91,15 @@ class PlacedField:
             spaced.append(subspace.in_spacings([x.values.ravel() for x in own]))
         return Chords(units="spacings", subspaces=tuple(spaced))
 
+    @property
+    def coordinates(self) -> list[tuple[Hashable, bool]]:
+        """Each subspace's role or name, and whether it wraps."""
+        first = [
+            (self.locations[x.columns[0]], bool(x.period))
+            for x in self.metric.subspaces
+        ]
+        return [(x.role or x.name, wraps) for x, wraps in first]
+
     def _period(self, location: Location) -> float | None:
         """Return a coordinate's period in its own units; None unless its axis wraps."""
         dims = location.variable.dims
@@ -122,14 +125,83 @@ class PlacedField:
 
     def array(self, variable: xr.Variable) -> AnyArray:
         """Return a variable's values as ``(replicate, time, *space)``, sorted by time."""
-        layout, sizes = self.field.layout, self.field.values[0].sizes
-        return as_array(variable, layout, sizes, {layout.time: self._order})
+        layout, sizes = self._layout, self.field.values[0].sizes
+        return as_array(
+            variable, layout, sizes, {layout.time: self._order} | self._flips
+        )
+
+    @cached_property
+    def source(self) -> Source:
+        """The features' values, without weights."""
+        return Source.of_arrays([self.array(x) for x in self.field.values])
+
+    @cached_property
+    def _flips(self) -> dict[Hashable, Ints]:
+        """The indices that reverse each axis of a grid along which the coordinates descend."""
+        flips = {}
+        for dim in self.field.space.grid:
+            own = [
+                x.variable.fillna(0) for x in self.locations if dim in x.variable.dims
+            ]
+            changes = [(x[{dim: -1}] - x[{dim: 0}]).values.mean() for x in own]
+            if max(changes, key=abs, default=0) < 0:
+                flips[dim] = np.arange(self.field.values[0].sizes[dim])[::-1]
+        return flips
+
+    @cached_property
+    def _banded(self) -> Hashable | None:
+        """The dimension along which the maps are cut into bands, if they are."""
+        grid = self.field.space.grid
+        sizes = self._sizes(self.field.layout.space)
+        dim = max(
+            (x for x in grid if not grid[x].axis.wraps),
+            key=sizes.__getitem__,
+            default=None,
+        )
+        if dim is None:
+            return None
+        row = math.prod(sizes.values()) // sizes[dim]
+        return dim if rows_in_band(len(self.field.values), row) < sizes[dim] else None
+
+    @cached_property
+    def _layout(self) -> Layout:
+        """The field's layout, with any dimension of bands first in space."""
+        layout = self.field.layout
+        return replace(
+            layout, space=tuple(sorted(layout.space, key=lambda x: x != self._banded))
+        )
+
+    @cached_property
+    def numbers(self) -> xr.Variable:
+        """Each site's index in the domain, on the data's own dimensions."""
+        own = self._sizes(self._layout.space)
+        numbers = np.arange(math.prod(own.values())).reshape([*own.values()])
+        return xr.Variable([*own], numbers).isel(
+            {dim: as_key(x) for dim, x in self._flips.items()}
+        )
+
+    @cached_property
+    def maker(self) -> WindowMaker:
+        """What cuts the data into windows, without any anisotropy."""
+        rows = None if self._banded is None else self.numbers.shape[0]
+        return WindowMaker(self.field.features.labels, self.baseline, self.domain, rows)
+
+    @cached_property
+    def isotropy(self) -> Anisotropy:
+        """The anisotropy that stretches nothing, from which a fit starts."""
+        if not self.domain.in_space:
+            return Anisotropy(None, (), np.zeros(0))
+        return Anisotropy.of(
+            self.metric, [str(x.name) for x in self.locations], self.domain.places
+        )
 
     @cached_property
     def domain(self) -> Domain:
         """The places of the sites, flattened to one axis, and the sorted times."""
         layout, steps = self.field.layout, self.timescale.own
-        places = self._places(self.locations, self._sizes(layout.space))
+        places = self._places(self.locations, dict(self.numbers.sizes))
+        if self._flips:  # Reversing is its own inverse.
+            places = places[self.numbers.values.ravel()]
         if layout.is_list:
             return Domain(places, np.zeros(1), steps)
         return Domain(places, steps[self._order])
@@ -160,7 +232,9 @@ class PlacedField:
 
         def flat(dim: str, variable: xr.Variable) -> Floats:
             """Return coefficients along ``dim`` as ``(replicate, dim, site)``."""
-            array = as_array(variable, replace(field.layout, time=dim), sizes, {})
+            array = as_array(
+                variable, replace(self._layout, time=dim), sizes, self._flips
+            )
             shape = replicates, array.shape[1]
             return np.broadcast_to(array, (*shape, *space)).reshape(
                 *shape, math.prod(space)
@@ -182,9 +256,25 @@ class PlacedField:
         times = self.climatology.columns.n_times or len(self._order)
         return columns / max(times, 2 * columns)
 
+    def lies_between(self, other: PlacedField) -> bool:
+        """Whether most sites lie near the other's, but not on them, at some of its times."""
+        if self.coordinates != other.coordinates or not other.domain.in_space:
+            return False
+        names = [x.field.layout.time_variable for x in (self, other)]
+        if any(x.domain.in_time for x in (self, other)) and None not in names:
+            ours, theirs = (
+                x.field.frame[name].values.ravel().tolist()
+                for x, name in zip((self, other), names, strict=True)
+            )
+            if set(ours).isdisjoint(theirs):
+                return False
+        probes = self.domain.places[:: len(self.domain.places) // 1000 + 1]
+        apart = NearSites(other.domain.places)(probes, 1)[1] / other.domain.spacing
+        return bool(np.mean((apart > 1e-3) & (apart < 4)) > 0.5)
+
     def targets(self, wanted: Wanted) -> tuple[Targets, Arrangement]:
         """Return the wanted points, and the ``Arrangement`` that reshapes their results."""
-        layout, domain = self.field.layout, self.domain
+        layout, domain = self._layout, self.domain
         steps = self._steps(wanted)
         timed, located = dict(steps.sizes), wanted.places or self.locations
         space = self._sizes(layout.space)
@@ -196,13 +286,13 @@ class PlacedField:
             timed, space = timed | space, {}
         along, times = timed if listed else space, steps.set_dims(timed).values.ravel()
         if wanted.places is None:
-            own = self._sizes(layout.space)
-            numbers = np.arange(len(domain.places)).reshape([*own.values()])
-            sites = xr.Variable([*own], numbers).set_dims(along).values.ravel()
+            sites = self.numbers.set_dims(along).values.ravel()
             places = domain.places[sites]
         else:
             places = self._places(located, along)
-            finder = SiteFinder(self.field, self.locations, self.metric, domain)
+            finder = SiteFinder(
+                self.field, self.locations, self.metric, domain, self.numbers
+            )
             sites = finder(located, along, places, times if listed else None)
         order = np.argsort(times, kind="stable")
         shape = (len(times), 1) if listed else (1, *(space.values() or (1,)))
@@ -220,7 +310,7 @@ class PlacedField:
             )
         design = self._design_at(wanted, timed, times)
         targets = Targets(points, design and design.at(order))
-        return targets, Arrangement(pool | timed | space, np.argsort(order))
+        return targets, Arrangement(pool, timed, space, order)
 
     def _steps(self, wanted: Wanted) -> xr.Variable:
         """Return the wanted times, in steps. They default to the data's own times."""

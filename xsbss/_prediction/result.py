@@ -1,22 +1,23 @@
-"""The ``Prediction`` that ``predict`` and ``fill`` return, with its labels and summary."""
+"""The ``Prediction`` that ``predict`` and ``fill`` return, and its summary."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import xarray as xr
 
-from xsbss._cf.labels import as_difference
-from xsbss._fit.result import FitResult
+from xsbss._checks import whole_number
 from xsbss._geostat.nested import Decay, NestedCovariance, Structure
+from xsbss._inference.inputs import entropy
 from xsbss._results import html, text
-from xsbss._results.labels import coords_on, labelled_latent, with_grid_mapping
+from xsbss._typing import Seed
 
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
     """The kriged variables, with the standard error of each value.
 
-    Printing a prediction shows the covariance that was fitted to each component.
+    Printing a prediction shows the covariance that was fitted to each component, and any
+    anisotropy.
 
     Attributes
     ----------
@@ -36,6 +37,44 @@ class Prediction:
     _covariances: Sequence[NestedCovariance] = field(repr=False)
     #: The units of the covariances' scales, in space and in time.
     _units: tuple[str, str] = field(repr=False)
+    #: Sentences that follow the summary's table.
+    _notes: Sequence[str] = field(repr=False)
+    #: Makes so many draws from a seed.
+    _draw: Callable[[int, int], xr.Dataset] = field(repr=False)
+
+    def draw(self, n: int, rng: Seed = None) -> xr.Dataset:
+        """Draw ``n`` conditional simulations: maps that could each be the truth.
+
+        The draws equal the data where those were observed. Elsewhere they scatter about
+        ``mean`` by ``std``, and their errors are correlated between places, times and
+        variables as the real errors are. So compute any quantity from each draw, such as an
+        area's total, and its spread over the draws is its uncertainty.
+
+        All the draws together may hold 2²⁷ values, about 134 million. They are lazy if the
+        data are.
+
+        Parameters
+        ----------
+        n : int
+            The number of draws. A 95% interval needs a few hundred.
+        rng : int or numpy.random.Generator, optional
+            The seed or generator for the draws.
+
+        Returns
+        -------
+        xarray.Dataset
+            Like ``mean``, with a first dimension ``draw``.
+
+        Examples
+        --------
+        >>> from xsbss import simulate
+        >>> truth = [simulate.Matern(1.5, 3), simulate.Matern(0.5, 2)]
+        >>> model = simulate.fields(truth, shape=(20, 20), rng=0).sbss.fit()
+        >>> draws = model.predict({"x": [4.5, 5.5, 6.5], "y": [7.5, 8.5]}).draw(200, rng=0)
+        >>> draws["v1"].mean(["x", "y"]).quantile([0.025, 0.975], "draw").shape
+        (2,)
+        """
+        return self._draw(whole_number("n", n, least=1), entropy(rng))
 
     @property
     def _headline(self) -> str:
@@ -46,7 +85,7 @@ class Prediction:
             * len(self.latent)
             // self.latent.size
         )
-        return f"{count} variables at {shape or 'one point'}"
+        return f"{count} variable{'s' * (count != 1)} at {shape or 'one point'}"
 
     def _columns(self) -> dict[str, list[str]]:
         """Return the summary's table by heading: the nugget, then one column per structure."""
@@ -74,12 +113,16 @@ class Prediction:
         }
         table = text.by_component(columns, last_is_text=False)
         legend = text.wrapped("  ", self._legend())
-        return "\n".join([f"<Prediction: {self._headline}>", *legend, "", *table])
+        notes = [line for x in self._notes for line in ("", *text.wrapped("  ", x))]
+        return "\n".join(
+            [f"<Prediction: {self._headline}>", *legend, "", *table, *notes]
+        )
 
     def _repr_html_(self) -> str:
         rows = [(name, [*map(html.cell, x)]) for name, x in self._columns().items()]
         table = html.by_component(rows, len(self._covariances))
-        return html.box("Prediction", self._headline, table, html.note(self._legend()))
+        notes = map(html.note, [self._legend(), *self._notes])
+        return html.box("Prediction", self._headline, table, *notes)
 
 
 def _decays(structure: Structure) -> list[Decay]:
@@ -97,58 +140,3 @@ def _numbers(structure: Structure) -> str:
     """Format a structure's cell: its share of the variance, then its scales in brackets."""
     scales = (float(f"{x.scale:.2g}") for x in _decays(structure))
     return f"{structure.share:.2f} ({', '.join(f'{x:g}' for x in scales)})"
-
-
-def labelled(
-    result: FitResult,
-    rows: Sequence[xr.Variable],
-    frame: xr.Dataset,
-    like: Mapping[Hashable, xr.Variable],
-) -> tuple[xr.Dataset, xr.Dataset, xr.DataArray]:
-    """Return the labelled means, standard errors and latent fields of a prediction.
-
-    ``rows`` holds each feature's mean, then each feature's standard error, then each
-    component. ``frame`` supplies the coordinates. ``like`` holds the data's variables,
-    whose order of dimensions, float type and grid mapping the results take.
-    """
-    features, p = result.features, len(result.features)
-    coords = coords_on(frame, rows[0].dims, omit=[*features.levels, *like])
-
-    def dataset(part: Sequence[xr.Variable]) -> xr.Dataset:
-        ds = features.assemble(part, coords)
-        variables = {}
-        for name, own in like.items():
-            variable = ds.variables[name]
-            if set(own.dims) == set(variable.dims):
-                variable = variable.transpose(*own.dims)
-            variable = variable.astype(
-                own.dtype if own.dtype.kind == "f" else float, copy=False
-            )
-            variables[name] = with_grid_mapping(variable, own, coords)
-        return ds.assign(variables)
-
-    mean, std = dataset(rows[:p]), dataset(rows[p : 2 * p])
-    for name, variable in std.data_vars.variables.items():
-        variable.attrs = _of_standard_error(name, variable.attrs)
-    first = next(iter(like))
-    dims = [dim for dim in mean[first].dims if dim in rows[0].dims]
-    fields = xr.Variable.concat(rows[2 * p :], "component").transpose(
-        "component", *dims
-    )
-    return mean, std, labelled_latent(fields, coords, like[first])
-
-
-def _of_standard_error(
-    name: Hashable, attrs: Mapping[Hashable, object]
-) -> dict[Hashable, object]:
-    """Return the attributes of a variable's standard error (CF, appendix C)."""
-    own: dict[Hashable, object] = {
-        "long_name": f"standard error of {attrs.get('long_name', name)}"
-    }
-    if len(words := str(attrs.get("standard_name", "")).split()) == 1:
-        own["standard_name"] = f"{words[0]} standard_error"
-    return (
-        own
-        | as_difference(attrs)
-        | {key: attrs[key] for key in ("units", "grid_mapping") if key in attrs}
-    )

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 
 from xsbss._cf.field import Field
 from xsbss._cf.space.locations import Location
@@ -28,6 +29,8 @@ class SiteFinder:
     locations: list[Location]
     metric: Chords
     domain: Domain
+    #: Each site's index in the domain.
+    numbers: xr.Variable
 
     def __call__(
         self,
@@ -82,7 +85,8 @@ class SiteFinder:
         sites, apart = search(
             plain.embed([x[which] for x in flattened(wanted, sizes)]), 2
         )
-        return np.where(bool(grid) | (apart[:, 0] < apart[:, 1]), sites[:, 0], -1)
+        numbers = self.numbers.transpose(*space).values.ravel()[sites[:, 0]]
+        return np.where(bool(grid) | (apart[:, 0] < apart[:, 1]), numbers, -1)
 
 
 def flattened(

@@ -35,7 +35,7 @@ def read_targets(
     at: object, field: Field, locations: list[Location], timescale: TimeScale
 ) -> Wanted:
     """Find the data's coordinates in ``at``, by name or else by role, such as latitude."""
-    frame, strict = _as_frame(at)
+    frame, strict = as_frame(at)
     data, names = Inventory(field.frame, DataOptions()), [x.name for x in locations]
     nominal = nominal_axes(data, field.space)
     if nominal and {*nominal} <= {*frame.variables} and names[0] not in frame.variables:
@@ -73,7 +73,7 @@ def read_targets(
     return Wanted(frame, places, times)
 
 
-def _as_frame(at: object) -> tuple[xr.Dataset, list[Hashable]]:
+def as_frame(at: object) -> tuple[xr.Dataset, list[Hashable]]:
     """Return ``at`` as a Dataset, and the names in it that must match a coordinate.
 
     Every key of a dict must match, whereas an xarray object may hold unrelated

@@ -8,6 +8,7 @@ last space axis, a *vector* is ``WIDTH`` float64 values in one SIMD register, an
 
 from xsbss._engine.compiled.addresses import Addresses, takes
 from xsbss._engine.compiled.cokriging import cokriged
+from xsbss._engine.compiled.likelihood import misfit
 from xsbss._engine.compiled.lines import fill_tile, linear_map
 from xsbss._engine.compiled.moments import as_lines, moments
 from xsbss._engine.compiled.patterns import count_pairs, pattern_map, pattern_products
@@ -22,6 +23,7 @@ __all__ = [
     "count_pairs",
     "fill_tile",
     "linear_map",
+    "misfit",
     "moments",
     "pattern_map",
     "pattern_products",

@@ -9,7 +9,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xsbss._engine.compiled.cholesky import (
+    BLOCK,
+    add,
+    dot,
+    factorise,
+    less,
+    substitute,
+    vectors,
+)
 from xsbss._engine.compiled.jit import inline, jit, loop
+from xsbss._engine.compiled.matern import correlation
 from xsbss._engine.compiled.simd import (
     WIDTH,
     add_product,
@@ -48,9 +58,24 @@ class _Work(NamedTuple):
     unknowns: Ints
 
 
+class _Model(NamedTuple):
+    """The fields' covariances, and the pairs of samples at which they are needed."""
+
+    #: ``(group, structure, lane)`` and ``(group, axis, structure, 3, lane)``.
+    shares: Floats
+    decays: Floats
+    #: ``(pair,)``: each distinct pair's distance and lag.
+    distances: Floats
+    lags: Floats
+    #: ``(member + 1, member + 1)``: each pair's kind. ``(geometry, kind)``: its distinct pair.
+    kind: Ints
+    entries: Ints
+
+
 def cokriged(
-    covariances: Floats,
-    entries: Ints,
+    shares: Floats,
+    decays: Floats,
+    pairs: tuple[Floats, Floats, Ints, Ints],
     present: Bools,
     geometry: Ints,
     unmixing: Floats,
@@ -59,50 +84,41 @@ def cokriged(
 ) -> tuple[Floats, Floats | None, Floats | None]:
     """Cokrige the fields, and return what ``Members.solved`` does, as plain arrays.
 
-    ``covariances`` is ``(field, pair)``. ``entries``, ``(geometry, member + 1, member)``,
-    indexes the pairs. ``present`` is ``(geometry, member)``, and ``geometry`` is ``(point,)``.
-    A point whose normal equations are too badly conditioned gets NaN.
+    ``shares`` and ``decays`` have a row for each field, and ``pairs`` holds the last four
+    arrays of a ``_Model``. ``present`` is ``(geometry, member)``, and ``geometry`` is
+    ``(point,)``. A point whose normal equations are too badly conditioned gets NaN.
     """
-    (p, size, count), rank = values.shape, len(covariances)
+    (p, size, count), rank = values.shape, len(shares)
     most = int(np.isnan(values).sum(axis=(0, 1)).max(initial=0))
     groups = -(-(p if most else rank) // WIDTH)
 
     def in_lanes(rows: Floats) -> Floats:
-        padded = np.zeros((groups * WIDTH, rows.shape[1]))
+        padded = np.zeros((groups * WIDTH, *rows.shape[1:]))
         padded[: len(rows)] = rows[: len(padded)]
-        return np.ascontiguousarray(padded.reshape(groups, WIDTH, -1).mT)
+        return np.moveaxis(padded.reshape(groups, WIDTH, *rows.shape[1:]), 1, -1).copy()
 
-    lower, inverse, precision = np.zeros((3, groups, size + 1, size, WIDTH))
-    moves, solved = np.zeros((2, most, groups, WIDTH))
+    lower, inverse, precision = vectors(3, groups, size + BLOCK, size)
     work = _Work(
-        *(
-            in_lanes(unmixing),
-            lower,
-            inverse,
-            precision,
-            np.zeros((groups, size, WIDTH)),
-        ),
-        *(
-            moves,
-            solved,
-            np.zeros((most, most)),
-            np.zeros(most),
-            np.zeros((2, most), np.int64),
-        ),
+        *(in_lanes(unmixing), lower, inverse, precision, vectors(groups, size)),
+        *(vectors(most, groups), vectors(most, groups), np.zeros((most, most))),
+        *(np.zeros(most), np.zeros((2, most), np.int64)),
     )
-    found = np.zeros((count, 4, groups, WIDTH))
-    coupling = np.zeros((count * bool(most), rank, groups, WIDTH))
-    weights = np.zeros((count * with_weights, rank + 1, groups, size, WIDTH))
-    order, table = np.argsort(geometry, kind="stable"), in_lanes(covariances)
-    own = values.transpose(2, 1, 0).copy()
+    found = vectors(count, 4, groups)
+    coupling = vectors(count * bool(most), rank, groups)
+    weights = vectors(count * with_weights, rank + 1, groups, size)
+    model, table = (
+        _Model(in_lanes(shares), in_lanes(decays), *pairs),
+        vectors(groups, len(pairs[0])),
+    )
+    order, own = np.argsort(geometry, kind="stable"), values.transpose(2, 1, 0).copy()
     _cokrige(
-        table, entries, present, geometry, order, own, work, found, coupling, weights
+        model, table, present, geometry, order, own, work, found, coupling, weights
     )
     weights = weights.transpose(2, 4, 0, 1, 3).reshape(
         groups * WIDTH, -1, rank + 1, size
     )
     return (
-        found.reshape(count, 4, -1)[..., :rank].transpose(1, 2, 0),
+        found.reshape(count, 4, -1)[..., :rank].transpose(1, 2, 0).copy(),
         coupling.reshape(count, rank, -1)[..., :rank] if most else None,
         weights[:rank] if with_weights else None,
     )
@@ -110,8 +126,8 @@ def cokriged(
 
 @loop
 def _cokrige(
+    model: _Model,
     table: Floats,
-    entries: Ints,
     present: Bools,
     geometry: Ints,
     order: Ints,
@@ -121,11 +137,14 @@ def _cokrige(
     coupling: Floats,
     weights: Floats,
 ) -> None:
+    _tabulate(model, table)
     size, last, inverted = values.shape[1], -1, False
     for point in order:
         if geometry[point] != last:
             last, inverted = geometry[point], False
-            _factorise(table, entries[last], present[last], work.lower)
+            _factorise(
+                table, model.kind, model.entries[last], present[last], work.lower
+            )
         count = _list_unknowns(values[point], work.unknowns)
         if (count or len(weights)) and not inverted:
             _invert(work)
@@ -141,61 +160,46 @@ def _cokrige(
         members = repeat(float(present[last].sum()))
         for g in range(len(table)):
             kappa, zeta = work.lower[g, size], work.zeta[g]
-            store(out[0, g], 0, _dot(kappa, zeta, 0, size))
+            store(out[0, g], 0, dot(kappa, zeta, 0, size))
             store(
                 out[1, g],
                 0,
-                _less(
-                    _less(repeat(1.0), _dot(kappa, kappa, 0, size)), load(out[1, g], 0)
-                ),
+                less(less(repeat(1.0), dot(kappa, kappa, 0, size)), load(out[1, g], 0)),
             )
-            store(out[2, g], 0, _dot(zeta, zeta, 0, size))
-            store(out[3, g], 0, _less(members, load(out[3, g], 0)))
+            store(out[2, g], 0, dot(zeta, zeta, 0, size))
+            store(out[3, g], 0, less(members, load(out[3, g], 0)))
         if len(weights):
             _weigh(count, work, weights[point])
 
 
-@inline
-def _less(a: Any, b: Any) -> Any:
-    return add_product(a, b, repeat(-1.0))
-
-
-@inline
-def _dot(a: Floats, b: Floats, start: int, stop: int) -> Any:
-    found = repeat(0.0)
-    for k in range(start, stop):
-        found = add_product(found, load(a, k * WIDTH), load(b, k * WIDTH))
-    return found
-
-
-@inline
-def _add(to: Floats, a: Any, b: Any) -> None:
-    store(to, 0, add_product(load(to, 0), a, b))
+@jit
+def _tabulate(model: _Model, table: Floats) -> None:
+    """Fill ``table``, ``(group, pair)``, with the fields' covariances."""
+    for g in range(len(table)):
+        shares, decays = model.shares[g], model.decays[g]
+        for pair in range(table.shape[1]):
+            distance, lag = repeat(model.distances[pair]), model.lags[pair]
+            found = repeat(0.0)
+            for s in range(len(shares)):
+                value = correlation(decays[0, s], distance)[0]
+                if lag:
+                    value = multiply(value, correlation(decays[1, s], repeat(lag))[0])
+                found = add_product(found, value, load(shares[s], 0))
+            store(table[g, pair], 0, found)
 
 
 @jit
-def _substitute(lower: Floats, x: Floats, start: int, stop: int) -> None:
-    """Replace x by L⁻¹ x, up to the member ``stop``. x must be 0 before ``start``."""
-    for j in range(start, stop):
-        left = _less(load(x[j], 0), _dot(lower[j], x, start, j))
-        store(x[j], 0, multiply(left, load(lower[j, j], 0)))
-
-
-@jit
-def _factorise(table: Floats, entries: Ints, present: Bools, factors: Floats) -> None:
+def _factorise(
+    table: Floats, kind: Ints, entries: Ints, present: Bools, factors: Floats
+) -> None:
     size = len(present)
     for g in range(len(table)):
         lower = factors[g]
         for j in range(size):
-            pivots = lower[j, j]
-            store(pivots, 0, _dot(lower[j], lower[j], 0, j))
-            for lane in range(WIDTH):
-                pivots[lane] = 1 / np.sqrt(1 - pivots[lane]) if present[j] else 0.0
+            store(lower[j, j], 0, repeat(1.0 if present[j] else 0.0))
             for i in range(j + 1, size + 1):
-                left = _less(
-                    load(table[g, entries[i, j]], 0), _dot(lower[i], lower[j], 0, j)
-                )
-                store(lower[i, j], 0, multiply(left, load(pivots, 0)))
+                store(lower[i, j], 0, load(table[g, entries[kind[i, j]]], 0))
+        factorise(lower, size + 1)
 
 
 @jit
@@ -206,10 +210,10 @@ def _invert(work: _Work) -> None:
         for i in range(size):
             for j in range(i, size):
                 store(inverse[i, j], 0, repeat(1.0 if i == j else 0.0))
-            _substitute(lower, inverse[i], i, size)
-            store(precision[size, i], 0, _dot(inverse[i], lower[size], i, size))
+            substitute(lower, inverse[i], i, size)
+            store(precision[size, i], 0, dot(inverse[i], lower[size], i, size))
             for j in range(i + 1):
-                entry = _dot(inverse[i], inverse[j], i, size)
+                entry = dot(inverse[i], inverse[j], i, size)
                 store(precision[i, j], 0, entry)
                 store(precision[j, i], 0, entry)
 
@@ -238,7 +242,7 @@ def _whiten(values: Floats, work: _Work) -> None:
                     z, load(work.unmixing[g, a], 0), repeat(values[member, a])
                 )
             store(work.zeta[g, member], 0, z)
-        _substitute(work.lower[g], work.zeta[g], 0, size)
+        substitute(work.lower[g], work.zeta[g], 0, size)
 
 
 @inline
@@ -270,7 +274,7 @@ def _solve_unknowns(values: Floats, count: int, work: _Work, hidden: Floats) -> 
         work.right[u] = 0.0
         for g in range(groups):
             row, member = load(work.unmixing[g, variables[u]], 0), members[u]
-            pull = _dot(work.inverse[g, member], work.zeta[g], member, size)
+            pull = dot(work.inverse[g, member], work.zeta[g], member, size)
             work.right[u] += total(multiply(row, pull))
             store(
                 work.moves[u, g],
@@ -278,7 +282,7 @@ def _solve_unknowns(values: Floats, count: int, work: _Work, hidden: Floats) -> 
                 multiply(row, load(work.precision[g, size, member], 0)),
             )
             for v in range(u + 1):
-                _add(
+                add(
                     hidden[g], _parts(work, g, u, v), repeat(gram[u, v] * (1 + (v < u)))
                 )
     for u in range(count):
@@ -317,9 +321,9 @@ def _couple(count: int, work: _Work, coupling: Floats, explained: Floats) -> Non
                     solved, load(work.moves[v, g], 0), repeat(work.gram[u, v])
                 )
             store(work.solved[u, g], 0, solved)
-            _add(explained[g], _less(repeat(0.0), solved), load(work.moves[u, g], 0))
+            add(explained[g], less(repeat(0.0), solved), load(work.moves[u, g], 0))
             for c in range(len(coupling)):
-                _add(
+                add(
                     coupling[c, g], solved, repeat(work.moves[u, c // WIDTH, c % WIDTH])
                 )
 
@@ -338,7 +342,7 @@ def _weigh(count: int, work: _Work, weights: Floats) -> None:
                 factor = multiply(row, repeat(work.solved[u, own, lane]))
                 column = work.precision[g, work.unknowns[0, u]]
                 for i in range(size):
-                    _add(weights[c, g, i], factor, load(column[i], 0))
+                    add(weights[c, g, i], factor, load(column[i], 0))
     for g in range(groups):
         for i in range(size):
-            store(weights[-1, g, i], 0, _dot(work.inverse[g, i], work.zeta[g], i, size))
+            store(weights[-1, g, i], 0, dot(work.inverse[g, i], work.zeta[g], i, size))

@@ -84,6 +84,33 @@ def _multiply(_: Any, a: Any, b: Any) -> Any:
     return _VECTOR(_VECTOR, _VECTOR), generate
 
 
+def _divide(_: Any, a: Any, b: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fdiv(*arguments)
+
+    return _VECTOR(_VECTOR, _VECTOR), generate
+
+
+def _minimum(_: Any, a: Any, b: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", *arguments), *arguments)
+
+    return _VECTOR(_VECTOR, _VECTOR), generate
+
+
+def _root(_: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind, name = (
+            ir.FunctionType(_LLVM_VECTOR, [_LLVM_VECTOR]),
+            f"llvm.sqrt.v{WIDTH}f64",
+        )
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, name), arguments
+        )
+
+    return _VECTOR(_VECTOR), generate
+
+
 def _prefetch(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         _hint(builder, _pointer(context, builder, signature, arguments))
@@ -164,6 +191,9 @@ repeat: Callable[[float], Any] = intrinsic(_repeat)
 #: ``total + a * b``, as a fused multiply-add where the processor has one.
 add_product: Callable[[Any, Any, Any], Any] = intrinsic(_add_product)
 multiply: Callable[[Any, Any], Any] = intrinsic(_multiply)
+divide: Callable[[Any, Any], Any] = intrinsic(_divide)
+minimum: Callable[[Any, Any], Any] = intrinsic(_minimum)
+root: Callable[[Any], Any] = intrinsic(_root)
 prefetch: Callable[[Any, int], None] = intrinsic(_prefetch)
 prefetch_at: Callable[[int], None] = intrinsic(_prefetch_at)
 #: The first vector, with 0 where the second is NaN.

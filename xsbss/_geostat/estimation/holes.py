@@ -17,9 +17,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from xsbss._caching import cached_property
+from xsbss._geostat.estimation.likelihood import Series
 from xsbss._geostat.kriging import batches
 from xsbss._geostat.search.domain import Domain
-from xsbss._geostat.search.neighbourhoods import Design, Neighbourhoods
+from xsbss._geostat.search.neighbourhoods import Design, Neighbourhoods, pairing
 from xsbss._geostat.search.neighbours import Search
 from xsbss._typing import Array, Bools, Floats, Ints
 
@@ -35,6 +36,8 @@ _HELD_OUT, _MOST_ROUNDS = 0.05, 20
 #: The number of rounds of thinning along each axis. They show the covariance at long
 #: range, which holes cannot.
 _THINNINGS = 12
+#: The multiple of the number of samples wanted, above which they are drawn in two steps.
+_MANY = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +55,23 @@ class HeldOut:
         """The neighbourhoods in batches, cached so that all fits share their distinct pairs."""
         return batches(self.around)
 
-    def of_field(self, row: Floats) -> list[tuple[Neighbourhoods, Floats, Floats]]:
-        """Return each batch's neighbourhoods, values and truth, for ``row @ fields``."""
+    def of_field(self, row: Floats, large: bool = False) -> list[Series]:
+        """Return the batches of the field ``row @ fields``. The samples must be complete."""
         values, truth = np.tensordot(row, self.values, 1), row @ self.truth
-        return [(around, values[:, i].copy(), truth[i]) for i, around in self.batches]
+        return [
+            Series(around, around.present, values[:, i].copy(), truth[i], large)
+            for i, around in self.batches
+        ]
+
+    def of_variable(self, variable: int, large: bool) -> list[Series]:
+        """Return the batches of one of the fields, without the samples that lack it."""
+        values, truth, parts = self.values[variable], self.truth[variable], []
+        for i, around in self.batches:
+            # A sample without a value and without neighbours adds nothing to any gradient.
+            known = around.present & np.isfinite(values[:, i] + truth[i])
+            own = np.where(known, values[:, i], 0)
+            parts.append(Series(around, known, own, np.nan_to_num(truth[i]), large))
+        return parts
 
     @classmethod
     def joined(cls, parts: Sequence[HeldOut]) -> HeldOut:
@@ -88,7 +104,12 @@ def hold_out(
     ]
     rounds.append(_thinned(search.design, usable, min(count // 5, len(samples)), rng))
     for removed, wanted in itertools.chain(*rounds):
-        inside = np.flatnonzero(removed & usable)
+        hidden = removed & usable
+        if np.count_nonzero(hidden) > _MANY * count:  # Listing them all would be slow.
+            inside = np.unique(rng.choice(samples, _MANY * count))
+            inside = inside[hidden.flat[inside]]
+        else:
+            inside = np.flatnonzero(hidden)
         chosen = rng.choice(inside, min(max(wanted, 1), len(inside)), replace=False)
         parts.append(_gathered(fields, search, removed, chosen))
     return parts
@@ -186,6 +207,10 @@ def _gathered(
     # repeated meridian. It would seem to be predicted without error.
     differs = np.abs(values - truth[:, None]) > 0
     both = np.isfinite(values + truth[:, None]).sum(axis=0) >= min(len(fields), 2)
+    if len(fields) == 1:  # Rounding alone makes many values of one variable equal.
+        members = around.places[:, pairing(search.design).site[:-1]]
+        both &= np.abs(members).sum(axis=0) <= 1e-6 * search.domain.spacing
+        both &= around.times[pairing(search.design).time[:-1]] == 0
     copied = (~differs.any(axis=0) & both & around.present).any(axis=0)
     kept = slice(None) if copied.all() else ~copied
     return HeldOut(around.some(kept), values[..., kept], truth[:, kept])

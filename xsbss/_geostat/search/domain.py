@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +51,8 @@ class Domain:
     #: ``(site,)``: each site's time in a list of observations, whose ``times`` is
     #: ``[0]``.
     own_times: Floats | None = None
+    #: If these are only some of the data's sites, the index of the first among all.
+    first_site: int = 0
 
     @cached_property
     def _near(self) -> dict[int, tuple[Array, Array]]:
@@ -99,6 +101,11 @@ class Domain:
         return float(np.median(nearest[known])) if known.any() else self.width / 10
 
     @cached_property
+    def coordinates(self) -> Floats:
+        """The places as ``(coordinate, site)``, with 0 for a site that has none."""
+        return np.ascontiguousarray(np.nan_to_num(self.places.T))
+
+    @cached_property
     def searched(self) -> Floats:
         """The sites' coordinates in the neighbour search, ``(site, coordinate)``."""
         return self.for_search(self.places, self.own_times)
@@ -119,15 +126,25 @@ class Domain:
             or len(self.places) > _MOST_REMEMBERED
             or (sites < 0).any()
         ):
-            return self.search(where, count)[0]
+            return _ranked(*self.search(where, count))
         if count not in self._near:
             shape = len(self.places), count
             self._near[count] = np.empty(shape, np.int32), np.zeros(shape[0], bool)
         near, known = self._near[count]
-        new = ~known[sites]
-        near[sites[new]], _ = self.search(self.places[sites[new]], count)
-        known[sites] = True
-        return near[sites].astype(np.int64)
+        if len(new := np.unique(sites[~known[sites]])):
+            near[new] = _ranked(*self.search(self.places[new], count))
+            known[new] = True
+        return near.take(sites, axis=0).astype(np.int64)
+
+    def part(self, sites: slice) -> Domain:
+        """Return the domain of a run of the sites. It must not be a list of observations."""
+        return Domain(
+            self.places[sites], self.times, None, self.first_site + sites.start
+        )
+
+    def stretched(self, matrix: Floats | None) -> Domain:
+        """Return the domain whose places are multiplied by a symmetric matrix, if any."""
+        return self if matrix is None else replace(self, places=self.places @ matrix)
 
     def with_maps(self, count: int) -> Domain:
         """Return a domain of the same sites, with ``count`` unrelated maps as its times.
@@ -176,6 +193,20 @@ class Domain:
     def nearest_entries(self, times: Floats) -> Ints:
         """Return the entry of the time axis that is nearest to each time."""
         return nearest_in(self.times, times)
+
+
+def _ranked(sites: Ints, distances: Floats) -> Ints:
+    """Put equally distant ``sites``, ``(point, count)``, in the order of their indices.
+
+    Otherwise rounding errors would decide, and few points of a grid would share a geometry.
+    """
+    tied = (distances[:, 1:] <= distances[:, :-1] * (1 + 1e-9)) & (sites[:, 1:] >= 0)
+    if tied.any():
+        keys = sites + 1
+        keys[:, 1:] += np.cumsum(~tied, axis=1) << 40
+        keys.sort(axis=1)
+        return (keys & 2**40 - 1) - 1
+    return sites
 
 
 def nearest_in(known: Floats, wanted: Floats) -> Ints:

@@ -116,10 +116,10 @@ class Neighbourhoods:
     """The neighbourhoods of many points, which lie along the last axis of every array."""
 
     design: Design
-    #: ``(1 + pair of slots, point)``: a row of zeros, then the distance between each
-    #: two site slots, or the lag between each two time slots.
-    distances: Floats
-    lags: Floats
+    #: ``(coordinate, slot, point)`` and ``(slot, point)``: the place of each site slot, and
+    #: the time of each time slot, measured from the point. An empty slot has 0.
+    places: Floats
+    times: Floats
     #: ``(member, point)``: whether the member was found, and its flat index into the
     #: window's ``(time, site)``.
     present: Bools
@@ -127,36 +127,52 @@ class Neighbourhoods:
 
     @property
     def _arrays(self) -> tuple[Array, Array, Array, Array]:
-        return self.distances, self.lags, self.present, self.samples
+        return self.places, self.times, self.present, self.samples
 
     @classmethod
     def joined(cls, parts: Sequence[Neighbourhoods]) -> Neighbourhoods:
         """Concatenate neighbourhoods of one design along the points."""
         arrays = zip(*(x._arrays for x in parts), strict=True)
-        return cls(parts[0].design, *map(np.hstack, arrays))
+        return cls(parts[0].design, *(np.concatenate(x, axis=-1) for x in arrays))
 
     def some(self, which: Array | slice) -> Neighbourhoods:
         """Copy the neighbourhoods of the selected points into contiguous arrays."""
-        arrays = (np.ascontiguousarray(x[:, which]) for x in self._arrays)
+        arrays = (np.ascontiguousarray(x[..., which]) for x in self._arrays)
         return Neighbourhoods(self.design, *arrays)
 
     def without(self, dropped: Bools) -> Neighbourhoods:
         """Mark the members ``dropped``, ``(member, point)``, as absent."""
         return replace(self, present=self.present & ~dropped)
 
+    def with_distances(self, distances: Floats) -> Neighbourhoods:
+        """Return a copy that has other ``distances``, in place of those between its places."""
+        other = replace(self)
+        vars(other).update(distances=distances, lags=self.lags)
+        return other
+
+    @cached_property
+    def distances(self) -> Floats:
+        """``(1 + pair of slots, point)``: a row of 0, then each two site slots' distance."""
+        return _lengths(self.places)
+
+    @cached_property
+    def lags(self) -> Floats:
+        """Like ``distances``, for each two time slots."""
+        return _lengths(self.times[None])
+
     @cached_property
     def pairs(self) -> DistinctPairs:
         """The distinct (distance, lag) pairs. Nearby points share most, even off a grid."""
         layout = pairing(self.design)
-        (distances, by_distance), (lags, by_lag) = map(_rounded, self._arrays[:2])
+        distances, by_distance = _rounded(self.distances)
+        if not self.times.any():
+            every = np.arange(len(distances))
+            entries = by_distance[layout.distance]
+            return DistinctPairs(distances, np.zeros(1), every, 0 * every, entries)
+        lags, by_lag = _rounded(self.lags)
         keys = (by_distance * len(lags))[layout.distance] + by_lag[layout.lag]
         distinct, index = _distinct(keys)
         return DistinctPairs(distances, lags, *np.divmod(distinct, len(lags)), index)
-
-    @cached_property
-    def matrices(self) -> Ints:
-        """``(point, member + 1, member)``: the distinct pair of each entry of K, then of k."""
-        return self.pairs.entries.T.take(pairing(self.design).kind[:, :-1], axis=1)
 
     @cached_property
     def geometries(self) -> tuple[Neighbourhoods, Ints]:
@@ -164,15 +180,9 @@ class Neighbourhoods:
 
         On a grid, or at fixed stations, there are far fewer than points.
         """
-        keys = np.zeros(self.present.shape[1], np.uint64)
-        for rows in (
-            _bits(self.distances),
-            _bits(self.lags),
-            self.present.astype(np.int64),
-        ):
-            # A random linear hash. Two geometries have one key by a chance of about 2⁻⁶⁰.
-            mixed = rows.view(np.uint64) ^ rows.view(np.uint64) >> 20
-            keys = 3 * keys + np.einsum("r,rp->p", _multipliers(len(rows)), mixed)
+        rows = np.vstack([_shape(self.places), _shape(self.times[None]), self.present])
+        # A random linear hash. Two geometries have one key by a chance of about 2⁻⁶⁰.
+        keys = np.einsum("r,rp->p", _multipliers(len(rows)), rows.view(np.uint64))
         _, first, which = np.unique(keys, return_index=True, return_inverse=True)
         return self.some(first), which
 
@@ -191,13 +201,49 @@ def _rounded(values: Floats) -> tuple[Floats, Ints]:
 
     Otherwise rounding errors would make the equal distances of a grid differ.
     """
-    distinct, index = _distinct(_bits(values))
+    distinct, index = _distinct(_leading(values, 11))
     return (distinct << 11).view(float), index
 
 
-def _bits(values: Floats) -> Ints:
-    """Return the leading bits of floats, rounded."""
-    return (values.view(np.int64) + 2**10) >> 11
+def _leading(values: Floats, dropped: int) -> Ints:
+    """Return the bits of floats, rounded so as to leave out the last ``dropped``."""
+    return np.asarray((values.view(np.int64) + 2 ** (dropped - 1)) >> dropped)
+
+
+def differences(coordinates: Floats) -> Floats:
+    """Turn ``(coordinate, slot, point)`` into ``(coordinate, 1 + pair of slots, point)``.
+
+    The first row is 0, and the others are in the order that :func:`pairing` expects.
+    """
+    count, slots, points = coordinates.shape
+    found = np.zeros((count, slots * (slots - 1) // 2 + 1, points))
+    for slot in range(1, slots):
+        start = slot * (slot - 1) // 2 + 1
+        out = found[:, start : start + slot]
+        np.subtract(coordinates[:, :slot], coordinates[:, slot, None], out=out)
+    return found
+
+
+def _lengths(coordinates: Floats) -> Floats:
+    """Return the lengths of the :func:`differences`."""
+    steps = differences(coordinates)
+    return np.asarray(np.sqrt(np.einsum("csp,csp->sp", steps, steps)))
+
+
+def _shape(coordinates: Floats) -> Ints:
+    """Describe how slots lie, ``(coordinate, slot, point)``, by a few integers for each point.
+
+    They are the squared lengths of random sums of the slots' places, to 9 digits. So they
+    stay the same if a neighbourhood is turned, as it is along a parallel of the globe.
+    """
+    sums = _random_weights(coordinates.shape[1]) @ coordinates
+    return _leading(np.einsum("crp,crp->rp", sums, sums), 22)
+
+
+@cache
+def _random_weights(slots: int) -> Floats:
+    """Return the weights of a few fixed random sums over so many ``slots``."""
+    return np.random.default_rng(slots).standard_normal((4, slots))
 
 
 @cache

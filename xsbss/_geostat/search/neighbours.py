@@ -14,6 +14,9 @@ from xsbss._geostat.search.domain import Domain, Points, nearest_in
 from xsbss._geostat.search.neighbourhoods import Design, Neighbourhoods, pairing
 from xsbss._typing import Bools, Floats, Ints
 
+#: The number of further sites that are tried, since some of the nearest may be unusable.
+_SPARE = 13
+
 
 class Search:
     """Finds each point's neighbours among the usable samples of a window of time.
@@ -27,7 +30,8 @@ class Search:
     def __init__(
         self, domain: Domain, design: Design, usable: Bools, first: int, reach: int
     ) -> None:
-        self.domain, self.design, self.usable = domain, design, usable
+        self.domain, self.design = domain, design
+        self.usable = np.ascontiguousarray(usable)
         self.first, self.reach = first, reach
         self._times = domain.times[first : first + len(usable)]
         self._searches: dict[int, NearSites] = {}
@@ -35,11 +39,6 @@ class Search:
     def among(self, samples: Bools) -> Search:
         """Return a copy that searches among the mask ``samples``, ``(time, site)``."""
         return Search(self.domain, self.design, samples, self.first, self.reach)
-
-    @cached_property
-    def _by_site(self) -> Ints:
-        """The usable samples as ``site * n_times + entry``, in increasing order."""
-        return np.flatnonzero(self.usable.T)
 
     @cached_property
     def _filled(self) -> Ints:
@@ -60,7 +59,7 @@ class Search:
             now = entries
         where = domain.for_search(points.places, points.times)
         candidates = domain.near_sites(
-            points, min(2 * design.near + 1, len(domain.search))
+            points, min(design.near + _SPARE, len(domain.search))
         )
         # A point is not its own neighbour.
         at_now = domain.own_times is not None or self._times[now] == points.times
@@ -95,7 +94,8 @@ class Search:
         site ``own`` is passed over. Rows are padded with -1.
         """
         count = self.design.near
-        usable = self.usable[now[:, None], candidates] & (candidates >= 0)
+        flat = now[:, None] * self.usable.shape[1] + candidates
+        usable = self.usable.take(flat, mode="clip") & (candidates >= 0)
         usable &= (now[:, None] >= 0) & (candidates != own[:, None])
         first = np.argsort(~usable, axis=1, kind="stable")[:, :count]
         near = np.take_along_axis(np.where(usable, candidates, -1), first, axis=1)
@@ -113,14 +113,22 @@ class Search:
                 near[some] = np.take_along_axis(found, order[:, :count], axis=1)
         return near
 
-    def _span(self, sites: Ints, entries: Ints) -> tuple[Ints, Ints]:
-        """Return the start and stop in ``_by_site`` of each site's samples within reach."""
-        count = len(self.usable)
+    def _series(self, sites: Ints, entries: Ints) -> tuple[Ints, Ints, Ints, Ints]:
+        """List the usable samples of the points' ``sites``, one series after another.
+
+        Return the list, each point's origin, and the start and stop in the list of its
+        samples within reach. A sample is listed as the origin of its series plus its entry.
+        """
+        length, (distinct, which) = (
+            len(self.usable),
+            np.unique(sites, return_inverse=True),
+        )
+        listed = np.flatnonzero(self.usable.T[distinct] & (distinct >= 0)[:, None])
         start, stop = (
-            np.searchsorted(self._by_site, sites * count + np.clip(end, 0, count))
+            np.searchsorted(listed, which * length + np.clip(end, 0, length))
             for end in (entries - self.reach, entries + self.reach + 1)
         )
-        return start, stop
+        return listed, which * length, start, stop
 
     def _followed(self, own: Ints, candidates: Ints, entries: Ints) -> Ints:
         """Choose each point's followed site, ``(point,)``, or -1 if there is none.
@@ -128,12 +136,15 @@ class Search:
         This is the point's own site if that has a usable sample within reach, and
         otherwise the nearest candidate that has one.
         """
-        followed, left = np.full(len(own), -1), np.arange(len(own))
+        beside = np.clip(entries + np.array([[-1], [1]]), 0, len(self.usable) - 1)
+        followed = np.where(self.usable[beside, own].any(axis=0), own, -1)
+        left = np.flatnonzero(followed < 0)
         for sites in own, *candidates.T:
-            start, stop = self._span(sites[left], entries[left])
-            followed[left[stop > start]] = sites[left[stop > start]]
-            if not len(left := left[stop <= start]):
+            if not len(left):
                 break
+            *_, start, stop = self._series(sites[left], entries[left])
+            followed[left[stop > start]] = sites[left[stop > start]]
+            left = left[stop <= start]
         return followed
 
     def _other_times(
@@ -144,12 +155,14 @@ class Search:
         Half lie before the point and half after it. The entry ``now`` is skipped,
         because the near sites already cover it. Rows are padded with -1.
         """
-        count, length = self.design.times, len(self.usable)
-        if not len(self._by_site):
+        count, (listed, origins, start, stop) = (
+            self.design.times,
+            self._series(sites, entries),
+        )
+        if not len(listed):
             return np.full((len(sites), count), -1)
-        start, stop = self._span(sites, entries)
         after, skipped = (
-            np.searchsorted(self._by_site, sites * length + entry)
+            np.searchsorted(listed, origins + entry)
             for entry in (np.searchsorted(self._times, times), now)
         )
         skips = self.usable[now, sites] & (now >= 0) & (sites >= 0)
@@ -159,38 +172,25 @@ class Search:
         chosen = first[:, None] + np.arange(count)
         held = chosen < stop[:, None]
         chosen += skips[:, None] & (chosen >= skipped[:, None])
-        return np.where(held, self._by_site.take(chosen, mode="clip") % length, -1)
+        return np.where(held, listed.take(chosen, mode="clip") - origins[:, None], -1)
 
     def _assembled(self, points: Points, sites: Ints, entries: Ints) -> Neighbourhoods:
-        """Build the neighbourhoods, measuring the distances and lags between their slots.
+        """Build the neighbourhoods from their slots.
 
         ``sites`` and ``entries`` are each ``(slot, point)``, with -1 for an empty slot.
         """
         domain, layout = self.domain, pairing(self.design)
-        places = domain.places[sites]
-        places[0] = points.places
         if domain.own_times is None:
             times, when = self._times[entries], entries[layout.time[:-1]]
+            times = (times - points.times) * (entries >= 0)
         else:
-            times, when = domain.own_times[sites], np.zeros((1, 1), dtype=np.int64)
-        times[0] = points.times
+            times = (domain.own_times[sites] - points.times) * (sites >= 0)
+            when = np.zeros((1, 1), dtype=np.int64)
+        places = domain.coordinates.take(sites, axis=1)
+        places -= np.nan_to_num(points.places.T)[:, None]
+        places *= sites >= 0
+        places[:, 0] = times[0] = 0
         where = sites[layout.site[:-1]]
-        present = self.usable[when, where] & (when >= 0) & (where >= 0)
-        samples = np.where(present, when * len(domain.places) + where, 0)
-        coordinates = np.moveaxis(np.nan_to_num(places), -1, 0)
-        apart = _between(np.ascontiguousarray(coordinates)), _between(times[None])
-        return Neighbourhoods(self.design, *apart, present, samples)
-
-
-def _between(coordinates: Floats) -> Floats:
-    """Turn ``(coordinate, slot, point)`` into distances ``(1 + pair of slots, point)``.
-
-    The first row is 0, and the others are in the order that :func:`pairing` expects.
-    """
-    _, slots, count = coordinates.shape
-    squares = np.zeros((slots * (slots - 1) // 2 + 1, count))
-    for slot in range(1, slots):
-        steps = coordinates[:, :slot] - coordinates[:, slot, None]
-        start = slot * (slot - 1) // 2 + 1
-        np.einsum("csp,csp->sp", steps, steps, out=squares[start : start + slot])
-    return np.sqrt(squares, out=squares)
+        samples = when * len(domain.places) + where
+        present = self.usable.take(samples, mode="clip") & ((when | where) >= 0)
+        return Neighbourhoods(self.design, places, times, present, samples * present)
