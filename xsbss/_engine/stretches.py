@@ -30,7 +30,7 @@ W = TypeVar("W")
 Task: TypeAlias = tuple[Sequence[Position], Callable[..., Any]]
 
 
-class Cut(NamedTuple):
+class Partition(NamedTuple):
     """An axis cut into parts of ``length``, whose windows add ``margin`` on each side."""
 
     length: int
@@ -54,8 +54,8 @@ class Stretches(Generic[W]):
     """A source cut into stretches. Each window is prepared once for all its tasks."""
 
     source: Source
-    times: Cut
-    rows: Cut
+    times: Partition
+    rows: Partition
     #: Turns a window, given as a chunk without a baseline, into what the tasks take.
     prepare: Callable[[Chunk], W]
 

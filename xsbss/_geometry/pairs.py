@@ -153,8 +153,9 @@ class NearSites:
     """
 
     def __init__(self, places: Floats, among: Bools | None = None) -> None:
-        usable = np.isfinite(places).all(axis=1) & (places.shape[1] > 0)
-        self._sites = np.flatnonzero(usable if among is None else usable & among)
+        sites = np.arange(len(places)) if among is None else np.flatnonzero(among)
+        located = np.isfinite(places[sites] @ np.ones(places.shape[1]))
+        self._sites = sites[located & (places.shape[1] > 0)]
         if len(self):
             # An unbalanced tree is built in half the time, and searched as fast.
             self._tree = scipy.spatial.KDTree(places[self._sites], balanced_tree=False)

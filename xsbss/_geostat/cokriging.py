@@ -51,12 +51,12 @@ class Members:
 
         ``values`` is ``(variable, member, point)``, standardised, and NaN where missing.
         """
-        counts = np.isnan(values).sum(axis=0) * around.present
-        around = around.without((counts > 0) & (counts.cumsum(axis=0) > MOST_UNKNOWNS))
-        values, counts = (
-            np.where(around.present, values, 0),
-            (counts * around.present).sum(0),
-        )
+        each = np.isnan(values).sum(axis=0, dtype=np.int32) * around.present
+        if (counts := each.sum(axis=0)).max(initial=0) > MOST_UNKNOWNS:
+            around = around.without((each > 0) & (each.cumsum(axis=0) > MOST_UNKNOWNS))
+            counts = (each * around.present).sum(axis=0)
+        if not around.present.all():
+            values = np.where(around.present, values, 0)
         if large and compiled_loops():
             parts = np.array_split(
                 np.arange(len(counts)), len(counts) * len(values) ** 2 // _VALUES + 1

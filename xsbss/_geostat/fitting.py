@@ -6,12 +6,14 @@ its samples are held out.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from xsbss._caching import cached_property
+from xsbss._engine.running.execute import execute_each
 from xsbss._engine.running.progress import Progress
 from xsbss._engine.running.threads import one_blas_thread
 from xsbss._engine.source import Source
@@ -23,7 +25,7 @@ from xsbss._geostat.estimation.directions import fit_anisotropy
 from xsbss._geostat.estimation.family import Family
 from xsbss._geostat.estimation.holes import HeldOut, hold_out
 from xsbss._geostat.estimation.joint_likelihood import fit_jointly
-from xsbss._geostat.estimation.likelihood import Series, fit_covariance
+from xsbss._geostat.estimation.likelihood import HeldField, fit_covariance
 from xsbss._geostat.nested import NestedCovariance
 from xsbss._geostat.search.anisotropy import Anisotropy
 from xsbss._geostat.windows import Window, WindowMaker
@@ -101,11 +103,11 @@ class Covariances:
                 fields = [self.held.of_variable(i, self._large) for i in chosen]
                 covariances = [fit_covariance(self.family, x) for x in fields]
             else:
-                fields = [self._series(i) for i in chosen]
+                fields = [self._held_field(i) for i in chosen]
                 covariances = self.of_components(chosen)
             return fit_anisotropy(self.anisotropy, self.family, covariances, fields)
 
-    def _series(self, field: int) -> list[Series]:
+    def _held_field(self, field: int) -> list[HeldField]:
         return self.held.of_field(self.mixture.unmixing[field], self._large)
 
     @property
@@ -142,10 +144,17 @@ class Covariances:
         if self._jointly:
             self._fitted.update(enumerate(fit_jointly(self.family, self._batches)))
             return
-        with self.progress.bar(len(components)) as bar:
-            for i in components:
-                self._fitted[i] = fit_covariance(self.family, self._series(i))
-                bar.update()
+        tasks = {
+            f"xsbss-covariance-{i}": (functools.partial(self._alone, i),)
+            for i in components
+        }
+        # Only the compiled loop gains from threads, and a single step runs without any.
+        steps = list(tasks)[: None if self._large else 1]
+        for at, found in execute_each(tasks, list(tasks), steps, None, self.progress):
+            self._fitted[components[at]] = found
+
+    def _alone(self, field: int) -> NestedCovariance:
+        return fit_covariance(self.family, self._held_field(field))
 
     @cached_property
     def model(self) -> KrigingModel:
@@ -177,7 +186,9 @@ def _sample(count: int, window: Window) -> list[HeldOut]:
     """
     fields = window.anomalies
     search, half = window.search, window.search.usable.sum() / 2
-    searches = [search.among(np.asarray(np.isfinite(fields).all(axis=0)))]
+    searches = [
+        search.among(functools.reduce(np.logical_and, map(np.isfinite, fields)))
+    ]
     if searches[0].usable.sum() < half:
         searches = [
             search,

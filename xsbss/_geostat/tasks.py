@@ -91,8 +91,11 @@ def predict(
     tasks = []
     for replicate, run, strip in itertools.product(range(replicates), runs, strips):
         out = None if result is None else result[:, replicate, None, run, strip]
-        own = np.unique(bands[run if len(bands) > 1 else slice(None), strip]).tolist()
-        at = [(replicate, int(stretches[run.start]), band) for band in own]
+        own = bands[run if len(bands) > 1 else slice(None), strip].ravel()
+        at = [
+            (replicate, int(stretches[run.start]), int(x))
+            for x in np.flatnonzero(np.bincount(own))
+        ]
         tasks.append((at, partial(_work, run, strip, out)))
     data, shared = maker.stretches(source), _Request(predictor, targets, bands, dtype)
     if result is not None:

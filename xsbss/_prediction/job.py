@@ -24,7 +24,7 @@ MOST_DRAWN = 2**27
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
+class KrigingJob:
     """The data, the fitted predictor, and the points to predict."""
 
     source: Source
@@ -39,7 +39,7 @@ class Job:
         covariances: Covariances,
         points: tuple[Targets, Arrangement],
         of_baselines: dict[int, KrigingModel],
-    ) -> Job:
+    ) -> KrigingJob:
         """Fit whatever is still needed. ``of_baselines`` caches the baselines' models."""
         stretch = covariances.anisotropy.matrix if placed.domain.in_space else None
         maker = (

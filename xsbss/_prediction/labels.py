@@ -12,7 +12,7 @@ from xsbss._results.labels import coords_on, labelled_latent, with_grid_mapping
 
 
 @dataclass(frozen=True, eq=False)
-class Labels:
+class Labelling:
     """The names, coordinates and attributes that a prediction's results get."""
 
     features: Features

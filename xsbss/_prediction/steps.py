@@ -29,8 +29,8 @@ from xsbss._geostat.tasks import Targets, sites_with_values
 from xsbss._messages import Message
 from xsbss._prediction.arrangement import Arrangement
 from xsbss._prediction.extras import Where, read_given, read_where
-from xsbss._prediction.job import Job
-from xsbss._prediction.labels import Labels
+from xsbss._prediction.job import KrigingJob
+from xsbss._prediction.labels import Labelling
 from xsbss._prediction.placed import PlacedField
 from xsbss._prediction.result import Prediction
 from xsbss._prediction.targets import Wanted, read_targets
@@ -215,9 +215,9 @@ class Kriging:
         """Mark the targets, which must be sites of the data, that ever have a value."""
         return self._seen.reshape(len(self._seen), -1)[:, targets.points.sites]
 
-    def _job(self, targets: Targets, arrangement: Arrangement) -> Job:
+    def _job(self, targets: Targets, arrangement: Arrangement) -> KrigingJob:
         """Prepare to krige, and warn of any variable that must stay missing."""
-        job = Job.of(
+        job = KrigingJob.of(
             self.placed, self.fitted, (targets, arrangement), self._of_baselines
         )
         if (baseline := self.placed.baseline) and (
@@ -253,10 +253,10 @@ class Kriging:
             )
 
     def _prediction(
-        self, job: Job, frame: xr.Dataset, finish: Finish, note: str
+        self, job: KrigingJob, frame: xr.Dataset, finish: Finish, note: str
     ) -> Prediction:
         """Run a job, and label the result with the ``frame``'s coordinates."""
-        labels = Labels(
+        labels = Labelling(
             self.result.features, frame, self.result.features.read(self._tidy)
         )
         placed = self._fitted_by.placed
@@ -270,7 +270,12 @@ class Kriging:
 
 
 def _drawn(
-    job: Job, labels: Labels, finish: Finish, progress: Progress, count: int, seed: int
+    job: KrigingJob,
+    labels: Labelling,
+    finish: Finish,
+    progress: Progress,
+    count: int,
+    seed: int,
 ) -> xr.Dataset:
     return labels.variables(finish(job.draws(count, seed, progress)))
 

@@ -8,7 +8,7 @@ import xarray as xr
 from xsbss._checks import one_of, whole_number
 from xsbss._engine.running.progress import Progress
 from xsbss._geostat.folds import HOLDS, folds_of
-from xsbss._prediction.job import Job
+from xsbss._prediction.job import KrigingJob
 from xsbss._prediction.placed import PlacedField
 from xsbss._prediction.steps import Kriging
 from xsbss._prediction.targets import Wanted
@@ -79,7 +79,7 @@ def _errors(
                 replace(targets, wanted=np.asarray(hidden.any(axis=0))),
                 arrangement,
             )
-            rows = Job.of(placed, kriging.fitted, points, {}).rows(quiet)
+            rows = KrigingJob.of(placed, kriging.fitted, points, {}).rows(quiet)
             for i, at in enumerate(hidden):
                 mean, std = (
                     arrangement.plain(x)[at] for x in rows[i :: len(values)][:2]

@@ -37,7 +37,7 @@ _LEAST_PIVOT = 1e-8
 
 
 class _Work(NamedTuple):
-    """The arrays in which one point is solved. All but the last three end with the lanes."""
+    """The arrays in which one point is solved. All but the last four end with the lanes."""
 
     #: ``(group, variable)``: the unmixing matrix W.
     unmixing: Floats
@@ -56,6 +56,8 @@ class _Work(NamedTuple):
     right: Floats
     #: ``(2, unknown)``: each unknown's member and variable.
     unknowns: Ints
+    #: ``(member + 1, member)``: where each pair's covariances start in the flat table.
+    places: Ints
 
 
 class _Model(NamedTuple):
@@ -101,14 +103,18 @@ def cokriged(
     work = _Work(
         *(in_lanes(unmixing), lower, inverse, precision, vectors(groups, size)),
         *(vectors(most, groups), vectors(most, groups), np.zeros((most, most))),
-        *(np.zeros(most), np.zeros((2, most), np.int64)),
+        *(
+            np.zeros(most),
+            np.zeros((2, most), np.int64),
+            np.zeros((size + 1, size), np.int64),
+        ),
     )
     found = vectors(count, 4, groups)
     coupling = vectors(count * bool(most), rank, groups)
     weights = vectors(count * with_weights, rank + 1, groups, size)
     model, table = (
         _Model(in_lanes(shares), in_lanes(decays), *pairs),
-        vectors(groups, len(pairs[0])),
+        vectors(len(pairs[0]), groups),
     )
     order, own = np.argsort(geometry, kind="stable"), values.transpose(2, 1, 0).copy()
     _cokrige(
@@ -142,9 +148,7 @@ def _cokrige(
     for point in order:
         if geometry[point] != last:
             last, inverted = geometry[point], False
-            _factorise(
-                table, model.kind, model.entries[last], present[last], work.lower
-            )
+            _factorise(table, model.kind, model.entries[last], present[last], work)
         count = _list_unknowns(values[point], work.unknowns)
         if (count or len(weights)) and not inverted:
             _invert(work)
@@ -158,7 +162,7 @@ def _cokrige(
             _whiten(values[point], work)
             _couple(count, work, coupling[point], out[1])
         members = repeat(float(present[last].sum()))
-        for g in range(len(table)):
+        for g in range(len(work.zeta)):
             kappa, zeta = work.lower[g, size], work.zeta[g]
             store(out[0, g], 0, dot(kappa, zeta, 0, size))
             store(
@@ -174,31 +178,42 @@ def _cokrige(
 
 @jit
 def _tabulate(model: _Model, table: Floats) -> None:
-    """Fill ``table``, ``(group, pair)``, with the fields' covariances."""
-    for g in range(len(table)):
-        shares, decays = model.shares[g], model.decays[g]
-        for pair in range(table.shape[1]):
-            distance, lag = repeat(model.distances[pair]), model.lags[pair]
-            found = repeat(0.0)
+    """Add the fields' covariances to ``table``, ``(pair, group)``."""
+    for pair in range(len(table)):
+        distance, lag, out = (
+            repeat(model.distances[pair]),
+            model.lags[pair],
+            table[pair],
+        )
+        for g in range(len(out)):
+            shares, space, time = (
+                model.shares[g],
+                model.decays[g, 0],
+                model.decays[g, 1],
+            )
             for s in range(len(shares)):
-                value = correlation(decays[0, s], distance)[0]
+                value = correlation(space[s], distance)[0]
                 if lag:
-                    value = multiply(value, correlation(decays[1, s], repeat(lag))[0])
-                found = add_product(found, value, load(shares[s], 0))
-            store(table[g, pair], 0, found)
+                    value = multiply(value, correlation(time[s], repeat(lag))[0])
+                add(out[g], value, load(shares, s * WIDTH))
 
 
 @jit
 def _factorise(
-    table: Floats, kind: Ints, entries: Ints, present: Bools, factors: Floats
+    table: Floats, kind: Ints, entries: Ints, present: Bools, work: _Work
 ) -> None:
-    size = len(present)
-    for g in range(len(table)):
-        lower = factors[g]
-        for j in range(size):
-            store(lower[j, j], 0, repeat(1.0 if present[j] else 0.0))
-            for i in range(j + 1, size + 1):
-                store(lower[i, j], 0, load(table[g, entries[kind[i, j]]], 0))
+    size, groups, places = len(present), table.shape[1], work.places
+    for i in range(size + 1):
+        for j in range(i):
+            places[i, j] = entries[kind[i, j]] * groups * WIDTH
+    for g in range(groups):
+        lower = work.lower[g]
+        for i in range(size + 1):
+            row, own = lower[i], places[i]
+            for j in range(i):
+                store(row, j * WIDTH, load(table, own[j] + g * WIDTH))
+            if i < size:
+                store(row, i * WIDTH, repeat(1.0 if present[i] else 0.0))
         factorise(lower, size + 1)
 
 
@@ -235,13 +250,20 @@ def _list_unknowns(values: Floats, unknowns: Ints) -> int:
 def _whiten(values: Floats, work: _Work) -> None:
     size, p = values.shape
     for g in range(len(work.zeta)):
-        for member in range(size):
-            z = repeat(0.0)
+        rows, zeta = work.unmixing[g], work.zeta[g]
+        for member in range(0, size, 2):  # Two sums at once hide each other's latency.
+            other = min(member + 1, size - 1)
+            first, second, y, z = (
+                values[member],
+                values[other],
+                repeat(0.0),
+                repeat(0.0),
+            )
             for a in range(p):
-                z = add_product(
-                    z, load(work.unmixing[g, a], 0), repeat(values[member, a])
-                )
-            store(work.zeta[g, member], 0, z)
+                y = add_product(y, load(rows, a * WIDTH), repeat(first[a]))
+                z = add_product(z, load(rows, a * WIDTH), repeat(second[a]))
+            store(zeta, member * WIDTH, y)
+            store(zeta, other * WIDTH, z)
         substitute(work.lower[g], work.zeta[g], 0, size)
 
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from xsbss._engine.compiled.cholesky import (
     BLOCK,
-    add,
     back_substitute,
     dot,
     factorise,
@@ -32,16 +31,17 @@ from xsbss._engine.compiled.simd import (
 from xsbss._typing import Bools, Floats, Ints
 
 
-class _Work(NamedTuple):
+class _Scratch(NamedTuple):
     """The arrays in which one vector of points is solved. The floats end with the lanes."""
 
     #: ``(structure,)`` and ``(axis, structure, 3)``: the covariance.
     shares: Floats
     decays: Floats
-    #: ``(member + 1, member + 1)``: each pair's kind. ``(axis, kind)``: each kind's row.
+    #: ``(member + 1, member + 1)``: each pair's kind. ``(axis, kind)``: each kind's row. Both
+    #: are multiplied by ``WIDTH``, since flat indices are far quicker than slicing.
     kind: Ints
     rows: Ints
-    #: ``(axis, row, structure)``: the correlations, and their slopes in the log scale.
+    #: ``(axis, structure, row)``: the correlations, and their slopes in the log scale.
     values: Floats
     slopes: Floats
     #: ``(kind,)``: the covariances, and later the gradient in them.
@@ -73,13 +73,13 @@ def misfit(
     (size, count), (kind, *rows) = values.shape, layout
     if count < WIDTH:
         return None
-    correlations, slopes = vectors(2, 2, max(map(len, apart)), len(shares))
-    work = _Work(
+    correlations, slopes = vectors(2, 2, len(shares), max(map(len, apart)))
+    work = _Scratch(
         *(
             shares[:, None].repeat(WIDTH, -1),
             decays[..., None].repeat(WIDTH, -1),
-            kind,
-            np.array(rows),
+            kind * WIDTH,
+            np.array(rows) * WIDTH,
         ),
         *(correlations, slopes, vectors(len(rows[0]))),
         *(vectors(size + 1 + BLOCK, size), vectors(2, size + 1)),
@@ -101,7 +101,7 @@ def _misfit(
     values: Floats,
     truth: Floats,
     wild: float,
-    work: _Work,
+    work: _Scratch,
     errors: Floats,
     gradient: Floats,
     by_distance: Floats,
@@ -141,58 +141,83 @@ def _misfit(
 
 
 @jit
-def _correlate(apart: Floats, at: int, axis: int, work: _Work) -> None:
-    for row in range(len(apart)):
-        for s in range(len(work.shares)):
-            value, slope = correlation(work.decays[axis, s], load(apart[row], at))
-            store(work.values[axis, row, s], 0, value)
-            store(work.slopes[axis, row, s], 0, slope)
+def _correlate(apart: Floats, at: int, axis: int, work: _Scratch) -> None:
+    rows, count = apart.shape
+    for s in range(len(work.shares)):
+        decay, values, slopes = (
+            work.decays[axis, s],
+            work.values[axis, s],
+            work.slopes[axis, s],
+        )
+        for row in range(rows):
+            value, slope = correlation(decay, load(apart, row * count + at))
+            store(values, row * WIDTH, value)
+            store(slopes, row * WIDTH, slope)
 
 
 @jit
-def _fill(present: Floats, values: Floats, at: int, work: _Work) -> None:
+def _fill(present: Floats, values: Floats, at: int, work: _Scratch) -> None:
     """Put K, k and z into ``work.lower``."""
-    size, lower = len(values), work.lower
-    for k in range(len(work.by_kind)):
-        space, time = work.values[0, work.rows[0, k]], work.values[1, work.rows[1, k]]
-        found = repeat(0.0)
-        for s in range(len(work.shares)):
-            both = multiply(load(space[s], 0), load(time[s], 0))
-            found = add_product(found, both, load(work.shares[s], 0))
-        store(work.by_kind[k], 0, found)
+    size, lower, by_kind = len(values), work.lower, work.by_kind
+    rows, lags = work.rows[0], work.rows[1]
+    for s in range(len(work.shares)):
+        space, time, share = (
+            work.values[0, s],
+            work.values[1, s],
+            load(work.shares[s], 0),
+        )
+        for k in range(len(by_kind)):
+            both = multiply(load(space, rows[k]), load(time, lags[k]))
+            before = load(by_kind, k * WIDTH) if s else repeat(0.0)
+            store(by_kind, k * WIDTH, add_product(before, both, share))
+    for i in range(size + 1):
+        row, kinds = lower[i], work.kind[i]
+        for j in range(i):
+            store(row, j * WIDTH, load(by_kind, kinds[j]))
     for j in range(size):
         store(lower[j, j], 0, load(present[j], at))
         store(lower[size + 1, j], 0, load(values[j], at))
-        for i in range(j + 1, size + 1):
-            store(lower[i, j], 0, load(work.by_kind[work.kind[i, j]], 0))
 
 
 @jit
-def _differentiate(at: int, work: _Work, gradient: Floats, by_distance: Floats) -> None:
+def _differentiate(
+    at: int, work: _Scratch, gradient: Floats, by_distance: Floats
+) -> None:
     """Turn the gradient ``a cᵀ`` in the covariance matrix into those that are returned."""
     a, c, by_kind, zero = work.sides[0], work.sides[1], work.by_kind, repeat(0.0)
+    rows, lags = work.rows[0], work.rows[1]
     for k in range(len(by_kind)):
-        store(by_kind[k], 0, zero)
+        store(by_kind, k * WIDTH, zero)
     for i in range(len(a)):
+        kinds, own_a, own_c = work.kind[i], load(a[i], 0), load(c[i], 0)
         for j in range(i):
-            both = multiply(load(a[i], 0), load(c[j], 0))
-            both = add_product(both, load(a[j], 0), load(c[i], 0))
-            add(by_kind[work.kind[i, j]], both, repeat(1.0))
+            found = add_product(load(by_kind, kinds[j]), own_a, load(c, j * WIDTH))
+            store(by_kind, kinds[j], add_product(found, own_c, load(a, j * WIDTH)))
     for row in range(len(by_distance)):
         store(by_distance[row], at, zero)
     for s in range(len(work.shares)):
+        space, time, share = (
+            work.values[0, s],
+            work.values[1, s],
+            load(work.shares[s], 0),
+        )
+        by_space, by_time = work.slopes[0, s], work.slopes[1, s]
         by_share = in_space = in_time = zero
         for k in range(len(by_kind)):
-            row, lag = work.rows[0, k], work.rows[1, k]
-            own = multiply(load(by_kind[k], 0), load(work.shares[s], 0))
-            spatial = multiply(own, load(work.values[0, row, s], 0))
-            time = load(work.values[1, lag, s], 0)
-            slope = multiply(multiply(own, time), load(work.slopes[0, row, s], 0))
-            by_share = add_product(by_share, spatial, time)
-            in_space = add_product(in_space, slope, repeat(1.0))
-            in_time = add_product(in_time, spatial, load(work.slopes[1, lag, s], 0))
+            own, row, lag = multiply(load(by_kind, k * WIDTH), share), rows[k], lags[k]
+            spatial, temporal = (
+                multiply(own, load(space, row)),
+                multiply(own, load(time, lag)),
+            )
+            by_share = add_product(by_share, spatial, load(time, lag))
+            in_space = add_product(in_space, temporal, load(by_space, row))
+            in_time = add_product(in_time, spatial, load(by_time, lag))
             if len(by_distance):
-                store(by_distance[row], at, less(load(by_distance[row], at), slope))
+                out, slope = (
+                    by_distance[row // WIDTH],
+                    multiply(temporal, load(by_space, row)),
+                )
+                store(out, at, less(load(out, at), slope))
         store(gradient[0, s], at, by_share)
         store(gradient[1, s], at, in_space)
         store(gradient[2, s], at, in_time)

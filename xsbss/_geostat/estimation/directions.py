@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from xsbss._geostat.estimation.family import Family
-from xsbss._geostat.estimation.likelihood import Misfit, Series, minimised, misfit
+from xsbss._geostat.estimation.likelihood import HeldField, Misfit, minimised, misfit
 from xsbss._geostat.nested import NestedCovariance
 from xsbss._geostat.search.anisotropy import Anisotropy
 from xsbss._geostat.search.neighbourhoods import differences
@@ -26,7 +26,7 @@ def fit_anisotropy(
     current: Anisotropy,
     family: Family,
     covariances: Sequence[NestedCovariance],
-    fields: Sequence[Sequence[Series]],
+    fields: Sequence[Sequence[HeldField]],
 ) -> Anisotropy | None:
     """Improve on the ``current`` anisotropy; return None if the likelihood gains little.
 
@@ -71,7 +71,7 @@ def fit_anisotropy(
 class _Batch:
     """Some held-out samples of all the fields, whose distances can be measured afresh."""
 
-    def __init__(self, parts: Sequence[Series], undo: Floats) -> None:
+    def __init__(self, parts: Sequence[HeldField], undo: Floats) -> None:
         self._parts, self._upper = parts, np.triu_indices(len(undo))
         steps = differences(np.tensordot(undo, parts[0].around.places, 1))
         #: ``(entry of Q, pair of slots, point)``: what multiplies each entry in ``Δᵀ Q Δ``.

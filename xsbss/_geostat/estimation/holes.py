@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xsbss._caching import cached_property
-from xsbss._geostat.estimation.likelihood import Series
+from xsbss._geostat.estimation.likelihood import HeldField
 from xsbss._geostat.kriging import batches
 from xsbss._geostat.search.domain import Domain
 from xsbss._geostat.search.neighbourhoods import Design, Neighbourhoods, pairing
@@ -55,22 +55,22 @@ class HeldOut:
         """The neighbourhoods in batches, cached so that all fits share their distinct pairs."""
         return batches(self.around)
 
-    def of_field(self, row: Floats, large: bool = False) -> list[Series]:
+    def of_field(self, row: Floats, large: bool = False) -> list[HeldField]:
         """Return the batches of the field ``row @ fields``. The samples must be complete."""
         values, truth = np.tensordot(row, self.values, 1), row @ self.truth
         return [
-            Series(around, around.present, values[:, i].copy(), truth[i], large)
+            HeldField(around, around.present, values[:, i].copy(), truth[i], large)
             for i, around in self.batches
         ]
 
-    def of_variable(self, variable: int, large: bool) -> list[Series]:
+    def of_variable(self, variable: int, large: bool) -> list[HeldField]:
         """Return the batches of one of the fields, without the samples that lack it."""
         values, truth, parts = self.values[variable], self.truth[variable], []
         for i, around in self.batches:
             # A sample without a value and without neighbours adds nothing to any gradient.
             known = around.present & np.isfinite(values[:, i] + truth[i])
             own = np.where(known, values[:, i], 0)
-            parts.append(Series(around, known, own, np.nan_to_num(truth[i]), large))
+            parts.append(HeldField(around, known, own, np.nan_to_num(truth[i]), large))
         return parts
 
     @classmethod
@@ -105,9 +105,9 @@ def hold_out(
     rounds.append(_thinned(search.design, usable, min(count // 5, len(samples)), rng))
     for removed, wanted in itertools.chain(*rounds):
         hidden = removed & usable
-        if np.count_nonzero(hidden) > _MANY * count:  # Listing them all would be slow.
-            inside = np.unique(rng.choice(samples, _MANY * count))
-            inside = inside[hidden.flat[inside]]
+        if (size := np.count_nonzero(hidden)) > _MANY * count:  # Too many to list.
+            inside = rng.choice(samples, 4 * (wanted + 8) * len(samples) // size)
+            inside = np.unique(inside[hidden.take(inside)])
         else:
             inside = np.flatnonzero(hidden)
         chosen = rng.choice(inside, min(max(wanted, 1), len(inside)), replace=False)
@@ -198,7 +198,7 @@ def _gathered(
     """Gather the ``chosen`` samples (flat indices) and their neighbours not ``removed``."""
     entries, sites = np.divmod(chosen, removed.shape[1])
     points = search.domain.samples(search.first + entries, sites)
-    thinned = search.among(search.usable & ~removed)
+    thinned = search.among(search.usable & ~removed, few=True)
     around = thinned(points, None if search.design.times else entries)
     values = around.values(fields)
     truth = np.array([x[entries, sites] for x in fields], dtype=float)

@@ -27,7 +27,7 @@ _PRIOR = 3.0
 WILD = 25.0
 
 
-class Series(NamedTuple):
+class HeldField(NamedTuple):
     """One field's values at a batch of held-out samples, and in their neighbourhoods."""
 
     around: Neighbourhoods
@@ -50,7 +50,7 @@ class Misfit(NamedTuple):
     by_distance: Floats | None = None
 
 
-def fit_covariance(family: Family, parts: Sequence[Series]) -> NestedCovariance:
+def fit_covariance(family: Family, parts: Sequence[HeldField]) -> NestedCovariance:
     """Fit one field's covariance to some batches of held-out samples."""
     count = sum(len(x.truth) for x in parts)
     return fit_covariances(
@@ -121,7 +121,7 @@ def tamed(squares: Floats, wild: Floats | float = WILD) -> tuple[Floats, Floats]
 
 
 def misfit(
-    covariance: NestedCovariance, part: Series, by_distance: bool = False
+    covariance: NestedCovariance, part: HeldField, by_distance: bool = False
 ) -> Misfit:
     """Return minus the log likelihood of one field's held-out values, and its gradients.
 
@@ -139,7 +139,7 @@ def misfit(
 
 
 def _compiled(
-    covariance: NestedCovariance, part: Series, by_distance: bool
+    covariance: NestedCovariance, part: HeldField, by_distance: bool
 ) -> tuple[Floats, Floats, Floats] | None:
     """Return what :func:`_plain` does, if the compiled loop can and should be used."""
     around, present, values, truth, large = part
@@ -156,7 +156,7 @@ def _compiled(
 
 
 def _plain(
-    covariance: NestedCovariance, part: Series, by_distance: bool
+    covariance: NestedCovariance, part: HeldField, by_distance: bool
 ) -> tuple[Floats, Floats, Floats]:
     """Return the variances and squared standardised errors, and what :func:`slopes_of` does."""
     around, present, values, truth, _ = part

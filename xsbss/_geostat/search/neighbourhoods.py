@@ -184,7 +184,9 @@ class Neighbourhoods:
         # A random linear hash. Two geometries have one key by a chance of about 2⁻⁶⁰.
         keys = np.einsum("r,rp->p", _multipliers(len(rows)), rows.view(np.uint64))
         _, first, which = np.unique(keys, return_index=True, return_inverse=True)
-        return self.some(first), which
+        # Keep the points' order, since nearby points look up the same pairs.
+        order = np.argsort(first)
+        return self.some(first[order]), np.argsort(order)[which]
 
     def values(self, fields: Sequence[Array]) -> Floats:
         """Gather the members' values from ``fields``, each ``(time, site)``.
@@ -193,7 +195,9 @@ class Neighbourhoods:
         that a member lacks.
         """
         found = np.array([x.take(self.samples) for x in fields], dtype=float)
-        return np.where(self.present, np.where(np.isfinite(found), found, np.nan), 0.0)
+        found[np.isinf(found)] = np.nan
+        found[:, ~self.present] = 0
+        return found
 
 
 def _rounded(values: Floats) -> tuple[Floats, Ints]:

@@ -16,6 +16,8 @@ from xsbss._typing import Bools, Floats, Ints
 
 #: The number of further sites that are tried, since some of the nearest may be unusable.
 _SPARE = 13
+#: The number of sites that are tried next, if there are few points but many more sites.
+_WIDE = 256
 
 
 class Search:
@@ -24,21 +26,28 @@ class Search:
     ``usable`` is ``(time, site)`` over the window, which starts at entry ``first`` of
     the domain's time axis. All other entries here count from the start of the window.
     The search looks ``reach`` entries before and after each point, and no further, so
-    that the result does not depend on where the window was cut.
+    that the result does not depend on where the window was cut. ``few`` says that there
+    will be only a few points at each time.
     """
 
     def __init__(
-        self, domain: Domain, design: Design, usable: Bools, first: int, reach: int
+        self,
+        domain: Domain,
+        design: Design,
+        usable: Bools,
+        first: int,
+        reach: int,
+        few: bool = False,
     ) -> None:
         self.domain, self.design = domain, design
         self.usable = np.ascontiguousarray(usable)
-        self.first, self.reach = first, reach
+        self.first, self.reach, self._few = first, reach, few
         self._times = domain.times[first : first + len(usable)]
         self._searches: dict[int, NearSites] = {}
 
-    def among(self, samples: Bools) -> Search:
+    def among(self, samples: Bools, few: bool = False) -> Search:
         """Return a copy that searches among the mask ``samples``, ``(time, site)``."""
-        return Search(self.domain, self.design, samples, self.first, self.reach)
+        return Search(self.domain, self.design, samples, self.first, self.reach, few)
 
     @cached_property
     def _filled(self) -> Ints:
@@ -93,16 +102,16 @@ class Search:
         are the nearest sites, usable or not, which are tried first. Each point's
         site ``own`` is passed over. Rows are padded with -1.
         """
-        count = self.design.near
-        flat = now[:, None] * self.usable.shape[1] + candidates
-        usable = self.usable.take(flat, mode="clip") & (candidates >= 0)
-        usable &= (now[:, None] >= 0) & (candidates != own[:, None])
-        first = np.argsort(~usable, axis=1, kind="stable")[:, :count]
-        near = np.take_along_axis(np.where(usable, candidates, -1), first, axis=1)
-        if count and candidates.shape[1] < len(self.domain.search):
+        count, sites = self.design.near, len(self.domain.search)
+        near = self._first_usable(candidates, now, own)
+        if count and candidates.shape[1] < sites:
+            short = np.flatnonzero((near[:, -1] < 0) & (now >= 0))
+            if self._few and sites > 16 * _WIDE:
+                wide, _ = self.domain.search(where[short], _WIDE)
+                near[short] = self._first_usable(wide, now[short], own[short])
+                short = short[near[short, -1] < 0]
             # Inside a large gap too few candidates are usable. A tree of only the
             # usable sites is then quicker than trying ever more candidates.
-            short = np.flatnonzero((near[:, -1] < 0) & (now >= 0))
             for entry in np.unique(now[short]).tolist():
                 if entry not in self._searches:
                     among = self.usable[entry]
@@ -112,6 +121,14 @@ class Search:
                 order = np.argsort(found == own[some, None], axis=1, kind="stable")
                 near[some] = np.take_along_axis(found, order[:, :count], axis=1)
         return near
+
+    def _first_usable(self, candidates: Ints, now: Ints, own: Ints) -> Ints:
+        """Return what :meth:`_near` does, from the ``candidates`` alone."""
+        flat = now[:, None] * self.usable.shape[1] + candidates
+        usable = self.usable.take(flat, mode="clip") & (candidates >= 0)
+        usable &= (now[:, None] >= 0) & (candidates != own[:, None])
+        first = np.argsort(~usable, axis=1, kind="stable")[:, : self.design.near]
+        return np.take_along_axis(np.where(usable, candidates, -1), first, axis=1)
 
     def _series(self, sites: Ints, entries: Ints) -> tuple[Ints, Ints, Ints, Ints]:
         """List the usable samples of the points' ``sites``, one series after another.
