@@ -80,9 +80,12 @@ def alboran():
 
 
 def clouded(sst, k):
-    """Lay the clouds of other days over the three clearest days."""
+    """Lay the clouds of three other days over the three clearest days.
+
+    As k goes from 0 to 6, each of those days gets the clouds of all the seven others.
+    """
     order, gappy = np.argsort(sst.isnull().sum(sst.dims[1:]).values), sst.copy()
-    for clear, cloudy in zip(order[:3], np.roll(order[3:], -3 * k), strict=False):
+    for clear, cloudy in zip(order[:3], np.roll(order[3:], -k), strict=False):
         gappy[clear] = sst[clear].where(sst[cloudy].notnull().values)
     return gappy
 
@@ -99,24 +102,30 @@ def by_dineof(gappy, sea):
 
 
 def clouds():
-    (sst, sea), rows, every = alboran(), [], []
-    for k in progress(range(3)):
+    (sst, sea), every = alboran(), []
+    for k in progress(range(7)):
         gappy = clouded(sst, k)
-        found, hidden = gappy.sbss.fill(sea), (sst.notnull() & gappy.isnull()).values
+        found, hidden = gappy.sbss.fill(sea), sst.notnull() & gappy.isnull()
+        share = hidden.sum(sea.dims) / sst.count(sea.dims) + 0 * sst
         errors = [by_dineof(gappy, sea), found.mean["SST"].values] - sst.values
-        every.append(np.array([*errors, found.std["SST"].values])[:, hidden])
-    for name, (theirs, ours, std) in zip(
-        [1, 2, 3, "all"], [*every, np.hstack(every)], strict=True
-    ):
+        every.append(np.array([*errors, found.std["SST"], share])[:, hidden])
+    *found, share = np.hstack(every)
+    parts = {
+        "under a third": (0, 1),
+        "one to two thirds": (1, 2),
+        "over two thirds": (2, 3),
+    }
+    rows = []
+    for name, (low, high) in (parts | {"all": (0, 3)}).items():
+        theirs, ours, std = np.array(found)[:, (low < 3 * share) & (3 * share <= high)]
         figures = rms(theirs), rms(ours), np.mean(abs(ours) <= 1.96 * std)
         rows.append([name, f"{len(std):,}", *(f"{x:.3f}" for x in figures)])
-    write_table(
-        "clouds", ["set of clouds", "values", "pyDINEOF", "xsbss", "coverage"], rows
-    )
+    header = ["share of the day hidden", "values", "pyDINEOF", "xsbss", "coverage"]
+    write_table("clouds", header, rows)
 
 
 def over_holes(found, truth, holes, rng):
-    """Say of each hole's mean if its interval holds: from draws, and from independent errors."""
+    """Say if each hole's mean lies in its interval: from draws, and as if independent."""
     draws, mean, std = (
         x[truth.name].values for x in (found.draw(200, rng), found.mean, found.std)
     )
@@ -177,7 +186,7 @@ def draws():
             lambda _: simulated_holes(rng, (6, 6), 150, True),
         ),
         "Alboran Sea, real clouds of 20 cells or more": (
-            3,
+            7,
             lambda k: real_holes(rng, k),
         ),
     }
@@ -188,15 +197,17 @@ def draws():
 
 
 def optimism():
-    """Compare cross_validate with a new fit for each fold. Single values are held out."""
+    """Compare cross_validate with a new fit for each fold, on the Meuse metals."""
     rng, rows = np.random.default_rng(102), []
     for sites in progress([30, 60, 155]):
         ratios = []
-        for _ in range(3):
+        for seed in range(4):
             ds = meuse_logs().drop(columns="river").sample(sites, random_state=rng)
             ds = ds.reset_index(drop=True).to_xarray().set_coords(["x", "y"])
-            kept = ds.sbss.fit().cross_validate("sites", 10, rng)["rmse"]
-            folds = rng.permutation(sites) % 10
+            kept = ds.sbss.fit().cross_validate("sites", 10, seed)["rmse"]
+            folds = (
+                np.random.default_rng(seed).permutation(sites) % 10
+            )  # The same folds.
             parts = [
                 (ds.isel(index=folds != i), ds.isel(index=folds == i))
                 for i in range(10)

@@ -4,6 +4,7 @@ Veneto and Kola need DATA_FOLDER, with veneto_weather.nc and kola_moss.nc (R's S
 """
 
 import warnings
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -49,17 +50,17 @@ def inverse_distance(values, wanted, domain, count=None):
     return found[wanted]
 
 
-def kriging_alone(values, wanted, domain):
+def kriging_alone(values, wanted, domain, isotropy):
     """Krige one variable in space and time, with the same covariances and neighbours."""
     mean, scale = np.nanmean(values), np.nanstd(values)
     alone = Solution(
         np.array([[1 / scale]]), np.array([mean]), np.array([[scale**2]]), np.zeros(0)
     )
     maker, source = WindowMaker(("x",), None, domain), Source.of_arrays([values[None]])
-    model = Covariances.of(alone, maker, source, Progress(False)).model
+    fitted = Covariances.of(alone, maker, source, isotropy, Progress(False))
+    maker = replace(maker, stretch=fitted.anisotropy.matrix)
     search = maker.window(Chunk.whole([values[None]])).search
-    points = domain.samples(*np.nonzero(wanted))
-    found = model([values], search, points, np.full((1, wanted.sum()), np.nan))
+    found = fitted.model([values], search, maker.searched.samples(*np.nonzero(wanted)))
     return mean + scale * found.mean[0]
 
 
@@ -72,17 +73,17 @@ def errors(ds, removed, new_sites=False, **arguments):
     baseline = 0 * ds.fillna(0)
     if model.climatology is not None and not new_sites:
         baseline = baseline + model.climatology
-    domain, result = model._kriging.placed.domain, []
+    placed, result = model._kriging.placed, []
     arrays = map(as_rows, (ds, gappy, baseline, found.mean, found.std))
     for truth, values, level, mean, std in zip(*arrays, strict=True):
         wanted = np.isfinite(truth + level + mean) & np.isnan(values)
         if wanted.any():
             rivals = (
-                level[wanted] + rival(values - level, wanted, domain)
+                level[wanted] + rival(values - level, wanted, placed.domain)
                 for rival in (
                     inverse_distance,
                     partial(inverse_distance, count=24),
-                    kriging_alone,
+                    partial(kriging_alone, isotropy=placed.isotropy),
                 )
             )
             rows = [x - truth[wanted] for x in (*rivals, mean[wanted])]

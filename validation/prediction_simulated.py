@@ -1,12 +1,14 @@
 """The errors and intervals of ``fill`` and ``predict``, on fields whose truth is known."""
 
 import warnings
+from unittest import mock
 
 import numpy as np
 import xarray as xr
 from common import main, progress, write_table
 
 from xsbss import Anomalies, simulate
+from xsbss._geostat import fitting
 from xsbss._geostat.nested import Decay, NestedCovariance, Structure
 from xsbss.simulate import Matern, WhiteNoise
 
@@ -42,10 +44,12 @@ def scores(found, truth, where=True):
 def told_the_truth(ds):
     """Return a model that kriges with the true covariances in place of fitted ones."""
     model = ds.sbss.fit()
+    with mock.patch.object(fitting, "_ROUNDS", 0):  # The truth is isotropic.
+        fitted = model._kriging.covariances
     for i, (field, phi) in enumerate(zip(FIELDS, MEMORIES, strict=True)):
         # Without a small nugget the matrices could be singular.
         true = Structure(1 - 1e-6, field, Decay(0.5, -1 / np.log(max(phi, 1e-9))))
-        model._kriging.covariances._fitted[i] = NestedCovariance((true,))
+        fitted._fitted[i] = NestedCovariance((true,))
     return model
 
 

@@ -78,9 +78,9 @@ class Covariances:
             parts = _sampled(own.stretches(source), progress.of("Sampling"))
             if np.min(sum(np.isfinite(x.truth).sum(axis=1) for x in parts)) < _TOO_FEW:
                 return None
-            held = HeldOut.joined(parts)
+            held = HeldOut.joined(parts).clipped()
             values = mixture.standardised(held.values) * held.around.present
-            held = HeldOut(held.around, values, mixture.standardised(held.truth))
+            held = replace(held, values=values, truth=mixture.standardised(held.truth))
             family = Family.of(own.searched)
             found = cls(mixture, family, anisotropy, held, progress.of("Covariances"))
             if not left or (better := found._anisotropy()) is None:
@@ -105,7 +105,9 @@ class Covariances:
             else:
                 fields = [self._held_field(i) for i in chosen]
                 covariances = self.of_components(chosen)
-            return fit_anisotropy(self.anisotropy, self.family, covariances, fields)
+            return fit_anisotropy(
+                self.anisotropy, self.family, covariances, fields, self.held.repeats
+            )
 
     def _held_field(self, field: int) -> list[HeldField]:
         return self.held.of_field(self.mixture.unmixing[field], self._large)

@@ -17,8 +17,8 @@ from xsbss._geostat.search.anisotropy import Anisotropy
 from xsbss._geostat.search.neighbourhoods import differences
 from xsbss._typing import Floats
 
-#: The least gain in the log likelihood for which an anisotropy is kept. Independent samples
-#: would seldom gain 4 by chance, but the held-out ones share their neighbours.
+#: The least gain in the log likelihood for which an anisotropy is kept, if each sample is held
+#: out once. Independent samples would seldom gain 4 by chance, but these share neighbours.
 _EVIDENCE = 12.0
 
 
@@ -27,11 +27,12 @@ def fit_anisotropy(
     family: Family,
     covariances: Sequence[NestedCovariance],
     fields: Sequence[Sequence[HeldField]],
+    repeats: float,
 ) -> Anisotropy | None:
     """Improve on the ``current`` anisotropy; return None if the likelihood gains little.
 
     ``fields`` holds each field's batches, whose places have the current map applied.
-    ``covariances`` were fitted to those batches.
+    ``covariances`` were fitted to those batches, which hold each sample ``repeats`` times.
     """
     matrix, generators = current.matrix, np.array(current.generators)
     undo = np.eye(generators.shape[1]) if matrix is None else np.linalg.inv(matrix)
@@ -65,7 +66,9 @@ def fit_anisotropy(
         np.vstack([current.bounds, *[family.bounds] * len(fields)]),
         scores.shape[1],
     )
-    return replace(current, parameters=best[:own]) if gain > _EVIDENCE else None
+    return (
+        replace(current, parameters=best[:own]) if gain > repeats * _EVIDENCE else None
+    )
 
 
 class _Batch:

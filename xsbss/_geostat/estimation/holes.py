@@ -12,7 +12,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,7 +29,16 @@ from xsbss._typing import Array, Bools, Floats, Ints
 _ALL = 2**40
 _IN_SPACE = (8, 1), (64, 1), (512, 1)
 _IN_TIME = (1, 4), (1, 16), (1, 64)
-_IN_BOTH = (1, 8), (1, _ALL), (16, 1), (16, _ALL), (128, 1), (_ALL, 1), (_ALL, 6)
+_IN_BOTH = (
+    (1, 8),
+    (1, _ALL),
+    (16, 1),
+    (16, _ALL),
+    (128, 1),
+    (2048, 1),
+    (_ALL, 1),
+    (_ALL, 6),
+)
 #: The share of the samples that one round hides, and the most rounds for one shape of
 #: hole.
 _HELD_OUT, _MOST_ROUNDS = 0.05, 20
@@ -38,6 +47,8 @@ _HELD_OUT, _MOST_ROUNDS = 0.05, 20
 _THINNINGS = 12
 #: The multiple of the number of samples wanted, above which they are drawn in two steps.
 _MANY = 64
+#: A value is wild if it lies beyond the middle 96% by this many times their range.
+_WILD_RANGES = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,11 +60,26 @@ class HeldOut:
     values: Floats
     #: ``(field, point)``: the held-out values.
     truth: Floats
+    #: ``(point,)``: their flat indices in their windows. With few data, each recurs.
+    samples: Ints
+
+    @property
+    def repeats(self) -> float:
+        """The mean number of times that a sample is held out."""
+        return len(self.samples) / len(np.unique(self.samples))
 
     @cached_property
     def batches(self) -> list[tuple[slice, Neighbourhoods]]:
         """The neighbourhoods in batches, cached so that all fits share their distinct pairs."""
         return batches(self.around)
+
+    def clipped(self) -> HeldOut:
+        """Clip wild values, since a fit would go to any length to give them no weight."""
+        low, high = np.nanquantile(self.truth, [0.02, 0.98], axis=1)[..., None]
+        margin = np.where(high > low, _WILD_RANGES * (high - low), np.inf)
+        low, high = low - margin, high + margin
+        values = self.values.clip(low[..., None], high[..., None])
+        return replace(self, values=values, truth=self.truth.clip(low, high))
 
     def of_field(self, row: Floats, large: bool = False) -> list[HeldField]:
         """Return the batches of the field ``row @ fields``. The samples must be complete."""
@@ -80,6 +106,7 @@ class HeldOut:
             Neighbourhoods.joined([x.around for x in parts]),
             np.concatenate([x.values for x in parts], axis=-1),
             np.concatenate([x.truth for x in parts], axis=-1),
+            np.concatenate([x.samples for x in parts]),
         )
 
 
@@ -213,4 +240,4 @@ def _gathered(
         both &= around.times[pairing(search.design).time[:-1]] == 0
     copied = (~differs.any(axis=0) & both & around.present).any(axis=0)
     kept = slice(None) if copied.all() else ~copied
-    return HeldOut(around.some(kept), values[..., kept], truth[:, kept])
+    return HeldOut(around.some(kept), values[..., kept], truth[:, kept], chosen[kept])
