@@ -51,6 +51,8 @@ def every_call(folder, member):
         "local": model.local(bandwidth=30).latent,
         "variogram": model.variogram()["semivariance"],
         "fill": model.fill().mean["a"],
+        "draw": ds["a"].sbss.fill().draw(2, rng=0)["a"],
+        "cross_validate": model.cross_validate(folds=2, rng=0)["rmse"],
         "predict": model.predict({"lat": [30.25], "lon": [-9.75]}).std["a"],
         "plot": axes.lines[-1].get_ydata(),
         "local_covariance": ds.sbss.local_covariance(),

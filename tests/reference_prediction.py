@@ -188,7 +188,7 @@ class Reference:
             / np.sqrt(x.complete * local_factors(self.local, self.explained, x))
             for values, x in self._held
         ]
-        return shrunk_correlation(np.array(scores))
+        return shrunk_correlation(np.clip(scores, -5, 5))
 
     def nearness(self, found):
         """What kriging explains, as a share of what it does at the held-out samples."""
@@ -209,13 +209,19 @@ class Reference:
         variances = (np.diag(rest @ x @ rest.T) for x in (local, plain))
         return np.array([prior + gain @ np.nan_to_num(observed - prior), *variances])
 
+    def _followed(self, around, place):
+        """Mark the neighbours that are the followed site at other times."""
+        usable = self.known.any(axis=(0, 1))
+        site = np.argmin(np.where(usable, cdist([place], self.places)[0], np.inf))
+        return (around[1] == site) & (around[0] != around[0][0])
+
     def anomalies(self, place, time, observed):
         """Return the centred variables' means and variances, and the components."""
         around = self.neighbours(self.known.any(axis=0), place, time)
         best = self._given(around, place, time, observed)
         # Step 5.
-        lacking = (~self.known[:, *around]).sum(axis=1)
-        for i in np.flatnonzero(np.isnan(observed) & (lacking >= 2)):
+        lacking = ~self.known[:, *around] @ (1 + self._followed(around, place))
+        for i in np.flatnonzero(np.isnan(observed) & (lacking >= 4)):
             own = self._given(
                 self.neighbours(self.known[i], place, time), place, time, observed
             )

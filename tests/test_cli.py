@@ -429,6 +429,45 @@ def test_fill_and_predict_write_each_variable_with_its_error(ds, line, name):
         assert "3 variables" in run(f"fit {name}")
 
 
+@pytest.mark.usefixtures("quick_covariances")
+def test_fill_fits_its_own_model_and_takes_a_mask(ds):
+    sea = (ds["lon"] < 200).astype("int8")
+    gappy = ds.where(ds["lon"].isin([0, 60, 180]) & (ds["time.month"] != 2)).assign(
+        sea=sea
+    )
+    gappy.to_netcdf("gaps.nc")
+    assert "15 of the 30 sites never" in run("fill gaps.nc -v a -o all.nc")
+    run("fill gaps.nc -v a --where sea --anomalies mean -o out.nc")
+    found = xr.load_dataset("out.nc")
+    xr.testing.assert_allclose(
+        found["a"].drop_vars("sea"),
+        gappy["a"].sbss.fill(sea, anomalies="mean").mean["a"],
+    )
+    assert (found["a"].notnull() == sea).all()
+
+    run("fit in.nc -m model.nc")
+    run("fill model.nc gaps.nc --where sea -o other.nc")
+    assert (xr.load_dataset("other.nc")["c"].notnull() == sea).all()
+    fails("fill gaps.nc --where land -o no.nc", "--where land", "'sea'")
+    fails("fill none.nc gaps.nc -o no.nc", "none.nc", "No such file")
+    assert (
+        "--rank is for fitting"
+        in invoke("fill model.nc gaps.nc --rank 2 -o no.nc").output
+    )
+    assert "name the FILES" in invoke("fill model.nc -o no.nc").output
+
+
+@pytest.mark.usefixtures("quick_covariances")
+def test_predict_takes_given_variables(ds):
+    at = xr.Dataset({n: ("site", [5.0, 20]) for n in ("lon", "lat", "b", "c")})
+    at.to_netcdf("at.nc")
+    run("fit in.nc -m model.nc")
+    run("predict model.nc in.nc --at at.nc --given b -o out.nc")
+    expected = ds.sbss.fit().predict(at, given=at[["b"]]).mean
+    xr.testing.assert_allclose(xr.load_dataset("out.nc")["a"], expected["a"])
+    fails("predict model.nc in.nc --at at.nc --given a -o no.nc", "--given names 'a'")
+
+
 def test_bad_targets_fail_in_one_line(ds):
     run("fit in.nc --model model.nc")
     xr.Dataset(coords={"lon": [1.0]}).to_netcdf("at.nc")

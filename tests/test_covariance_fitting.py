@@ -7,19 +7,25 @@ import scipy.optimize
 from tests.geometries import stations, uneven, with_gaps
 from tests.helpers import random_dataset
 from tests.reference_prediction import Reference, fitted, local_factors
+from xsbss._geostat import fitting
 
 quick = pytest.mark.usefixtures("quick_covariances")
 
 
 def minus_log_likelihood(errors, variances):
-    return np.sum(np.log(variances) + errors**2 / variances) / 2
+    """Of one sample. Far out, the squared error counts only by its logarithm."""
+    square, wild = np.sum(errors**2 / variances), 23 + 2 * np.size(errors)
+    loss = square if square < wild else wild * (1 + np.log(square / wild))
+    return (np.sum(np.log(variances)) + loss) / 2
 
 
 def first_component(reference, covariances):
     """Return minus the log likelihood of the first component at the held-out samples."""
     held = reference.held_out_cokriged(covariances * 3)
-    errors = [reference.unmixing[0] @ values - x.mean[0] for values, x in held]
-    return minus_log_likelihood(np.array(errors), [x.complete[0] for _, x in held])
+    return sum(
+        minus_log_likelihood(reference.unmixing[0] @ values - x.mean[0], x.complete[0])
+        for values, x in held
+    )
 
 
 def observed_values(reference, covariances):
@@ -41,6 +47,7 @@ def observed_values(reference, covariances):
 def test_the_covariance_maximises_the_likelihood_with_its_prior(
     n_times, gaps, rank, monkeypatch
 ):
+    monkeypatch.setattr(fitting, "_ROUNDS", 0)  # No anisotropy is tried.
     minimize, runs = scipy.optimize.minimize, []
 
     def watched(objective, start, **options):
@@ -51,13 +58,20 @@ def test_the_covariance_maximises_the_likelihood_with_its_prior(
     monkeypatch.setattr(scipy.optimize, "minimize", watched)
     ds = with_gaps(stations(120 if n_times is None else 20, n_times), gaps)
     reference = Reference(ds.sbss.fit(incomplete="use", rank=rank), ds)
-    (objective, start, best), family = runs[0], reference.fitted.family
-    each = best.reshape(3 if gaps else 1, -1)
-    assert reference.components[: len(each)] == [family(x) for x in each.round(2)]
+    family, count = reference.fitted.family, 3 if gaps else 1
+
+    def covariances(parameters):
+        return [family(x) for x in parameters.reshape(count, -1)]
+
+    ((objective, start, best),) = (
+        x
+        for x in runs[:-1]
+        if covariances(x[2].round(2)) == reference.components[:count]
+    )
 
     prior = np.sum(((best - start) / 3) ** 2) / 2
     expected = (observed_values if gaps else first_component)(
-        reference, [*map(family, each)]
+        reference, covariances(best)
     ) + prior
     value, gradient = objective(best)
     assert value == pytest.approx(expected / len(reference.held_out), abs=1e-9)
@@ -116,3 +130,18 @@ def test_a_half_are_held_out_alone_three_tenths_in_holes_and_a_fifth_by_thinning
     rounds = thinned.reshape(12, 400 // 12)
     assert (np.median(rounds, axis=1) > 4).all()
     assert np.isinf(rounds[-1]).all()
+
+
+@quick
+@pytest.mark.filterwarnings("ignore:'v2' has 1 wild value")
+@pytest.mark.parametrize(
+    ("spike", "robust"), [(30, None), (30, "winsor"), (1e5, "winsor")]
+)
+def test_one_wild_value_does_not_spoil_the_other_variables(spike, robust):
+    truth, errors = stations(30, 60), []
+    for added in 0, spike:
+        ds = truth.assign(v1=with_gaps(truth, 0.1)["v1"], v2=truth["v2"].copy())
+        ds["v2"][2:4, 5] += [added, 0]
+        error = ds.sbss.fill(robust=robust).mean["v1"] - truth["v1"]
+        errors.append(float(error[10:].std()))
+    assert errors[1] < 1.1 * errors[0]

@@ -12,8 +12,9 @@ from tests.geometries import mixed, stations
 from xsbss._engine.backend import compiled_loops
 from xsbss._geostat.cokriging import Members
 from xsbss._geostat.coregionalisation import Mixture
+from xsbss._geostat.estimation.family import Family
 from xsbss._geostat.estimation.holes import HeldOut, hold_out
-from xsbss._geostat.estimation.likelihood import Family, misfit
+from xsbss._geostat.estimation.likelihood import misfit
 from xsbss._geostat.kriging import kriged, total
 from xsbss._geostat.nested import Decay, NestedCovariance, Structure
 from xsbss._geostat.search import neighbourhoods
@@ -197,12 +198,18 @@ def test_the_gradient_of_the_likelihood(arguments):
     held = HeldOut.joined(hold_out([field], search, search.usable, 60))
     family = Family.of(search.domain)
 
+    held.truth[0, 0] = 30  # So the loss is tamed.
+    (plain,), (large,) = (held.of_field(np.ones(1), x) for x in (False, True))
+
     def both(parameters):
-        return misfit(family(parameters), held.around, held.values[0], held.truth[0])
+        return misfit(family(parameters), plain)
 
     at = family.first + RNG.normal(0, 0.5, len(family.first))
     numeric = scipy.optimize.approx_fprime(at, lambda x: both(x)[0], 1e-7)
     np.testing.assert_allclose(both(at)[1], numeric, rtol=1e-3, atol=1e-3)
+    found = (misfit(family(at), x, by_distance=True) for x in (large, plain))
+    for compiled, expected in zip(*found, strict=True):
+        close(compiled, expected)
 
 
 def test_held_out_samples_are_not_their_own_neighbours():

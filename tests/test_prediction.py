@@ -291,6 +291,48 @@ def test_stretches_and_batches_change_nothing(monkeypatch):
 
 
 @quick
+@pytest.mark.parametrize("anomalies", [None, "mean"])
+def test_bands_of_a_map_change_nothing(anomalies, monkeypatch):
+    ds = with_gaps(mixed((40, 6), 6), 0.05)
+    at = {"y": [3.5, 11.6, 12.2, 39], "x": [0.4, 3]}
+    model = ds.sbss.fit(anomalies=anomalies)
+    expected = model.fill(), model.predict(at)
+    monkeypatch.setattr(windows, "_MARGIN", 6)
+    monkeypatch.setattr(windows, "STRETCH_VALUES", 3 * 6 * 12 * 2)
+    monkeypatch.setattr(windows.WindowMaker, "reach", 6)
+    made, window = [], windows.WindowMaker.window
+    monkeypatch.setattr(
+        windows.WindowMaker,
+        "window",
+        lambda *x: made.append(x[1].values[0].shape) or window(*x),
+    )
+    for data in ds, ds.transpose("time", "x", "y").chunk(y=7):
+        banded = model.with_data(data)
+        vars(banded._kriging)["covariances"] = model._kriging.covariances
+        for ours, theirs in zip(
+            (banded.fill(), banded.predict(at)), expected, strict=True
+        ):
+            for a, b in (ours.mean, theirs.mean), (ours.std, theirs.std):
+                xr.testing.assert_allclose(a.transpose(*b["v1"].dims), b, 0, 1e-9)
+    assert max(x[2] for x in made) == 12 + 2 * 6
+
+
+@quick
+@pytest.mark.parametrize(
+    "make", [lambda: mixed((6, 8)), lambda: on_globe(range(0, 360, 45))]
+)
+def test_the_direction_of_an_axis_changes_nothing(make):
+    ds = with_gaps(make())
+    back = dict.fromkeys(ds.dims, slice(None, None, -1))
+    found, expected = (x.sbss.fit(anomalies="mean").fill() for x in (ds.isel(back), ds))
+    for ours, theirs in (found.mean, expected.mean), (found.std, expected.std):
+        xr.testing.assert_allclose(ours.isel(back), theirs, 0, 1e-8)
+    xr.testing.assert_allclose(
+        found.draw(2, 0).isel(back), expected.draw(2, 0), 0, 1e-5
+    )
+
+
+@quick
 def test_a_lazy_prediction_reads_only_what_it_needs(monkeypatch):
     monkeypatch.setattr(windows, "STRETCH_VALUES", 3 * 48 * 4)
     ds = mixed((6, 8), 200)

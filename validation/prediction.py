@@ -50,14 +50,14 @@ def inverse_distance(values, wanted, domain, count=None):
     return found[wanted]
 
 
-def kriging_alone(values, wanted, domain, isotropy):
+def kriging_alone(values, wanted, domain, start):
     """Krige one variable in space and time, with the same covariances and neighbours."""
     mean, scale = np.nanmean(values), np.nanstd(values)
     alone = Solution(
         np.array([[1 / scale]]), np.array([mean]), np.array([[scale**2]]), np.zeros(0)
     )
     maker, source = WindowMaker(("x",), None, domain), Source.of_arrays([values[None]])
-    fitted = Covariances.of(alone, maker, source, isotropy, Progress(False))
+    fitted = Covariances.of(alone, maker, source, start, Progress(False))
     maker = replace(maker, stretch=fitted.anisotropy.matrix)
     search = maker.window(Chunk.whole([values[None]])).search
     found = fitted.model([values], search, maker.searched.samples(*np.nonzero(wanted)))
@@ -83,7 +83,7 @@ def errors(ds, removed, new_sites=False, **arguments):
                 for rival in (
                     inverse_distance,
                     partial(inverse_distance, count=24),
-                    partial(kriging_alone, isotropy=placed.isotropy),
+                    partial(kriging_alone, start=placed.first_anisotropy),
                 )
             )
             rows = [x - truth[wanted] for x in (*rivals, mean[wanted])]

@@ -8,7 +8,7 @@ import xarray as xr
 from common import main, progress, write_table
 
 from xsbss import Anomalies, simulate
-from xsbss._geostat import fitting
+from xsbss._geostat import fitting, tasks
 from xsbss._geostat.nested import Decay, NestedCovariance, Structure
 from xsbss.simulate import Matern, WhiteNoise
 
@@ -56,6 +56,9 @@ def told_the_truth(ds):
 def holes():
     """Gaps of four shapes, beside kriging with the true covariances."""
     sides = {"6 × 6 cells": (1, 6, 6), "ten steps": (10, 1, 1), "two maps": (2, 24, 24)}
+    fitting._LARGE = tasks.LARGE = (
+        np.inf
+    )  # The compiled loops lack the true covariances.
     rng, runs, worst = np.random.default_rng(73), [], 0
     for _ in progress(range(RUNS)):
         truth = draw(rng, 80, shape=(24, 24))

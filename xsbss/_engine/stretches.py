@@ -30,7 +30,7 @@ W = TypeVar("W")
 Task: TypeAlias = tuple[Sequence[Position], Callable[..., Any]]
 
 
-class Partition(NamedTuple):
+class Slicing(NamedTuple):
     """An axis cut into parts of ``length``, whose windows add ``margin`` on each side."""
 
     length: int
@@ -54,8 +54,8 @@ class Stretches(Generic[W]):
     """A source cut into stretches. Each window is prepared once for all its tasks."""
 
     source: Source
-    times: Partition
-    rows: Partition
+    times: Slicing
+    rows: Slicing
     #: Turns a window, given as a chunk without a baseline, into what the tasks take.
     prepare: Callable[[Chunk], W]
 

@@ -40,6 +40,9 @@ _STRETCHES = 4
 _TOO_FEW = 5
 #: The fewest held-out values that repay the compiled loops: in separate fits, and jointly.
 _LARGE, _LARGE_JOINT = 2**11, 2**10
+#: Held-out values are clipped at so many standard deviations, since a fit would go to any
+#: length to give a wilder neighbour no weight.
+_FARTHEST = 100
 #: The most fields to which the anisotropy is fitted.
 _FIELDS = 6
 #: The most times that it is fitted, and the change in its parameters that calls for no more.
@@ -78,9 +81,12 @@ class Covariances:
             parts = _sampled(own.stretches(source), progress.of("Sampling"))
             if np.min(sum(np.isfinite(x.truth).sum(axis=1) for x in parts)) < _TOO_FEW:
                 return None
-            held = HeldOut.joined(parts).clipped()
-            values = mixture.standardised(held.values) * held.around.present
-            held = replace(held, values=values, truth=mixture.standardised(held.truth))
+            held = HeldOut.joined(parts)
+            values, truth = (
+                mixture.standardised(x).clip(-_FARTHEST, _FARTHEST)
+                for x in (held.values, held.truth)
+            )
+            held = replace(held, values=values * held.around.present, truth=truth)
             family = Family.of(own.searched)
             found = cls(mixture, family, anisotropy, held, progress.of("Covariances"))
             if not left or (better := found._anisotropy()) is None:

@@ -52,9 +52,18 @@ class Predictor:
 
     def drawing(self, seed: int, count: int) -> Predictor:
         """Return a predictor that gives ``count`` conditional simulations instead."""
-        simulation = Simulation((seed,), count, self.maker.searched.spacing)
+        return self._with(Simulation(seed, count, self.maker.searched.spacing))
+
+    def on(self, replicate: int) -> Predictor:
+        """Return the predictor for one replicate, which has draws of its own."""
+        simulation = self.model.simulation
+        return (
+            self._with(replace(simulation, replicate=replicate)) if simulation else self
+        )
+
+    def _with(self, simulation: Simulation) -> Predictor:
         of_baselines = {
-            i: replace(model, simulation=simulation.of_baseline(i))
+            i: replace(model, simulation=replace(simulation, baseline=i + 1))
             for i, model in self.of_baselines.items()
         }
         model = replace(self.model, simulation=simulation)

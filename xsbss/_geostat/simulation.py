@@ -21,8 +21,10 @@ from xsbss._geostat.search.neighbours import Search
 from xsbss._typing import Array, Floats
 
 #: The number of frequencies for each structure, and the number of draws that share them.
-_WAVES, _SHARING = 192, 32
-#: The frequencies are spread evenly on a log scale, up to this many radians for each spacing
+_WAVES, _SHARING = 233, 32
+#: Wave i takes stratum i in space, and 144 i in time: a Fibonacci lattice, which is even.
+_STRIDE = 144
+#: The strata of frequencies are even on a log scale, up to this many radians for each spacing
 #: or time step. Kriging errors come from high frequencies, which plain sampling seldom draws.
 _HIGHEST = 30
 #: The most values in one temporary array.
@@ -33,16 +35,14 @@ _VALUES = 2**21
 class Simulation:
     """Some draws of the fields, which depend on nothing but these numbers."""
 
-    seed: tuple[int, ...]
+    seed: int
     count: int
     #: The spacing of the sites.
     spacing: float
-    #: If False, every time has the same field.
-    in_time: bool = True
-
-    def of_baseline(self, variable: int) -> Simulation:
-        """Return independent draws for a variable's baseline, whose errors last."""
-        return replace(self, seed=(*self.seed, variable + 1), in_time=False)
+    replicate: int = 0
+    #: If the field is a baseline, its variable, counted from 1. Every time then has the same
+    #: field, since a baseline's errors last.
+    baseline: int = 0
 
     def errors(
         self,
@@ -65,7 +65,7 @@ class Simulation:
         places = np.nan_to_num(
             np.where(sites[:, None] < 0, places, domain.places[sites])
         )
-        where = np.column_stack([places, times * self.in_time]) + 0.0
+        where = np.column_stack([places, times * (not self.baseline)]) + 0.0
         keys = _keys(where, np.where(sites < 0, -1, sites + domain.first_site))
         found = np.zeros((count, len(covariances), self.count))
         columns = count + index.reshape(around.samples.shape).T
@@ -87,7 +87,9 @@ class Simulation:
         """
         for start in range(0, self.count, _SHARING):
             rng, count = (
-                np.random.default_rng([start, number, *self.seed]),
+                np.random.default_rng(
+                    [start, number, self.replicate, self.baseline, self.seed]
+                ),
                 min(_SHARING, self.count - start),
             )
             salts = rng.integers(2**64, size=_SHARING, dtype=np.uint64)[:count]
@@ -95,9 +97,9 @@ class Simulation:
             field = np.sqrt(covariance.nugget) * scipy.special.ndtri(uniform)
             for share, space, time in covariance.structures:
                 in_space, weights = _frequencies(
-                    space, self.spacing, where.shape[1] - 1, rng
+                    space, self.spacing, where.shape[1] - 1, 1, rng
                 )
-                in_time, others = _frequencies(time, 1, 1, rng)
+                in_time, others = _frequencies(time, 1, 1, _STRIDE, rng)
                 turns = np.hstack([in_space, in_time]).T / (2 * np.pi)
                 amplitudes = rng.standard_normal((2, _WAVES, _SHARING))[..., :count]
                 amplitudes *= np.sqrt(share * _WAVES * weights * others)[:, None]
@@ -141,24 +143,24 @@ def _weights(
 
 
 def _frequencies(
-    decay: Decay | None, unit: float, axes: int, rng: np.random.Generator
+    decay: Decay | None, unit: float, axes: int, stride: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Draw frequencies ``(wave, axis)`` from a decay's spectrum, with weights that add to 1.
 
-    A Matérn's frequency is a normal vector, over the scale times the root of a χ² with 2ν
-    degrees of freedom. One χ² is drawn from each of many strata, in random order.
+    For a Matérn in d dimensions, ``1 / (1 + (scale · frequency)²)`` has a beta distribution
+    with the parameters ν and d/2. One is drawn from each stratum, in steps of ``stride``.
     """
     if decay is None:
         return np.zeros((_WAVES, axes)), np.full(_WAVES, 1 / _WAVES)
-    least = min(unit / (_HIGHEST * decay.scale), 0.1) ** 2
-    inner = scipy.special.gammainc(
-        decay.smoothness, np.geomspace(least, 16, _WAVES - 1) / 2
-    )
-    edges, order = np.array([0, *inner, 1]), rng.permutation(_WAVES)
+    radii = np.geomspace(max(_HIGHEST * decay.scale / unit, 10), 0.02, _WAVES - 1)
+    beta = decay.smoothness, axes / 2
+    edges = np.array([0, *scipy.special.betainc(*beta, 1 / (1 + radii**2)), 1])
+    order = (stride * np.arange(_WAVES) + rng.integers(_WAVES)) % _WAVES
     weights = np.diff(edges)[order]
     quantiles = edges[1:][order] - weights * rng.random(_WAVES)
-    roots = np.sqrt(2 * scipy.special.gammaincinv(decay.smoothness, quantiles))
-    return rng.standard_normal((_WAVES, axes)) / (decay.scale * roots[:, None]), weights
+    lengths = np.sqrt(1 / scipy.special.betaincinv(*beta, quantiles) - 1) / decay.scale
+    directions = rng.standard_normal((_WAVES, axes))
+    return directions * (lengths / np.linalg.norm(directions, axis=1))[:, None], weights
 
 
 def _keys(where: Floats, sites: Array) -> Array:

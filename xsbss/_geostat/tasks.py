@@ -146,7 +146,7 @@ def _work(
     There is a window for each band that the points lie in. The result is written into ``out``
     if that is given, and otherwise returned.
     """
-    targets, predictor = shared.targets, shared.predictor
+    targets, predictor = shared.targets, shared.predictor.on(windows[0].replicate)
     places, times, sites = targets.points
     shape = (run.stop - run.start, *sites[:, strip].shape[1:])
 

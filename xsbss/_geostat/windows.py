@@ -14,7 +14,7 @@ from xsbss._baseline.baseline import Baseline
 from xsbss._caching import cached_property
 from xsbss._engine.probes.audit import refuse_fill_values
 from xsbss._engine.source import Chunk, Source
-from xsbss._engine.stretches import Partition, Stretches
+from xsbss._engine.stretches import Slicing, Stretches
 from xsbss._geometry.axis import TIME
 from xsbss._geostat.search.domain import Domain
 from xsbss._geostat.search.neighbourhoods import Design
@@ -107,11 +107,11 @@ class WindowMaker:
         return np.maximum(sites, 0) // size
 
     def stretches(self, source: Source) -> Stretches[Window]:
-        """Partition a source into stretches, whose windows :meth:`window` prepares."""
-        rows = Partition(self._band[0] if self.n_rows else source.shape[2], _MARGIN)
+        """Slicing a source into stretches, whose windows :meth:`window` prepares."""
+        rows = Slicing(self._band[0] if self.n_rows else source.shape[2], _MARGIN)
         # dask would name a bound method by its pickle, which includes the caches.
         prepare = functools.partial(WindowMaker.window, self)
-        return Stretches(source, Partition(self.length, self.reach), rows, prepare)
+        return Stretches(source, Slicing(self.length, self.reach), rows, prepare)
 
     def window(self, chunk: Chunk) -> Window:
         """Prepare a chunk that holds whole rows of one replicate, over a run of times."""

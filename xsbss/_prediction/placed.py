@@ -187,8 +187,8 @@ class PlacedField:
         return WindowMaker(self.field.features.labels, self.baseline, self.domain, rows)
 
     @cached_property
-    def isotropy(self) -> Anisotropy:
-        """The anisotropy that stretches nothing, from which a fit starts."""
+    def first_anisotropy(self) -> Anisotropy:
+        """The anisotropy from which a fit starts. It seldom stretches anything."""
         if not self.domain.in_space:
             return Anisotropy(None, (), np.zeros(0))
         return Anisotropy.of(

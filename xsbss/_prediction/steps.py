@@ -86,7 +86,7 @@ class Kriging:
         placed, solution = self.placed, self.result.solution
         weighted = replace(placed.source, weights=self._weights())
         return Covariances.of(
-            solution, placed.maker, weighted, placed.isotropy, self.progress
+            solution, placed.maker, weighted, placed.first_anisotropy, self.progress
         )
 
     @property

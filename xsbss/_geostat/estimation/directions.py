@@ -54,10 +54,12 @@ def fit_anisotropy(
     start = np.concatenate(
         [current.parameters, *map(family.parameters_of, covariances)]
     )
-    # A score test (Rao, 1948) costs one evaluation, and spares most isotropic data the fit.
+    # A score test (Rao, 1948) costs one evaluation, and spares most isotropic maps the fit.
+    # It can miss the strong anisotropy that is usual along a further axis.
     scores = evaluated(start)[1]
     total = scores.sum(axis=1)
-    if total @ np.linalg.pinv(scores @ scores.T, 1e-9) @ total < _EVIDENCE:
+    statistic = total @ np.linalg.pinv(scores @ scores.T, 1e-9) @ total
+    if statistic < _EVIDENCE and not current.axes:
         return None
     best, gain = minimised(
         lambda x: evaluated(x)[0],

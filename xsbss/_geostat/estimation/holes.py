@@ -12,7 +12,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -47,8 +47,6 @@ _HELD_OUT, _MOST_ROUNDS = 0.05, 20
 _THINNINGS = 12
 #: The multiple of the number of samples wanted, above which they are drawn in two steps.
 _MANY = 64
-#: A value is wild if it lies beyond the middle 96% by this many times their range.
-_WILD_RANGES = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,14 +70,6 @@ class HeldOut:
     def batches(self) -> list[tuple[slice, Neighbourhoods]]:
         """The neighbourhoods in batches, cached so that all fits share their distinct pairs."""
         return batches(self.around)
-
-    def clipped(self) -> HeldOut:
-        """Clip wild values, since a fit would go to any length to give them no weight."""
-        low, high = np.nanquantile(self.truth, [0.02, 0.98], axis=1)[..., None]
-        margin = np.where(high > low, _WILD_RANGES * (high - low), np.inf)
-        low, high = low - margin, high + margin
-        values = self.values.clip(low[..., None], high[..., None])
-        return replace(self, values=values, truth=self.truth.clip(low, high))
 
     def of_field(self, row: Floats, large: bool = False) -> list[HeldField]:
         """Return the batches of the field ``row @ fields``. The samples must be complete."""

@@ -7,7 +7,7 @@ plane, and each of the others stretches one further axis, such as depth.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
@@ -16,6 +16,7 @@ from xsbss._geometry.chords import Chords
 from xsbss._geometry.metric import GreatCircle
 from xsbss._geometry.pairs import NearSites
 from xsbss._geostat.search.domain import Domain
+from xsbss._geostat.search.neighbourhoods import NEIGHBOURS
 from xsbss._typing import Floats
 
 #: Sites on the globe count as lying in a plane if the mean of their unit vectors is this
@@ -23,6 +24,8 @@ from xsbss._typing import Floats
 _REGIONAL = 0.9
 #: The greatest absolute θ in the plane, and along another axis.
 _MOST_IN_PLANE, _MOST_ALONG = 3.0, 9.0
+#: Limits on an axis's share of the squared distances to neighbours, where a fit starts.
+_SPANNED = 0.05, 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +41,7 @@ class Anisotropy:
 
     @classmethod
     def of(cls, metric: Chords, names: Sequence[str], places: Floats) -> Anisotropy:
-        """Find the directions that suit the ``places``, and stretch none of them.
+        """Find the directions that suit the ``places``, and a stretch to start from.
 
         ``names`` are those of the coordinates from which the ``metric`` made the places.
         """
@@ -64,7 +67,31 @@ class Anisotropy:
             (x, first), (y, second), *others = groups
             plane = (x, y), np.vstack([first, second])
         axes = [(name, vectors.T @ vectors) for name, vectors in others]
-        return cls(plane, axes, np.zeros(2 * bool(plane) + len(axes)))
+        return cls(plane, axes, np.zeros(2 * bool(plane) + len(axes)))._spanned(places)
+
+    def _spanned(self, places: Floats) -> Anisotropy:
+        """Stretch each further axis until neighbours lie both along it and across it.
+
+        If they all lay in one level or one column, a fit could not compare the two.
+        """
+        found = replace(self, parameters=self.parameters.copy())
+        for i, (_, axis) in enumerate(self.axes, len(self.parameters) - len(self.axes)):
+            for _ in range(int(_MOST_ALONG)):
+                own = places if found.matrix is None else places @ found.matrix
+                steps = _steps(own)
+                along = np.sum((steps @ axis) ** 2)
+                if (
+                    _SPANNED[0] * (whole := np.sum(steps**2))
+                    <= along
+                    <= _SPANNED[1] * whole
+                ):
+                    break
+                # The levels may be so far apart that no neighbour lies in another.
+                apart = 2 * along < min(
+                    whole, len(steps) * (own @ axis).var(axis=0).sum()
+                )
+                found.parameters[i] += -1 if apart else 1
+        return found
 
     @property
     def generators(self) -> list[Floats]:
@@ -99,14 +126,8 @@ class Anisotropy:
         """Return a few equally likely factors by which the map lengthens short distances."""
         if (matrix := self.matrix) is None:
             return np.ones(1)
-        probes, search = (
-            domain.places[:: len(domain.places) // 100 + 1],
-            NearSites(domain.places),
-        )
-        near, apart = search(probes, 25)
-        steps = (domain.places[near] - probes[:, None]) @ matrix
-        real = (near >= 0) & (apart > 0)
-        ratios = np.linalg.norm(steps, axis=-1)[real] / apart[real]
+        steps = _steps(domain.places)
+        ratios = np.linalg.norm(steps @ matrix, axis=1) / np.linalg.norm(steps, axis=1)
         return np.asarray(np.quantile(ratios, (np.arange(16) + 0.5) / 16))
 
     def __str__(self) -> str:
@@ -131,6 +152,13 @@ class Anisotropy:
             f"{float(f'{ratio:.2g}'):g} times as long {where}" for where, ratio in parts
         )
         return f"{text}{', and '.join(times)}."
+
+
+def _steps(places: Floats) -> Floats:
+    """Return the vectors ``(step, coordinate)`` from a few sites to their neighbours."""
+    probes = places[:: len(places) // 100 + 1]
+    near, apart = NearSites(places)(probes, NEIGHBOURS + 1)
+    return np.asarray((places[near] - probes[:, None])[(near >= 0) & (apart > 0)])
 
 
 def _tangents(places: Floats) -> Floats | None:
