@@ -22,7 +22,7 @@ from xsbss._messages import Argument, Message, joined
 from xsbss._methods.options import MethodOptions
 
 PACKAGE = Path(xsbss.__file__).parent
-ARGUMENTS = {"kernels", "anomalies", "n"}
+ARGUMENTS = {"kernels", "anomalies", "n", "where"}
 ARGUMENTS |= {x.name for x in fields(DataOptions) + fields(MethodOptions)}
 
 

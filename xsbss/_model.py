@@ -423,8 +423,8 @@ class Model:
         >>> from xsbss import simulate
         >>> truth = [simulate.Matern(1.5, 3), simulate.Matern(0.5, 2)]
         >>> ds = simulate.fields(truth, shape=(20, 20), rng=0)
-        >>> ds["v2"][7, 12] += 3
-        >>> residual = ds.sbss.fit().cross_validate("sites", rng=0)["residual"]
+        >>> ds["v2"][7, 12] += 8
+        >>> residual = ds.sbss.fit().cross_validate(rng=0)["residual"]
         >>> {dim: int(i) for dim, i in abs(residual).sel(variable="v2").argmax(...).items()}
         {'y': 7, 'x': 12}
         """

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from xsbss._messages import Message
 from xsbss._typing import Bools, Ints
 
 HOLDS = ("values", "sites", "gaps")
@@ -23,13 +22,8 @@ def folds_of(
     units = known if hold == "values" else known.any(axis=(0, 1, 2))
     if (available := int(units.sum())) < count:
         raise ValueError(
-            Message(
-                "The data have {available} {noun}, too few for {folds=count}. Use fewer folds, "
-                "or hold out something else with {hold=}.",
-                available=available,
-                noun=hold,
-                count=count,
-            )
+            f"The data have {available} {hold}, too few for folds={count}. Use fewer folds, "
+            "or hold out something else with hold=."
         )
     dealt: Ints = np.full(units.shape, -1, np.int32)
     dealt[units] = rng.permutation(available) % count
@@ -47,10 +41,8 @@ def _moved_gaps(known: Bools, count: int, rng: np.random.Generator) -> Iterator[
         gaps &= known.any(axis=(0, 2), keepdims=True)
     if not gaps.any():
         raise ValueError(
-            Message(
-                "The data have no gaps whose shapes {hold='gaps'} could copy. Use "
-                "{hold='values'} or {hold='sites'}."
-            )
+            "The data have no gaps whose shapes hold='gaps' could copy. Use hold='values' "
+            "or hold='sites'."
         )
     in_time = (gaps.any(axis=2) > gaps.all(axis=2)).any()
     axes = (2,) if in_time else tuple(range(3, known.ndim))
