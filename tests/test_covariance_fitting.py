@@ -7,6 +7,7 @@ import scipy.optimize
 from tests.geometries import stations, uneven, with_gaps
 from tests.helpers import random_dataset
 from tests.reference_prediction import Reference, fitted, local_factors
+from xsbss import simulate
 from xsbss._geostat import fitting
 
 quick = pytest.mark.usefixtures("quick_covariances")
@@ -138,7 +139,9 @@ def test_a_half_are_held_out_alone_three_tenths_in_holes_and_a_fifth_by_thinning
     ("spike", "robust"), [(30, None), (30, "winsor"), (1e5, "winsor")]
 )
 def test_one_wild_value_does_not_spoil_the_other_variables(spike, robust):
-    truth, errors = stations(30, 60), []
+    sites, errors = np.random.default_rng(0).uniform(0, 10, (30, 2)), []
+    fields = [simulate.Matern(1.5, scale) for scale in (8, 4, 2)]
+    truth = simulate.fields(fields, sites=sites, n_times=60, autocorrelation=0.8, rng=0)
     for added in 0, spike:
         ds = truth.assign(v1=with_gaps(truth, 0.1)["v1"], v2=truth["v2"].copy())
         ds["v2"][2:4, 5] += [added, 0]

@@ -58,6 +58,19 @@ def test_given_values_help_in_any_order_of_dimensions_and_times(anomalies):
     assert 0.7 * (not anomalies) < (error / found.std["v1"]).std() < 1.3
 
 
+def test_a_given_value_is_as_unsure_as_its_kriged_baseline():
+    """A value that moves a mean by g times its surprise takes g² var from the variance."""
+    model, at = (
+        stations().sbss.fit(anomalies="mean"),
+        {"x": [4.0], "y": [5.0], "time": [3]},
+    )
+    plain = model.predict(at)
+    found = model.predict(at, given=plain.mean["v2"] + 1)
+    gain = (found.mean - plain.mean)["v1"]
+    assert abs(gain) > 0.1
+    close((plain.std**2 - found.std**2)["v1"], gain**2 * plain.std["v2"] ** 2)
+
+
 @pytest.mark.parametrize(
     ("given", "words"),
     [

@@ -16,6 +16,7 @@ from tests.geometries import (
 )
 from tests.helpers import must_not_compute
 from tests.reference_prediction import covariance_matrix, fitted
+from xsbss import Anomalies
 from xsbss._geostat import tasks
 from xsbss._geostat.search import neighbourhoods
 
@@ -85,7 +86,7 @@ def test_draws_keep_the_data_and_spread_as_std_says(name):
 
 def test_the_spread_follows_the_local_variance_and_a_kriged_baseline():
     ds = uneven(stations(40, 20)) + 30 * np.sin(stations(40, 20).y * 9)
-    model = ds.sbss.fit(anomalies="mean")
+    model = ds.sbss.fit(anomalies=Anomalies(trend=True))
     found = model.predict({"x": [1.0, 9], "y": [5.0]})
     assert fitted(model).model.local
     drawn = scores(found, 400)
