@@ -105,13 +105,18 @@ def recovery():
 def intervals():
     rng, rows = np.random.default_rng(91), []
     for name, gaps in progress(GAPS.items()):
-        found = []
+        found, quiet = [], []
         for _ in range(RUNS):
             ds = draw(gaps, rng)
-            if fitted(ds, incomplete="use")[0] is not None:
+            model, warned = fitted(ds, incomplete="use")
+            if model is not None:
                 with warnings.catch_warnings(action="ignore"):
                     found.append(covered(TRUTH, ds, {"incomplete": "use"}, rng)[0])
+                quiet += [found[-1]] * (not warned)
         rows.append([name, *(f"{x:.3f}" for x in np.mean(found, axis=0))])
+        if len(quiet) < len(found):
+            name = f"the same, in the {len(quiet)} runs without a warning"
+            rows.append([name, *(f"{x:.3f}" for x in np.mean(quiet, axis=0))])
     header = ["gaps", "unmixing", "mixing", "correlation", "eigenvalues"]
     write_table("incomplete_intervals", header, rows)
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Self
 
 import scipy
 
+from xsbss._checks import warn
 from xsbss._engine.graph import Job, reduce
 from xsbss._engine.patterns.gaussian import Gaussian
 from xsbss._engine.patterns.pairs import CoveredSummation, CoveredSums
@@ -155,7 +156,13 @@ class RefitPass:
         found, further, fixed, other = reduce(problem.source, job, progress)
         if isinstance(found, CoveredSums):
             assert problem.gaussian is not None
-            found = Recovered.of(found, problem.gaussian, problem.self_weights).blocks
+            recovered = Recovered.of(found, problem.gaussian, problem.self_weights)
+            if recovered.hidden(self.inputs.solution.unmixing).any():
+                warn(
+                    "The gaps hide a component, as the fit warned, so these intervals are "
+                    "too narrow. Fit fewer variables, or a lower rank."
+                )
+            found = recovered.blocks
         total = self.inputs.checked_total(found)
         assert found is not None
         members, blocks = None, found.blocks
