@@ -229,6 +229,9 @@ def test_a_component_that_the_gaps_hide_is_named():
         {x: ds[x].where(complete | (ds["x"] % 3 != i)) for i, x in enumerate(ds)}
     )
     assert "The gaps hide component" in said(lambda: ds.sbss.fit(**USE))
+    assert "too narrow" in said(
+        lambda: ds.sbss.fit(**USE).bootstrap(n_resamples=20, rng=0)
+    )
     assert not said(lambda: ds.sbss.fit(rank=2, **USE))
 
 
