@@ -67,7 +67,7 @@ def ragged(draw, size):
 def check(data, ds, kernels, fit, reference):
     """Compare with the reference, on data that ``data`` weighs, chunks and tiles."""
     rng = np.random.default_rng(0)
-    dims = data.draw(st.sets(st.sampled_from(list(ds["v0"].dims))), "weights")
+    dims = data.draw(st.sets(st.sampled_from(list(ds["v0"].dims))), label="weights")
     dims = sorted(dims)
     weights = xr.DataArray(rng.uniform(0.2, 2, [ds.sizes[d] for d in dims]), dims=dims)
     weights = weights if dims else None
@@ -78,14 +78,14 @@ def check(data, ds, kernels, fit, reference):
     scatter = data.draw(SCATTERS)
     expected = samples.local(kernels, scatter)
     assume(np.abs(expected).max() > 1e-6)
-    if data.draw(st.booleans(), "lazy"):
+    if data.draw(st.booleans(), label="lazy"):
         cuts = st.fixed_dictionaries(
             {dim: ragged(size) for dim, size in ds.sizes.items()}
         )
         ds = ds.chunk(data.draw(cuts))
         ds["v1"] = ds["v1"].chunk(data.draw(cuts))
     sizes = data.draw(
-        st.sampled_from([(600, 100), (2000, 400), (2**21, 2**17)]), "tiles"
+        st.sampled_from([(600, 100), (2000, 400), (2**21, 2**17)]), label="tiles"
     )
     blocks = tiny_chunks(
         tile=sizes[0], piece=sizes[1], compiled=data.draw(st.booleans())
@@ -111,8 +111,8 @@ def test_regular_grids(data):
     has_time = not ndim or data.draw(st.booleans())
     if has_time:
         sizes = {"time": data.draw(st.integers(2, 7 if ndim else 30))} | sizes
-    coords = {dim: data.draw(positions(size), dim) for dim, size in sizes.items()}
-    periodic = [dim for dim in space if data.draw(st.booleans(), "periodic")]
+    coords = {dim: data.draw(positions(size), label=dim) for dim, size in sizes.items()}
+    periodic = [dim for dim in space if data.draw(st.booleans(), label="periodic")]
     pool = "member" if data.draw(st.booleans()) else None
     sizes |= {pool: 2} if pool else {}
     ds = random_dataset(sizes, missing=data.draw(MISSING), **coords)
