@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -17,6 +18,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector from scanning the modules and tests again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
+
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 

@@ -120,7 +120,8 @@ def _solved(
             )
         )
 
-    if first.recovered and (hidden := first.recovered.hidden(solution.unmixing)).any():
+    recovered = None if options.for_filling else first.recovered
+    if recovered and (hidden := recovered.hidden(solution.unmixing)).any():
         warn(trust.hidden_by_gaps(np.flatnonzero(hidden).tolist(), problem.rank))
 
     factors = variance_factors(first.pair_sample, solution)

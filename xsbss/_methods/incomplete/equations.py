@@ -25,6 +25,9 @@ _LEAST_PAIRS = 10
 _LEAST_SHARE = 0.01
 #: A recovered correlation beyond this is no sampling error of a true one.
 _IMPOSSIBLE = 1.5
+#: A component is unsure if ``_LEAST_PAIRS`` is over this share of the pairs that show it. Its
+#: correlations then have errors over 0.1, and the fit is no longer linear in them.
+_UNSURE = 0.1
 
 
 def least_share(count: float) -> float:
@@ -140,13 +143,13 @@ class Recovered:
     def hidden(self, unmixing: Floats) -> Bools:
         """Return ``(component,)``: which components the gaps hide.
 
-        Such a component has an impossible correlation, or is mostly shrunk by all kernels.
+        Such a component has an impossible correlation, or one that no kernel knows well.
         """
         squares = self._squares(unmixing)
         wild = [abs(squares @ x.local) > _IMPOSSIBLE for x in self.kernels if x]
         floors = np.array([x.floor if x else 0 for x in self.kernels])
-        shrunk = (self.inflation(unmixing) * floors > 0.5).all(axis=1)
-        return np.asarray(np.any(wild, axis=0) | shrunk)
+        unsure = (self.inflation(unmixing) * floors > _UNSURE).all(axis=1)
+        return np.asarray(np.any(wild, axis=0) | unsure)
 
     def _squares(self, unmixing: Floats) -> Floats:
         """Return ``(component, p²)``: each whitened row's outer product with itself."""
