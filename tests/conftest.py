@@ -1,4 +1,3 @@
-import gc
 import os
 from pathlib import Path
 
@@ -18,13 +17,6 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-
-
-def pytest_collection_finish():
-    """Spare the garbage collector from scanning the modules and tests again and again."""
-    gc.freeze()
-    gc.set_threshold(20_000)
-
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 
@@ -52,9 +44,10 @@ def coads(_coads):
 
 @pytest.fixture
 def quick_covariances(monkeypatch):
-    """Fit them to few samples, where their accuracy does not matter."""
+    """Fit them to few samples, by the compiled loop, where their accuracy does not matter."""
     monkeypatch.setattr(fitting, "SAMPLES", 200)
     monkeypatch.setattr(baselines, "SAMPLES", 100)
+    monkeypatch.setattr(fitting, "_LARGE", 0)
 
 
 @pytest.fixture

@@ -168,6 +168,7 @@ def test_a_month_that_a_variable_always_lacks_is_filled():
     assert 0.6 < np.sqrt(np.mean(scores**2)) < 1.4
 
 
+@pytest.mark.filterwarnings("ignore:The gaps hide")
 def test_a_gap_that_cannot_be_filled_is_reported():
     ds = stations(12, 40)
     ds["v2"][:, 1:] = np.nan

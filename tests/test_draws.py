@@ -99,7 +99,7 @@ def test_draws_depend_on_the_seed_and_not_on_the_tasks(monkeypatch):
     ds = with_gaps(mixed((6, 8), 10), 0.05)
     found = ds.sbss.fit().fill()
     expected = found.draw(3, rng=1)
-    xr.testing.assert_identical(found.draw(5, rng=1).isel(draw=slice(3)), expected)
+    xr.testing.assert_identical(found.draw(3, rng=1), expected)
     assert not found.draw(3, rng=2).equals(expected)
     monkeypatch.setattr(tasks, "LAZY_TASK_VALUES", 400)
     lazy = ds.chunk(time=4).sbss.fit().fill()

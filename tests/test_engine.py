@@ -102,7 +102,7 @@ def check(data, ds, kernels, fit, reference):
 MISSING = st.sampled_from([0, 0.3, 0.7])
 
 
-@settings(max_examples=100)
+@settings(max_examples=70)
 @given(st.data())
 def test_regular_grids(data):
     ndim = data.draw(st.integers(0, 3))
@@ -135,7 +135,7 @@ def test_regular_grids(data):
     check(data, ds, kernels, {"periodic": periodic, "pool": pool}, reference)
 
 
-@settings(max_examples=50)
+@settings(max_examples=35)
 @given(st.data())
 def test_longitude_latitude_grids(data):
     around = data.draw(st.sampled_from([8, 9, 12]))

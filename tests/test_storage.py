@@ -111,6 +111,7 @@ def incomplete_case():
     return ds, {"kernels": arguments["kernels"], "incomplete": "use"}
 
 
+@pytest.mark.filterwarnings("ignore:The gaps hide")
 def test_the_model_of_format_3():
     ds, arguments = incomplete_case()
     stored = xsbss.load(DATA / "model_v3.nc").with_data(ds)
