@@ -13,6 +13,10 @@ from scipy.spatial.distance import cdist
 from xsbss.simulate import Matern
 
 
+def close(actual, expected):
+    np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-9)
+
+
 def fitted(model):
     """Return the package's own record of what it fitted for a prediction."""
     return model._kriging.covariances

@@ -13,16 +13,12 @@ from tests.geometries import (
     with_gaps,
 )
 from tests.helpers import said
-from tests.reference_prediction import Reference, covariance_matrix
+from tests.reference_prediction import Reference, close, covariance_matrix
 
 pytestmark = [
     pytest.mark.usefixtures("quick_covariances"),
     pytest.mark.filterwarnings("ignore:The kernels cannot tell"),
 ]
-
-
-def close(actual, expected):
-    np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-9)
 
 
 def test_given_values_condition_the_others_at_their_point():

@@ -8,6 +8,7 @@ from tests.geometries import stations, uneven, with_gaps
 from tests.reference_prediction import (
     Reference,
     as_array,
+    close,
     covariance_matrix,
     fitted_to_baseline,
 )
@@ -17,10 +18,6 @@ from xsbss._geostat.conditioning import KrigingModel
 from xsbss._geostat.search import neighbourhoods
 
 pytestmark = pytest.mark.usefixtures("quick_covariances")
-
-
-def close(actual, expected):
-    np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-9)
 
 
 def with_all_kinds_of_gaps(ds):

@@ -334,6 +334,8 @@ class DatasetAccessor:
 
 
 class _Filler(DatasetAccessor):
+    """An accessor whose ``fit`` sets ``FitOptions.for_filling``, a private option."""
+
     _for_filling = True
 
 

@@ -24,13 +24,8 @@ from xsbss._cli.options import (
     progress_option,
 )
 from xsbss._cli.reading import find_files, opened
-from xsbss._cli.running import (
-    history,
-)
-from xsbss._cli.writing import (
-    check_outputs,
-    write_all,
-)
+from xsbss._cli.running import history
+from xsbss._cli.writing import check_outputs, write_all
 from xsbss._engine.running.progress import Progress
 from xsbss._fit.result import FitResult
 from xsbss._loading import stored_result
@@ -48,7 +43,7 @@ _OUTPUT = "Write the variables here: Zarr if the name ends in .zarr, else NetCDF
     "--where",
     metavar="NAME",
     help="Fill the samples at which this variable of the files is 1, such as a sea mask. "
-    "By default, all at the sites that ever have a value.",
+    "By default, every gap is filled, except at sites that never have a value.",
 )
 @fill_options
 @job_options
@@ -68,12 +63,12 @@ def fill(
     Without a saved MODEL, one is fitted to the files, with the options of xsbss fit. One
     variable is enough.
     """
-    saved = [Path(files[0])] if _is_model(Path(files[0])) else []
+    result = _model_if_any(Path(files[0]))
+    saved = [Path(files[0])] if result else []
     if saved:
         _refuse_unless_only_files(files[1:], arguments)
     paths = find_files(files[len(saved) :])
     check_outputs([output], [*saved, *paths], overwrite=overwrite)
-    result = _model_in(saved[0]) if saved else None
     options = result.settings.data if result else prepared(arguments)
     with job_on(paths, sel, chunks, scheduler, options) as ds:
         if result:
@@ -123,7 +118,7 @@ def predict(
     """Predict the variables of FILES at other places or times, with a saved MODEL."""
     paths, targets = find_files(files), find_files([str(at)])
     check_outputs([output], [saved, *paths, *targets], overwrite=overwrite)
-    result = _model_in(saved)
+    result = _not_modes(load_result(saved), saved)
     with (
         job_on(paths, sel, chunks, scheduler, result.settings.data) as ds,
         ExitStack() as stack,
@@ -146,15 +141,14 @@ def predict(
         )
 
 
-def _is_model(path: Path) -> bool:
-    """Whether a path holds a stored result. A damaged one counts, and is refused later."""
-    try:
-        stored_result(path)
-    except (model_file.NotAModelError, OSError):
-        return False
-    except ValueError:
-        pass
-    return True
+def _model_if_any(path: Path) -> FitResult | None:
+    """Read a model, or return None if the path holds none. A damaged model is refused."""
+    with concerning(path):
+        try:
+            result = stored_result(path)
+        except (model_file.NotAModelError, OSError):
+            return None
+    return _not_modes(result, path)
 
 
 def _refuse_unless_only_files(
@@ -178,8 +172,9 @@ def _refuse_unless_only_files(
             )
 
 
-def _model_in(path: Path) -> FitResult:
-    if isinstance(result := load_result(path), ModesResult):
+def _not_modes(result: FitResult | ModesResult, path: Path) -> FitResult:
+    """Return the result that was read from ``path``; refuse it if it holds modes."""
+    if isinstance(result, ModesResult):
         raise failure(
             [path],
             "This file holds modes, which cannot krige. Pass one from xsbss fit --model.",

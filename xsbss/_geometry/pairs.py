@@ -154,6 +154,7 @@ class NearSites:
 
     def __init__(self, places: Floats, among: Bools | None = None) -> None:
         sites = np.arange(len(places)) if among is None else np.flatnonzero(among)
+        # A product sums the short rows far more quickly than a reduction does.
         located = np.isfinite(places[sites] @ np.ones(places.shape[1]))
         self._sites = sites[located & (places.shape[1] > 0)]
         if len(self):

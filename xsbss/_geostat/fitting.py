@@ -45,8 +45,10 @@ _LARGE, _LARGE_JOINT = 2**11, 2**10
 _FARTHEST = 100
 #: The most fields to which the anisotropy is fitted.
 _FIELDS = 6
-#: The most times that it is fitted, and the change in its parameters that calls for no more.
-_ROUNDS, _SETTLED = 3, 1.0
+#: The most times that the anisotropy is fitted, each time to newly drawn samples.
+_ROUNDS = 3
+#: The rounds end early once no parameter of the anisotropy changes by more than this.
+_SETTLED = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +125,7 @@ class Covariances:
         """Whether the fit repays the compiled loops."""
         return self.held.truth.size >= (_LARGE_JOINT if self._jointly else _LARGE)
 
-    @property
+    @cached_property
     def _jointly(self) -> bool:
         """Whether some samples are incomplete, so that no component can be fitted alone."""
         return bool(np.isnan(self.held.truth).any() or np.isnan(self.held.values).any())

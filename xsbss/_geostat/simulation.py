@@ -4,6 +4,9 @@ A field is simulated without regard to the data, and kriged with the prediction'
 The errors of that kriging then have the joint distribution of the real errors (Chilès and
 Delfiner, 2012, section 7.3). The field is a sum of waves with random frequencies (Shinozuka,
 1971), so any task can evaluate the same field at just the samples that it needs.
+
+The frequencies are divided into *strata*, ranges of which each gives one wave. A wave's
+variance is its stratum's share of the spectrum.
 """
 
 from __future__ import annotations
@@ -22,7 +25,8 @@ from xsbss._typing import Array, Floats
 
 #: The number of frequencies for each structure, and the number of draws that share them.
 _WAVES, _SHARING = 233, 32
-#: Wave i takes stratum i in space, and 144 i in time: a Fibonacci lattice, which is even.
+#: Wave i takes stratum i in space, and stratum 144 i in time. Since 144 and 233 are Fibonacci
+#: numbers, the waves cover the combinations of strata evenly.
 _STRIDE = 144
 #: The strata of frequencies are even on a log scale, up to this many radians for each spacing
 #: or time step. Kriging errors come from high frequencies, which plain sampling seldom draws.
@@ -57,10 +61,8 @@ class Simulation:
         entries, sites = np.divmod(used, len(domain.places))
         samples = domain.samples(search.first + entries, sites)
         places = np.concatenate([points.places, samples.places])
-        times, sites = (
-            np.append(points.times, samples.times),
-            np.append(points.sites, samples.sites),
-        )
+        times = np.append(points.times, samples.times)
+        sites = np.append(points.sites, samples.sites)
         # A place that was matched to a site may differ from it by a rounding error.
         places = np.nan_to_num(
             np.where(sites[:, None] < 0, places, domain.places[sites])
@@ -86,12 +88,8 @@ class Simulation:
         ``where`` is ``(sample, coordinate)``, with the time last.
         """
         for start in range(0, self.count, _SHARING):
-            rng, count = (
-                np.random.default_rng(
-                    [start, number, self.replicate, self.baseline, self.seed]
-                ),
-                min(_SHARING, self.count - start),
-            )
+            seed = [start, number, self.replicate, self.baseline, self.seed]
+            rng, count = np.random.default_rng(seed), min(_SHARING, self.count - start)
             salts = rng.integers(2**64, size=_SHARING, dtype=np.uint64)[:count]
             uniform = ((_mixed(keys[:, None] ^ salts) >> 11) + 0.5) / 2**53
             field = np.sqrt(covariance.nugget) * scipy.special.ndtri(uniform)

@@ -37,21 +37,20 @@ class KrigingJob:
         cls,
         placed: PlacedField,
         covariances: Covariances,
-        points: tuple[Targets, Arrangement],
+        targets: Targets,
+        arrangement: Arrangement,
         of_baselines: dict[int, KrigingModel],
     ) -> KrigingJob:
         """Fit whatever is still needed. ``of_baselines`` caches the baselines' models."""
         stretch = covariances.anisotropy.matrix if placed.domain.in_space else None
-        maker = (
-            placed.maker if stretch is None else replace(placed.maker, stretch=stretch)
-        )
+        maker = replace(placed.maker, stretch=stretch)
         models = {}
         if placed.baseline is not None:
             models = models_for(
-                placed.baseline, placed.domain, points[0].sites, of_baselines
+                placed.baseline, placed.domain, targets.sites, of_baselines
             )
         predictor = Predictor(maker, covariances.model, models, placed.leverage)
-        return cls(placed.source, predictor, *points)
+        return cls(placed.source, predictor, targets, arrangement)
 
     def rows(self, progress: Progress) -> list[xr.Variable]:
         """Return each feature's mean, then each one's standard error, then the components."""

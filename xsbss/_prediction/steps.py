@@ -110,11 +110,8 @@ class Kriging:
             return self
         ours, theirs = self.placed, self.trained.placed
         in_space = theirs.domain.in_space and ours.metric.measures_like(theirs.metric)
-        if (
-            in_space
-            and self.trained.covariances
-            and str(self.trained.covariances.anisotropy)
-        ):
+        found = self.trained.covariances if in_space else None
+        if found and found.anisotropy.matrix is not None:
             in_space = ours.coordinates == theirs.coordinates
         in_time = ours.timescale.label == theirs.timescale.label
         in_time &= not ours.field.time_axis.irregular
@@ -218,7 +215,7 @@ class Kriging:
     def _job(self, targets: Targets, arrangement: Arrangement) -> KrigingJob:
         """Prepare to krige, and warn of any variable that must stay missing."""
         job = KrigingJob.of(
-            self.placed, self.fitted, (targets, arrangement), self._of_baselines
+            self.placed, self.fitted, targets, arrangement, self._of_baselines
         )
         if (baseline := self.placed.baseline) and (
             lost := unknowable(baseline, targets.sites)

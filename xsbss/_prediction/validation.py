@@ -8,14 +8,16 @@ import xarray as xr
 from xsbss._checks import one_of, whole_number
 from xsbss._engine.running.progress import Progress
 from xsbss._geostat.folds import HOLDS, folds_of
+from xsbss._geostat.tasks import Targets
+from xsbss._prediction.arrangement import Arrangement
 from xsbss._prediction.job import KrigingJob
 from xsbss._prediction.placed import PlacedField
 from xsbss._prediction.steps import Kriging
 from xsbss._prediction.targets import Wanted
 from xsbss._results.labels import coords_on
-from xsbss._typing import Floats, Seed
+from xsbss._typing import Array, Floats, Seed
 
-#: The most values that are cross-validated. They take about 2 GB and a quarter of an hour.
+#: The most values that are cross-validated. Several copies of them are held in memory.
 MOST_VALUES = 2**25
 
 _MEANINGS = {
@@ -35,12 +37,27 @@ def cross_validate(kriging: Kriging, hold: str, folds: int, rng: Seed) -> xr.Dat
             f"Cross-validation takes at most {MOST_VALUES:,} values, but the data have "
             f"{size:,}. Check a part of them: model.with_data(ds.isel(...)).cross_validate()."
         )
-    errors, residuals = _errors(kriging, hold, folds, np.random.default_rng(rng))
+    targets, arrangement = kriging.placed.targets(Wanted(field.frame, None, None))
+    values = np.array([arrangement.plain(x) for x in field.values], dtype=float)
+    errors, residuals = np.full((2, *values.shape), np.nan)
+    masks = folds_of(np.isfinite(values), hold, folds, np.random.default_rng(rng))
+    with kriging.progress.of("Cross-validating").bar(folds) as bar:
+        for hidden in masks:
+            new = hidden & np.isnan(
+                errors
+            )  # A value counts in the first fold that hides it.
+            own = replace(targets, wanted=np.asarray(new.any(axis=0)))
+            mean, std = _predicted(
+                kriging, np.where(hidden, np.nan, values), own, arrangement
+            )
+            for i, at in enumerate(new):
+                errors[i, at] = values[i, at] - mean[i][at]
+                residuals[i, at] = errors[i, at] / std[i][at]
+            bar.update()
     flat = errors.reshape(len(errors), -1)
     counts = np.isfinite(flat).sum(axis=1)
     counts = np.where(counts > 0, counts, np.nan)
     held = (np.abs(residuals) <= 1.96).reshape(flat.shape).sum(axis=1)
-    _, arrangement = kriging.placed.targets(Wanted(field.frame, None, None))
     residual = xr.Variable.concat(kriging.as_listed(arrangement(residuals)), "variable")
     found = {
         "rmse": xr.Variable("variable", np.sqrt(np.nansum(flat**2, axis=1) / counts)),
@@ -55,36 +72,19 @@ def cross_validate(kriging: Kriging, hold: str, folds: int, rng: Seed) -> xr.Dat
     return xr.Dataset(found, coords | labels, {"hold": hold, "folds": folds})
 
 
-def _errors(
-    kriging: Kriging, hold: str, folds: int, rng: np.random.Generator
-) -> tuple[Floats, Floats]:
-    """Return the errors, plain and in standard errors: ``(variable, replicate, time, *space)``.
+def _predicted(
+    kriging: Kriging, values: Floats, targets: Targets, arrangement: Arrangement
+) -> tuple[list[Array], list[Array]]:
+    """Predict from other ``values`` on the same samples; return the means and standard errors.
 
-    They are NaN at a value that no fold hides. One that several hide counts in the first.
+    ``values`` and both results are ``(variable, replicate, time, *space)``. Any baseline is
+    fitted to ``values``, whereas the covariances stay those of ``kriging``.
     """
-    field, climatology = kriging.placed.field, kriging.placed.climatology
-    everywhere, quiet = Wanted(field.frame, None, None), Progress(False)
-    _, arrangement = kriging.placed.targets(everywhere)
-    values = np.array([arrangement.plain(x) for x in field.values], dtype=float)
-    errors, residuals = np.full((2, *values.shape), np.nan)
-    with kriging.progress.of("Cross-validating").bar(folds) as bar:
-        for hidden in folds_of(np.isfinite(values), hold, folds, rng):
-            rest = replace(field, values=arrangement(np.where(hidden, np.nan, values)))
-            placed = PlacedField(
-                rest, climatology and climatology.refitted(rest, quiet)
-            )
-            targets, _ = placed.targets(everywhere)
-            hidden &= np.isnan(errors)
-            points = (
-                replace(targets, wanted=np.asarray(hidden.any(axis=0))),
-                arrangement,
-            )
-            rows = KrigingJob.of(placed, kriging.fitted, points, {}).rows(quiet)
-            for i, at in enumerate(hidden):
-                mean, std = (
-                    arrangement.plain(x)[at] for x in rows[i :: len(values)][:2]
-                )
-                errors[i, at] = values[i, at] - mean
-                residuals[i, at] = errors[i, at] / std
-            bar.update()
-    return errors, residuals
+    climatology, quiet = kriging.placed.climatology, Progress(False)
+    field = replace(kriging.placed.field, values=arrangement(values))
+    placed = PlacedField(field, climatology and climatology.refitted(field, quiet))
+    rows = KrigingJob.of(placed, kriging.fitted, targets, arrangement, {}).rows(quiet)
+    p = len(values)
+    return [*map(arrangement.plain, rows[:p])], [
+        *map(arrangement.plain, rows[p : 2 * p])
+    ]

@@ -45,7 +45,8 @@ _HELD_OUT, _MOST_ROUNDS = 0.05, 20
 #: The number of rounds of thinning along each axis. They show the covariance at long
 #: range, which holes cannot.
 _THINNINGS = 12
-#: The multiple of the number of samples wanted, above which they are drawn in two steps.
+#: If a round hides this many times more samples than all rounds hold out, the hidden samples
+#: are found by random trials, which is quicker than listing them.
 _MANY = 64
 
 
@@ -58,7 +59,7 @@ class HeldOut:
     values: Floats
     #: ``(field, point)``: the held-out values.
     truth: Floats
-    #: ``(point,)``: their flat indices in their windows. With few data, each recurs.
+    #: ``(point,)``: each sample's flat index in its window. In small data, indices repeat.
     samples: Ints
 
     @property
@@ -122,7 +123,7 @@ def hold_out(
     rounds.append(_thinned(search.design, usable, min(count // 5, len(samples)), rng))
     for removed, wanted in itertools.chain(*rounds):
         hidden = removed & usable
-        if (size := np.count_nonzero(hidden)) > _MANY * count:  # Too many to list.
+        if (size := np.count_nonzero(hidden)) > _MANY * count:
             inside = rng.choice(samples, 4 * (wanted + 8) * len(samples) // size)
             inside = np.unique(inside[hidden.take(inside)])
         else:

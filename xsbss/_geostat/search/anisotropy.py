@@ -77,20 +77,13 @@ class Anisotropy:
         found = replace(self, parameters=self.parameters.copy())
         for i, (_, axis) in enumerate(self.axes, len(self.parameters) - len(self.axes)):
             for _ in range(int(_MOST_ALONG)):
-                own = places if found.matrix is None else places @ found.matrix
-                steps = _steps(own)
-                along = np.sum((steps @ axis) ** 2)
-                if (
-                    _SPANNED[0] * (whole := np.sum(steps**2))
-                    <= along
-                    <= _SPANNED[1] * whole
-                ):
-                    break
-                # The levels may be so far apart that no neighbour lies in another.
-                apart = 2 * along < min(
-                    whole, len(steps) * (own @ axis).var(axis=0).sum()
+                matrix = found.matrix
+                change = _change_along(
+                    axis, places if matrix is None else places @ matrix
                 )
-                found.parameters[i] += -1 if apart else 1
+                if not change:
+                    break
+                found.parameters[i] += change
         return found
 
     @property
@@ -152,6 +145,17 @@ class Anisotropy:
             f"{float(f'{ratio:.2g}'):g} times as long {where}" for where, ratio in parts
         )
         return f"{text}{', and '.join(times)}."
+
+
+def _change_along(axis: Floats, places: Floats) -> int:
+    """Return 1 to stretch an axis, -1 to shrink it, or 0 if the neighbours already span it."""
+    steps = _steps(places)
+    along, whole = np.sum((steps @ axis) ** 2), np.sum(steps**2)
+    if _SPANNED[0] * whole <= along <= _SPANNED[1] * whole:
+        return 0
+    # The levels may be so far apart that no neighbour lies in another.
+    extent = len(steps) * (places @ axis).var(axis=0).sum()
+    return -1 if 2 * along < min(whole, extent) else 1
 
 
 def _steps(places: Floats) -> Floats:

@@ -26,8 +26,8 @@ class Search:
     ``usable`` is ``(time, site)`` over the window, which starts at entry ``first`` of
     the domain's time axis. All other entries here count from the start of the window.
     The search looks ``reach`` entries before and after each point, and no further, so
-    that the result does not depend on where the window was cut. ``few`` says that there
-    will be only a few points at each time.
+    that the result does not depend on where the window was cut. ``few`` says that only a
+    few points are sought at each time, too few to repay a search tree for that time.
     """
 
     def __init__(
@@ -136,10 +136,8 @@ class Search:
         Return the list, each point's origin, and the start and stop in the list of its
         samples within reach. A sample is listed as the origin of its series plus its entry.
         """
-        length, (distinct, which) = (
-            len(self.usable),
-            np.unique(sites, return_inverse=True),
-        )
+        length = len(self.usable)
+        distinct, which = np.unique(sites, return_inverse=True)
         listed = np.flatnonzero(self.usable.T[distinct] & (distinct >= 0)[:, None])
         start, stop = (
             np.searchsorted(listed, which * length + np.clip(end, 0, length))
@@ -172,10 +170,8 @@ class Search:
         Half lie before the point and half after it. The entry ``now`` is skipped,
         because the near sites already cover it. Rows are padded with -1.
         """
-        count, (listed, origins, start, stop) = (
-            self.design.times,
-            self._series(sites, entries),
-        )
+        count = self.design.times
+        listed, origins, start, stop = self._series(sites, entries)
         if not len(listed):
             return np.full((len(sites), count), -1)
         after, skipped = (

@@ -25,8 +25,8 @@ _LEAST_PAIRS = 10
 _LEAST_SHARE = 0.01
 #: A recovered correlation beyond this is no sampling error of a true one.
 _IMPOSSIBLE = 1.5
-#: A component is unsure if ``_LEAST_PAIRS`` is over this share of the pairs that show it. Its
-#: correlations then have errors over 0.1, and the fit is no longer linear in them.
+#: A component is unsure if the gaps leave it fewer than ``_LEAST_PAIRS / _UNSURE`` pairs' worth
+#: of data. Its correlations then have errors over 0.1, too large for first-order formulas.
 _UNSURE = 0.1
 
 
