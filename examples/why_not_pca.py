@@ -2,11 +2,12 @@
 Why not PCA or ICA?
 ===================
 
-Principal components (PCA) and independent components (ICA) also unmix variables. They
-treat the samples as a heap, in which nobody has neighbours. What does that cost?
+Principal components (PCA) and independent components (ICA) also unmix variables, but they
+ignore which samples are neighbours. This example measures what that costs.
 
-The fields are **real**: variables of COADS, each from another stretch of ocean, so that
-they are unrelated. **The mixing is ours**, so the answer is known.
+To know the right answer, we mix the fields ourselves. The fields are real: variables of
+NOAA's COADS climatology, a work of the United States government. Each comes from another
+stretch of ocean, so that they are unrelated.
 """
 
 import warnings
@@ -44,6 +45,9 @@ def draw(rng):
 # SOBI, second-order blind identification, is the default method. The minimum distance
 # index (MDI) is 0 for a perfect separation, and about 0.6 for a random rotation. One
 # mixture can favour any method, so this takes the mean over twelve.
+#
+# For some of these small cases, SOBI warns that it cannot tell apart its components. The
+# scores below show that the warning is right.
 
 
 def unmix(mixed):
@@ -68,11 +72,13 @@ for name, error in errors.items():
     print(f"{name:<11} MDI {error:.2f}")
 
 # %%
-# This is the first mixture. Each panel is the component that matches a source best,
+# Draw the first mixture
+# ----------------------
+# Each panel is the component that matches a source best,
 # with their correlation.
 
 (sources, mixed), unmixings = cases[0], found[0]
-_, axes = plt.subplots(3, 5, figsize=(10, 5.4), layout="compressed")
+_, axes = plt.subplots(3, 5, figsize=(9, 4.9), layout="compressed")
 columns = {"the truth": np.linalg.inv(mixing)} | unmixings
 for column, (name, unmixing) in zip(axes.T, columns.items(), strict=True):
     latent = xr.dot(xr.DataArray(unmixing, dims=["component", "band"]), mixed)
@@ -87,12 +93,12 @@ for ax, name in zip(axes[:, 0], sources["source"].values, strict=True):
 plt.show()
 
 # %%
-# What it means, and how far to trust it
-# --------------------------------------
+# What the figure shows
+# ---------------------
 # PCA leaves the fields mixed: every rotation of uncorrelated fields is uncorrelated too,
 # and it picks one by variance. ICA needs values that are far from normal. SOBI uses the
 # neighbours, but a few large patterns dominate it, and in one year those correlate by
 # chance. The multiscale method also uses the many small patterns, and comes closest.
 #
-# These are twelve small cases. The manual's page on choosing a method has other sources,
+# These are twelve small cases. The manual's validation has other sources,
 # and shows that measurement noise narrows the lead.

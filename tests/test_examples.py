@@ -2,6 +2,7 @@ import contextlib
 import re
 import runpy
 import shutil
+import warnings
 from pathlib import Path
 
 import distributed
@@ -17,16 +18,24 @@ EXAMPLES = ROOT / "examples"
 
 @pytest.fixture
 def run(monkeypatch, tmp_path, figures):
-    """Run a script, draw its figures, and return its variables."""
+    """Run a script, draw its figures, and return its variables.
+
+    The script may warn that it cannot tell components apart only if its text says so.
+    """
 
     def draw():
         for number in plt.get_fignums():
             plt.figure(number).draw_without_rendering()
         plt.close("all")  # As closing the windows would, so that each is drawn once.
 
+    def run_script(name):
+        if "cannot tell apart" not in (EXAMPLES / name).read_text(encoding="utf-8"):
+            warnings.simplefilter("error", UserWarning)
+        return runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(plt, "show", draw)
-    return lambda path: runpy.run_path(str(EXAMPLES / path), run_name="__main__")
+    return run_script
 
 
 def test_every_example_is_run_and_listed():
@@ -34,6 +43,9 @@ def test_every_example_is_run_and_listed():
     for path in [*EXAMPLES.glob("*.py"), *EXAMPLES.glob("*.ipynb")]:
         assert f"test_{path.stem}" in globals()
         assert path.name in manual
+        assert path.suffix != ".py" or "What the figure shows" in path.read_text(
+            "utf-8"
+        )
 
 
 def test_first_steps(tmp_path, monkeypatch):
@@ -42,62 +54,71 @@ def test_first_steps(tmp_path, monkeypatch):
     notebook = nbformat.read(EXAMPLES / "first_steps.ipynb", as_version=4)
     assert not any(cell.get("outputs") for cell in notebook.cells)
     claims = """
-        r, z = model.correlation, model.latent
-        assert (r.sel(component=1, variable=["SST", "AIRT", "SPEH"]) > 0.9).all()
-        assert r.sel(component=2).idxmax("variable") == "SLP"
-        assert (r.sel(component=2, variable=["UWND", "VWND"]) < -0.2).all()
-        assert (model.crosstalk.sum("component_other")[:2] < [0.15, 0.35]).all()
-        july = z.sel(component=1).isel(TIME=6).mean("COADSX")
-        assert july.sel(COADSY=35) > 1 and july.sel(COADSY=-35) < -0.5
-        arabian = z.sel(component=2, COADSX=65, COADSY=15)
-        assert arabian[0] > 2 and arabian[6] < -2
+        january = model.latent.sel(component=3).isel(TIME=0)
+        zone = january.sel(COADSY=slice(30, 46)).mean("COADSY")
+        assert 120 < zone.sel(COADSX=slice(100, 240)).idxmin() < 150  # East of Asia.
+        assert 280 < zone.sel(COADSX=slice(240, 360)).idxmin() < 310  # East of America.
     """
     notebook.cells.append(nbformat.v4.new_code_cell(claims))
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=120)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    (warning,) = [x["text"] for x in outputs if "Warning" in x.get("text", "")]
-    assert "cannot tell apart components 2 to 5" in warning
+    assert not any("Warning" in x.get("text", "") for x in outputs)
     shown = [output["data"] for output in outputs if "data" in output]
-    assert sum("image/png" in data for data in shown) == 5
+    assert sum("image/png" in data for data in shown) == 1
     assert any("xsbss.Model" in data.get("text/html", "") for data in shown)
-    assert float(shown[-1]["text/plain"]) > 0.9
+    assert shown[-1]["text/plain"] == "0.94"
 
 
-def test_climate_variability(run):
-    found = run("climate_variability.py")
-    assert found["warming"] == pytest.approx(0.02, abs=0.01)
-    assert "it changes most clearly along time" in repr(found["diagnosis"])
-    assert found["diagnosis"].pvalue_same_mixture < 1e-4
-    early, late = (found[x].mixing.sel(component=1) for x in ("early", "late"))
-    np.testing.assert_allclose(
-        [early, late], [[0.8, -0.6, 0], [0.8, -0.6, 1]], atol=0.15
-    )
+def test_el_nino_modes(run):
+    found = run("el_nino_modes.py")
+    expected = {"EOF 2": 0.29, "Mode 3": 0.01}
+    assert found["seasonal_share"] == pytest.approx(expected, abs=0.005)
+    years = found["mode"].groupby("time.year")
+    assert found["mode"].idxmax().dt.year == 2009
+    assert years.max().sel(year=2006) > 1
+    assert years.min().sel(year=2008) < -1
+    pattern = found["modes"].patterns["SST"].sel(component=3).mean("latitude")
+    assert 180 < pattern.idxmax() < 240
 
 
-def test_station_network(run):
-    found = run("station_network.py")
-    assert found["rmse"] < 0.5
-    assert 0.93 < found["coverage"] < 0.97
+def test_ocean_seasons(run):
+    found = run("ocean_seasons.py")
+    assert "The mixture is not the same" in repr(found["diagnosis"])
+    assert found["by_zone"].sel(group="tropics", variable="SLP") < -0.5
+
+    def loading(name, lon, lat):
+        return found["loadings"].sel(variable=name, COADSX=lon, COADSY=lat)
+
+    assert loading("SLP", 195, 45) > 0.1
+    assert loading("SLP", 325, 51) > 0.1
+    assert loading("SLP", 65, -5) < -0.5
+    assert loading("WSPD", 89, 15) > 0 > loading("WSPD", 195, 45)
 
 
-def test_geochemistry(run):
-    found = run("geochemistry.py")
-    model, effects = found["model"], found["effects"]
-    assert found["signals"] == [1, 2, 3]
-    np.testing.assert_allclose(model.mixing.sum("variable"), 0, atol=1e-12)
-    expected = (effects - effects.mean()) * [-1, 1, -1]
-    np.testing.assert_allclose(model.mixing[:, :3], expected, atol=0.2)
-    logs = np.log(found["ds"]).to_dataarray().values
-    again = found["contrasts"].values @ (logs - logs.mean(axis=1, keepdims=True))
-    np.testing.assert_allclose(again, model.latent, atol=1e-9)
+def test_ship_gaps(run):
+    found = run("ship_gaps.py")
+    np.testing.assert_allclose(found["checked"]["coverage"], 0.9, atol=0.03)
+    july = found["filled"].mean["AIRT"].isel(TIME=6)
+    assert july.notnull().all()
+    assert (july.mean("COADSX").diff("COADSY") > 0).all()
 
 
-@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
-def test_geotiff_denoising(run):
-    found = run("geotiff_denoising.py")
-    assert found["written"].rio.crs == "EPSG:4326"
-    assert found["written"].rio.transform() == found["image"].rio.transform()
-    assert found["error_after"] < found["error_before"] / 2
+def test_soil_survey(run):
+    found = run("soil_survey.py")
+    assert found["errors"] == pytest.approx({"without": 0.44, "with": 0.37}, abs=0.01)
+    assert found["scores"]["values"]["rmse"] < found["scores"]["sites"]["rmse"]
+    table = found["table"]
+    at_sites = found["exceedance"].sel(x=table["x"], y=table["y"], method="nearest")
+    assert at_sites[table["dist.m"] <= 50].mean() > 0.8
+    assert at_sites[table["dist.m"] > 400].mean() < 0.1
+
+
+def test_image_denoising(run):
+    found = run("image_denoising.py")
+    assert found["kept"].values.tolist() == list(range(1, 19))
+    noisy, clean = found["removed_share"].values
+    assert noisy > 10 * clean
+    assert clean == pytest.approx(0.026, abs=0.001)
 
 
 def test_why_not_pca(run):
@@ -106,16 +127,17 @@ def test_why_not_pca(run):
     assert errors.pop("multiscale") < min(errors.values()) / 2
 
 
-def test_dask_cluster(run, tmp_path):
+def test_warming_on_a_cluster(run, tmp_path):
     try:
-        found = run("dask_cluster.py")
+        found = run("warming_on_a_cluster.py")
     finally:
         # If it failed halfway, its client must not become the scheduler of other tests.
         with contextlib.suppress(ValueError):
             distributed.default_client().close()
-    assert found["model"].n_samples == 4 * 365 * 20 * 30
-    assert found["error"] < 0.02
-    np.testing.assert_allclose(found["deviations"], [1, 1], rtol=0, atol=5e-7)
+    in_memory = found["run"]["air_temperature"].sbss.modes(10, weights="area")
+    np.testing.assert_allclose(found["saved"].latent, in_memory.latent, atol=1e-6)
+    warming = found["saved"].patterns["air_temperature"].sel(component=1)
+    assert warming.mean("longitude").idxmax() > 50
     assert not list(tmp_path.iterdir())
 
 
