@@ -86,8 +86,8 @@ def test_demo_needs_no_extras():
         [sys.executable, "-c", program, "demo"], capture_output=True, encoding="utf-8"
     )
     assert (result.returncode, result.stderr) == (0, "")
-    model = xsbss.tutorial.coads().sbss.fit(anomalies="mean", weights="area")
-    assert repr(model) in result.stdout
+    assert "Components 1, 3 and 5 hold up: crosstalk under 2%." in result.stdout
+    assert "AIRT +1.16, SST -0.94" in result.stdout
 
 
 def test_fit_has_an_option_for_each_argument(ds):

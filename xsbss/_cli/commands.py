@@ -1,6 +1,5 @@
 """The command ``xsbss``, and its subcommands fit, modes, transform, info and demo."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from functools import partial
@@ -52,15 +51,21 @@ Separating the COADS climatology of the ocean surface: 12 months on a global 2°
 of sea and air temperature (SST, AIRT), humidity (SPEH), wind (WSPD, UWND, VWND) and
 pressure (SLP). Each cell's annual mean is removed, which leaves the seasonal cycle.
 
-    model = xsbss.tutorial.coads().sbss.fit(anomalies="mean", weights="area")
+    ds = xsbss.tutorial.coads()
+    model = ds.sbss.fit(method="multiscale", anomalies="mean", weights="area")
 """
 
 _AFTER_DEMO = """
-Each component is a whole field over space and time, as uncorrelated with the others
-as can be, even between neighbouring cells and months. Its strength says how coherent
-it is, its variance what share of the variables it explains, its crosstalk how much of
-it may belong to the others, and its correlations which variables it shows in. One
-year holds few independent patterns, so the crosstalk here is large.
+Each component is a whole field over space and time. Its strength says how smooth it
+is, and its variance what share of the variables it explains. Its crosstalk says how
+much of it may belong to the other components.
+
+Component 3 holds up, and is none of the seven variables. Its largest weights are
+
+    {weights}
+
+so it is the contrast between the air and the sea. It is lowest in winter, east of Asia
+and North America, where cold air from the land blows out over a much warmer sea.
 
 Now on your own files:
 
@@ -232,11 +237,11 @@ def info(saved: Path) -> None:
 def demo() -> None:
     """Fit the tutorial data and explain the result."""
     show(_BEFORE_DEMO)
-    with warnings.catch_warnings():  # The summary repeats this warning.
-        warnings.filterwarnings("ignore", "The kernels cannot tell apart")
-        model = xsbss.tutorial.coads().sbss.fit(anomalies="mean", weights="area")
+    ds = xsbss.tutorial.coads()
+    model = ds.sbss.fit(method="multiscale", anomalies="mean", weights="area")
     _show(result_of(model))
-    show(_AFTER_DEMO)
+    air, sea = model.unmixing.sel(component=3, variable=["AIRT", "SST"]).values
+    show(_AFTER_DEMO.format(weights=f"AIRT {air:+.2f}, SST {sea:+.2f}"))
 
 
 def _block_to_diagnose(arguments: dict[str, Any]) -> BlockSize | None:
