@@ -13,7 +13,7 @@ from xsbss._loading import load
 from xsbss._methods.matching import mdi
 from xsbss._model import Model
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Anomalies",
