@@ -2,6 +2,9 @@
 
 import gc
 import sys
+import warnings
+
+import pytest
 
 
 def pytest_collection_finish():
@@ -14,3 +17,17 @@ def pytest_runtest_teardown():
     """Close the figures that a test or an example left open."""
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
+
+
+@pytest.fixture(autouse=True)
+def _a_page_runs_as_for_its_reader(request):
+    """Run a page of the manual in an empty folder, where it may write files.
+
+    The page may warn that it cannot tell components apart only if its text says so.
+    """
+    if request.path.suffix == ".md":
+        request.getfixturevalue("monkeypatch").chdir(
+            request.getfixturevalue("tmp_path")
+        )
+        if "cannot tell apart" not in request.path.read_text(encoding="utf-8"):
+            warnings.filterwarnings("error", "The kernels cannot tell apart")

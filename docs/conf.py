@@ -1,4 +1,5 @@
 import logging
+import re
 import warnings
 
 import xsbss
@@ -29,7 +30,31 @@ sphinx_gallery_conf = {
     "abort_on_example_error": True,
 }
 
-# The examples print their crosstalk, and a warning would show the builder's paths.
+# An example that warns says so in its text, and the warning would show the builder's paths.
 warnings.filterwarnings("ignore", "The kernels cannot tell apart")
 # The theme's highlighter turns on the root logger, and with it dask's chatter.
 logging.getLogger("distributed").propagate = False
+
+
+def with_toctrees(text):
+    """Add a hidden toctree for each section of the front page, from the section's links.
+
+    The page itself stays plain Markdown, so that it can be read on a git host.
+    """
+    for caption, body in re.findall(
+        r"^## (.*)\n((?:(?!## ).*\n)*)", text, re.MULTILINE
+    ):
+        pages = "\n".join(re.findall(r"\]\(([\w/-]+)\.(?:md|rst)\)", body))
+        text += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{pages}\n```\n"
+    return text
+
+
+def point_to_the_gallery(app, name, source):
+    """Make links to the examples lead to their pages in the gallery, with the pictures."""
+    text = re.sub(r"\(\.\./examples/(\w+)\.py\)", r"(gallery/\1.rst)", source[0])
+    text = text.replace("(examples.md)", "(gallery/index.rst)")
+    source[0] = with_toctrees(text) if name == "index" else text
+
+
+def setup(app):
+    app.connect("source-read", point_to_the_gallery)

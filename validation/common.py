@@ -20,7 +20,7 @@ def write_table(name, header, rows):
     text = "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
     print(f"\n{name}\n\n{text}", flush=True)
     marker = f"<!-- table: {name} -->\n\n"
-    for page in DOCS.glob("*.md"):
+    for page in DOCS.glob("validation/*.md"):
         before, found, after = page.read_text(encoding="utf-8").partition(marker)
         if found:
             rest = re.sub(r"\A(\|.*\n)*", "", after)

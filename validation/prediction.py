@@ -166,5 +166,17 @@ def coads():
     )
 
 
+def edges():
+    """Hide the values beside the real gaps, where few ships made the monthly means."""
+    missing = COADS.isnull()
+    gaps = missing & ~missing.all("TIME")  # Land is no gap.
+    beside = False
+    for dim in "COADSY", "COADSX":
+        for step in -1, 1:
+            beside = beside | gaps.roll({dim: step})
+    rounds = [errors(COADS, beside & ~missing, weights="area")]
+    write_table("prediction_edges", HEADER, [row("values beside a gap", rounds)])
+
+
 if __name__ == "__main__":
-    main(veneto, kola, coads)
+    main(veneto, kola, coads, edges)

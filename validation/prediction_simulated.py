@@ -134,5 +134,20 @@ def hard_cases():
     write_table("prediction_hard_cases", ["case", "error", "coverage"], rows)
 
 
+def few_sites():
+    """Small surveys without time, in which the covariances are poorly known."""
+    rng, rows = np.random.default_rng(3), []
+    for n in 15, 30, 80:
+        held = []
+        for _ in progress(range(50)):
+            sites = rng.uniform(0, 10, (n + 200, 2))
+            truth = simulate.fields(FIELDS, sites=sites, rng=rng)
+            new = truth.isel(site=slice(n, None))
+            found = truth.isel(site=slice(n)).sbss.fit().predict(new)
+            held.append(scores(found, new)[1])
+        rows.append([n, f"{np.mean(held):.2f}"])
+    write_table("prediction_few_sites", ["sites", "coverage"], rows)
+
+
 if __name__ == "__main__":
-    main(holes, hard_cases)
+    main(holes, hard_cases, few_sites)

@@ -1,12 +1,11 @@
 """Draw the figures of the README and of plots.md: python docs/figures/plots.py"""
 
-import warnings
 from pathlib import Path
+
+import matplotlib.pyplot as plt
 
 import xsbss
 from xsbss.simulate import Matern, WhiteNoise
-
-warnings.filterwarnings("ignore", "The kernels cannot tell apart")
 
 
 def save(name, figure, dpi=80):
@@ -15,17 +14,19 @@ def save(name, figure, dpi=80):
     )
 
 
-model = xsbss.tutorial.coads().sbss.fit(anomalies="mean", weights="area")
-save("coads", model.plot.summary([1, 2], at={"TIME": "2001-07"}), dpi=120)
-save("maps", model.plot.maps([1, 2], at={"TIME": ["2001-01", "2001-07"]}))
-arabian_sea = {"COADSX": slice(55, 70), "COADSY": slice(8, 20)}
-save("series", model.plot.series(2, at=arabian_sea))
+model = xsbss.tutorial.coads().sbss.fit(
+    method="multiscale", anomalies="mean", weights="area"
+)
+save("coads", model.plot.summary([1, 3], at={"TIME": "2001-01"}), dpi=120)
+save("maps", model.plot.maps([1, 3], at={"TIME": ["2001-01", "2001-07"]}))
+gulf_stream = {"COADSX": slice(-75, -55), "COADSY": slice(35, 42)}
+save("series", model.plot.series(3, at=gulf_stream))
 atlantic = {"COADSX": slice(-40, -20)}
 save("hovmoller", model.plot.hovmoller(1, at=atlantic, along="COADSY"))
 monsoon = xsbss.tutorial.coads()["UWND"].sel(COADSX=61, COADSY=11)
 save(
     "regression",
-    model.plot.regression(monsoon.rename("the Arabian Sea's wind"), [1, 2]),
+    model.plot.regression(monsoon.rename("the Arabian Sea's wind"), [1, 5]),
 )
 
 truth = [Matern(1, 2), Matern(0.5, 1), WhiteNoise(), WhiteNoise(), WhiteNoise()]
@@ -36,5 +37,6 @@ ds = xsbss.simulate.fields(
 model = ds.sbss.fit()
 save("loadings", model.plot.loadings([1, 2], intervals=model.bootstrap(rng=0)))
 save("scree", model.plot.scree(n_signals=model.estimate_n_signals()))
-save("diagnosis", model.diagnose().plot())
+_, axes = plt.subplot_mosaic("AB;CC", figsize=(9, 6.5), layout="constrained")
+save("diagnosis", model.diagnose().plot(ax=list(axes.values())))
 save("variogram", model.plot.variogram([1, 2]))

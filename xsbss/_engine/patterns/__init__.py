@@ -2,5 +2,5 @@
 
 A sample's *pattern* is the set of variables that were observed in it. The pattern's *code*
 is the integer whose bit v is set if variable v was observed, so code 0 is a sample without
-any value. docs/incomplete.md has the mathematics.
+any value. docs/methods.md, "Incomplete samples", has the mathematics.
 """
