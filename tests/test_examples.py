@@ -56,8 +56,9 @@ def test_first_steps(tmp_path, monkeypatch):
     claims = """
         january = model.latent.sel(component=3).isel(TIME=0)
         zone = january.sel(COADSY=slice(30, 46)).mean("COADSY")
-        assert 120 < zone.sel(COADSX=slice(100, 240)).idxmin() < 150  # East of Asia.
-        assert 280 < zone.sel(COADSX=slice(240, 360)).idxmin() < 310  # East of America.
+        assert zone.sel(COADSX=slice(125, 145)).mean() < -3  # East of Asia.
+        assert zone.sel(COADSX=slice(285, 305)).mean() < -2  # East of North America.
+        assert zone.sel(COADSX=slice(215, 235)).mean() > -1.5  # West of it.
     """
     notebook.cells.append(nbformat.v4.new_code_cell(claims))
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=120)
