@@ -14,6 +14,9 @@ extensions = ["myst_parser", "sphinx_gallery.gen_gallery"]
 exclude_patterns = ["_build", "examples.md"]
 html_theme = "furo"
 html_title = "xsbss"
+html_static_path = ["static"]
+html_css_files = ["style.css"]
+mathjax4_config = {"output": {"linebreaks": {"inline": False}}}
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
@@ -24,6 +27,7 @@ sphinx_gallery_conf = {
     "filename_pattern": r"\.py$",
     "within_subsection_order": "FileNameSortKey",
     "capture_repr": (),
+    "remove_config_comments": True,
     "download_all_examples": False,
     "min_reported_time": 600,
     "write_computation_times": False,

@@ -12,6 +12,7 @@ The data are the Met Office's OSTIA analysis, from the package iris-sample-data.
 British Crown copyright, under the Open Government Licence.
 """
 
+# sphinx_gallery_thumbnail_number = 2
 from pathlib import Path
 
 import iris_sample_data
@@ -82,5 +83,6 @@ plt.show()
 # orthogonal. The mode is nearly free of the seasons. It peaks in the El Niño winters of
 # 2006/07 and 2009/10, and dips in the La Niña of 2007/08.
 #
-# The record holds only two El Niños, so the mode holds up only roughly, and another ``n``
-# changes it. With several decades, pass ``anomalies="month"`` and start with ten modes.
+# The record holds only two El Niños. So the mode holds up only roughly, half of the record
+# would not give it again, and another ``n`` changes it. With several decades, pass
+# ``anomalies="month"`` and start with ten modes.

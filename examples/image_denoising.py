@@ -12,6 +12,7 @@ The image is AVIRIS's Indian Pines scene of 12 June 1992 (Baumgardner, Biehl and
 read from the package tensorly, without the bands that water vapour absorbs.
 """
 
+# sphinx_gallery_thumbnail_number = 2
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr

@@ -10,6 +10,7 @@ The data are NOAA's COADS climatology, which comes with xsbss. They are a work o
 United States government.
 """
 
+# sphinx_gallery_thumbnail_number = 2
 import matplotlib.pyplot as plt
 import xarray as xr
 

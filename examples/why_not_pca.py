@@ -95,10 +95,13 @@ plt.show()
 # %%
 # What the figure shows
 # ---------------------
-# PCA leaves the fields mixed: every rotation of uncorrelated fields is uncorrelated too,
-# and it picks one by variance. ICA needs values that are far from normal. SOBI uses the
-# neighbours, but a few large patterns dominate it, and in one year those correlate by
-# chance. The multiscale method also uses the many small patterns, and comes closest.
+# In this mixture, only PCA fails. Every rotation of uncorrelated fields is uncorrelated too,
+# and PCA picks one by variance.
+#
+# The scores of all twelve mixtures separate the other methods. ICA needs values that are
+# far from normal. SOBI uses the neighbours, but a few large patterns dominate it, and in
+# one year those correlate by chance. The multiscale method also uses the many small
+# patterns, and comes closest.
 #
 # These are twelve small cases. The manual's validation has other sources,
 # and shows that measurement noise narrows the lead.
