@@ -81,7 +81,7 @@ class DatasetAccessor:
             "sobi" diagonalises several kernels' matrices jointly, and "amuse" one
             matrix exactly. "adaptive" lets each component weigh the kernels for
             itself. "multiscale" uses how the variances differ between scales and
-            places, which suits real fields best. "nonstationary" uses variances that
+            places, which helps on short records. "nonstationary" uses variances that
             change from ``block`` to block.
         space : str or list of str, optional
             The space dimensions, or ``()`` for none.
