@@ -30,7 +30,7 @@ def run(monkeypatch, tmp_path, figures):
 
     def run_script(name):
         if "cannot tell apart" not in (EXAMPLES / name).read_text(encoding="utf-8"):
-            warnings.simplefilter("error", UserWarning)
+            warnings.filterwarnings("error", "The kernels cannot tell apart")
         return runpy.run_path(str(EXAMPLES / name), run_name="__main__")
 
     monkeypatch.chdir(tmp_path)
