@@ -19,15 +19,22 @@ def pytest_runtest_teardown():
         pyplot.close("all")
 
 
-@pytest.fixture(autouse=True)
-def _a_page_runs_as_for_its_reader(request):
-    """Run a page of the manual in an empty folder, where it may write files.
+@pytest.fixture
+def forbid_unexplained_warning():
+    """Let a page or a script warn of mixed components only if its text says so."""
 
-    The page may warn that it cannot tell components apart only if its text says so.
-    """
+    def forbid(path):
+        if "cannot tell apart" not in path.read_text(encoding="utf-8"):
+            warnings.filterwarnings("error", "The kernels cannot tell apart")
+
+    return forbid
+
+
+@pytest.fixture(autouse=True)
+def _a_page_runs_as_for_its_reader(request, forbid_unexplained_warning):
+    """Run a page of the manual in an empty folder, where it may write files."""
     if request.path.suffix == ".md":
         request.getfixturevalue("monkeypatch").chdir(
             request.getfixturevalue("tmp_path")
         )
-        if "cannot tell apart" not in request.path.read_text(encoding="utf-8"):
-            warnings.filterwarnings("error", "The kernels cannot tell apart")
+        forbid_unexplained_warning(request.path)

@@ -2,7 +2,6 @@ import contextlib
 import re
 import runpy
 import shutil
-import warnings
 from pathlib import Path
 
 import distributed
@@ -17,11 +16,8 @@ EXAMPLES = ROOT / "examples"
 
 
 @pytest.fixture
-def run(monkeypatch, tmp_path, figures):
-    """Run a script, draw its figures, and return its variables.
-
-    The script may warn that it cannot tell components apart only if its text says so.
-    """
+def run(monkeypatch, tmp_path, figures, forbid_unexplained_warning):
+    """Run a script, draw its figures, and return its variables."""
 
     def draw():
         for number in plt.get_fignums():
@@ -29,8 +25,7 @@ def run(monkeypatch, tmp_path, figures):
         plt.close("all")  # As closing the windows would, so that each is drawn once.
 
     def run_script(name):
-        if "cannot tell apart" not in (EXAMPLES / name).read_text(encoding="utf-8"):
-            warnings.filterwarnings("error", "The kernels cannot tell apart")
+        forbid_unexplained_warning(EXAMPLES / name)
         return runpy.run_path(str(EXAMPLES / name), run_name="__main__")
 
     monkeypatch.chdir(tmp_path)
