@@ -23,7 +23,8 @@ def write_table(name, header, rows):
     for page in DOCS.glob("validation/*.md"):
         before, found, after = page.read_text(encoding="utf-8").partition(marker)
         if found:
-            rest = re.sub(r"\A(\|.*\n)*", "", after)
+            rest = re.sub(r"\A(\|.*\n)*\n*", "", after)
+            rest = f"\n{rest}" if rest else ""  # A new table needs a blank line too.
             page.write_text(before + marker + text + rest, encoding="utf-8")
             return
     sys.exit(f"No page of the manual has the line {marker.strip()}")
